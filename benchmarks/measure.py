@@ -1,0 +1,98 @@
+"""Timing, C baselines and whole commands; run as a module, it prints one suite's figures."""
+
+import importlib
+import os
+import subprocess
+import sys
+import tempfile
+import time
+from collections.abc import Callable
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+
+import jaxsim
+
+FOLDER = Path(__file__).parent
+WORKLOADS = FOLDER / "workloads"
+CONFIGS = FOLDER.parent / "configs"
+#: The cores that the whole benchmark may use; this process has the first of them.
+CORES = [int(core) for core in os.environ.get("BENCHMARK_CORES", "0").split(",")]
+
+
+@dataclass(frozen=True)
+class Figure:
+    """One result, with its target if it has one, and the measurements behind it."""
+
+    name: str
+    value: float
+    detail: str = ""
+    at_least: float | None = None
+    at_most: float | None = None
+
+    def __str__(self) -> str:
+        verdict = ""
+        if self.at_least is not None:
+            verdict = f">= {self.at_least:g} {'met' if self.value >= self.at_least else 'MISSED'}"
+        if self.at_most is not None:
+            verdict = f"<= {self.at_most:g} {'met' if self.value <= self.at_most else 'MISSED'}"
+        value = f"{self.value:,.0f}" if self.value >= 1000 else f"{self.value:.3g}"
+        return f"  {self.name:<58}{value:>12}  {verdict:<16}{self.detail}"
+
+
+def seconds(call: Callable[[], Any], repeats: int = 3) -> float:
+    """The best time of a call that has already run once."""
+    times = []
+    for _ in range(repeats + 1):
+        started = time.perf_counter()
+        jax.block_until_ready(call())
+        times.append(time.perf_counter() - started)
+    return min(times[1:])
+
+
+def sampling_rate(model: jaxsim.Model, n: int, repeats: int = 3, **options: Any) -> float:
+    """Warm samples a second from `jaxsim.sample`, its pilot included."""
+    return n / seconds(lambda: jaxsim.sample(jax.random.key(0), model, n, **options), repeats)
+
+
+def nanoseconds_per_event(model: jaxsim.Model, n: int, **options: Any) -> float:
+    """Time over events applied. Doubling from `first` up to `h` applies `2h - first` of them."""
+    horizon = jax.device_get(jaxsim.sample(jax.random.key(0), model, n, **options).horizon)
+    events = 2.0 * horizon.mean() - horizon.min()
+    return 1e9 / (sampling_rate(model, n, 2, **options) * events)
+
+
+def baseline_rate(name: str, n: int) -> float:
+    """Samples a second of a C baseline on one core: the best of three runs."""
+    with tempfile.TemporaryDirectory() as scratch:
+        program, source = f"{scratch}/{name}", FOLDER / "baselines" / f"{name}.c"
+        flags = ["-O3", "-march=native", "-fopenmp"]
+        subprocess.run(["gcc", *flags, source, "-lm", "-o", program], check=True)
+        environment = os.environ | {"OMP_NUM_THREADS": "1"}
+        outputs = [subprocess.check_output([program, str(n)], env=environment) for _ in range(3)]
+    return max(float(output.split()[0]) for output in outputs)
+
+
+def start_command(*arguments: object, cores: list[int]) -> subprocess.Popen[bytes]:
+    """Starts `jaxsim` on the given cores."""
+    pinned = ["taskset", "-c", ",".join(map(str, cores))]
+    command = [*pinned, sys.executable, "-m", "jaxsim", *map(str, arguments)]
+    return subprocess.Popen(command, stdout=subprocess.DEVNULL)
+
+
+def command_cost(*arguments: object, cores: int = 2) -> tuple[float, float]:
+    """The wall seconds and the peak gigabytes of a whole `jaxsim` command."""
+    started = time.perf_counter()
+    _, status, usage = os.wait4(start_command(*arguments, cores=CORES[:cores]).pid, 0)
+    if status:
+        raise RuntimeError(f"jaxsim {arguments} failed")
+    return time.perf_counter() - started, usage.ru_maxrss * 1024 / 1e9
+
+
+if __name__ == "__main__":
+    device = jax.devices()[0]
+    print(f"{sys.argv[1]} (JAX {jax.__version__} on {device.platform}: {device.device_kind})")
+    for figure in importlib.import_module(f"benchmarks.suites.{sys.argv[1]}").run():
+        print(figure, flush=True)

@@ -1,0 +1,38 @@
+"""Exact, independent samples from the steady state of stochastic models, on JAX.
+
+The names listed here are the public surface. The modules below this one may change.
+"""
+
+from jaxsim.analysis.exact.solve import Solution, solve
+from jaxsim.analysis.intervals import Estimate
+from jaxsim.analysis.report import check
+from jaxsim.analysis.summary import Summary, summary
+from jaxsim.config.loading import load
+from jaxsim.core.errors import CoalescenceError, InputError
+from jaxsim.core.model import Model
+from jaxsim.core.sampler import Samples
+from jaxsim.models.event_model import event_model
+from jaxsim.models.markov_chain import markov_chain
+from jaxsim.models.open_network.network import open_network
+from jaxsim.models.queues import Queue
+from jaxsim.runs.sampling import estimate, sample
+
+__all__ = [
+    "CoalescenceError",
+    "Estimate",
+    "InputError",
+    "Model",
+    "Queue",
+    "Samples",
+    "Solution",
+    "Summary",
+    "check",
+    "estimate",
+    "event_model",
+    "load",
+    "markov_chain",
+    "open_network",
+    "sample",
+    "solve",
+    "summary",
+]

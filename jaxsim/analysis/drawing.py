@@ -1,0 +1,101 @@
+"""The compiled calls that every run is made of, and the rule that a failure is never hidden."""
+
+from functools import partial
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsim.core.compiling import kernel
+from jaxsim.core.errors import CoalescenceError, InputError, shown
+from jaxsim.core.model import Model, choose_method
+from jaxsim.core.pytree import is_traced
+from jaxsim.core.sampler import Options, Samples, no_states
+from jaxsim.core.validation import whole_number
+
+MAX_SAMPLES = 1 << 32
+MAX_HORIZON = 1 << 30
+
+
+def checked_model(model: Any) -> Model:
+    """`model`, once it is known to be one and, unless it is traced, to be valid."""
+    if not isinstance(model, Model):
+        raise InputError(f"model is {shown(model)}; pass one from jaxsim.load or a constructor")
+    if not is_traced(model):
+        model.validate()
+    return model
+
+
+def checked_options(
+    model: Model,
+    method: str | None,
+    max_horizon: int | None,
+    lanes: int | None = None,
+    stop_on_failure: bool = True,
+) -> Options:
+    """The options of a run, from a user's arguments."""
+    if max_horizon is not None:
+        max_horizon = whole_number("max_horizon", max_horizon, 1, MAX_HORIZON)
+    if lanes is not None:
+        lanes = whole_number("lanes", lanes, 1, 1 << 24)
+    name = choose_method(checked_model(model), method).name
+    return Options(name, max_horizon, lanes, stop_on_failure)
+
+
+@kernel("options")
+def plan_run(root: Array, model: Model, *, options: Options) -> Any:
+    """What a sampler works out once, such as the first horizon."""
+    return model.sampler(options.method).plan(root, options)
+
+
+@kernel("rows", "options")
+def draw_rows(
+    root: Array, model: Model, plan: Any, first: Array, count: Array, *, rows: int, options: Options
+) -> Samples:
+    """Samples `first` to `first + count - 1`, in the first `count` of `rows` rows."""
+    return model.sampler(options.method).draw(root, plan, first, count, rows, options)
+
+
+def require_coalesced(coalesced: Any, horizon: Any) -> None:
+    """Raises unless every sample was obtained."""
+    if np.all(coalesced):
+        return
+    reached = int(np.max(np.where(coalesced, 0, horizon)))
+    if reached == 0:
+        raise InputError("nothing was sampled: a parameter is negative, not finite or out of range")
+    raise CoalescenceError(
+        f"a sample had not coalesced after {reached:,} events, and leaving it out would bias the "
+        "rest; raise max_horizon (--max-horizon), or look for a deadlock or several recurrent "
+        "classes (jaxsim solve finds them)"
+    )
+
+
+def guard(result: Any, coalesced: Array, horizon: Array) -> Any:
+    """`result`, after `require_coalesced`. Under `jit` that takes one call back to the host."""
+    if not is_traced(coalesced):
+        require_coalesced(coalesced, horizon)
+        return result
+
+    def check(coalesced: Any, horizon: Any) -> np.ndarray:
+        require_coalesced(coalesced, horizon)
+        return np.asarray(coalesced)
+
+    worst = jnp.max(jnp.where(coalesced, 0, horizon))
+    flag = jax.ShapeDtypeStruct((), bool)
+    passed = jax.pure_callback(check, flag, jnp.all(coalesced), worst, vmap_method="broadcast_all")
+    # The result depends on the callback, so the compiler cannot drop the check.
+    return jax.tree.map(lambda leaf: jnp.where(passed, leaf, jnp.zeros_like(leaf)), result)
+
+
+def sampler_sizes(model: Model, method: str) -> tuple[int, Any]:
+    """The sampler's preferred chunk and the shape of one row of states. Nothing is run."""
+    chunk, state = jax.eval_shape(partial(_sampler_sizes, method=method), model)
+    return chunk.size, state
+
+
+@partial(jax.jit, static_argnames="method")
+def _sampler_sizes(model: Model, method: str) -> tuple[Array, Any]:
+    sampler = model.sampler(method)
+    return jnp.zeros(sampler.chunk), no_states(sampler.state_shape(), 1)

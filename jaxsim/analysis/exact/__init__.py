@@ -1,0 +1,1 @@
+"""Exact figures for chains that are small enough to list."""

@@ -1,0 +1,73 @@
+"""Exact figures for a model."""
+
+from dataclasses import dataclass, field
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsim.analysis.drawing import checked_model
+from jaxsim.analysis.exact.generator import check_size, rate_matrix
+from jaxsim.analysis.exact.stationary import recurrent_class, stationary_law
+from jaxsim.analysis.intervals import exact_estimate
+from jaxsim.analysis.summary import Summary, metric_series
+from jaxsim.core.compiling import is_staging
+from jaxsim.core.errors import InputError
+from jaxsim.core.model import FiniteChain, Model
+from jaxsim.core.pytree import is_traced
+
+
+@dataclass(frozen=True, repr=False)
+class Solution(Summary):
+    """A `Summary` whose figures are exact, with the law behind them.
+
+    Attributes:
+        states: Every state, one to a row; None if the figures come from a formula.
+        probabilities: The stationary probability of each of them.
+        method: How they were found.
+    """
+
+    states: Any = field(default=None, kw_only=True)
+    probabilities: Any = field(default=None, kw_only=True)
+    method: str = field(kw_only=True)
+
+
+def solve(model: Model) -> Solution:
+    """The stationary law and the metrics of a model of up to two million states, in float64.
+
+    >>> import jaxsim
+    >>> queue = jaxsim.Queue("desk", capacity=2, arrival_rate=1, service_rate=2)
+    >>> (7 * jaxsim.solve(jaxsim.open_network([queue])).probabilities).round(12)
+    array([4., 2., 1.])
+    """
+    if is_traced(checked_model(model)) or is_staging():
+        raise InputError("solve runs on the host; call it outside jit, vmap and grad")
+    if not isinstance(model, FiniteChain):
+        raise InputError(f"a {model.describe()} has no exact solver; use jaxsim sample")
+    check_size(model)
+    with jax.enable_x64(True):
+        model = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), model)
+        states = model.states()
+        rates = rate_matrix(model, states)
+        recurrent = recurrent_class(rates, states)
+        if len(recurrent) < len(states):
+            rates = rates[recurrent][:, recurrent]
+        law = np.zeros(len(states))
+        law[recurrent], method = stationary_law(rates)
+        means = _means(model, states, law)
+        labels = {name: metric.labels for name, metric in model.metrics().items()}
+    estimates = {name: exact_estimate(means[name]) for name in labels}
+    return Solution(estimates, labels, states=states, probabilities=law, method=method)
+
+
+def _means(model: Model, states: np.ndarray, law: np.ndarray) -> dict[str, Any]:
+    sums: dict[str, Any] = {}
+    for start, series in metric_series(model, states):
+        for name, values in series.items():
+            weights = law[start : start + values[0].shape[-1]]
+            sums[name] = sums.get(name, 0) + np.stack(values) @ weights
+    with np.errstate(all="ignore"):
+        return {
+            name: total[0] / total[1] if len(total) > 1 else total[0]
+            for name, total in sums.items()
+        }

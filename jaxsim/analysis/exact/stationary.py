@@ -1,0 +1,103 @@
+"""The stationary law of a rate matrix, by the method that suits its size and shape."""
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse import csgraph, linalg
+
+from jaxsim.core.errors import InputError
+
+Floats = NDArray[np.float64]
+
+_DENSE_STATES = 600
+_TOLERANCE = 1e-12
+
+
+def recurrent_class(rates: sparse.csr_array, states: NDArray[np.int32]) -> NDArray[np.intp]:
+    """The rows of the only recurrent class. Several have no unique stationary law."""
+    count, label = csgraph.connected_components(rates, connection="strong")
+    origin = np.repeat(label, np.diff(rates.indptr))
+    closed = np.setdiff1d(np.arange(count), origin[origin != label[rates.indices]])
+    if len(closed) > 1:
+        first, second = (states[np.argmax(label == member)].tolist() for member in closed[:2])
+        raise InputError(
+            f"the chain has {len(closed):,} recurrent classes, so no single steady state: "
+            f"{first} and {second} never reach each other; add a rate or a route that joins them"
+        )
+    return np.flatnonzero(label == closed[0])
+
+
+def stationary_law(rates: sparse.csr_array) -> tuple[Floats, str]:
+    """The law of an irreducible chain, and the name of the method that found it."""
+    count = rates.shape[0]
+    if count <= _DENSE_STATES:
+        return _eliminate(rates.toarray()), "direct (GTH elimination)"
+    # In the chain of jumps every state is left at rate 1, which removes stiffness between states.
+    leaving = rates.sum(axis=1)
+    inflow = (sparse.diags_array(1 / leaving) @ rates).T.tocsc()
+    width = _bandwidth(inflow)
+    if width <= 600 or width**2 <= 2 * count:  # small, or at most two-dimensional: little fill
+        visits, method = _factorise(inflow), "direct (sparse LU)"
+    else:
+        visits, method = _iterate(inflow), "iterative (BiCGSTAB with Gauss-Seidel)"
+    if not np.abs(inflow @ visits - visits).sum() <= 100 * _TOLERANCE:
+        raise InputError("the exact solver did not converge on this chain; use jaxsim sample")
+    law = visits / leaving
+    return law / law.sum(), method
+
+
+def _eliminate(rates: Floats) -> Floats:
+    """Grassmann, Taksar and Heyman's elimination. It never subtracts, so tiny entries are exact."""
+    for last in range(len(rates) - 1, 0, -1):
+        rates[:last, last] /= rates[last, :last].sum()
+        rates[:last, :last] += np.outer(rates[:last, last], rates[last, :last])
+    law = np.zeros(len(rates))
+    law[0] = 1
+    for state in range(1, len(rates)):
+        law[state] = law[:state] @ rates[:state, state]
+        law /= law.sum()
+    return law
+
+
+def _bandwidth(matrix: sparse.csc_array) -> int:
+    """About the size of a cut through the chain, whose square is the fill of a direct solve."""
+    place = np.argsort(csgraph.reverse_cuthill_mckee(matrix))
+    return int(np.abs(np.repeat(place, np.diff(matrix.indptr)) - place[matrix.indices]).max())
+
+
+def _lu(matrix: sparse.sparray, ordering: str) -> linalg.SuperLU:
+    # These are M-matrices, which need no pivoting; without it, solutions stay positive.
+    options = {"SymmetricMode": True}
+    return linalg.splu(matrix.tocsc(), ordering, diag_pivot_thresh=0, options=options)
+
+
+def _factorise(inflow: sparse.csc_array) -> Floats:
+    """Inverse iteration. Unlike fixing one state's weight, it cannot overflow."""
+    count = inflow.shape[0]
+    factors = _lu((1 + 1e-14) * sparse.eye_array(count) - inflow, "MMD_AT_PLUS_A")
+    visits = np.full(count, 1 / count)
+    for _ in range(40):
+        previous, visits = visits, np.abs(factors.solve(visits))
+        visits /= visits.sum()
+        if np.allclose(visits, previous, rtol=1e-11, atol=1e-290):
+            break
+    return visits
+
+
+def _iterate(inflow: sparse.csc_array) -> Floats:
+    count = inflow.shape[0]
+    balance = (sparse.eye_array(count) - inflow).tocsr()
+    lower, upper = _lu(sparse.tril(balance), "NATURAL"), _lu(sparse.triu(balance), "NATURAL")
+    sweep = linalg.LinearOperator(balance.shape, lambda flow: upper.solve(lower.solve(flow)))
+    visits = np.full(count, 1 / count)
+    for _ in range(30):
+        for _ in range(5):  # plain sweeps restore the positive tails that Krylov steps blur
+            visits = np.abs(visits - sweep @ (balance @ visits))
+            visits /= visits.sum()
+        residual = balance @ visits
+        if (size := np.abs(residual).sum()) <= _TOLERANCE:
+            break
+        wanted = max(1e-8, 0.1 * _TOLERANCE / size)
+        step, _ = linalg.bicgstab(balance, residual / size, M=sweep, rtol=wanted, maxiter=150)
+        visits = np.abs(visits - size * step)
+    return visits / visits.sum()

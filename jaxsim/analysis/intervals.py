@@ -1,0 +1,139 @@
+"""Confidence intervals for means and ratios of means, valid when hits are rare.
+
+The upper limit treats the data, plus one imagined high observation, as a Dirichlet-weighted mean
+(Gaffke's bound) and takes the quantile of the beta law with the same two moments. The lower limit
+mirrors it. For an indicator this is exactly the Clopper-Pearson interval; with many hits it tends
+to the normal one.
+"""
+
+from dataclasses import dataclass
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+from scipy import special
+
+Floats = NDArray[np.float64]
+
+
+@dataclass(frozen=True)
+class Estimate:
+    """A figure and its confidence interval. Each is a float, or an array for a vector metric."""
+
+    mean: Any
+    low: Any
+    high: Any
+
+
+@dataclass(frozen=True)
+class Moments:
+    """Mergeable statistics of one or two series (a ratio's numerator and denominator)."""
+
+    count: int
+    mean: Floats  # [series, ...]
+    scatter: Floats  # [series, series, ...]: summed products of deviations
+    least: Floats
+    most: Floats
+
+    @staticmethod
+    def of(*series: Any) -> "Moments":
+        """From series whose last axis runs over the samples."""
+        values = np.stack(series, dtype=np.float64)
+        least, most = values.min(-1), values.max(-1)
+        mean = np.clip(values.mean(-1), least, most)
+        values -= mean[..., None]
+        scatter = np.einsum("a...n,b...n->ab...", values, values)
+        return Moments(values.shape[-1], mean, scatter, least, most)
+
+    def __add__(self, other: "Moments") -> "Moments":
+        count, gap = self.count + other.count, other.mean - self.mean
+        between = gap[:, None] * gap[None] * (self.count * other.count / count)
+        return Moments(
+            count,
+            self.mean + gap * (other.count / count),
+            self.scatter + other.scatter + between,
+            np.minimum(self.least, other.least),
+            np.maximum(self.most, other.most),
+        )
+
+
+def mean_estimate(
+    moments: Moments, confidence: float, low: Any = -np.inf, high: Any = np.inf
+) -> Estimate:
+    """The mean of the first series, which lies between `low` and `high`."""
+    mean = moments.mean[0]
+    floor, top = _imagined(moments, low, high)
+    return _estimate(
+        mean, *_limits(moments.count, mean, moments.scatter[0, 0], floor, top, confidence)
+    )
+
+
+def ratio_estimate(
+    moments: Moments, confidence: float, low: Any, high: Any, ceiling: float
+) -> Estimate:
+    """The ratio of the two series' means, neither negative; the first lies in `low..high`."""
+    count, (above, below), scatter = moments.count, moments.mean, moments.scatter
+    floor, top = _imagined(moments, low, high)
+    with np.errstate(all="ignore"):
+        ratio = above / below
+        # To first order the ratio is the mean of ratio + (numerator - ratio * denominator) / below.
+        residual = scatter[0, 0] - 2 * ratio * scatter[0, 1] + ratio**2 * scatter[1, 1]
+        least = np.minimum(floor / below, ratio + (floor - ratio * moments.most[1]) / below)
+        most = np.maximum(top / below, ratio + (top - ratio * moments.least[1]) / below)
+        lower, upper = _limits(count, ratio, residual.clip(0) / below**2, least, most, confidence)
+        # That fails when the denominator is itself uncertain, so its own limits then widen these.
+        strict = (1 + confidence) / 2
+        numerator = _limits(count, above, scatter[0, 0], floor, top, strict)
+        divisor = _limits(count, below, scatter[1, 1], 0 * below, 2 * moments.most[1], strict)
+        shaky = ~(divisor[0] > 0.8 * below)
+        lower = np.where(shaky, np.nan_to_num(numerator[0] / divisor[1], posinf=0), lower)
+        upper = np.where(shaky, np.where(below > 0, numerator[1] / divisor[0], np.inf), upper)
+        # A numerator that is seldom above zero is skewed in a way that the residual hides.
+        lower = np.where(above > 0, np.maximum(lower, numerator[0] / divisor[1]), 0)
+    upper = np.where(np.equal(high, 0) & (below > 0), 0, upper)
+    ratio = np.where(below > 0, np.minimum(ratio, ceiling), np.nan)
+    return _estimate(ratio, lower.clip(0, ceiling), upper.clip(0, ceiling))
+
+
+def exact_estimate(value: Any) -> Estimate:
+    """A figure with no sampling error."""
+    return _estimate(value, value, value)
+
+
+def _estimate(*figures: Any) -> Estimate:
+    return Estimate(*(float(part) if np.ndim(part) == 0 else np.array(part) for part in figures))
+
+
+def _imagined(moments: Moments, low: Any, high: Any) -> tuple[Floats, Floats]:
+    """The imagined observations: one observed range beyond the data, or the very ends of the
+    metric's range if the data never varied. A huge capacity then does not swamp the interval."""
+    least, most = moments.least[0], moments.most[0]
+    reach = np.where(most > least, most - least, np.inf)
+    floor, top = np.maximum(low, least - reach), np.minimum(high, most + reach)
+    return np.minimum(floor, least), np.maximum(top, most)
+
+
+def _limits(
+    count: int, mean: Floats, scatter: Floats, floor: Floats, top: Floats, confidence: float
+) -> tuple[Floats, Floats]:
+    tail = (1 - confidence) / 2
+    lower = -_upper_limit(count, -mean, scatter, -top, -floor, tail)
+    return lower, _upper_limit(count, mean, scatter, floor, top, tail)
+
+
+def _upper_limit(
+    count: int, mean: Floats, scatter: Floats, floor: Floats, top: Floats, tail: float
+) -> Floats:
+    with np.errstate(all="ignore"):
+        floor = np.where(np.isfinite(floor), floor, mean)
+        span, rise = top - floor, top - mean
+        centre = (mean - floor + rise / (count + 1)) / span
+        variance = (scatter + rise**2 * (count / (count + 1))) / span**2 / (count + 1) / (count + 2)
+        weight = centre * (1 - centre) / variance - 1
+        first, second = centre * weight, (1 - centre) * weight
+        normal = centre - special.ndtri(tail) * np.sqrt(variance)
+        # The beta quantile loses digits where the law is normal anyway.
+        quantile = np.where(
+            np.minimum(first, second) > 1e8, normal, special.betainccinv(first, second, tail)
+        )
+        return np.where(np.isinf(top) | (rise <= 0), top, np.maximum(floor + span * quantile, mean))

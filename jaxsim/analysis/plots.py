@@ -1,0 +1,108 @@
+"""Pictures of summaries and samples. Matplotlib is imported only when one is drawn."""
+
+from pathlib import Path
+from typing import TYPE_CHECKING, Any
+
+import numpy as np
+
+from jaxsim.analysis.intervals import Estimate
+from jaxsim.analysis.summary import Summary
+from jaxsim.analysis.tables import entry_names, figures, printable
+from jaxsim.core.fields import column_names, state_columns, state_fields
+from jaxsim.core.files import atomic_write
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+    from matplotlib.figure import Figure
+
+IMAGE_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
+_NAMED_ENTRIES = 24
+_LAWS = 10
+
+
+def literal(text: str, width: int = 28) -> str:
+    """A user's text for a label: never read as mathematics, and not too long."""
+    text = printable(text)
+    return (text if len(text) <= width else text[: width - 3] + "...").replace("$", r"\$")
+
+
+def new_figure(panels: int, title: str) -> tuple["Figure", list["Axes"]]:
+    """A figure that belongs to no window, with its panels in up to three columns."""
+    from matplotlib.figure import Figure
+
+    columns = 2 if panels == 4 else min(panels, 3)
+    rows = -(-panels // columns)
+    figure = Figure(figsize=(max(6, 4.6 * columns), 3.5 * rows + 0.4), layout="constrained")
+    figure.suptitle(literal(title, 60 + 30 * columns))
+    return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(panels)]
+
+
+def save_figure(figure: "Figure", path: Path) -> None:
+    """Writes the image atomically, in the format of its suffix."""
+    with atomic_write(path) as file:
+        figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
+
+
+def summary_figure(
+    summary: Summary, title: str, states: Any, columns: tuple[str, ...], weights: Any = None
+) -> "Figure":
+    """The law of each part of the state, then every metric with its interval."""
+    fields = {} if states is None else state_fields(states)
+    vectors = {name: estimate for name, estimate in summary.items() if np.ndim(estimate.mean)}
+    scalars = {name: estimate for name, estimate in summary.items() if name not in vectors}
+    figure, panels = new_figure(len(fields) + len(vectors) + bool(scalars), title)
+    for name, values in fields.items():
+        given = columns if len(fields) == 1 else ()
+        _draw_laws(panels.pop(0), {name: values}, given, weights)
+    for name, estimate in vectors.items():
+        _draw_metric(panels.pop(0), name, estimate, summary.labels[name])
+    if scalars:
+        _list_scalars(panels.pop(0), scalars)
+    return figure
+
+
+def _draw_laws(
+    axes: "Axes", field: dict[str, np.ndarray], given: tuple[str, ...], weights: Any
+) -> None:
+    names, columns = column_names(field, given), state_columns(field)[:_LAWS]
+    low, high = float(np.min(columns)), float(np.max(columns))
+    discrete = columns[0].dtype.kind != "f"
+    width = np.ceil((high - low + 1) / 80) if discrete else (high - low) / 60 or 1
+    edges = np.arange(low - 0.5 * discrete, high + width, width)
+    edges = edges if len(edges) > 1 else np.array([low, low + width])
+    laws = [np.histogram(column, edges, weights=weights, density=True)[0] for column in columns]
+    steps = [axes.stairs(law, edges, fill=len(laws) == 1, linewidth=1.4) for law in laws]
+    axes.set(ylabel="probability" if discrete else "density", title="stationary law")
+    axes.locator_params(axis="x", integer=discrete)
+    if len(names) == 1:
+        axes.set_xlabel(literal(names[0]))
+    else:
+        title = f"first {_LAWS} of {len(names):,}" if len(names) > _LAWS else None
+        axes.legend(steps, map(literal, names[:_LAWS]), fontsize="small", ncols=2, title=title)
+
+
+def _draw_metric(axes: "Axes", name: str, estimate: Estimate, labels: tuple[str, ...]) -> None:
+    parts = (np.ravel(part) for part in (estimate.mean, estimate.low, estimate.high))
+    mean, low, high = (np.where(np.isfinite(part), part, np.nan) for part in parts)
+    position = np.arange(len(mean))
+    axes.set_title(literal(name))
+    if len(mean) > _NAMED_ENTRIES:
+        axes.fill_between(position, low, high, alpha=0.3, step="mid")
+        axes.step(position, mean, where="mid", linewidth=1)
+        axes.set_xlabel("index")
+        return
+    names = [literal(entry, 16) for entry in entry_names(labels, np.shape(estimate.mean))]
+    axes.bar(position, mean, alpha=0.7)
+    axes.vlines(position, low, high, color="black")
+    slanted = sum(map(len, names)) > 36
+    axes.set_xticks(position, names, rotation=45 * slanted, ha="right" if slanted else "center")
+
+
+def _list_scalars(axes: "Axes", scalars: dict[str, Estimate]) -> None:
+    """Scalars have different units, so they are written out, not drawn to one scale."""
+    lines = []
+    for name, estimate in scalars.items():
+        mean, low, high = figures(estimate.mean, estimate.low, estimate.high)
+        lines.append(f"{literal(name)}\n    {mean}" + f"  ({low} to {high})" * (low != high))
+    axes.text(0.05, 0.5, "\n".join(lines), va="center", linespacing=1.4)
+    axes.set_axis_off()

@@ -1,0 +1,57 @@
+"""Says which sampler fits a model, and why."""
+
+from dataclasses import dataclass
+
+from jaxsim.analysis.drawing import checked_model
+from jaxsim.analysis.exact.generator import MAX_STATES, count_in_words
+from jaxsim.cftp.checker import Counterexample
+from jaxsim.core.model import FiniteChain, Method, Model
+
+
+@dataclass(frozen=True, repr=False)
+class Report:
+    """The outcome of `check`. Printing it gives the whole of it.
+
+    Attributes:
+        description: What the model is.
+        method: The method that `sample` uses by default, or None if none fits.
+        methods: Every method, with `name`, `fits` and `reason`.
+        states: The exact number of states, or None if there is no finite one.
+        counterexample: An event that breaks what the model claims, or None.
+    """
+
+    description: str
+    method: str | None
+    methods: list[Method]
+    states: int | None
+    counterexample: Counterexample | None
+
+    def __repr__(self) -> str:
+        lines = [f"A valid {self.description}." if self.method else f"A {self.description}."]
+        if self.states is not None:
+            verdict = "few enough" if self.states <= MAX_STATES else "too many"
+            lines.append(
+                f"It has {count_in_words(self.states)} states: {verdict} to list and solve."
+            )
+        for method in self.methods:
+            role = (
+                "used" if method.name == self.method else "fits" if method.fits else "does not fit"
+            )
+            lines.append(f"  {method.name} ({role}): {method.reason}")
+        return "\n".join(lines)
+
+
+def check(model: Model) -> Report:
+    """Validates a model and reports its sampling methods.
+
+    For a model of your own it also searches for an event that leaves the state space or is not
+    monotone as claimed, and returns the smallest example that it finds.
+    """
+    methods = checked_model(model).methods()
+    return Report(
+        description=model.describe(),
+        method=next((method.name for method in methods if method.fits), None),
+        methods=methods,
+        states=model.state_count() if isinstance(model, FiniteChain) else None,
+        counterexample=model.counterexample(),
+    )

@@ -1,0 +1,91 @@
+"""Figures as text: rounding that matches their precision, and tables for any display."""
+
+import html
+import math
+from collections.abc import Mapping
+from dataclasses import dataclass
+
+import numpy as np
+
+from jaxsim.analysis.intervals import Estimate
+
+_SHOWN_ENTRIES = 24
+
+
+@dataclass(frozen=True)
+class Table:
+    """Rows of plain text. The first `labels` columns are names and the rest are figures."""
+
+    header: tuple[str, ...]
+    rows: list[tuple[str, ...]]
+    labels: int = 1
+
+    def text(self) -> str:
+        """For a terminal or a log."""
+        lines = [self.header, *self.rows]
+        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
+        return "\n".join(
+            "  ".join(
+                cell.ljust(width) if column < self.labels else cell.rjust(width)
+                for column, (cell, width) in enumerate(zip(line, widths, strict=True))
+            ).rstrip()
+            for line in lines
+        )
+
+    def html(self) -> str:
+        """For a notebook. The classes keep MathJax from reading a name such as `$x$`."""
+
+        def line(tag: str, cells: tuple[str, ...]) -> str:
+            return (
+                "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
+            )
+
+        body = line("th", self.header) + "".join(line("td", row) for row in self.rows)
+        return f'<table class="tex2jax_ignore mathjax_ignore">{body}</table>'
+
+
+def printable(text: str) -> str:
+    """A user's text with control characters spelled out, so that it cannot drive a terminal."""
+    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def figures(mean: float, low: float, high: float) -> tuple[str, str, str]:
+    """The three as text, to two digits of the interval's half-width."""
+    half, size = (high - low) / 2, max(abs(low), abs(high))
+    if not (0 < half < math.inf):
+        form = ".7g"
+    elif 1e-3 <= size < 1e7:
+        form = f".{min(12, max(0, 1 - math.floor(math.log10(half))))}f"
+    else:
+        form = f".{min(12, math.floor(math.log10(size)) - math.floor(math.log10(half)) + 1)}e"
+
+    def text(value: float) -> str:
+        return "n/a" if math.isnan(value) else "0" if value == 0 else format(value, form)
+
+    return text(mean), text(low), text(high)
+
+
+def entry_names(labels: tuple[str, ...], shape: tuple[int, ...]) -> list[str]:
+    """A name for each entry of a metric, in flattened order."""
+    return list(labels) or [",".join(map(str, index)) for index in np.ndindex(shape)]
+
+
+def summary_tables(
+    estimates: Mapping[str, Estimate],
+    labels: Mapping[str, tuple[str, ...]],
+    confidence: float | None,
+) -> list[Table]:
+    """One row for each entry of each metric; of a very long metric, the first few."""
+    header: tuple[str, ...] = ("metric", "", "exact")
+    if confidence is not None:
+        header = ("metric", "", "mean", f"{100 * confidence:g}% low", f"{100 * confidence:g}% high")
+    rows = []
+    for name, estimate in estimates.items():
+        names = entry_names(labels.get(name, ()), np.shape(estimate.mean))
+        columns = (np.ravel(part) for part in (estimate.mean, estimate.low, estimate.high))
+        for index, (entry, *row) in enumerate(zip(names[:_SHOWN_ENTRIES], *columns, strict=False)):
+            cells = ("" if index else printable(name), printable(entry), *figures(*row))
+            rows.append(cells[: len(header)])
+        if (more := len(names) - _SHOWN_ENTRIES) > 0:
+            rows.append(("", f"({more:,} more)", "", "", "")[: len(header)])
+    return [Table(header, rows, labels=2)]

@@ -1,0 +1,1 @@
+"""Coupling from the past: the backward driver and its bounds."""

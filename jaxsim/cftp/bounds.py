@@ -1,0 +1,95 @@
+"""The general bounds for a chain given as events with rates and a transition."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsim.cftp.bound import Bound
+from jaxsim.core.model import Method
+from jaxsim.variates.alias import AliasTable
+from jaxsim.variates.stream import Stream
+
+Transition = Callable[[Array, Any], Array]
+
+MAX_ALL_STATES = 4096
+
+
+def lanes_for(entries: int) -> int:
+    """As many lanes, a power of two up to 256, as keep bounds of this size in a core's cache."""
+    return min(256, max(1, (1 << 17) >> (entries - 1).bit_length()))
+
+
+def all_states_method(states: int) -> Method:
+    """Whether a chain is small enough to follow all its states."""
+    if states <= MAX_ALL_STATES:
+        return Method("all-states", True, f"follows every one of the {states:,} states")
+    return Method("all-states", False, f"there are more than {MAX_ALL_STATES:,} states to follow")
+
+
+class EventBound(Bound):
+    """A bound whose events are independent draws from an alias table."""
+
+    def __init__(self, table: AliasTable) -> None:
+        self.table = table
+
+    def size_for(self, entries: int) -> None:
+        """Scales the lanes and the pilot to the size of one bound."""
+        self.lanes = lanes_for(entries)
+        self.pilots = max(1, self.lanes // 4)
+
+    def valid(self) -> Array:
+        return self.table.valid
+
+    def event(self, stream: Stream, time: Array) -> Any:
+        return self.table.draw(stream, time)
+
+
+class MonotonePair(EventBound):
+    """The least and the greatest state. Every event must preserve their order."""
+
+    def __init__(
+        self, table: AliasTable, transition: Transition, lowest: Array, highest: Array
+    ) -> None:
+        super().__init__(table)
+        self.transition, self.corners = transition, (lowest, highest)
+        self.size_for(2 * lowest.size)
+
+    def widest(self, path: None) -> tuple[Array, Array]:
+        return self.corners
+
+    def step(self, bound: tuple[Array, Array], event: Any) -> tuple[Array, Array]:
+        return self.transition(bound[0], event), self.transition(bound[1], event)
+
+    def coalesced(self, bound: tuple[Array, Array]) -> Array:
+        return jnp.all(bound[0] == bound[1])
+
+    def state(self, bound: tuple[Array, Array]) -> Array:
+        return bound[0]
+
+
+class AllStates(EventBound):
+    """One trajectory from every state, which needs no order at all."""
+
+    block = 32
+    turns = 32
+    max_horizon = 1 << 18
+
+    def __init__(self, table: AliasTable, transition: Transition, states: Array) -> None:
+        super().__init__(table)
+        self.transition, self.states = transition, states
+        self.size_for(4 * states.size)
+
+    def widest(self, path: None) -> Array:
+        return self.states
+
+    def step(self, bound: Array, event: Any) -> Array:
+        return jax.vmap(self.transition, in_axes=(0, None))(bound, event)
+
+    def coalesced(self, bound: Array) -> Array:
+        return jnp.all(bound == bound[:1])
+
+    def state(self, bound: Array) -> Array:
+        return bound[0]

@@ -1,0 +1,130 @@
+"""Looks for an event that breaks what a bound assumes, and shows it on a small example."""
+
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+from functools import partial
+from typing import Any
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+
+State = NDArray[np.int32]
+
+#: The state entries that one search may touch; a model that needs more is searched at random.
+_BUDGET = 1 << 24
+_ENTRIES_AT_ONCE = 1 << 20
+
+
+@dataclass(frozen=True)
+class Counterexample:
+    """An event, the states that it was applied to, and the images that should not be.
+
+    Attributes:
+        problem: What goes wrong, as a phrase.
+        event: The event's index into the rates.
+        states, images: Named states, before and after the event.
+    """
+
+    problem: str
+    event: Any
+    states: dict[str, State]
+    images: dict[str, State]
+
+    def __str__(self) -> str:
+        def text(state: State) -> str:
+            return " ".join(np.array2string(state, threshold=64, separator=", ").split())
+
+        moves = (
+            f"{name} {text(state)} -> {text(self.images[name])}"
+            for name, state in self.states.items()
+        )
+        return f"event {self.event} {self.problem}: {'; '.join(moves)}"
+
+
+@dataclass(frozen=True)
+class Search:
+    """The trials of a transition on a box of states: all of them if that is cheap enough."""
+
+    transition: Callable[[jax.Array, jax.Array], jax.Array]
+    lowest: State
+    highest: State
+    events: int
+
+    @property
+    def exhaustive(self) -> bool:
+        """Whether every case is tried, so that finding nothing is a proof."""
+        sides = np.log2(self.highest - self.lowest + 1.0).sum()
+        return bool(sides + np.log2(float(self.events) * self.lowest.size**2) <= np.log2(_BUDGET))
+
+    def escape(self) -> Counterexample | None:
+        """An event that leaves the box."""
+        for lower, upper, events in self._ordered_pairs():
+            for states in (lower, upper):
+                images = self._apply(states, events)
+                outside = _any_entry((images < self.lowest) | (images > self.highest))
+                if outside.any():
+                    row = np.argmax(outside)
+                    shown = {"state": states[row]}, {"state": images[row]}
+                    return Counterexample("leaves the state space", int(events[row]), *shown)
+        return None
+
+    def disorder(self) -> Counterexample | None:
+        """An event that swaps the order of two states, which differ in a single entry."""
+        for lower, upper, events in self._ordered_pairs():
+            swapped = _any_entry(self._apply(lower, events) > self._apply(upper, events))
+            if swapped.any():
+                row = np.argmax(swapped)
+                return self._shrink(lower[row], upper[row], events[row])
+        return None
+
+    def _shrink(self, lower: State, upper: State, event: np.int32) -> Counterexample:
+        """Bisects a monotone path between the states: one of its halves must fail too."""
+
+        def image(state: State) -> State:
+            return self._apply(state[None], np.array([event]))[0]
+
+        while (gap := (upper - lower).ravel()).sum() > 1:
+            climbed = np.minimum(np.cumsum(gap), gap.sum() // 2)
+            middle = lower + np.diff(climbed, prepend=0).reshape(lower.shape).astype(np.int32)
+            lower, upper = (
+                (lower, middle) if np.any(image(lower) > image(middle)) else (middle, upper)
+            )
+        states = {"lower": lower, "upper": upper}
+        images = {name: image(state) for name, state in states.items()}
+        return Counterexample("is not monotone", int(event), states, images)
+
+    def _apply(self, states: State, events: NDArray[np.int32]) -> State:
+        return np.asarray(_batched(self.transition, states, events))
+
+    def _ordered_pairs(self) -> Iterator[tuple[State, State, NDArray[np.int32]]]:
+        """Batches of states `lower <= upper`, each with an event."""
+        entries, shape = self.lowest.size, self.lowest.shape
+        low, side = self.lowest.ravel(), (self.highest - self.lowest).ravel().astype(np.int64) + 1
+        rows = max(1, _ENTRIES_AT_ONCE // entries)
+        trials = int(side.prod()) * entries * self.events if self.exhaustive else _BUDGET // entries
+        rows, random = min(rows, trials), np.random.default_rng(0)
+        for start in range(0, trials, rows):
+            trial, event = np.divmod(np.arange(start, start + rows) % trials, self.events)
+            if self.exhaustive:  # order is transitive, so neighbours are enough
+                code, entry = np.divmod(trial, entries)
+                lower = code[:, None] // np.cumprod(np.append(1, side[:-1])) % side
+                rise = np.arange(entries) == entry[:, None]
+            else:  # faults hide at empty and full entries, so rows favour them
+                event = random.integers(self.events, size=rows)
+                place = random.random((rows, entries), np.float32) * 2 - random.random((rows, 1))
+                lower = (place * side).astype(np.int64).clip(0, side - 1)
+                rise = random.random((rows, entries), np.float32) < random.random((rows, 1)) ** 2
+                rise = np.where(random.random((rows, 1)) < 0.7, rise, rise * random.integers(side))
+            pair = low + lower, low + np.minimum(lower + rise, side - 1)
+            first, second = (state.reshape(rows, *shape).astype(np.int32) for state in pair)
+            yield first, second, event.astype(np.int32)
+
+
+def _any_entry(flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
+    return np.asarray(flags.reshape(len(flags), -1).any(axis=1))
+
+
+@partial(jax.jit, static_argnums=0)
+def _batched(function: Callable[..., Any], *arguments: Any) -> Any:
+    return jax.vmap(function)(*arguments)

@@ -1,0 +1,136 @@
+"""Coupling from the past (Propp and Wilson 1996) over persistent lanes.
+
+A lane works on one sample at a time. On reaching time 0 it either records the sample and takes
+the next index, or doubles its horizon. No lane waits for a slower one, shapes are fixed, and the
+loop never returns to the host.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsim.cftp.bound import Bound
+from jaxsim.cftp.past import Trail, draw_block
+from jaxsim.cftp.pilot import first_horizon
+from jaxsim.core.sampler import Options, Sampler, Samples, no_states
+from jaxsim.variates.stream import Stream, stream_of
+
+
+class _Lanes(NamedTuple):
+    row: Array  # the output row in progress; a lane past the last row is idle
+    horizon: Array  # in blocks
+    left: Array  # blocks until time 0; a lane with none left is about to start again
+    fresh: Array  # whether this is the sample's first attempt
+    bounds: Any  # lanes last, so that one vector instruction serves many lanes
+    trail: Trail
+    next_row: Array
+    failed: Array
+    samples: Samples
+
+
+class Coupling(Sampler):
+    """The perfect sampler for a bound."""
+
+    def __init__(self, bound: Bound) -> None:
+        self.bound = bound
+        self.chunk = bound.lanes * bound.turns
+
+    def blocks(self, options: Options) -> tuple[int, int]:
+        """The events in a block, and the most blocks in a horizon."""
+        max_horizon = options.max_horizon or self.bound.max_horizon
+        size = min(self.bound.block, max_horizon)
+        return size, max_horizon // size
+
+    def state_shape(self) -> Any:
+        bound, stream = self.bound, Stream(jnp.uint32(0), jnp.uint32(0))
+        return jax.eval_shape(lambda: bound.state(bound.widest(bound.present(stream))))
+
+    def plan(self, root: Array, options: Options) -> Array:
+        return first_horizon(self.bound, root, *self.blocks(options))
+
+    def draw(
+        self, root: Array, plan: Array, first: Array, count: Array, rows: int, options: Options
+    ) -> Samples:
+        bound = self.bound
+        size, limit = self.blocks(options)
+        width = min(options.lanes or bound.lanes, rows)
+        widest = jax.vmap(bound.widest, out_axes=-1, axis_size=width)
+        state_of = jax.vmap(bound.state, in_axes=-1)
+
+        def unfinished(lanes: _Lanes) -> Array:
+            given_up = lanes.failed & options.stop_on_failure
+            return jnp.any(lanes.row < count) & bound.valid() & ~given_up
+
+        def run_round(lanes: _Lanes) -> _Lanes:
+            """Runs until some lane reaches time 0. Horizons share a factor, so many do at once."""
+            busy = lanes.row < count
+            streams = stream_of(root, first + lanes.row.astype(jnp.uint32))
+            trail = lanes.trail.extend(bound, streams, lanes.fresh, lanes.horizon * busy, size)
+            starting = lanes.left == 0
+            left = jnp.where(starting, lanes.horizon, lanes.left)
+            bounds = _select_lanes(starting, widest(trail.at(lanes.horizon)), lanes.bounds)
+            length = jnp.min(jnp.where(busy, left, limit))
+
+            def run_block(done: Array, bounds: Any) -> Any:
+                block = jnp.where(busy, left - 1 - done, 0)
+                _, events = draw_block(bound, streams, block, size, trail.at(block))
+                return bound.advance(bounds, events)
+
+            bounds = lax.fori_loop(jnp.int32(0), length, run_block, bounds)
+            return settle(lanes._replace(left=(left - length) * busy, bounds=bounds, trail=trail))
+
+        def settle(lanes: _Lanes) -> _Lanes:
+            """Records, doubles or gives up each lane that stands at time 0."""
+            arrived = (lanes.row < count) & (lanes.left == 0)
+            coalesced = arrived & jax.vmap(bound.coalesced, in_axes=-1)(lanes.bounds)
+            finished = coalesced | (arrived & (lanes.horizon == limit))
+
+            def record(where: Array, column: Array, values: Array) -> Array:
+                return column.at[jnp.where(where, lanes.row, rows)].set(values, mode="drop")
+
+            samples = Samples(
+                states=jax.tree.map(
+                    lambda column, values: record(coalesced, column, values),
+                    lanes.samples.states,
+                    state_of(lanes.bounds),
+                ),
+                horizon=record(finished, lanes.samples.horizon, lanes.horizon * size),
+                coalesced=record(finished, lanes.samples.coalesced, coalesced),
+            )
+            taken = jnp.cumsum(finished, dtype=jnp.int32)
+            doubled = lanes.horizon + arrived * jnp.minimum(lanes.horizon, limit - lanes.horizon)
+            return lanes._replace(
+                row=jnp.where(finished, lanes.next_row + taken - 1, lanes.row),
+                horizon=jnp.where(finished, plan, doubled),
+                fresh=finished,
+                next_row=lanes.next_row + taken[-1],
+                failed=lanes.failed | jnp.any(finished & ~coalesced),
+                samples=samples,
+            )
+
+        row = jnp.arange(width, dtype=jnp.int32)
+        trail = Trail.empty(bound, stream_of(root, row), limit)
+        start = _Lanes(
+            row=row,
+            horizon=jnp.full_like(row, plan),
+            left=jnp.zeros_like(row),
+            fresh=jnp.ones(width, bool),
+            bounds=widest(trail.at(trail.known)),
+            trail=trail,
+            next_row=jnp.int32(width),
+            failed=jnp.bool_(False),
+            samples=Samples(
+                states=no_states(self.state_shape(), rows),
+                horizon=jnp.zeros(rows, jnp.int32),
+                coalesced=jnp.zeros(rows, bool),
+            ),
+        )
+        return lax.while_loop(unfinished, run_round, start).samples
+
+
+def _select_lanes(where: Array, chosen: Any, other: Any) -> Any:
+    return jax.tree.map(
+        lambda a, b: jnp.where(jnp.broadcast_to(where, a.shape), a, b), chosen, other
+    )

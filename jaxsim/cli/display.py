@@ -1,0 +1,75 @@
+"""What the commands print: results on standard output, progress on standard error."""
+
+import json
+import math
+from collections.abc import Callable, Iterator
+from contextlib import contextmanager
+from typing import Any
+
+import numpy as np
+from rich import box, progress
+from rich.console import Console
+from rich.table import Table as RichTable
+from rich.text import Text
+
+from jaxsim.analysis.intervals import Estimate
+from jaxsim.analysis.summary import Summary
+from jaxsim.analysis.tables import Table, printable
+
+JSON_VERSION = 1
+
+
+def print_json(result: dict[str, Any]) -> None:
+    """Strict JSON, in which a figure that is undefined or unbounded is null."""
+    print(json.dumps(_plain({"format_version": JSON_VERSION} | result), allow_nan=False))
+
+
+def summary_json(summary: Summary) -> dict[str, Any]:
+    """The `metrics` of a result, and the names of their entries."""
+    labels = {name: entries for name, entries in summary.labels.items() if entries}
+    return {"metrics": dict(summary), "labels": labels}
+
+
+def print_tables(heading: str, tables: list[Table]) -> None:
+    """A line of context, then the tables. No cell is read as markup, and none is cut short."""
+    console = Console(highlight=False)
+    console.print(Text(printable(heading)), soft_wrap=True)
+    for table in tables:
+        laid_out = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
+        for column, title in enumerate(table.header):
+            justify: Any = "left" if column < table.labels else "right"
+            laid_out.add_column(Text(title), justify=justify, no_wrap=True)
+        for row in table.rows:
+            laid_out.add_row(*map(Text, row))
+        console.width = 10_000
+        console.print()
+        console.print(laid_out)
+
+
+@contextmanager
+def progress_bar(task: str, total: int | None) -> Iterator[Callable[[int], None]]:
+    """A function to call with each amount of work done. The bar shows only on a terminal."""
+    console = Console(stderr=True)
+    columns = (
+        progress.TextColumn(task),
+        progress.BarColumn(),
+        progress.MofNCompleteColumn(),
+        progress.TimeRemainingColumn(),
+    )
+    with progress.Progress(
+        *columns, console=console, transient=True, disable=not console.is_terminal
+    ) as bar:
+        identity = bar.add_task(task, total=total)
+        yield lambda amount: bar.advance(identity, amount)
+
+
+def _plain(value: Any) -> Any:
+    if isinstance(value, Estimate):
+        value = vars(value)
+    if isinstance(value, np.ndarray | np.generic):
+        value = value.tolist()
+    if isinstance(value, dict):
+        return {key: _plain(item) for key, item in value.items()}
+    if isinstance(value, list | tuple):
+        return [_plain(item) for item in value]
+    return None if isinstance(value, float) and not math.isfinite(value) else value

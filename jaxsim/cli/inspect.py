@@ -1,0 +1,74 @@
+"""The commands that draw no samples: `solve`, `check` and `examples`."""
+
+from pathlib import Path
+from typing import Annotated
+
+import typer
+
+from jaxsim.analysis import report
+from jaxsim.analysis.exact import solve as exact
+from jaxsim.analysis.exact.generator import count_in_words
+from jaxsim.analysis.plots import IMAGE_SUFFIXES, save_figure, summary_figure
+from jaxsim.analysis.tables import printable
+from jaxsim.cli import options
+from jaxsim.cli.display import print_json, print_tables, summary_json
+from jaxsim.config.bundled import write_examples
+from jaxsim.core.errors import located
+from jaxsim.core.files import check_destination
+from jaxsim.core.model import choose_method
+
+
+def solve(
+    file: options.File,
+    plot: options.Plot = None,
+    settings: options.Settings = None,
+    json: options.Json = False,
+) -> None:
+    """Print exact figures, where the model is small enough or has a formula."""
+    if plot:
+        check_destination(plot, IMAGE_SUFFIXES)
+    model = options.load_model(file, settings)
+    with located(file):
+        solution = exact.solve(model)
+    count = None if solution.probabilities is None else len(solution.probabilities)
+    heading = f"{file.name}: {model.describe()}" + (f", {count:,} states" if count else "")
+    if json:
+        facts = {"kind": model.kind, "method": solution.method, "states": count}
+        print_json(facts | summary_json(solution))
+    else:
+        print_tables(f"{heading}, {solution.method}", solution.tables())
+    if plot:
+        law = solution.states, model.columns(), solution.probabilities
+        save_figure(summary_figure(solution, heading, *law), plot)
+
+
+def check(
+    file: options.File, settings: options.Settings = None, json: options.Json = False
+) -> None:
+    """Validate a model file, and say which sampler fits and why."""
+    model = options.load_model(file, settings)
+    with located(file):
+        choose_method(model, None)
+        found = report.check(model)
+    if json:
+        states = found.states
+        print_json(
+            {
+                "kind": model.kind,
+                "description": found.description,
+                "method": found.method,
+                "methods": [vars(method) for method in found.methods],
+                "states": count_in_words(states) if states and states >= 10**100 else states,
+                "metrics": {},
+            }
+        )
+    else:
+        print("\n".join(map(printable, f"{file.name}: {found}".split("\n"))))
+
+
+def examples(
+    folder: Annotated[Path, typer.Argument(help="Where to put them.")] = Path("configs"),
+) -> None:
+    """Write out the example model files. A file that is already there is left alone."""
+    for path, written in write_examples(folder).items():
+        print(printable(f"{path}" if written else f"{path} (already there, left alone)"))

@@ -1,0 +1,67 @@
+"""The `jaxsim` command: its subcommands, its process settings and its exit codes."""
+
+import os
+import signal
+import sys
+from importlib import metadata
+from typing import Annotated
+
+import jax
+import typer
+
+from jaxsim.analysis.tables import printable
+from jaxsim.cli.inspect import check, examples, solve
+from jaxsim.cli.sample import sample
+from jaxsim.core.errors import CoalescenceError, InputError
+
+BAD_INPUT, NO_COALESCENCE, INTERRUPTED = 2, 3, 130
+
+app = typer.Typer(
+    add_completion=False,
+    no_args_is_help=True,
+    pretty_exceptions_enable=False,
+    rich_markup_mode=None,
+    context_settings={"help_option_names": ["-h", "--help"]},
+)
+for command in (sample, solve, check, examples):
+    app.command()(command)
+
+
+def _print_version(asked: bool) -> None:
+    if asked:
+        print(f"jaxsim {metadata.version('jaxsim-cftp')}")
+        raise typer.Exit
+
+
+@app.callback()
+def _overview(
+    version: Annotated[
+        bool, typer.Option("--version", callback=_print_version, help="Print the version.")
+    ] = False,
+) -> None:
+    """Exact, independent samples from the steady state of stochastic models."""
+
+
+def run(arguments: list[str]) -> int:
+    """Runs one command and returns its exit code."""
+    try:
+        app(arguments, prog_name="jaxsim")
+    except SystemExit as stop:
+        return int(stop.code or 0)
+    except (InputError, CoalescenceError) as error:
+        print(f"error: {printable(str(error))}", file=sys.stderr)
+        return BAD_INPUT if isinstance(error, InputError) else NO_COALESCENCE
+    return 0
+
+
+def main() -> None:
+    """The entry point. It owns its process, so it may change global settings."""
+    jax.config.update("jax_enable_x64", True)
+    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    code = run(sys.argv[1:])
+    if code in (NO_COALESCENCE, INTERRUPTED):
+        # Files are already closed, and a kernel in another thread cannot be stopped any other way.
+        sys.stderr.flush()
+        os._exit(code)
+    sys.exit(code)

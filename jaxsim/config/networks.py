@@ -1,0 +1,66 @@
+"""Model files for queueing networks."""
+
+from collections.abc import Callable, Iterable
+from typing import Annotated, Any
+
+from pydantic import BeforeValidator, Field
+
+from jaxsim.config.schema import Count, Keyword, ModelFile, Name, Number, Schema, fold
+from jaxsim.core.errors import InputError, shown
+from jaxsim.core.model import Model
+from jaxsim.models.open_network.network import open_network
+from jaxsim.models.queues import Queue, in_queue
+
+
+def _infinite_as_none(value: Any) -> Any:
+    return None if fold(value) in ("inf", "infinite", "infinity", float("inf")) else value
+
+
+CountOrInfinite = Annotated[Count | None, BeforeValidator(_infinite_as_none)]
+
+
+def name_matcher(names: Iterable[str]) -> Callable[[str], str]:
+    """Maps a reference to the name that it means: itself, or the only one like it but for case."""
+    exact = set(names)
+    alike: dict[str, list[str]] = {}
+    for name in exact:
+        alike.setdefault(name.casefold(), []).append(name)
+
+    def match(reference: str) -> str:
+        candidates = alike.get(reference.casefold(), [])
+        return candidates[0] if reference not in exact and len(candidates) == 1 else reference
+
+    return match
+
+
+def match_keys(table: dict[str, Any], match: Callable[[str], str]) -> dict[str, Any]:
+    """A table keyed by references, keyed by the names that they mean."""
+    matched = {match(reference): value for reference, value in table.items()}
+    if len(matched) < len(table):
+        raise InputError(f"{shown(list(table))} names one thing twice; keep one spelling")
+    return matched
+
+
+class OpenQueueTable(Schema):
+    name: Name
+    service_rate: Number
+    capacity: CountOrInfinite = None
+    servers: CountOrInfinite = 1
+    arrival_rate: Number = 0.0
+    routes: dict[Name, Number] = Field(default_factory=dict)
+    when_full: Keyword = "lose"
+
+    def build(self, match: Callable[[str], str]) -> Queue:
+        with in_queue(self.name):
+            routes = match_keys(self.routes, match)
+        servers = "inf" if self.servers is None else self.servers
+        values: dict[str, Any] = dict(self) | {"routes": routes, "servers": servers}
+        return Queue(**values)
+
+
+class OpenNetworkFile(ModelFile):
+    queue: list[OpenQueueTable]
+
+    def build(self) -> Model:
+        match = name_matcher(queue.name for queue in self.queue)
+        return open_network([queue.build(match) for queue in self.queue])

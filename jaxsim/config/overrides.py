@@ -1,0 +1,75 @@
+"""Changes to a model file's values by dotted key, as `--set` makes them."""
+
+import copy
+from collections.abc import Mapping
+from typing import Any
+
+from jaxsim.config.reading import parse_table
+from jaxsim.config.schema import fold
+from jaxsim.core.errors import InputError, located, shown, unknown
+
+
+def parse_setting(setting: str) -> tuple[str, Any]:
+    """`KEY=VALUE`, where the value is TOML or else plain text."""
+    key, equals, text = setting.partition("=")
+    if not (equals and key.strip()):
+        raise InputError(f"--set {shown(setting)}: write KEY=VALUE, as in --set q1.capacity=5")
+    try:
+        return key.strip(), parse_table(f"value = {text}")["value"]
+    except InputError:
+        return key.strip(), text.strip()
+
+
+def apply_overrides(table: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+    """A copy of the table with each dotted key set.
+
+    A key is `theta`, `q1.capacity`, `queue.q1.routes.q2` or `weights.0`. An entry of a list goes by
+    its name, its position from 0, or `*` for all of them.
+    """
+    table = copy.deepcopy(table)
+    for key, value in overrides.items():
+        with located(f"cannot set {shown(key)}"):
+            head, dot, _ = key.partition(".")
+            implied = dot and _key_in(table, head) not in table and _key_in(table, "queue") in table
+            _assign(table, f"queue.{key}" if implied else key, value)
+    return table
+
+
+def _key_in(table: dict[str, Any], key: str) -> str:
+    return key if key in table else next((name for name in table if fold(name) == fold(key)), key)
+
+
+def _assign(node: Any, path: str, value: Any) -> None:
+    if isinstance(node, dict):
+        head, _, rest = (path, "", "") if path in node else path.partition(".")
+        slots: list[Any] = [_key_in(node, head)]
+        if rest:
+            node.setdefault(slots[0], {})
+    elif isinstance(node, list):
+        slots, rest = _entries(node, path)
+    else:
+        raise InputError(f"{shown(node)} has no part {shown(path)}; shorten the key")
+    for slot in slots:
+        if rest:
+            _assign(node[slot], rest, value)
+        else:
+            node[slot] = copy.deepcopy(value)
+
+
+def _entries(entries: list[Any], path: str) -> tuple[list[int], str]:
+    """The positions that the start of `path` selects, and the rest of it."""
+    names = {
+        str(entry[_key_in(entry, "name")]): index
+        for index, entry in enumerate(entries)
+        if isinstance(entry, dict) and _key_in(entry, "name") in entry
+    }
+    for spell in (str, str.lower):
+        for name in sorted(names, key=len, reverse=True):  # a name may itself hold a dot
+            if spell(f"{path}.").startswith(spell(f"{name}.")):
+                return [names[name]], path[len(name) + 1 :]
+    head, _, rest = path.partition(".")
+    if head == "*":
+        return list(range(len(entries))), rest
+    if head.isdecimal() and len(head) < 10 and int(head) < len(entries):
+        return [int(head)], rest
+    raise unknown("entry", head, names or map(str, range(len(entries))))

@@ -1,0 +1,1 @@
+"""What every other package shares: models, samplers, metrics and errors."""

@@ -1,0 +1,43 @@
+"""The exceptions that users see, and the wording they share."""
+
+import difflib
+from collections.abc import Iterable, Iterator
+from contextlib import contextmanager
+
+_LISTED = 12
+
+
+class InputError(ValueError):
+    """A model, file or argument that cannot be used. The message names the key and the remedy."""
+
+
+class CoalescenceError(RuntimeError):
+    """A sample reached `max_horizon` without coalescing, so the batch would be biased."""
+
+
+@contextmanager
+def located(place: object) -> Iterator[None]:
+    """Prefixes any `InputError` raised inside with the file or key that it concerns."""
+    try:
+        yield
+    except InputError as error:
+        raise InputError(f"{place}: {error}") from None
+
+
+def shown(value: object, width: int = 60) -> str:
+    """A user's value, quoted and short enough for a one-line message."""
+    text = repr(value)
+    return text if len(text) <= width else text[: width - 3] + "..."
+
+
+def unknown(what: str, name: object, known: Iterable[str]) -> InputError:
+    """The error for a name that is not among the known ones, with the nearest of them."""
+    choices = list(known)
+    if nearest := difflib.get_close_matches(str(name)[:100], choices, n=1):
+        remedy = f"did you mean {shown(nearest[0])}?"
+    elif choices:
+        more = ", ..." if len(choices) > _LISTED else ""
+        remedy = f"use one of {', '.join(map(shown, choices[:_LISTED]))}{more}"
+    else:
+        remedy = "remove it"
+    return InputError(f"unknown {what} {shown(name)}; {remedy}")

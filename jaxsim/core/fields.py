@@ -1,0 +1,28 @@
+"""States as named arrays and as named columns, for files and plots."""
+
+from typing import Any
+
+import jax
+import numpy as np
+
+
+def state_fields(states: Any) -> dict[str, np.ndarray]:
+    """One array per field of the state, or `states` alone if it has none."""
+    return {
+        jax.tree_util.keystr(path, simple=True, separator=".") or "states": np.asarray(leaf)
+        for path, leaf in jax.tree.leaves_with_path(states)
+    }
+
+
+def column_names(fields: dict[str, np.ndarray], given: tuple[str, ...]) -> list[str]:
+    """A name for each entry of a state: the model's own, or else the field's and an index."""
+    return list(given) or [
+        "_".join(["state" if name == "states" else name, *map(str, index)])
+        for name, values in fields.items()
+        for index in np.ndindex(values.shape[1:])
+    ]
+
+
+def state_columns(fields: dict[str, np.ndarray]) -> list[np.ndarray]:
+    """Each entry of the state across the samples, in the order of `column_names`."""
+    return [column for values in fields.values() for column in values.reshape(len(values), -1).T]

@@ -1,0 +1,59 @@
+"""Writing a file so that it is either whole or untouched."""
+
+import os
+import secrets
+from collections.abc import Collection, Iterator
+from contextlib import contextmanager
+from pathlib import Path
+from typing import BinaryIO
+
+from jaxsim.core.errors import InputError
+
+
+def check_destination(path: Path, suffixes: Collection[str]) -> None:
+    """Refuses, before any work is done, a path that cannot be written as one of these types."""
+    if path.suffix.lower() not in suffixes:
+        raise InputError(f"{path}: unknown file type; end the name in {' or '.join(suffixes)}")
+    with _writing(path):
+        if path.is_dir():
+            raise InputError(f"{path}: it is a folder; give the name of a file")
+        if not path.parent.is_dir():
+            raise InputError(f"{path}: the folder {path.parent} does not exist; create it first")
+        if not os.access(path.parent, os.W_OK):
+            raise InputError(f"{path}: the folder is read-only; choose another")
+
+
+@contextmanager
+def atomic_write(path: Path) -> Iterator[BinaryIO]:
+    """A file that takes the place of `path` only if the block ends without an error."""
+    path = Path(os.path.realpath(path))
+    partial = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.partial")
+    with _writing(path):
+        try:
+            with partial.open("xb") as file:
+                yield file
+                file.flush()
+                os.fsync(file.fileno())
+            partial.replace(path)
+        finally:
+            partial.unlink(missing_ok=True)
+
+
+@contextmanager
+def _writing(path: Path) -> Iterator[None]:
+    try:
+        yield
+    except BrokenPipeError:
+        raise
+    except OSError as error:
+        reason = error.strerror or error
+        raise InputError(
+            f"{path}: cannot write it ({reason}); free space or choose another path"
+        ) from None
+
+
+def csv_text(text: str) -> str:
+    """A user's text for a CSV cell. An apostrophe stops spreadsheets from running it."""
+    return (
+        f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) or text[:1].isspace() else text
+    )

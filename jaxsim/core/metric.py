@@ -1,0 +1,29 @@
+"""What a model reports: named functions of the state, whose stationary means are estimated."""
+
+import math
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+from jax import Array
+from jax.typing import ArrayLike
+
+
+@dataclass(frozen=True)
+class Metric:
+    """`E[value(state)]`, or `E[value(state)] / E[per(state)]` when `per` is given.
+
+    Attributes:
+        value: A number or an array, from one state.
+        low, high: The range of `value`. It keeps intervals valid when hits are rare.
+        per: The denominator, never negative, with the shape of `value`.
+        ceiling: The largest value that the ratio can take.
+        labels: One name for each entry of a vector `value`.
+    """
+
+    value: Callable[[Any], Array]
+    low: ArrayLike = -math.inf
+    high: ArrayLike = math.inf
+    per: Callable[[Any], Array] | None = None
+    ceiling: float = math.inf
+    labels: tuple[str, ...] = ()

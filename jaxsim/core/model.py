@@ -1,0 +1,93 @@
+"""What every model offers to the samplers, the solver and the reports."""
+
+import dataclasses
+from abc import ABC, abstractmethod
+from dataclasses import dataclass
+from typing import Any, ClassVar, Self
+
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from jaxsim.core.errors import InputError, unknown
+from jaxsim.core.metric import Metric
+from jaxsim.core.sampler import Sampler
+
+
+@dataclass(frozen=True)
+class Method:
+    """A sampling method, whether it fits a model, and why."""
+
+    name: str
+    fits: bool
+    reason: str
+
+
+class Model(ABC):
+    """A stochastic model: a frozen pytree whose leaves are rates and whose shapes are static."""
+
+    kind: ClassVar[str]
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some fields changed. New rates do not recompile."""
+        return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+    @abstractmethod
+    def describe(self) -> str:
+        """A phrase such as "open network of 10 queues"."""
+
+    @abstractmethod
+    def validate(self) -> None:
+        """Raises `InputError` if the leaves, which are concrete here, make no sense."""
+
+    @abstractmethod
+    def methods(self) -> list[Method]:
+        """The sampling methods, best first. It must work when the leaves are traced."""
+
+    @abstractmethod
+    def sampler(self, method: str) -> Sampler:
+        """The sampler for a method that fits."""
+
+    @abstractmethod
+    def metrics(self) -> dict[str, Metric]:
+        """The figures that summaries report."""
+
+    def counterexample(self) -> Any:
+        """An event that breaks an assumption of the samplers, if a search finds one."""
+        return None
+
+    def columns(self) -> tuple[str, ...]:
+        """Names for the entries of a flattened state, or none to have them numbered."""
+        return ()
+
+
+class FiniteChain(Model):
+    """A model that the exact solver can treat: a Markov chain on integer arrays."""
+
+    @abstractmethod
+    def state_count(self) -> int:
+        """The exact number of states, found without listing them."""
+
+    @abstractmethod
+    def states(self) -> NDArray[np.int32]:
+        """Every state, one to a row."""
+
+    @abstractmethod
+    def moves(self, state: Array) -> tuple[Array, Array]:
+        """Where each event takes `state`, and at what rate."""
+
+
+def choose_method(model: Model, name: str | None) -> Method:
+    """The named method, or the best one that fits."""
+    methods = {method.name: method for method in model.methods()}
+    if name is None:
+        for method in methods.values():
+            if method.fits:
+                return method
+        reasons = "; ".join(f"{method.name}: {method.reason}" for method in methods.values())
+        raise InputError(f"no sampling method fits this model ({reasons})")
+    if name not in methods:
+        raise unknown("method", name, methods)
+    if not methods[name].fits:
+        raise InputError(f"method {name!r} does not fit this model: {methods[name].reason}")
+    return methods[name]

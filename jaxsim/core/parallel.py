@@ -1,0 +1,46 @@
+"""Runs compiled calls side by side, since XLA keeps each small kernel on one CPU core."""
+
+import os
+from collections import deque
+from collections.abc import Callable, Iterable, Iterator
+from concurrent.futures import Future, ThreadPoolExecutor
+from typing import TypeVar
+
+import jax
+
+Task = TypeVar("Task")
+Result = TypeVar("Result")
+
+
+def worker_count() -> int:
+    """One thread per core that this process may use; two keep an accelerator fed."""
+    if jax.default_backend() != "cpu":
+        return 2
+    return len(os.sched_getaffinity(0)) if hasattr(os, "sched_getaffinity") else os.cpu_count() or 1
+
+
+def ordered_map(work: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterator[Result]:
+    """`map` over threads, in order, holding only a few results at a time."""
+    workers = worker_count()
+    x64 = jax.config.read("jax_enable_x64")
+
+    def run(task: Task) -> Result:
+        with jax.enable_x64(x64):  # a caller's scoped setting is local to the caller's thread
+            return work(task)
+
+    pool = ThreadPoolExecutor(workers)
+    pending: deque[Future[Result]] = deque()
+    try:
+        for task in tasks:
+            pending.append(pool.submit(run, task))
+            if len(pending) > 2 * workers:
+                yield pending.popleft().result()
+        while pending:
+            yield pending.popleft().result()
+    finally:
+        pool.shutdown(wait=False, cancel_futures=True)
+
+
+def outside_traces(work: Callable[[], Result]) -> Result:
+    """Runs `work` on concrete values even while a caller's `jit` traces, which is per thread."""
+    return next(ordered_map(lambda _: work(), [None]))

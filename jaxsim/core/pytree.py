@@ -1,0 +1,50 @@
+"""Frozen chex dataclasses whose fields are either leaves or static."""
+
+import dataclasses
+from typing import Any, TypeVar, dataclass_transform
+
+import chex
+import jax
+import jax.numpy as jnp
+
+T = TypeVar("T")
+
+
+def static(**options: Any) -> Any:
+    """Marks a field as part of the tree's structure: hashable, and a change recompiles."""
+    return dataclasses.field(metadata={"static": True}, **options)
+
+
+@dataclass_transform(frozen_default=True, kw_only_default=True, field_specifiers=(static,))
+def pytree(cls: type[T]) -> type[T]:
+    """`chex.dataclass(frozen=True)` with support for `static()` fields."""
+
+    def names(is_static: bool) -> list[str]:
+        fields = dataclasses.fields(cls)  # type: ignore[arg-type]
+        return [field.name for field in fields if field.metadata.get("static", False) == is_static]
+
+    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+        leaves = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in names(False)]
+        return leaves, tuple(getattr(node, name) for name in names(True))
+
+    def unflatten(structure: tuple[Any, ...], leaves: Any) -> T:
+        node = object.__new__(cls)
+        node.__dict__.update(zip(names(True) + names(False), (*structure, *leaves), strict=True))
+        return node
+
+    # chex would make every field a leaf, but keeps a registration that is already there.
+    jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
+    own_repr = "__repr__" in cls.__dict__
+    return chex.dataclass(
+        cls, frozen=True, kw_only=True, eq=False, repr=not own_repr, mappable_dataclass=False
+    )
+
+
+def is_traced(tree: Any) -> bool:
+    """Whether any leaf stands for a value under `jit`, `vmap` or `grad`."""
+    return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
+
+
+def single_precision(tree: T) -> T:
+    """Rounds the leaves to float32, so that event choice is the same with x64 on or off."""
+    return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float32), tree)

@@ -1,0 +1,82 @@
+"""Checks on the numbers that users pass, with messages that name the key."""
+
+import math
+import numbers
+from collections.abc import Sequence
+from decimal import Decimal
+from typing import Any
+
+import numpy as np
+from numpy.typing import NDArray
+
+from jaxsim.core.errors import InputError, shown
+
+SMALLEST_RATE, LARGEST_RATE = 1e-18, 1e18
+SMALLEST_SHARE = 1e-36
+
+
+def whole_number(key: str, value: Any, low: int, high: int) -> int:
+    """`value` as an int in `low..high`. A float such as `1e6` counts if it is whole."""
+    if isinstance(value, np.ndarray) and value.ndim == 0:
+        value = value.item()
+    is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
+    if not (is_number and low <= value <= high and value == int(value)):
+        raise InputError(
+            f"{key} is {shown(value)}; it must be a whole number from {low:,} to {high:,}"
+        )
+    return int(value)
+
+
+def real_array(key: str, value: Any) -> NDArray[np.float64]:
+    """`value` as an array of float64."""
+    try:
+        return np.asarray(value, np.float64)
+    except (TypeError, ValueError, OverflowError):
+        raise InputError(
+            f"{key} is {shown(value)}; it must be a number, or numbers in rows of equal length"
+        ) from None
+
+
+def require(key: str, values: NDArray[Any], good: NDArray[np.bool_], remedy: str) -> None:
+    """Refuses the first entry of `values` that is not `good`."""
+    if not np.all(good):
+        where = np.unravel_index(np.argmin(good), values.shape)
+        index = "".join(f"[{position}]" for position in where)
+        raise InputError(f"{key}{index} is {values[where]:g}; {remedy}")
+
+
+def check_rates(key: str, value: Any) -> NDArray[np.float64]:
+    """Rates are zero, or within a range where products of two of them still fit a float32."""
+    rates = real_array(key, value)
+    require(key, rates, np.isfinite(rates) & (rates >= 0), "use a finite number, 0 or more")
+    require(
+        key,
+        rates,
+        (rates == 0) | ((rates >= SMALLEST_RATE) & (rates <= LARGEST_RATE)),
+        f"use 0 or a value from {SMALLEST_RATE:g} to {LARGEST_RATE:g}",
+    )
+    return rates
+
+
+def sums_to_one(probabilities: Sequence[float]) -> bool:
+    """Whether the sum misses 1 by no more than the rounding of its terms explains.
+
+    Three times 0.3333333 sums to 1, but 0.9999999 alone leaves a deliberate 1e-7.
+    """
+    gap = 1 - math.fsum(probabilities)
+    if -1e-6 <= gap <= 1e-15 * len(probabilities):
+        return True
+    decimals = (-int(Decimal(repr(float(p))).as_tuple().exponent) for p in probabilities)
+    rounding = sum(0.5 * 10.0**-places for places in decimals if places >= 4)
+    return len(probabilities) > 1 and abs(gap) < 0.999 * rounding
+
+
+def check_weights(key: str, value: Any) -> NDArray[np.float64]:
+    """Weights that a draw can honour: not all zero, and none too small beside the largest."""
+    weights = real_array(key, value)
+    require(key, weights, np.isfinite(weights) & (weights >= 0), "use a finite number, 0 or more")
+    if not np.any(weights):
+        raise InputError(f"{key} has no positive entry; give it at least one")
+    drawable = (weights == 0) | (weights / weights.max() >= SMALLEST_SHARE)
+    require(key, weights, drawable, f"use 0, or at least {SMALLEST_SHARE:g} of the largest entry")
+    return weights

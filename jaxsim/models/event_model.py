@@ -1,0 +1,186 @@
+"""A user's own model: events with rates, and a transition on a box of integer states."""
+
+import dataclasses
+from collections.abc import Callable, Mapping
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from jaxsim.cftp.bounds import AllStates, MonotonePair, all_states_method
+from jaxsim.cftp.checker import Counterexample, Search
+from jaxsim.cftp.driver import Coupling
+from jaxsim.core.errors import InputError
+from jaxsim.core.metric import Metric
+from jaxsim.core.model import FiniteChain, Method
+from jaxsim.core.parallel import outside_traces
+from jaxsim.core.pytree import is_traced, pytree, static
+from jaxsim.core.sampler import Sampler
+from jaxsim.core.validation import check_weights, real_array, require
+from jaxsim.models.box import box_size, box_states
+from jaxsim.variates.alias import MAX_OUTCOMES, alias_table
+
+MAX_ENTRIES = 1 << 20
+
+
+@dataclass(frozen=True)
+class Rules:
+    """The static part of an event model."""
+
+    step: Callable[[Array, Any], Array]
+    event_shape: tuple[int, ...]
+    state_shape: tuple[int, ...]
+    corners: bytes  # an array cannot be hashed
+    monotone: bool
+
+    @property
+    def box(self) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
+        """The lowest and the highest state."""
+        corners = np.frombuffer(self.corners, np.int32).reshape(2, *self.state_shape)
+        return corners[0, ...], corners[1, ...]
+
+    def transition(self, state: Array, event: Array) -> Array:
+        """The user's step, for an event's position among the flattened rates."""
+        index = jnp.unravel_index(event, self.event_shape) if len(self.event_shape) > 1 else event
+        return jnp.asarray(self.step(state, index)).astype(jnp.int32)
+
+    def search(self) -> Search:
+        """The checker's trials."""
+        return Search(self.transition, *self.box, int(np.prod(self.event_shape)))
+
+
+@lru_cache(maxsize=64)
+def _counterexample(rules: Rules) -> Counterexample | None:
+    """Rates play no part in it, so one search serves every model with these rules."""
+    search = rules.search()
+    found = outside_traces(
+        lambda: search.escape() or (search.disorder() if rules.monotone else None)
+    )
+    if found is None or len(rules.event_shape) == 1:
+        return found
+    index = tuple(map(int, np.unravel_index(found.event, rules.event_shape)))
+    return dataclasses.replace(found, event=index)
+
+
+@pytree
+class EventModel(FiniteChain):
+    """A continuous-time Markov chain in which event `e` fires at `rates[e]` in every state."""
+
+    kind: ClassVar[str] = "event_model"
+
+    rates: Any
+    rules: Rules = static()
+    reported: tuple[tuple[str, Callable[[Array], Array]], ...] = static()
+
+    def describe(self) -> str:
+        return f"model of {np.prod(self.rules.event_shape):,} events"
+
+    def validate(self) -> None:
+        if check_weights("rates", self.rates).shape != self.rules.event_shape:
+            raise InputError(f"rates must keep the shape {self.rules.event_shape}")
+
+    def counterexample(self) -> Counterexample | None:
+        return _counterexample(self.rules)
+
+    def methods(self) -> list[Method]:
+        found, everything = self.counterexample(), all_states_method(self.state_count())
+        if found is not None:
+            escapes = "state" in found.states
+            refused = Method("all-states", False, "the step must stay between lowest and highest")
+            return [Method("monotone", False, str(found)), refused if escapes else everything]
+        if not self.rules.monotone:
+            return [Method("monotone", False, "pass monotone=True if it is"), everything]
+        tried = (
+            "every case" if self.rules.search().exhaustive else "random cases, which is no proof"
+        )
+        return [Method("monotone", True, f"declared monotone, and checked on {tried}"), everything]
+
+    def sampler(self, method: str) -> Sampler:
+        table, rules = alias_table(jnp.ravel(self.rates)), self.rules
+        if method == "all-states":
+            return Coupling(AllStates(table, rules.transition, jnp.asarray(self.states())))
+        return Coupling(MonotonePair(table, rules.transition, *map(jnp.asarray, rules.box)))
+
+    def metrics(self) -> dict[str, Metric]:
+        if not self.reported:
+            return {"state": Metric(lambda state: state, *self.rules.box)}
+        return {name: user_metric(value, self.rules.box[0]) for name, value in self.reported}
+
+    def state_count(self) -> int:
+        return box_size(*self.rules.box)
+
+    def states(self) -> NDArray[np.int32]:
+        return box_states(*self.rules.box)
+
+    def moves(self, state: Array) -> tuple[Array, Array]:
+        rates = jnp.ravel(self.rates)
+        return jax.vmap(self.rules.transition, (None, 0))(state, jnp.arange(len(rates))), rates
+
+
+def user_metric(value: Callable[[Any], Array], state: Any) -> Metric:
+    """A metric from a bare function. Only a Boolean one has a known range."""
+    if jax.eval_shape(value, state).dtype == bool:
+        return Metric(value, 0, 1)
+    return Metric(value)
+
+
+def event_model(
+    step: Callable[[Array, Any], Array],
+    rates: Any,
+    *,
+    lowest: Any,
+    highest: Any,
+    monotone: bool = False,
+    metrics: Mapping[str, Callable[[Array], Array]] | None = None,
+) -> EventModel:
+    """A model from a pure transition and the rates of its events.
+
+    Args:
+        step: `step(state, event)` gives the next state, and the same state where the event cannot
+            apply. `event` indexes `rates`: an integer, or a tuple if `rates` has several axes.
+        rates: How often each event fires. They may be traced.
+        lowest, highest: Integer arrays, the corners of the state space.
+        monotone: Whether `x <= y` implies `step(x, e) <= step(y, e)`, entry by entry. A claim that
+            the checker refutes is not used.
+        metrics: Name to function of the state. By default, the state itself.
+
+    >>> import jax.numpy as jnp, jaxsim
+    >>> def walk(position, event):
+    ...     return jnp.clip(position + 2 * event - 1, 0, 9)
+    >>> model = jaxsim.event_model(walk, [2.0, 1.0], lowest=0, highest=9, monotone=True)
+    >>> jaxsim.check(model).method
+    'monotone'
+    """
+    rates = jnp.asarray(rates) if is_traced(rates) else real_array("rates", rates)
+    if rates.ndim == 0 or not 1 <= rates.size <= MAX_OUTCOMES:
+        raise InputError(f"rates must be an array of 1 to {MAX_OUTCOMES:,} numbers, one per event")
+    corners = _corners(lowest, highest)
+    rules = Rules(step, rates.shape, corners.shape[1:], corners.tobytes(), bool(monotone))
+    event = (np.int32(0),) * rates.ndim if rates.ndim > 1 else np.int32(0)
+    image = jax.eval_shape(step, corners[0], event)
+    if getattr(image, "shape", None) != rules.state_shape or image.dtype.kind not in "iub":
+        raise InputError(f"step must return integers of shape {rules.state_shape}, like its state")
+    model = EventModel(rates=rates, rules=rules, reported=tuple((metrics or {}).items()))
+    if not is_traced(model):
+        model.validate()
+    return model
+
+
+def _corners(lowest: Any, highest: Any) -> NDArray[np.int32]:
+    corners = {"lowest": real_array("lowest", lowest), "highest": real_array("highest", highest)}
+    for key, corner in corners.items():
+        whole = (np.abs(corner) <= 2**29) & (corner == np.round(corner))
+        require(key, corner, whole, "use whole numbers, at most 2^29 in size")
+    try:
+        low, high = np.broadcast_arrays(*corners.values())
+    except ValueError:
+        raise InputError("lowest and highest differ in shape; give both the state's") from None
+    if not 1 <= low.size <= MAX_ENTRIES:
+        raise InputError(f"a state must have from 1 to {MAX_ENTRIES:,} entries")
+    require("highest", high, high >= low, "it must be at least lowest")
+    return np.stack([low, high]).astype(np.int32)

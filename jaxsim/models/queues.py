@@ -1,0 +1,99 @@
+"""A queue as users describe it, and the checks that open and closed networks share."""
+
+import math
+from collections.abc import Mapping, Sequence
+from dataclasses import KW_ONLY, dataclass, field
+from typing import Any, Literal
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsim.core.errors import InputError, located, shown, unknown
+from jaxsim.core.pytree import is_traced
+from jaxsim.core.validation import check_rates, sums_to_one, whole_number
+
+MAX_QUEUES = 10_000
+MAX_CAPACITY = 1_000_000
+#: The index that stands for the world outside the network.
+OUTSIDE = -1
+
+
+@dataclass(frozen=True)
+class Queue:
+    """One station of a network.
+
+    Attributes:
+        name: How routes and reports refer to it.
+        service_rate: Of one server.
+        capacity: In customers, those in service included. None means unbounded.
+        servers: A count, or `"inf"` for one per customer.
+        arrival_rate: From outside. An arrival that finds the queue full is lost.
+        routes: Destination name to probability. In an open network, the remainder leaves.
+        when_full: What this queue's departing customer does if its destination is full:
+            `"lose"`, or `"block"` to stay and be served again.
+    """
+
+    name: str
+    _: KW_ONLY
+    service_rate: Any
+    capacity: int | None = None
+    servers: int | float | Literal["inf"] = 1
+    arrival_rate: Any = 0.0
+    routes: Mapping[str, Any] = field(default_factory=dict)
+    when_full: Literal["lose", "block"] = "lose"
+
+
+def in_queue(name: str) -> Any:
+    """A context that names the queue in any error."""
+    return located(f"queue {shown(name)}")
+
+
+def queue_indices(queues: Sequence[Queue]) -> dict[str, int]:
+    """The position of each queue, by name."""
+    if not 1 <= len(queues) <= MAX_QUEUES:
+        raise InputError(f"queue: there are {len(queues):,}; define from 1 to {MAX_QUEUES:,}")
+    indices: dict[str, int] = {}
+    for index, queue in enumerate(queues):
+        if not isinstance(queue, Queue):
+            raise InputError(f"queue {index + 1} is {shown(queue)}; pass a jaxsim.Queue")
+        if not isinstance(queue.name, str) or not queue.name.strip():
+            raise InputError(f"queue {index + 1}: name is {shown(queue.name)}; give it some text")
+        if indices.setdefault(queue.name, index) != index:
+            raise InputError(f"name: duplicate queue name {shown(queue.name)}; rename one of them")
+    return indices
+
+
+def server_count(servers: Any) -> int | None:
+    """The number of servers, or None for infinitely many."""
+    if servers in ("inf", math.inf):
+        return None
+    try:
+        return whole_number("servers", servers, 1, MAX_CAPACITY)
+    except InputError as error:
+        raise InputError(f'{error}, or "inf"') from None
+
+
+def resolve_routes(routes: Mapping[str, Any], indices: Mapping[str, int]) -> dict[int, Any]:
+    """Destination index to probability, with what remains going `OUTSIDE`."""
+    for name, probability in routes.items():
+        if name not in indices:
+            with located("routes"):
+                raise unknown("queue", name, indices)
+        if not is_traced(probability):
+            check_rates(f"routes.{name}", probability)
+    resolved = {indices[name]: probability for name, probability in routes.items()}
+    if is_traced(resolved):
+        remainder = jnp.asarray(1 - sum(resolved.values()))
+        return resolved | {OUTSIDE: jnp.where(remainder < -1e-6, remainder, remainder.clip(0))}
+    values = [float(probability) for probability in resolved.values()]
+    total = math.fsum(values)
+    if sums_to_one(values):
+        return {index: value / total for index, value in zip(resolved, values, strict=True)}
+    if total > 1:
+        raise InputError(f"routes sum to {total:.10g}; lower them so that they sum to at most 1")
+    return resolved | {OUTSIDE: 1 - total}
+
+
+def leaf(values: Sequence[Any]) -> Any:
+    """A vector of rates: float64 on the host where possible, so the solver gets every digit."""
+    return jnp.stack(values).astype(float) if is_traced(values) else np.asarray(values, np.float64)

@@ -1,0 +1,1 @@
+"""Many samples: chunks over cores, and the files they are written to."""

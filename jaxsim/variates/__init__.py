@@ -1,0 +1,1 @@
+"""Key streams, and draws from discrete, continuous and phase-type laws."""

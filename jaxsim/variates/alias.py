@@ -1,0 +1,155 @@
+"""Walker's alias method on integer thresholds, built under `jit` from traced weights.
+
+One 32-bit word draws from a table: its top bits pick a column, and the rest are compared with
+the column's threshold. Where some outcome is too rare for 32 bits, a tie with the threshold is
+settled by 128 more. Beyond `_COLUMNS` outcomes, one table picks a group and a second picks within
+it, which keeps each column wide enough for the integer masses to be accurate.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from jax.typing import ArrayLike
+
+from jaxsim.variates.stream import Stream
+
+_COLUMNS = 1 << 13
+MAX_OUTCOMES = _COLUMNS**2
+#: The slots of a stream that one draw may use.
+SLOTS = 5
+
+# A mass of at least this many 2^-32 is rounded to a whole number: a relative error under 8e-6.
+_ROUNDED_MASS = 2.0**16
+
+
+class _Level(NamedTuple):
+    """Tables of equal width, one to a row."""
+
+    threshold: Array  # uint32 [tables, columns]: below it, the column keeps its own outcome
+    tie: Array  # float32 [tables, columns]: the chance of keeping it at the threshold itself
+    outcome: Array  # [tables, columns, 2]: the column's own outcome, then its alias
+
+
+class AliasTable(NamedTuple):
+    """Draws outcome `i` with probability `weights[i] / sum(weights)`, in constant time."""
+
+    levels: tuple[_Level, ...]
+    has_ties: Array
+    valid: Array  # False if the weights were negative, not finite or all zero
+
+    def draw(self, stream: Stream, time: ArrayLike, slot: ArrayLike = 0) -> Array:
+        """One outcome, from the slots `slot` to `slot + SLOTS - 1` at `time`."""
+        words = stream.bits(time, slot)[: len(self.levels)]
+
+        def descend(settle_ties: bool) -> Array:
+            choice = jnp.int32(0)
+            for depth, (level, word) in enumerate(zip(self.levels, words, strict=True)):
+                columns = level.threshold.shape[1]
+                spare = 32 - (columns - 1).bit_length()
+                column = choice * columns + (word >> spare).astype(jnp.int32)
+                rest, threshold = word & np.uint32((1 << spare) - 1), _take(level.threshold, column)
+                keep = rest < threshold
+                if settle_ties:
+                    more = [*stream.bits(time, slot + 1 + 2 * depth)]
+                    more += stream.bits(time, slot + 2 + 2 * depth)
+                    keep |= (rest == threshold) & is_below(more, _take(level.tie, column))
+                choice = _take(level.outcome, 2 * column + (~keep).astype(jnp.int32))
+            return choice
+
+        return lax.cond(self.has_ties, lambda: descend(True), lambda: descend(False))
+
+    def relabel(self, labels: ArrayLike) -> "AliasTable":
+        """The table that draws `labels[i]` in place of `i`, at no extra cost per draw."""
+        *outer, inner = self.levels
+        outcome = jnp.take(jnp.asarray(labels), inner.outcome, mode="clip")
+        return self._replace(levels=(*outer, inner._replace(outcome=outcome)))
+
+
+def alias_table(weights: Array) -> AliasTable:
+    """The table for a vector of at most `MAX_OUTCOMES` weights, of any common scale."""
+    weights = lax.stop_gradient(weights)
+    valid = jnp.all(jnp.isfinite(weights) & (weights >= 0)) & jnp.any(weights > 0)
+    size = max(2, 1 << (len(weights) - 1).bit_length())
+    weights = jnp.pad(_rescale(jnp.where(valid, weights, 1)), (0, size - len(weights)))
+    groups = weights.reshape(-1, min(size, _COLUMNS))
+    levels = [_level(groups)]
+    if len(groups) > 1:
+        levels.insert(0, _level(jax.vmap(_ordered_sum)(groups)[None]))
+    has_ties = jnp.any(jnp.stack([jnp.any(level.tie > 0) for level in levels]))
+    return AliasTable(tuple(levels), has_ties, valid)
+
+
+def is_below(words: list[Array], fraction: Array) -> Array:
+    """Whether the binary fraction spelled by `words` is under `fraction`, which is in [0, 1)."""
+    below, tied = jnp.bool_(False), jnp.bool_(True)
+    for word in words:
+        shifted = fraction * 2.0**32
+        digit = jnp.floor(shifted)
+        below |= tied & (word < digit.astype(jnp.uint32))
+        tied &= word == digit.astype(jnp.uint32)
+        fraction = shifted - digit
+    return below
+
+
+def _take(table: Array, index: Array) -> Array:
+    return table.reshape(-1).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def _rescale(weights: Array) -> Array:
+    """Moves the largest weight to about 2^24, exactly, so that tiny ones stay normal float32s."""
+    mantissa, exponent = jnp.frexp(weights)
+    shift = jnp.clip(exponent - jnp.frexp(weights.max())[1] + 24, -127, 24) + 127
+    power = lax.bitcast_convert_type(shift.astype(jnp.int32) << 23, jnp.float32)
+    return mantissa.astype(jnp.float32) * power
+
+
+def _ordered_sum(values: Array) -> Array:
+    """A sum whose rounding is the same however the compiler batches it."""
+    while len(values) > 1:
+        values = values[: len(values) // 2] + values[len(values) // 2 :]
+    return values[0]
+
+
+def _level(groups: Array) -> _Level:
+    threshold, tie, alias = jax.vmap(_columns)(groups)
+    own = jnp.arange(groups.size, dtype=jnp.int32).reshape(groups.shape)
+    return _Level(threshold, tie, jnp.stack([own, own[:, :1] + alias], axis=-1))
+
+
+def _columns(weights: Array) -> tuple[Array, Array, Array]:
+    """Fills each light column from a heavy one, all at once, by matching two prefix sums."""
+    size = len(weights)
+    width = np.uint32((1 << 32) // size)
+    weights = jnp.where(jnp.any(weights > 0), _rescale(weights), 1)
+    mass, tie = _integer_masses(weights)
+    # A mass of the whole 2^32 wraps to 0. The sums below wrap with it, but this test would not.
+    heavy = (mass > width) | ((mass == 0) & (weights == weights.max()))
+    lack = jnp.where(heavy, 0, width - mass)
+    lack_end = jnp.cumsum(lack, dtype=jnp.uint32)
+    excess_end = jnp.cumsum(jnp.where(heavy, mass - width, 0), dtype=jnp.uint32)
+
+    def search(ends: Array, values: Array, side: str) -> Array:
+        return jnp.minimum(jnp.searchsorted(ends, values, side=side), size - 1).astype(jnp.int32)
+
+    # A heavy column gives until it drops below the width, then the next heavy one tops it up.
+    overdrawn = lack_end[search(lack_end, excess_end, "left")] - excess_end
+    threshold = jnp.where(heavy, width - overdrawn, mass)
+    donor = search(excess_end, jnp.where(heavy, excess_end, lack_end - lack), "right")
+    return threshold, tie, donor
+
+
+def _integer_masses(weights: Array) -> tuple[Array, Array]:
+    """Whole masses that sum to exactly 2^32, and the fractions cut from the small ones."""
+    exact = weights * (2.0**32 / _ordered_sum(weights))
+    small = exact < _ROUNDED_MASS
+    whole = jnp.where(small, jnp.floor(exact), jnp.minimum(jnp.round(exact), 2.0**32 - 256))
+    mass = whole.astype(jnp.uint32)
+    # What rounding lost or gained is shared in proportion by the large masses.
+    missing = lax.bitcast_convert_type(-jnp.sum(mass, dtype=jnp.uint32), jnp.int32)
+    share_end = jnp.cumsum((mass >> 17).astype(jnp.int32), dtype=jnp.int32)
+    given = jnp.diff(missing * share_end // share_end[-1], prepend=jnp.int32(0))
+    mass += lax.bitcast_convert_type(given, jnp.uint32)
+    return mass, jnp.where(small, exact - whole, 0)

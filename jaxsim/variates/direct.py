@@ -1,0 +1,32 @@
+"""Samplers that need no coupling: each sample is a function of its own stream."""
+
+from collections.abc import Callable
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsim.core.sampler import Options, Sampler, Samples, no_states
+from jaxsim.variates.stream import Stream, stream_of
+
+
+class Direct(Sampler):
+    """Maps `one` over the samples. `valid` is False if traced parameters make no sense."""
+
+    def __init__(self, one: Callable[[Stream], Any], valid: Array | bool = True) -> None:
+        self.one, self.valid = one, valid
+
+    def state_shape(self) -> Any:
+        return jax.eval_shape(self.one, Stream(jnp.uint32(0), jnp.uint32(0)))
+
+    def draw(
+        self, root: Array, plan: Any, first: Array, count: Array, rows: int, options: Options
+    ) -> Samples:
+        states = jax.vmap(self.one)(stream_of(root, first + jnp.arange(rows, dtype=jnp.uint32)))
+        blank = no_states(self.state_shape(), rows)
+        return Samples(
+            states=jax.tree.map(lambda a, b: jnp.where(self.valid, a, b), states, blank),
+            horizon=jnp.zeros(rows, jnp.int32),
+            coalesced=jnp.full(rows, self.valid),
+        )

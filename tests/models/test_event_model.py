@@ -1,0 +1,79 @@
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsim
+from tests.laws import KEY, SIGNIFICANCE, agreement, chi_square
+
+
+def heat_bath(spins, event):
+    row, column, level = event
+    rows, columns = spins.shape
+    up = spins[row - 1, column] + spins[(row + 1) % rows, column]
+    up += spins[row, column - 1] + spins[row, (column + 1) % columns]
+    return spins.at[row, column].set(up >= level)
+
+
+def contrary(spins, event):
+    return spins.at[event[:2]].set(1 - heat_bath(spins, event)[event[:2]])
+
+
+def ising(beta, side=3, step=heat_bath):
+    chance_up = 1 / (1 + np.exp(-2 * beta * np.arange(-4, 5, 2)))
+    rates = np.broadcast_to(np.diff(chance_up, prepend=0, append=1), (side, side, 6))
+    return jaxsim.event_model(step, rates, lowest=np.zeros((side, side)), highest=1, monotone=True)
+
+
+def test_the_ising_model_has_the_gibbs_law():
+    states = ising(0.3).states()
+    spins = 2 * states - 1
+    gibbs = np.exp(0.3 * (spins * (np.roll(spins, 1, 1) + np.roll(spins, 1, 2))).sum((1, 2)))
+    assert "every case" in str(jaxsim.check(ising(0.3)))
+    np.testing.assert_allclose(jaxsim.solve(ising(0.3)).probabilities, gibbs / gibbs.sum())
+    assert chi_square(jaxsim.sample(KEY, ising(0.3), 20_000).states, states, gibbs) > SIGNIFICANCE
+    assert chi_square(jaxsim.sample(KEY, ising(0.27), 20_000).states, states, gibbs) < SIGNIFICANCE
+
+
+@pytest.mark.parametrize("side", [3, 12])
+def test_the_checker_shows_a_smallest_counterexample(side):
+    model = ising(0.3, side, contrary)
+    found = jaxsim.check(model).counterexample
+    lower, upper = (jnp.asarray(found.states[name]) for name in ("lower", "upper"))
+    assert (lower <= upper).all() and (upper - lower).sum() == 1
+    assert (contrary(lower, found.event) > contrary(upper, found.event)).any()
+    with pytest.raises(jaxsim.InputError, match=r"event \(\d+, \d+, \d+\) is not monotone"):
+        jaxsim.sample(KEY, model, 10, method="monotone")
+
+
+def test_a_false_claim_falls_back_on_all_states():
+    def step(x, event):
+        return jnp.array([(x + 1) % 5, x // 2, 4 - x])[event]
+
+    model = jaxsim.event_model(step, [1, 0.5, 2], lowest=0, highest=4, monotone=True)
+    assert jaxsim.check(model).method == "all-states"
+    assert agreement(model) > SIGNIFICANCE
+
+
+def test_leaving_the_state_space_is_found():
+    model = jaxsim.event_model(lambda x, e: x + 2 * e - 1, [1, 1], lowest=0, highest=4)
+    assert jaxsim.check(model).method is None
+    with pytest.raises(jaxsim.InputError, match="leaves the state space"):
+        jaxsim.sample(KEY, model, 10)
+    with pytest.raises(jaxsim.InputError, match="out of the state space"):
+        jaxsim.solve(model)
+
+
+@pytest.mark.parametrize(
+    ("change", "message"),
+    [
+        ({"rates": [1, -1]}, r"rates\[1\] is -1"),
+        ({"rates": [0, 0]}, "no positive entry"),
+        ({"highest": -1}, "at least lowest"),
+        ({"highest": 1.5}, "whole numbers"),
+        ({"step": lambda x, e: x / 2}, "must return integers"),
+    ],
+)
+def test_bad_models_are_refused(change, message):
+    good = {"step": lambda x, e: x, "rates": [1, 1], "lowest": 0, "highest": 3}
+    with pytest.raises(jaxsim.InputError, match=message):
+        jaxsim.event_model(**good | change)

@@ -1,0 +1,52 @@
+"""Every example in the docstrings and in the manual runs."""
+
+import doctest
+import importlib
+import re
+import shlex
+import shutil
+
+import pytest
+
+import jaxsim
+from tests.laws import CONFIGS, ROOT
+
+PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
+MODULES = [
+    ".".join(path.relative_to(ROOT).with_suffix("").parts)
+    for path in sorted((ROOT / "jaxsim").rglob("*.py"))
+    if ">>>" in path.read_text()
+]
+
+
+def blocks(page):
+    """The blocks to run. Those fenced as `sh` install things or take minutes, and are not."""
+    return re.findall(r"^```(python|toml|console)\n(.*?)^```", page.read_text(), re.M | re.S)
+
+
+@pytest.mark.parametrize("module", MODULES)
+def test_docstring_examples(module):
+    assert doctest.testmod(importlib.import_module(module)).failed == 0
+
+
+@pytest.mark.parametrize("page", [page for page in PAGES if blocks(page)], ids=lambda p: p.name)
+def test_manual_examples(page, tmp_path, monkeypatch, command):
+    shutil.copytree(CONFIGS, tmp_path / "configs")
+    monkeypatch.chdir(tmp_path)
+    names = {}
+    for language, text in blocks(page):
+        if language == "python":
+            exec(compile(text, page.name, "exec"), names)
+        elif language == "toml":
+            (tmp_path / "model.toml").write_text(text)
+            assert jaxsim.check(jaxsim.load("model.toml")).method
+        else:
+            for line in re.findall(r"^\$ jaxsim (.*)", text, re.M):
+                code, _, error = command(*shlex.split(line, comments=True))
+                assert code == 0, error
+
+
+@pytest.mark.parametrize("page", PAGES, ids=lambda page: page.name)
+def test_links_lead_somewhere(page):
+    targets = re.findall(r"\]\((?!http)([^)#\s]+\.\w+)[^)]*\)", page.read_text())
+    assert [target for target in targets if not (page.parent / target).exists()] == []
