@@ -23,7 +23,7 @@ def chi_square(drawn, states, probabilities):
     drawn, states = (np.asarray(rows).reshape(len(rows), -1) for rows in (drawn, states))
     counts = Counter(map(tuple, drawn.tolist()))
     observed = np.array([counts[state] for state in map(tuple, states.tolist())])
-    expected = np.asarray(probabilities) / np.sum(probabilities) * len(drawn)
+    expected = np.asarray(probabilities, float) / np.sum(probabilities, dtype=float) * len(drawn)
     if observed[expected > 0].sum() < len(drawn):
         return 0.0
     order = np.argsort(expected)

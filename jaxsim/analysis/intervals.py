@@ -105,10 +105,13 @@ def _estimate(*figures: Any) -> Estimate:
 
 
 def _imagined(moments: Moments, low: Any, high: Any) -> tuple[Floats, Floats]:
-    """The imagined observations: one observed range beyond the data, or the very ends of the
-    metric's range if the data never varied. A huge capacity then does not swamp the interval."""
+    """The imagined observations. The ends of the metric's range would let a huge capacity swamp
+    the interval, so they serve only if the data never varied. Otherwise these lie beyond the data
+    by up to its range: the further, the more of the scatter a single extreme could explain."""
     least, most = moments.least[0], moments.most[0]
-    reach = np.where(most > least, most - least, np.inf)
+    with np.errstate(all="ignore"):
+        share = np.minimum(1, (most - least) ** 2 / moments.scatter[0, 0])
+        reach = np.where(most > least, (most - least) * share, np.inf)
     floor, top = np.maximum(low, least - reach), np.minimum(high, most + reach)
     return np.minimum(floor, least), np.maximum(top, most)
 

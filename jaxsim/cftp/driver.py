@@ -59,19 +59,19 @@ class Coupling(Sampler):
         widest = jax.vmap(bound.widest, out_axes=-1, axis_size=width)
         state_of = jax.vmap(bound.state, in_axes=-1)
 
-        def unfinished(lanes: _Lanes) -> Array:
-            given_up = lanes.failed & options.stop_on_failure
-            return jnp.any(lanes.row < count) & bound.valid() & ~given_up
+        def working(lanes: _Lanes) -> Array:
+            return (lanes.row < count) & bound.valid() & ~(lanes.failed & options.stop_on_failure)
 
         def run_round(lanes: _Lanes) -> _Lanes:
             """Runs until some lane reaches time 0. Horizons share a factor, so many do at once."""
-            busy = lanes.row < count
+            busy = working(lanes)
             streams = stream_of(root, first + lanes.row.astype(jnp.uint32))
             trail = lanes.trail.extend(bound, streams, lanes.fresh, lanes.horizon * busy, size)
             starting = lanes.left == 0
             left = jnp.where(starting, lanes.horizon, lanes.left)
             bounds = _select_lanes(starting, widest(trail.at(lanes.horizon)), lanes.bounds)
-            length = jnp.min(jnp.where(busy, left, limit))
+            # Under a caller's vmap this body also runs for batches that have ended.
+            length = jnp.min(jnp.where(busy, left, limit)) * jnp.any(busy)
 
             def run_block(done: Array, bounds: Any) -> Any:
                 block = jnp.where(busy, left - 1 - done, 0)
@@ -83,7 +83,7 @@ class Coupling(Sampler):
 
         def settle(lanes: _Lanes) -> _Lanes:
             """Records, doubles or gives up each lane that stands at time 0."""
-            arrived = (lanes.row < count) & (lanes.left == 0)
+            arrived = working(lanes) & (lanes.left == 0)
             coalesced = arrived & jax.vmap(bound.coalesced, in_axes=-1)(lanes.bounds)
             finished = coalesced | (arrived & (lanes.horizon == limit))
 
@@ -127,7 +127,7 @@ class Coupling(Sampler):
                 coalesced=jnp.zeros(rows, bool),
             ),
         )
-        return lax.while_loop(unfinished, run_round, start).samples
+        return lax.while_loop(lambda lanes: working(lanes).any(), run_round, start).samples
 
 
 def _select_lanes(where: Array, chosen: Any, other: Any) -> Any:

@@ -5,6 +5,8 @@ from abc import ABC, abstractmethod
 from dataclasses import dataclass
 from typing import Any, ClassVar, Self
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
@@ -75,6 +77,27 @@ class FiniteChain(Model):
     @abstractmethod
     def moves(self, state: Array) -> tuple[Array, Array]:
         """Where each event takes `state`, and at what rate."""
+
+
+class EventChain(FiniteChain):
+    """A chain in which event `e` fires at a fixed rate, and does nothing where it cannot apply."""
+
+    @abstractmethod
+    def event_rates(self) -> Array:
+        """The rate of each event, as a differentiable function of the leaves."""
+
+    @abstractmethod
+    def step(self, state: Array, event: Array) -> Array:
+        """The plain transition, which the samplers, the solver and the simulators share."""
+
+    @abstractmethod
+    def initial_state(self) -> NDArray[np.int32]:
+        """Some valid state."""
+
+    def moves(self, state: Array) -> tuple[Array, Array]:
+        rates = self.event_rates()
+        events = jnp.arange(len(rates), dtype=jnp.int32)
+        return jax.vmap(self.step, in_axes=(None, 0))(state, events), rates
 
 
 def choose_method(model: Model, name: str | None) -> Method:

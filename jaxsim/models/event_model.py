@@ -17,7 +17,7 @@ from jaxsim.cftp.checker import Counterexample, Search
 from jaxsim.cftp.driver import Coupling
 from jaxsim.core.errors import InputError
 from jaxsim.core.metric import Metric
-from jaxsim.core.model import FiniteChain, Method
+from jaxsim.core.model import EventChain, Method
 from jaxsim.core.parallel import outside_traces
 from jaxsim.core.pytree import is_traced, pytree, static
 from jaxsim.core.sampler import Sampler
@@ -68,7 +68,7 @@ def _counterexample(rules: Rules) -> Counterexample | None:
 
 
 @pytree
-class EventModel(FiniteChain):
+class EventModel(EventChain):
     """A continuous-time Markov chain in which event `e` fires at `rates[e]` in every state."""
 
     kind: ClassVar[str] = "event_model"
@@ -101,7 +101,7 @@ class EventModel(FiniteChain):
         return [Method("monotone", True, f"declared monotone, and checked on {tried}"), everything]
 
     def sampler(self, method: str) -> Sampler:
-        table, rules = alias_table(jnp.ravel(self.rates)), self.rules
+        table, rules = alias_table(self.event_rates()), self.rules
         if method == "all-states":
             return Coupling(AllStates(table, rules.transition, jnp.asarray(self.states())))
         return Coupling(MonotonePair(table, rules.transition, *map(jnp.asarray, rules.box)))
@@ -117,9 +117,14 @@ class EventModel(FiniteChain):
     def states(self) -> NDArray[np.int32]:
         return box_states(*self.rules.box)
 
-    def moves(self, state: Array) -> tuple[Array, Array]:
-        rates = jnp.ravel(self.rates)
-        return jax.vmap(self.rules.transition, (None, 0))(state, jnp.arange(len(rates))), rates
+    def initial_state(self) -> NDArray[np.int32]:
+        return self.rules.box[0]
+
+    def event_rates(self) -> Array:
+        return jnp.ravel(self.rates)
+
+    def step(self, state: Array, event: Array) -> Array:
+        return self.rules.transition(state, event)
 
 
 def user_metric(value: Callable[[Any], Array], state: Any) -> Metric:

@@ -1,10 +1,8 @@
 """The open network model, and its constructor."""
 
 from collections.abc import Sequence
-from functools import partial
 from typing import Any, ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,7 +12,7 @@ from jaxsim.cftp.bounds import AllStates, MonotonePair, all_states_method
 from jaxsim.cftp.driver import Coupling
 from jaxsim.core.errors import InputError, unknown
 from jaxsim.core.metric import Metric
-from jaxsim.core.model import FiniteChain, Method
+from jaxsim.core.model import EventChain, Method
 from jaxsim.core.pytree import is_traced, pytree, single_precision, static
 from jaxsim.core.sampler import Sampler
 from jaxsim.core.validation import check_rates, real_array, whole_number
@@ -36,7 +34,7 @@ from jaxsim.variates.alias import alias_table
 
 
 @pytree
-class OpenNetwork(FiniteChain):
+class OpenNetwork(EventChain):
     """Queues with Poisson arrivals and exponential services. A state is the queue lengths.
 
     Attributes:
@@ -81,13 +79,12 @@ class OpenNetwork(FiniteChain):
 
     def sampler(self, method: str) -> Sampler:
         table = alias_table(single_precision(self).event_rates())
-        step = partial(transition, self.layout)
         if method == "all-states":
-            return Coupling(AllStates(table, step, jnp.asarray(self.states())))
+            return Coupling(AllStates(table, self.step, jnp.asarray(self.states())))
         if (packing := Packing(self.layout)).fits:
             return Coupling(PackedPair(table, packing))
         highest = jnp.asarray(self.layout.highest)
-        return Coupling(MonotonePair(table, step, jnp.zeros_like(highest), highest))
+        return Coupling(MonotonePair(table, self.step, jnp.zeros_like(highest), highest))
 
     def metrics(self) -> dict[str, Metric]:
         return network_metrics(self.layout, jnp.asarray(self.arrival_rate), self._route_rate())
@@ -101,12 +98,13 @@ class OpenNetwork(FiniteChain):
     def states(self) -> NDArray[np.int32]:
         return box_states(0 * self.layout.highest, self.layout.highest)
 
-    def moves(self, state: Array) -> tuple[Array, Array]:
-        rates = self.event_rates()
-        return jax.vmap(partial(transition, self.layout, state))(jnp.arange(len(rates))), rates
+    def initial_state(self) -> NDArray[np.int32]:
+        return np.zeros_like(self.layout.highest)
+
+    def step(self, state: Array, event: Array) -> Array:
+        return transition(self.layout, state, event)
 
     def event_rates(self) -> Array:
-        """The rate of each of the layout's moves."""
         flows = jnp.concatenate([jnp.asarray(self.arrival_rate), self._route_rate()])
         return flows[self.layout.moves.flow]
 
