@@ -54,6 +54,10 @@ class Model(ABC):
     def metrics(self) -> dict[str, Metric]:
         """The figures that summaries report."""
 
+    def formula(self) -> tuple[str, dict[str, Any]] | None:
+        """The name of a formula and the exact metrics that it gives, if this model has one."""
+        return None
+
     def counterexample(self) -> Any:
         """An event that breaks an assumption of the samplers, if a search finds one."""
         return None

@@ -23,12 +23,13 @@ def test_an_indicator_gets_the_clopper_pearson_interval(hits):
     )
 
 
-def test_common_events_are_covered_at_the_nominal_level():
+def test_common_events_are_covered_near_the_nominal_level():
     lengths = np.random.default_rng(0).geometric(0.2, (RUNS, 2000)) - 1
     moments = Moments.of(lengths, lengths > 0)
-    assert coverage(mean_estimate(moments, 0.95, 0, 10**6), 4) == pytest.approx(0.95, abs=SLACK)
+    # The imagined observation makes the interval slightly conservative at any finite size.
+    assert 0.95 - SLACK < coverage(mean_estimate(moments, 0.95, 0, 10**6), 4) < 0.97
     ratio = ratio_estimate(moments, 0.95, 0, 10**6, np.inf)
-    assert coverage(ratio, 5) == pytest.approx(0.95, abs=SLACK)
+    assert 0.95 - SLACK < coverage(ratio, 5) < 0.97
 
 
 @pytest.mark.parametrize("chance", [0.001, 0.01, 0.05])

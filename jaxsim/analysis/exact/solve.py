@@ -7,7 +7,7 @@ import jax
 import numpy as np
 
 from jaxsim.analysis.drawing import checked_model
-from jaxsim.analysis.exact.generator import check_size, rate_matrix
+from jaxsim.analysis.exact.generator import MAX_STATES, check_size, rate_matrix
 from jaxsim.analysis.exact.stationary import recurrent_class, stationary_law
 from jaxsim.analysis.intervals import exact_estimate
 from jaxsim.analysis.summary import Summary, metric_series
@@ -42,22 +42,36 @@ def solve(model: Model) -> Solution:
     """
     if is_traced(checked_model(model)) or is_staging():
         raise InputError("solve runs on the host; call it outside jit, vmap and grad")
-    if not isinstance(model, FiniteChain):
-        raise InputError(f"a {model.describe()} has no exact solver; use jaxsim sample")
-    check_size(model)
     with jax.enable_x64(True):
-        model = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), model)
-        states = model.states()
-        rates = rate_matrix(model, states)
-        recurrent = recurrent_class(rates, states)
-        if len(recurrent) < len(states):
-            rates = rates[recurrent][:, recurrent]
-        law = np.zeros(len(states))
-        law[recurrent], method = stationary_law(rates)
-        means = _means(model, states, law)
+        model = jax.tree.map(_double_precision, model)
+        listable = isinstance(model, FiniteChain) and model.state_count() <= MAX_STATES
+        if not listable and (formula := model.formula()):
+            (method, means), states, law = formula, None, None
+        elif isinstance(model, FiniteChain):
+            states, law, method = _law(model)
+            means = _means(model, states, law)
+        else:
+            raise InputError(f"this {model.describe()} has no exact solution; use jaxsim sample")
         labels = {name: metric.labels for name, metric in model.metrics().items()}
     estimates = {name: exact_estimate(means[name]) for name in labels}
     return Solution(estimates, labels, states=states, probabilities=law, method=method)
+
+
+def _double_precision(leaf: Any) -> np.ndarray:
+    values = np.asarray(leaf)
+    return values.astype(np.float64) if values.dtype.kind == "f" else values
+
+
+def _law(model: FiniteChain) -> tuple[np.ndarray, np.ndarray, str]:
+    check_size(model)
+    states = model.states()
+    rates = rate_matrix(model, states)
+    recurrent = recurrent_class(rates, states)
+    if len(recurrent) < len(states):
+        rates = rates[recurrent][:, recurrent]
+    law = np.zeros(len(states))
+    law[recurrent], method = stationary_law(rates)
+    return states, law, method
 
 
 def _means(model: Model, states: np.ndarray, law: np.ndarray) -> dict[str, Any]:
