@@ -5,6 +5,9 @@ BIN := .venv/bin
 
 demo: .venv/installed
 	$(BIN)/jaxsim sample configs/tandem.toml -n 1000000
+	mkdir -p build
+	$(BIN)/jaxsim sweep configs/squirrel.toml --set integrator=rk4 --param theta --log 1e-7 10 \
+		--points 17 --metric hit_probability -n 256 --plot build/theta.png
 
 test: lint
 	$(BIN)/pytest -q -n 2 --dist loadfile

@@ -4,14 +4,20 @@ The names listed here are the public surface. The modules below this one may cha
 """
 
 from jaxsim.analysis.exact.solve import Solution, solve
+from jaxsim.analysis.fluids import fluid_probability
+from jaxsim.analysis.gradients.expectation import expectation
+from jaxsim.analysis.gradients.sweep import sweep
 from jaxsim.analysis.intervals import Estimate
 from jaxsim.analysis.report import check
 from jaxsim.analysis.summary import Summary, summary
+from jaxsim.analysis.trajectories import trajectories
 from jaxsim.config.loading import load
 from jaxsim.core.errors import CoalescenceError, InputError
 from jaxsim.core.model import Model
 from jaxsim.core.sampler import Samples
 from jaxsim.models.event_model import event_model
+from jaxsim.models.hybrid.general import hybrid_model
+from jaxsim.models.hybrid.squirrel import squirrel
 from jaxsim.models.markov_chain import markov_chain
 from jaxsim.models.open_network.network import open_network
 from jaxsim.models.queues import Queue
@@ -29,10 +35,16 @@ __all__ = [
     "check",
     "estimate",
     "event_model",
+    "expectation",
+    "fluid_probability",
+    "hybrid_model",
     "load",
     "markov_chain",
     "open_network",
     "sample",
     "solve",
+    "squirrel",
     "summary",
+    "sweep",
+    "trajectories",
 ]

@@ -41,6 +41,8 @@ def checked_options(
     if lanes is not None:
         lanes = whole_number("lanes", lanes, 1, 1 << 24)
     name = choose_method(checked_model(model), method).name
+    if not is_traced(model):
+        model.validate_sampling(name)
     return Options(name, max_horizon, lanes, stop_on_failure)
 
 
@@ -58,13 +60,31 @@ def draw_rows(
     return model.sampler(options.method).draw(root, plan, first, count, rows, options)
 
 
+def draw_all(
+    root: Array, model: Model, n: int, options: Options, count: int | None = None
+) -> Samples:
+    """The first `n` samples, or only `count` of them, in one call."""
+    span = np.uint32(0), np.int32(n if count is None else count)
+    return draw_rows(
+        root, model, plan_run(root, model, options=options), *span, rows=n, options=options
+    )
+
+
 def require_coalesced(coalesced: Any, horizon: Any) -> None:
     """Raises unless every sample was obtained."""
     if np.all(coalesced):
         return
+    if np.any(np.asarray(horizon) < 0):
+        raise CoalescenceError(
+            "the fluid could not be integrated: its drift is not finite somewhere, or is too stiff "
+            "for the step limit; check the drift, raise epsilon, or supply a closed-form flow"
+        )
     reached = int(np.max(np.where(coalesced, 0, horizon)))
     if reached == 0:
-        raise InputError("nothing was sampled: a parameter is negative, not finite or out of range")
+        raise InputError(
+            "nothing was sampled: a parameter is negative, not finite or out of range, or epsilon "
+            "is too fine for the precision; call without jit to see which"
+        )
     raise CoalescenceError(
         f"a sample had not coalesced after {reached:,} events, and leaving it out would bias the "
         "rest; raise max_horizon (--max-horizon), or look for a deadlock or several recurrent "
@@ -82,7 +102,7 @@ def guard(result: Any, coalesced: Array, horizon: Array) -> Any:
         require_coalesced(coalesced, horizon)
         return np.asarray(coalesced)
 
-    worst = jnp.max(jnp.where(coalesced, 0, horizon))
+    worst = jnp.where(horizon.min() < 0, -1, jnp.max(jnp.where(coalesced, 0, horizon)))
     flag = jax.ShapeDtypeStruct((), bool)
     passed = jax.pure_callback(check, flag, jnp.all(coalesced), worst, vmap_method="broadcast_all")
     # The result depends on the callback, so the compiler cannot drop the check.

@@ -13,6 +13,8 @@ import numpy as np
 from numpy.typing import NDArray
 from scipy import special
 
+from jaxsim.core.metric import Metric
+
 Floats = NDArray[np.float64]
 
 
@@ -93,6 +95,14 @@ def ratio_estimate(
     upper = np.where(np.equal(high, 0) & (below > 0), 0, upper)
     ratio = np.where(below > 0, np.minimum(ratio, ceiling), np.nan)
     return _estimate(ratio, lower.clip(0, ceiling), upper.clip(0, ceiling))
+
+
+def metric_estimate(moments: Moments, metric: Metric, confidence: float) -> Estimate:
+    """The estimate of a metric, from the moments of its one or two series."""
+    span = np.asarray(metric.low), np.asarray(metric.high)
+    if metric.per is None:
+        return mean_estimate(moments, confidence, *span)
+    return ratio_estimate(moments, confidence, *span, metric.ceiling)
 
 
 def exact_estimate(value: Any) -> Estimate:

@@ -48,6 +48,7 @@ def summary_figure(
 ) -> "Figure":
     """The law of each part of the state, then every metric with its interval."""
     fields = {} if states is None else state_fields(states)
+    fields = {name: fields[name] for name in fields if name not in ("fluid_low", "fluid_high")}
     vectors = {name: estimate for name, estimate in summary.items() if np.ndim(estimate.mean)}
     scalars = {name: estimate for name, estimate in summary.items() if name not in vectors}
     figure, panels = new_figure(len(fields) + len(vectors) + bool(scalars), title)
@@ -55,9 +56,35 @@ def summary_figure(
         given = columns if len(fields) == 1 else ()
         _draw_laws(panels.pop(0), {name: values}, given, weights)
     for name, estimate in vectors.items():
-        _draw_metric(panels.pop(0), name, estimate, summary.labels[name])
+        _draw_metric(panels.pop(0), name, estimate, summary.labels.get(name, ()))
     if scalars:
         _list_scalars(panels.pop(0), scalars)
+    return figure
+
+
+def sweep_figure(sweep: Any) -> "Figure":
+    """The metric against the parameter, and its slope. Over decades, both axes follow the log."""
+    points, name, metric = sweep.points, literal(sweep.parameter), literal(sweep.metric)
+    decades = points.min() > 0 and points.max() >= 50 * points.min()
+    curves = {metric: (sweep.value, 1.0)}
+    if sweep.gradient is not None:
+        label = f"d {metric} / d {'ln ' * decades}{name}"
+        curves[label] = sweep.gradient, points[:, None] if decades else 1.0
+    title = f"{sweep.count:,} exact samples a point, with {100 * sweep.confidence:g}% intervals"
+    figure, panels = new_figure(len(curves), title)
+    names = entry_names(sweep.labels, np.shape(sweep.value.mean)[1:])[:_LAWS]
+    for axes, (label, (estimate, scale)) in zip(panels, curves.items(), strict=True):
+        mean, low, high = (
+            scale * part.reshape(len(points), -1) for part in vars(estimate).values()
+        )
+        lines = axes.plot(points, mean[:, :_LAWS], marker=".")
+        for entry, line in enumerate(lines):
+            band = low[:, entry], high[:, entry]
+            axes.fill_between(points, *band, color=line.get_color(), alpha=0.25, linewidth=0)
+        axes.set(xlabel=name, ylabel=label, xscale="log" if decades else "linear")
+        axes.grid(alpha=0.3)
+        if len(names) > 1:
+            axes.legend(lines, map(literal, names), fontsize="small", ncols=2)
     return figure
 
 

@@ -9,7 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsim.analysis.drawing import checked_model, require_coalesced
-from jaxsim.analysis.intervals import Estimate, Moments, mean_estimate, ratio_estimate
+from jaxsim.analysis.intervals import Estimate, Moments, metric_estimate
 from jaxsim.analysis.tables import Table, summary_tables
 from jaxsim.core.errors import InputError, shown
 from jaxsim.core.model import Model
@@ -74,13 +74,11 @@ class Tally:
 
     def summary(self, model: Model, confidence: float) -> Summary:
         """The estimates so far."""
-        metrics, estimates = model.metrics(), {}
-        for name, metric in metrics.items():
-            moments, span = self.moments[name], (np.asarray(metric.low), np.asarray(metric.high))
-            if metric.per is None:
-                estimates[name] = mean_estimate(moments, confidence, *span)
-            else:
-                estimates[name] = ratio_estimate(moments, confidence, *span, metric.ceiling)
+        metrics = model.metrics()
+        estimates = {
+            name: metric_estimate(self.moments[name], metric, confidence)
+            for name, metric in metrics.items()
+        }
         labels = {name: metric.labels for name, metric in metrics.items()}
         return Summary(estimates, labels, self.count, confidence)
 

@@ -2,8 +2,9 @@
 
 import html
 import math
-from collections.abc import Mapping
+from collections.abc import Iterator, Mapping
 from dataclasses import dataclass
+from typing import Any
 
 import numpy as np
 
@@ -89,3 +90,26 @@ def summary_tables(
         if (more := len(names) - _SHOWN_ENTRIES) > 0:
             rows.append(("", f"({more:,} more)", "", "", "")[: len(header)])
     return [Table(header, rows, labels=2)]
+
+
+def sweep_rows(sweep: Any) -> Iterator[tuple[float, tuple[str, ...], list[Any]]]:
+    """For each point and entry: the point, the entry's name if any, and the estimates there."""
+    shape = np.shape(sweep.value.mean)[1:]
+    estimates = [sweep.value] + [sweep.gradient] * (sweep.gradient is not None)
+    for row, point in enumerate(sweep.points.tolist()):
+        for name, index in zip(entry_names(sweep.labels, shape), np.ndindex(shape), strict=True):
+            place = (row, *index)
+            triples = [(e.mean[place], e.low[place], e.high[place]) for e in estimates]
+            yield point, (name,) * bool(shape), triples
+
+
+def sweep_table(sweep: Any) -> Table:
+    """The value, then the gradient, each with its interval."""
+    limits = (f"{100 * sweep.confidence:g}% low", f"{100 * sweep.confidence:g}% high")
+    names = (printable(sweep.parameter), *[""] * (np.ndim(sweep.value.mean) > 1))
+    slopes = ("gradient", *limits) * (sweep.gradient is not None)
+    rows = [
+        (f"{point:.4g}", *map(printable, entry), *(cell for e in triples for cell in figures(*e)))
+        for point, entry, triples in sweep_rows(sweep)
+    ]
+    return Table((*names, printable(sweep.metric), *limits, *slopes), rows, len(names))

@@ -49,9 +49,13 @@ class Bound(ABC):
     def widest(self, path: Any) -> Any:
         """The bound that encloses every state, where the backward path stands at `path`."""
 
-    @abstractmethod
     def step(self, bound: Any, event: Any) -> Any:
-        """A bound that encloses the image of `bound` under `event`."""
+        """A bound that encloses the image of `bound` under `event`. Or override `advance`."""
+        raise NotImplementedError
+
+    def broken(self, bound: Any) -> Array:
+        """Whether a numerical failure has spoilt `bound`, which no longer horizon would mend."""
+        return jnp.bool_(False)
 
     @abstractmethod
     def coalesced(self, bound: Any) -> Array:

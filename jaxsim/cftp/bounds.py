@@ -32,8 +32,10 @@ def all_states_method(states: int) -> Method:
 class EventBound(Bound):
     """A bound whose events are independent draws from an alias table."""
 
-    def __init__(self, table: AliasTable) -> None:
-        self.table = table
+    def __init__(self, table: AliasTable, labels: Any = None) -> None:
+        """`labels[e]`, if given, is the form in which `step` takes event `e`."""
+        self.table, self.labels = table, labels
+        self._labelled = table if labels is None else table.relabel(labels)
 
     def size_for(self, entries: int) -> None:
         """Scales the lanes and the pilot to the size of one bound."""
@@ -44,16 +46,21 @@ class EventBound(Bound):
         return self.table.valid
 
     def event(self, stream: Stream, time: Array) -> Any:
-        return self.table.draw(stream, time)
+        return self._labelled.draw(stream, time)
 
 
 class MonotonePair(EventBound):
     """The least and the greatest state. Every event must preserve their order."""
 
     def __init__(
-        self, table: AliasTable, transition: Transition, lowest: Array, highest: Array
+        self,
+        table: AliasTable,
+        transition: Transition,
+        lowest: Array,
+        highest: Array,
+        labels: Any = None,
     ) -> None:
-        super().__init__(table)
+        super().__init__(table, labels)
         self.transition, self.corners = transition, (lowest, highest)
         self.size_for(2 * lowest.size)
 

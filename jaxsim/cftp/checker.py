@@ -22,7 +22,7 @@ class Counterexample:
 
     Attributes:
         problem: What goes wrong, as a phrase.
-        event: The event's index into the rates.
+        event: The event's index into the rates, or None if a drift is at fault.
         states, images: Named states, before and after the event.
     """
 
@@ -39,7 +39,8 @@ class Counterexample:
             f"{name} {text(state)} -> {text(self.images[name])}"
             for name, state in self.states.items()
         )
-        return f"event {self.event} {self.problem}: {'; '.join(moves)}"
+        subject = "" if self.event is None else f"event {self.event} "
+        return f"{subject}{self.problem}: {'; '.join(moves)}"
 
 
 @dataclass(frozen=True)

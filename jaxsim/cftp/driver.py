@@ -55,7 +55,7 @@ class Coupling(Sampler):
     ) -> Samples:
         bound = self.bound
         size, limit = self.blocks(options)
-        width = min(options.lanes or bound.lanes, rows)
+        width = min(options.lanes or bound.lanes, rows, Trail.most_lanes(bound, limit))
         widest = jax.vmap(bound.widest, out_axes=-1, axis_size=width)
         state_of = jax.vmap(bound.state, in_axes=-1)
 
@@ -85,7 +85,9 @@ class Coupling(Sampler):
             """Records, doubles or gives up each lane that stands at time 0."""
             arrived = working(lanes) & (lanes.left == 0)
             coalesced = arrived & jax.vmap(bound.coalesced, in_axes=-1)(lanes.bounds)
-            finished = coalesced | (arrived & (lanes.horizon == limit))
+            broken = jax.vmap(bound.broken, in_axes=-1)(lanes.bounds)
+            finished = coalesced | (arrived & (broken | (lanes.horizon == limit)))
+            reached = jnp.where(broken, -1, lanes.horizon * size)
 
             def record(where: Array, column: Array, values: Array) -> Array:
                 return column.at[jnp.where(where, lanes.row, rows)].set(values, mode="drop")
@@ -96,7 +98,7 @@ class Coupling(Sampler):
                     lanes.samples.states,
                     state_of(lanes.bounds),
                 ),
-                horizon=record(finished, lanes.samples.horizon, lanes.horizon * size),
+                horizon=record(finished, lanes.samples.horizon, reached),
                 coalesced=record(finished, lanes.samples.coalesced, coalesced),
             )
             taken = jnp.cumsum(finished, dtype=jnp.int32)

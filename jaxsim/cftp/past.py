@@ -9,6 +9,8 @@ from jax import Array, lax
 from jaxsim.cftp.bound import Bound
 from jaxsim.variates.stream import Stream
 
+_TRAIL_BYTES = (1 << 27, 1 << 32)  # on a CPU core, and on an accelerator
+
 
 def draw_block(
     bound: Bound, streams: Stream, block: Array, size: int, after: Any
@@ -29,6 +31,13 @@ class Trail(NamedTuple):
 
     marks: Any  # [blocks + 1, lanes, ...]
     known: Array  # [lanes]: the oldest mark that holds this sample's path
+
+    @staticmethod
+    def most_lanes(bound: Bound, blocks: int) -> int:
+        """How many lanes' trails fit in the memory set aside for them."""
+        shapes = jax.eval_shape(bound.present, Stream(jnp.uint32(0), jnp.uint32(0)))
+        size = blocks * sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(shapes))
+        return max(1, _TRAIL_BYTES[jax.default_backend() != "cpu"] // max(size, 1))
 
     @staticmethod
     def empty(bound: Bound, streams: Stream, blocks: int) -> "Trail":

@@ -29,6 +29,7 @@ def first_horizon(bound: Bound, root: Array, size: int, limit: int) -> Array:
         paths, events = draw_block(bound, streams, jnp.full_like(needed, block), size, paths)
         bounds = bound.advance(bounds, events)
         done = jax.vmap(bound.coalesced, in_axes=-1)(bounds)
+        done |= jax.vmap(bound.broken, in_axes=-1)(bounds)
         return block + 1, jnp.where(done, jnp.minimum(needed, block + 1), needed), paths, bounds
 
     bounds = jax.vmap(bound.widest, out_axes=-1, axis_size=bound.pilots)(paths)

@@ -12,6 +12,7 @@ import typer
 from jaxsim.analysis.tables import printable
 from jaxsim.cli.inspect import check, examples, solve
 from jaxsim.cli.sample import sample
+from jaxsim.cli.sweep import sweep
 from jaxsim.core.errors import CoalescenceError, InputError
 
 BAD_INPUT, NO_COALESCENCE, INTERRUPTED = 2, 3, 130
@@ -23,7 +24,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (sample, solve, check, examples):
+for command in (sample, sweep, solve, check, examples):
     app.command()(command)
 
 

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxsim.config.chains import MarkovChainFile
+from jaxsim.config.hybrid import FluidBufferFile, SquirrelFile
 from jaxsim.config.networks import OpenNetworkFile
 from jaxsim.config.overrides import apply_overrides
 from jaxsim.config.reading import read_table
@@ -15,6 +16,8 @@ from jaxsim.core.model import Model
 
 KINDS: dict[str, type[ModelFile]] = {
     "open_network": OpenNetworkFile,
+    "squirrel": SquirrelFile,
+    "fluid_buffer": FluidBufferFile,
     "markov_chain": MarkovChainFile,
 }
 

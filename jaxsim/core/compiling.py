@@ -9,24 +9,10 @@ import jax.numpy as jnp
 
 from jaxsim.core.pytree import is_traced
 
-_CPU_OPTIONS = {
-    "xla_cpu_prefer_vector_width": 512,  # the default, 256, nearly halves the cipher's speed
-    "xla_cpu_use_fusion_emitters": False,  # code as fast, compiled in 60% of the time
-}
-
-
-@functools.cache
-def _cpu_options() -> dict[str, Any]:
-    """Those that this version of XLA knows."""
-
-    def known(name: str) -> bool:
-        try:
-            jax.jit(lambda: 0).lower().compile({name: _CPU_OPTIONS[name]})  # type: ignore[dict-item]
-        except jax.errors.JaxRuntimeError:
-            return False
-        return True
-
-    return {name: value for name, value in _CPU_OPTIONS.items() if known(name)}
+# The default width, 256 bits, nearly halves the cipher's speed on AVX-512.
+_ALWAYS = {"xla_cpu_prefer_vector_width": 512}
+# The older code generator compiles in 60% of the time, but does not vectorise `exp`.
+_FOR_INTEGERS = {"xla_cpu_use_fusion_emitters": False}
 
 
 def is_staging() -> bool:
@@ -41,14 +27,28 @@ def kernel(*static_names: str) -> Callable[[Callable[..., Any]], Callable[..., A
         nested = jax.jit(function, static_argnames=static_names)
 
         @functools.cache
-        def outermost() -> Callable[..., Any]:
-            return jax.jit(function, static_argnames=static_names, compiler_options=_cpu_options())
+        def outermost(integers: bool) -> Callable[..., Any]:
+            wanted = (_ALWAYS | _FOR_INTEGERS if integers else _ALWAYS).items()
+            known = {name: value for name, value in wanted if _is_known(name, value)}
+            return jax.jit(function, static_argnames=static_names, compiler_options=known)
 
         @functools.wraps(function)
         def call(*args: Any, **kwargs: Any) -> Any:
-            plain = is_traced((args, kwargs)) or is_staging() or jax.default_backend() != "cpu"
-            return (nested if plain else outermost())(*args, **kwargs)
+            if is_traced((args, kwargs)) or is_staging() or jax.default_backend() != "cpu":
+                return nested(*args, **kwargs)
+            integers = any(getattr(argument, "integer_kernel", False) for argument in args)
+            return outermost(integers)(*args, **kwargs)
 
         return call
 
     return decorate
+
+
+@functools.cache
+def _is_known(option: str, value: Any) -> bool:
+    """XLA's options come and go between versions."""
+    try:
+        jax.jit(lambda: 0).lower().compile({option: value})
+    except jax.errors.JaxRuntimeError:
+        return False
+    return True

@@ -21,7 +21,7 @@ def located(place: object) -> Iterator[None]:
     try:
         yield
     except InputError as error:
-        raise InputError(f"{place}: {error}") from None
+        raise type(error)(f"{place}: {error.args[0]}") from None
 
 
 def shown(value: object, width: int = 60) -> str:

@@ -13,6 +13,7 @@ from numpy.typing import NDArray
 
 from jaxsim.core.errors import InputError, unknown
 from jaxsim.core.metric import Metric
+from jaxsim.core.pytree import is_traced
 from jaxsim.core.sampler import Sampler
 
 
@@ -23,16 +24,38 @@ class Method:
     name: str
     fits: bool
     reason: str
+    approximate: bool = False
+
+
+class NoGradientError(InputError):
+    """A derivative was asked for that cannot be estimated."""
+
+    def __str__(self) -> str:
+        return f"{self.args[0]}; leave it out of the derivative, or pass gradient=False to sweep"
 
 
 class Model(ABC):
     """A stochastic model: a frozen pytree whose leaves are rates and whose shapes are static."""
 
     kind: ClassVar[str]
+    #: Whether its samplers do no floating-point work per event, which lets them compile faster.
+    integer_kernel: ClassVar[bool] = False
 
     def replace(self, **changes: Any) -> Self:
         """A copy with some fields changed. New rates do not recompile."""
+        fields = {field.name: field for field in dataclasses.fields(self)}  # type: ignore[arg-type]
+        for name, value in changes.items():
+            if name not in fields:
+                raise unknown("field", name, fields)
+            if fields[name].metadata.get("static") and is_traced(value):
+                raise NoGradientError(
+                    f"{name} is part of the model's structure and cannot be traced"
+                )
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+    def with_value(self, parameter: str, value: Any) -> Self:
+        """A copy with one number changed, named as in a sweep."""
+        return self.replace(**{parameter: value})
 
     @abstractmethod
     def describe(self) -> str:
@@ -41,6 +64,9 @@ class Model(ABC):
     @abstractmethod
     def validate(self) -> None:
         """Raises `InputError` if the leaves, which are concrete here, make no sense."""
+
+    def validate_sampling(self, method: str) -> None:  # noqa: B027
+        """Raises `InputError` if these concrete leaves rule out a method that fits in principle."""
 
     @abstractmethod
     def methods(self) -> list[Method]:
@@ -53,6 +79,19 @@ class Model(ABC):
     @abstractmethod
     def metrics(self) -> dict[str, Metric]:
         """The figures that summaries report."""
+
+    def gradient_sampler(self, method: str, directions: Any, changing: frozenset[str]) -> Sampler:
+        """A sampler of `Sensitive` states. `directions` is like the model after a first axis, and
+        is zero outside the fields in `changing`."""
+        raise NoGradientError(f"this {self.describe()} has no gradient in {', '.join(changing)}")
+
+    def checked_start(self, start: Any) -> Any:
+        """A user's starting state, or a default for None, in the form that `follow` takes."""
+        return start
+
+    def follow(self, stream: Any, start: Any, times: Array) -> tuple[Any, Any]:
+        """The states at `times` from `start`, and a pair of envelopes around them."""
+        raise InputError(f"this {self.describe()} has no envelopes to draw")
 
     def formula(self) -> tuple[str, dict[str, Any]] | None:
         """The name of a formula and the exact metrics that it gives, if this model has one."""

@@ -6,6 +6,7 @@ from typing import Any, TypeVar, dataclass_transform
 import chex
 import jax
 import jax.numpy as jnp
+import numpy as np
 
 T = TypeVar("T")
 
@@ -35,9 +36,32 @@ def pytree(cls: type[T]) -> type[T]:
     # chex would make every field a leaf, but keeps a registration that is already there.
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
     own_repr = "__repr__" in cls.__dict__
-    return chex.dataclass(
+    replace = getattr(cls, "replace", None)
+    chex.dataclass(
         cls, frozen=True, kw_only=True, eq=False, repr=not own_repr, mappable_dataclass=False
     )
+    if replace:  # chex installs its own over an inherited one
+        cls.replace = replace  # type: ignore[attr-defined]
+    return cls
+
+
+@dataclasses.dataclass(frozen=True)
+class Constant:
+    """An array that can be hashed and compared, for use in a static field."""
+
+    data: bytes = dataclasses.field(repr=False)
+    dtype: str
+    shape: tuple[int, ...]
+
+    @staticmethod
+    def of(array: np.ndarray) -> "Constant":
+        """A frozen copy."""
+        return Constant(array.tobytes(), array.dtype.str, array.shape)
+
+    @property
+    def array(self) -> np.ndarray:
+        """The values, read-only."""
+        return np.frombuffer(self.data, self.dtype).reshape(self.shape)
 
 
 def is_traced(tree: Any) -> bool:
@@ -48,3 +72,9 @@ def is_traced(tree: Any) -> bool:
 def single_precision(tree: T) -> T:
     """Rounds the leaves to float32, so that event choice is the same with x64 on or off."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float32), tree)
+
+
+def same_structure(first: Any, second: Any) -> bool:
+    """Whether two trees differ in their leaves alone."""
+    structure: Any = jax.tree.structure(first)
+    return bool(structure == jax.tree.structure(second))

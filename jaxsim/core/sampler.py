@@ -17,7 +17,8 @@ class Samples:
 
     Attributes:
         states: An array, or a pytree of arrays where the state has fields.
-        horizon: How many events into the past each sample went; 0 for a direct draw.
+        horizon: How many events into the past each sample went; 0 for a direct draw, and -1
+            where a fluid could not be integrated.
         coalesced: False where `max_horizon` came first. That row of `states` is no sample: it
             holds NaN, or the extreme value of its integer type.
     """

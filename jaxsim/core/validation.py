@@ -58,6 +58,15 @@ def check_rates(key: str, value: Any) -> NDArray[np.float64]:
     return rates
 
 
+def positive_number(key: str, value: Any, or_zero: bool = False) -> float:
+    """`value` as one float within the range of rates."""
+    number = check_rates(key, value)
+    if number.ndim:
+        raise InputError(f"{key} holds several numbers; give one")
+    require(key, number, or_zero | (number > 0), "use a number above 0")
+    return float(number)
+
+
 def sums_to_one(probabilities: Sequence[float]) -> bool:
     """Whether the sum misses 1 by no more than the rounding of its terms explains.
 

@@ -1,9 +1,15 @@
 """State spaces that are boxes: every integer array between two corners."""
 
 import math
+from typing import Any
 
 import numpy as np
 from numpy.typing import NDArray
+
+from jaxsim.core.errors import InputError
+from jaxsim.core.validation import real_array, require
+
+MAX_ENTRIES = 1 << 20
 
 Corner = NDArray[np.int32]
 
@@ -21,3 +27,29 @@ def box_states(lowest: Corner, highest: Corner) -> NDArray[np.int32]:
     for axis, side in reversed(list(enumerate((highest - lowest + 1).ravel()))):
         index, states[:, axis] = np.divmod(index, side)
     return states.reshape(-1, *lowest.shape) + lowest
+
+
+def checked_corners(lowest: Any, highest: Any) -> NDArray[np.int32]:
+    """A user's two corners, stacked."""
+    corners = {"lowest": real_array("lowest", lowest), "highest": real_array("highest", highest)}
+    for key, corner in corners.items():
+        whole = (np.abs(corner) <= 2**29) & (corner == np.round(corner))
+        require(key, corner, whole, "use whole numbers, at most 2^29 in size")
+    try:
+        low, high = np.broadcast_arrays(*corners.values())
+    except ValueError:
+        raise InputError("lowest and highest differ in shape; give both the state's") from None
+    if not 1 <= low.size <= MAX_ENTRIES:
+        raise InputError(f"a state must have from 1 to {MAX_ENTRIES:,} entries")
+    require("highest", high, high >= low, "it must be at least lowest")
+    return np.stack([low, high]).astype(np.int32)
+
+
+def checked_state(start: Any, lowest: Any, highest: Any, whole: bool = True) -> np.ndarray:
+    """A user's starting state, once it is known to be in the box."""
+    state = real_array("start", start)
+    if state.shape != np.shape(lowest):
+        raise InputError(f"start has shape {state.shape}; a state has shape {np.shape(lowest)}")
+    inside = (state >= lowest) & (state <= highest) & ((state == np.round(state)) | (not whole))
+    require("start", state, inside, "it must be in the model's state space")
+    return state.astype(np.int32) if whole else state

@@ -12,20 +12,17 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxsim.cftp.bounds import AllStates, MonotonePair, all_states_method
+from jaxsim.cftp.bounds import AllStates, EventBound, MonotonePair, all_states_method
 from jaxsim.cftp.checker import Counterexample, Search
-from jaxsim.cftp.driver import Coupling
 from jaxsim.core.errors import InputError
 from jaxsim.core.metric import Metric
-from jaxsim.core.model import EventChain, Method
+from jaxsim.core.model import Method
 from jaxsim.core.parallel import outside_traces
-from jaxsim.core.pytree import is_traced, pytree, static
-from jaxsim.core.sampler import Sampler
-from jaxsim.core.validation import check_weights, real_array, require
-from jaxsim.models.box import box_size, box_states
+from jaxsim.core.pytree import Constant, is_traced, pytree, static
+from jaxsim.core.validation import check_weights, real_array
+from jaxsim.models.box import box_size, box_states, checked_corners
+from jaxsim.models.coupled import CoupledChain
 from jaxsim.variates.alias import MAX_OUTCOMES, alias_table
-
-MAX_ENTRIES = 1 << 20
 
 
 @dataclass(frozen=True)
@@ -34,15 +31,13 @@ class Rules:
 
     step: Callable[[Array, Any], Array]
     event_shape: tuple[int, ...]
-    state_shape: tuple[int, ...]
-    corners: bytes  # an array cannot be hashed
+    corners: Constant
     monotone: bool
 
     @property
     def box(self) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
         """The lowest and the highest state."""
-        corners = np.frombuffer(self.corners, np.int32).reshape(2, *self.state_shape)
-        return corners[0, ...], corners[1, ...]
+        return self.corners.array[0, ...], self.corners.array[1, ...]
 
     def transition(self, state: Array, event: Array) -> Array:
         """The user's step, for an event's position among the flattened rates."""
@@ -68,10 +63,11 @@ def _counterexample(rules: Rules) -> Counterexample | None:
 
 
 @pytree
-class EventModel(EventChain):
+class EventModel(CoupledChain):
     """A continuous-time Markov chain in which event `e` fires at `rates[e]` in every state."""
 
     kind: ClassVar[str] = "event_model"
+    integer_kernel: ClassVar[bool] = True
 
     rates: Any
     rules: Rules = static()
@@ -100,11 +96,11 @@ class EventModel(EventChain):
         )
         return [Method("monotone", True, f"declared monotone, and checked on {tried}"), everything]
 
-    def sampler(self, method: str) -> Sampler:
+    def bound(self, method: str) -> EventBound:
         table, rules = alias_table(self.event_rates()), self.rules
         if method == "all-states":
-            return Coupling(AllStates(table, rules.transition, jnp.asarray(self.states())))
-        return Coupling(MonotonePair(table, rules.transition, *map(jnp.asarray, rules.box)))
+            return AllStates(table, rules.transition, jnp.asarray(self.states()))
+        return MonotonePair(table, rules.transition, *map(jnp.asarray, rules.box))
 
     def metrics(self) -> dict[str, Metric]:
         if not self.reported:
@@ -164,28 +160,13 @@ def event_model(
     rates = jnp.asarray(rates) if is_traced(rates) else real_array("rates", rates)
     if rates.ndim == 0 or not 1 <= rates.size <= MAX_OUTCOMES:
         raise InputError(f"rates must be an array of 1 to {MAX_OUTCOMES:,} numbers, one per event")
-    corners = _corners(lowest, highest)
-    rules = Rules(step, rates.shape, corners.shape[1:], corners.tobytes(), bool(monotone))
+    corners = checked_corners(lowest, highest)
+    rules = Rules(step, rates.shape, Constant.of(corners), bool(monotone))
     event = (np.int32(0),) * rates.ndim if rates.ndim > 1 else np.int32(0)
     image = jax.eval_shape(step, corners[0], event)
-    if getattr(image, "shape", None) != rules.state_shape or image.dtype.kind not in "iub":
-        raise InputError(f"step must return integers of shape {rules.state_shape}, like its state")
+    if getattr(image, "shape", None) != corners.shape[1:] or image.dtype.kind not in "iub":
+        raise InputError(f"step must return integers of shape {corners.shape[1:]}, like its state")
     model = EventModel(rates=rates, rules=rules, reported=tuple((metrics or {}).items()))
     if not is_traced(model):
         model.validate()
     return model
-
-
-def _corners(lowest: Any, highest: Any) -> NDArray[np.int32]:
-    corners = {"lowest": real_array("lowest", lowest), "highest": real_array("highest", highest)}
-    for key, corner in corners.items():
-        whole = (np.abs(corner) <= 2**29) & (corner == np.round(corner))
-        require(key, corner, whole, "use whole numbers, at most 2^29 in size")
-    try:
-        low, high = np.broadcast_arrays(*corners.values())
-    except ValueError:
-        raise InputError("lowest and highest differ in shape; give both the state's") from None
-    if not 1 <= low.size <= MAX_ENTRIES:
-        raise InputError(f"a state must have from 1 to {MAX_ENTRIES:,} entries")
-    require("highest", high, high >= low, "it must be at least lowest")
-    return np.stack([low, high]).astype(np.int32)

@@ -97,3 +97,21 @@ def resolve_routes(routes: Mapping[str, Any], indices: Mapping[str, int]) -> dic
 def leaf(values: Sequence[Any]) -> Any:
     """A vector of rates: float64 on the host where possible, so the solver gets every digit."""
     return jnp.stack(values).astype(float) if is_traced(values) else np.asarray(values, np.float64)
+
+
+def with_queue_rate(network: Any, names: Sequence[str], parameter: str, value: Any) -> Any:
+    """The network with the rate `QUEUE.KEY` changed, or with `*.KEY` changed in every queue."""
+    name, _, key = parameter.removeprefix("queue.").rpartition(".")
+    keys = [key for key in ("service_rate", "arrival_rate") if hasattr(network, key)]
+    if key not in keys or not name:
+        raise InputError(
+            f"parameter is {shown(parameter)}; name a queue's {' or '.join(keys)}, as in "
+            f"{shown(f'{names[0]}.service_rate')}, or pass a function that builds the model"
+        )
+    if name != "*" and name not in names:
+        raise unknown("queue", name, names)
+    chosen, rates = np.array([name in ("*", other) for other in names]), getattr(network, key)
+    where = jnp.where if is_traced((value, rates)) else np.where
+    return network.replace(
+        **{key: where(chosen.reshape(-1, *[1] * (rates.ndim - 1)), value, rates)}
+    )

@@ -11,6 +11,7 @@ from jax import Array
 from jaxsim.analysis.drawing import MAX_SAMPLES, checked_options, draw_rows, guard
 from jaxsim.analysis.summary import Summary, Tally, checked_confidence, tally
 from jaxsim.core.compiling import is_staging
+from jaxsim.core.derivatives import undifferentiable
 from jaxsim.core.errors import InputError
 from jaxsim.core.model import Model
 from jaxsim.core.pytree import is_traced
@@ -55,7 +56,10 @@ def sample(
     >>> samples.states.shape
     (1000, 1)
     """
-    run = Run(root_of(key), model, checked_options(model, method, max_horizon, lanes, throw))
+    options = checked_options(model, method, max_horizon, lanes, throw)
+    if is_traced(model):
+        model = undifferentiable(model, "samples have no derivative; use jaxsim.expectation")
+    run = Run(root_of(key), model, options)
     start, n = checked_range(start, n)
     if (size := n * run.row_bytes) > MAX_KEPT_BYTES:
         raise InputError(

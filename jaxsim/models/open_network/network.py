@@ -1,22 +1,21 @@
 """The open network model, and its constructor."""
 
 from collections.abc import Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxsim.cftp.bounds import AllStates, MonotonePair, all_states_method
-from jaxsim.cftp.driver import Coupling
+from jaxsim.cftp.bounds import AllStates, EventBound, MonotonePair, all_states_method
 from jaxsim.core.errors import InputError, unknown
 from jaxsim.core.metric import Metric
-from jaxsim.core.model import EventChain, Method
+from jaxsim.core.model import Method
 from jaxsim.core.pytree import is_traced, pytree, single_precision, static
-from jaxsim.core.sampler import Sampler
-from jaxsim.core.validation import check_rates, real_array, whole_number
+from jaxsim.core.validation import check_rates, positive_number, real_array, whole_number
 from jaxsim.models.box import box_size, box_states
+from jaxsim.models.coupled import CoupledChain
 from jaxsim.models.open_network.layout import MAX_MOVES, Layout
 from jaxsim.models.open_network.metrics import network_metrics
 from jaxsim.models.open_network.packed import PackedPair, Packing
@@ -29,12 +28,13 @@ from jaxsim.models.queues import (
     queue_indices,
     resolve_routes,
     server_count,
+    with_queue_rate,
 )
 from jaxsim.variates.alias import alias_table
 
 
 @pytree
-class OpenNetwork(EventChain):
+class OpenNetwork(CoupledChain):
     """Queues with Poisson arrivals and exponential services. A state is the queue lengths.
 
     Attributes:
@@ -43,6 +43,7 @@ class OpenNetwork(EventChain):
     """
 
     kind: ClassVar[str] = "open_network"
+    integer_kernel: ClassVar[bool] = True
 
     arrival_rate: Any
     service_rate: Any
@@ -77,14 +78,17 @@ class OpenNetwork(EventChain):
         reason = "every event keeps states in order, so the empty and the full network bound all"
         return [Method("monotone", True, reason), all_states_method(self.state_count())]
 
-    def sampler(self, method: str) -> Sampler:
+    def with_value(self, parameter: str, value: Any) -> Self:
+        return with_queue_rate(self, self.layout.names, parameter, value)
+
+    def bound(self, method: str) -> EventBound:
         table = alias_table(single_precision(self).event_rates())
         if method == "all-states":
-            return Coupling(AllStates(table, self.step, jnp.asarray(self.states())))
+            return AllStates(table, self.step, jnp.asarray(self.states()))
         if (packing := Packing(self.layout)).fits:
-            return Coupling(PackedPair(table, packing))
+            return PackedPair(table, packing)
         highest = jnp.asarray(self.layout.highest)
-        return Coupling(MonotonePair(table, self.step, jnp.zeros_like(highest), highest))
+        return MonotonePair(table, self.step, jnp.zeros_like(highest), highest)
 
     def metrics(self) -> dict[str, Metric]:
         return network_metrics(self.layout, jnp.asarray(self.arrival_rate), self._route_rate())
@@ -131,8 +135,8 @@ def open_network(queues: Sequence[Queue]) -> OpenNetwork:
             if queue.when_full not in ("lose", "block"):
                 raise unknown("when_full value", queue.when_full, ("lose", "block"))
             for key in ("arrival_rate", "service_rate"):
-                if not is_traced(rate := getattr(queue, key)) and check_rates(key, rate).ndim:
-                    raise InputError(f"{key} holds several numbers; give one")
+                if not is_traced(rate := getattr(queue, key)):
+                    positive_number(key, rate, or_zero=True)
             capacity.append(whole_number("capacity", queue.capacity, 1, MAX_CAPACITY))
             servers.append(server_count(queue.servers))
             for destination, probability in resolve_routes(queue.routes, indices).items():

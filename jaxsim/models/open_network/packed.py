@@ -95,10 +95,11 @@ class PackedPair(MonotonePair):
     def __init__(self, table: AliasTable, packing: Packing) -> None:
         highest = jnp.asarray(packing.layout.highest)
         super().__init__(
-            table.relabel(packing.move_words()),
+            table,
             packing.transition,
             packing.pack(jnp.zeros_like(highest)),
             packing.pack(highest),
+            packing.move_words(),
         )
         self.packing = packing
         self.lanes = 512

@@ -1,0 +1,49 @@
+"""The Squirrel cache beside its C baseline; gradients; the sweep; the paper's coupling times."""
+
+from collections.abc import Iterator
+
+import jax
+import numpy as np
+
+import jaxsim
+from benchmarks.measure import (
+    WORKLOADS,
+    Figure,
+    baseline_rate,
+    command_cost,
+    sampling_rate,
+    seconds,
+)
+
+KEY = jax.random.key(0)
+
+
+def gradient_cost(cache: jaxsim.Model, n: int = 8192) -> float:
+    def hit(theta: float) -> jax.Array:
+        return jaxsim.expectation(KEY, cache.replace(theta=theta), "hit_probability", n)
+
+    return seconds(lambda: jax.grad(hit)(1e-2)) / seconds(lambda: hit(1e-2))
+
+
+def run() -> Iterator[Figure]:
+    jax.config.update("jax_enable_x64", True)
+    path = WORKLOADS / "squirrel.toml"
+    theirs = baseline_rate("squirrel", 10_000)
+    for integrator, target in (("rk4", 2), ("odeint", 0.5)):
+        cache = jaxsim.load(path, {"integrator": integrator})
+        ours = sampling_rate(cache, 16_384)
+        detail = f"{ours:,.0f} and {theirs:,.0f} a second"
+        yield Figure(f"{integrator}: rate / C", ours / theirs, detail, at_least=target)
+        yield Figure(f"{integrator}: cost of a gradient / a value", gradient_cost(cache), at_most=3)
+
+    sweep = "--param theta --log 1e-7 10 --points 33 --metric hit_probability -n 1000"
+    wall, _ = command_cost("sweep", path, *sweep.split())
+    yield Figure("seconds for the 33-point sweep with gradients", wall, "two cores", at_most=120)
+
+    changes = {"max_nodes": 5000, "theta": 1e-4, "request_rate": 1e-3, "integrator": "rk4"}
+    large = jaxsim.load(path, changes)
+    for method, paper in (("envelope", 65_536), ("nodes-first", 32_768)):
+        horizon = np.asarray(jaxsim.sample(KEY, large, 64, method=method).horizon)
+        yield Figure(
+            f"section 7.1, {method}: median horizon", np.median(horizon), f"paper: {paper:,}"
+        )

@@ -1,0 +1,117 @@
+"""`jaxsim sweep`."""
+
+import csv
+import io
+import sys
+from pathlib import Path
+from typing import Annotated, Any
+
+import numpy as np
+import typer
+
+from jaxsim.analysis.gradients import sweep as sweeps
+from jaxsim.analysis.gradients.expectation import MAX_MEAN_SAMPLES
+from jaxsim.analysis.plots import IMAGE_SUFFIXES, save_figure
+from jaxsim.analysis.tables import printable, sweep_rows
+from jaxsim.cli import options
+from jaxsim.cli.display import print_json, print_tables, progress_bar
+from jaxsim.config.loading import build
+from jaxsim.config.overrides import apply_overrides, parse_setting
+from jaxsim.config.reading import read_table
+from jaxsim.core.errors import InputError, located
+from jaxsim.core.files import atomic_write, check_destination, csv_text
+from jaxsim.core.model import Model, NoGradientError
+from jaxsim.variates.stream import key_from_seed
+
+Range = tuple[float, float] | None
+
+
+def sweep(
+    file: options.File,
+    param: Annotated[str, typer.Option(metavar="KEY", help="The key to vary, as for --set.")],
+    metric: Annotated[str, typer.Option(metavar="NAME", help="The metric to estimate.")],
+    log: Annotated[Range, typer.Option(metavar="FROM TO", help="A geometric range.")] = None,
+    linear: Annotated[Range, typer.Option(metavar="FROM TO", help="An even range.")] = None,
+    points: Annotated[
+        int, typer.Option(min=1, max=sweeps.MAX_POINTS, metavar="K", help="Points in the range.")
+    ] = 11,
+    n: options.Count = "1000",
+    gradient: Annotated[bool, typer.Option(help="Estimate the derivative too.")] = True,
+    seed: options.Seed = 0,
+    method: options.Method = None,
+    max_horizon: options.MaxHorizon = None,
+    out: Annotated[Path | None, typer.Option(metavar="PATH", help="Keep the table: .csv.")] = None,
+    plot: options.Plot = None,
+    confidence: options.Confidence = 0.95,
+    settings: options.Settings = None,
+    json: options.Json = False,
+) -> None:
+    """Estimate a metric and its gradient over a range of one parameter."""
+    count, values = options.parse_count("-n", n, MAX_MEAN_SAMPLES), _points(log, linear, points)
+    for path, suffixes in ((out, (".csv",)), (plot, IMAGE_SUFFIXES)):
+        if path:
+            check_destination(path, suffixes)
+    overrides = dict(map(parse_setting, settings or []))
+    with located(file), progress_bar("sweeping", points) as advance:
+        table = apply_overrides(read_table(file), overrides)
+
+        def model_at(value: float) -> Model:
+            if not isinstance(value, float):
+                raise InputError("a file holds plain numbers")
+            return build(apply_overrides(table, {param: value}))
+
+        def run(gradient: bool) -> sweeps.Sweep:
+            choices: dict[str, Any] = {"method": method, "max_horizon": max_horizon}
+            choices |= {"confidence": confidence, "on_point": lambda: advance(1)}
+            key = key_from_seed(seed)
+            return sweeps.sweep(
+                key, model_at, param, values, metric, count, gradient=gradient, **choices
+            )
+
+        try:
+            result = run(gradient)
+        except NoGradientError as error:
+            print(printable(f"note: no gradient, only values: {error.args[0]}"), file=sys.stderr)
+            result = run(False)
+
+    if json:
+        facts = {"parameter": param, "points": values, "n": count, "seed": seed}
+        gradients = {metric: result.gradient} if result.gradient else {}
+        labels = {metric: result.labels} if result.labels else {}
+        figures = {"metrics": {metric: result.value}, "gradients": gradients, "labels": labels}
+        print_json(facts | {"confidence": confidence} | figures)
+    else:
+        heading = f"{file.name}: {metric} against {param}, {count:,} samples a point, seed {seed}"
+        print_tables(heading, [result.table()])
+    if out:
+        _write_csv(result, out)
+    if plot:
+        save_figure(result.plot(), plot)
+
+
+def _points(log: Range, linear: Range, count: int) -> np.ndarray:
+    if (log is None) == (linear is None):
+        raise InputError("give the range once, as --log FROM TO or as --linear FROM TO")
+    first, last = log or linear or (0, 0)
+    if not np.isfinite(last - first) or (log and min(log) <= 0):
+        raise InputError("the range must be finite, and above 0 for --log")
+    values = np.geomspace(first, last, count) if log else np.linspace(first, last, count)
+    return np.array([float(f"{value:.14g}") for value in values])  # so that 8 is not 7.999...
+
+
+def _write_csv(result: sweeps.Sweep, path: Path) -> None:
+    header = [
+        result.parameter,
+        *["entry"] * (np.ndim(result.value.mean) > 1),
+        "mean",
+        "low",
+        "high",
+    ]
+    header += ["gradient", "gradient_low", "gradient_high"] * (result.gradient is not None)
+    text = io.StringIO()
+    rows = csv.writer(text, lineterminator="\n")
+    rows.writerow(map(csv_text, header))
+    for point, entry, estimates in sweep_rows(result):
+        rows.writerow([point, *map(csv_text, entry), *np.ravel(estimates).tolist()])
+    with atomic_write(path) as file:
+        file.write(text.getvalue().encode())

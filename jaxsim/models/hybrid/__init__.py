@@ -1,0 +1,1 @@
+"""Hybrid systems: a discrete mode that jumps, and a fluid that flows between jumps."""

@@ -1,0 +1,72 @@
+"""The fluid equations of the Squirrel cache (Gaujal, Perronnin and Bertin 2006)."""
+
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+from scipy import linalg, stats
+
+from jaxsim.core.pytree import pytree
+
+
+@pytree
+class SquirrelState:
+    """The nodes online, and the files cached with the bracket that is known to hold them."""
+
+    nodes: Any
+    fluid: Any
+    fluid_low: Any
+    fluid_high: Any
+
+    def __getitem__(self, field: str) -> Any:
+        return vars(self)[field]
+
+
+def hit_probability(cache: Any, fluid: Array) -> Array:
+    """`(fluid / files) ** alpha`. Its slope is infinite at 0, where it is taken to be flat."""
+    positive = fluid > 0
+    power = jnp.exp(cache.alpha * jnp.log(jnp.where(positive, fluid / cache.files, 1)))
+    return jnp.where(positive, power, 0)
+
+
+def drift(cache: Any, nodes: Array, fluid: Array) -> Array:
+    """Misses add files, and files expire."""
+    return cache.request_rate * nodes * (1 - hit_probability(cache, fluid)) - cache.theta * fluid
+
+
+def asymptote(cache: Any, nodes: Array) -> Array:
+    """The root of the drift, by Newton's method in `u = log(fluid / files)`.
+
+    There the equation is `exp(alpha u) + k exp(u) = 1`: convex and increasing, so the steps
+    descend to the root from any point above it.
+    """
+    load = cache.theta * cache.files / (cache.request_rate * jnp.maximum(nodes, 1))
+
+    def improve(_: int, level: Array) -> Array:
+        hits, expired = jnp.exp(cache.alpha * level), load * jnp.exp(level)
+        return level - (hits + expired - 1) / (cache.alpha * hits + expired)
+
+    level = lax.fori_loop(0, 40, improve, -jnp.log(jnp.maximum(load, 1)))
+    return jnp.where(nodes > 0, cache.files * jnp.exp(level), 0)
+
+
+def node_weights(cache: Any) -> Array:
+    """The binomial law of the nodes, built outwards from its mode, where float32 stays accurate."""
+    below = jnp.arange(cache.max_nodes, dtype=jnp.float32)
+    odds = jnp.asarray(cache.join_rate, jnp.float32) / jnp.asarray(cache.leave_rate, jnp.float32)
+    ratio, one = (cache.max_nodes - below) / (below + 1) * odds, jnp.ones(1, jnp.float32)
+    falling = jnp.cumprod(jnp.concatenate([one, jnp.minimum(ratio, 1)]))
+    return falling * lax.cumprod(jnp.concatenate([jnp.minimum(1 / ratio, 1), one]), reverse=True)
+
+
+def linear_mean_fluid(cache: Any) -> float:
+    """The exact mean for alpha = 1, from the balance equations of `E[fluid; nodes = k]`."""
+    nodes = np.arange(cache.max_nodes + 1)
+    joins, leaves = cache.join_rate * nodes[::-1], cache.leave_rate * nodes
+    law = stats.binom.pmf(
+        nodes, cache.max_nodes, cache.join_rate / (cache.join_rate + cache.leave_rate)
+    )
+    decay = cache.request_rate * nodes / cache.files + cache.theta + joins + leaves
+    bands = np.stack([-np.roll(leaves, 1), decay, -joins])
+    return float(linalg.solve_banded((1, 1), bands, cache.request_rate * nodes * law).sum())

@@ -1,0 +1,153 @@
+"""A user's hybrid dynamics, and the bracket that runs them."""
+
+from collections.abc import Callable
+from dataclasses import dataclass
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsim.core.errors import InputError
+from jaxsim.core.pytree import Constant, pytree
+from jaxsim.models.box import box_states
+from jaxsim.models.hybrid.bracket import Bracket, Sides, Stay
+from jaxsim.variates.alias import SLOTS, alias_table
+from jaxsim.variates.stream import Stream
+from jaxsim.variates.uniform import unit_exponential
+
+
+@pytree
+class HybridState:
+    """The mode, and the fluid with the bracket that is known to hold it."""
+
+    mode: Any
+    fluid: Any
+    fluid_low: Any
+    fluid_high: Any
+
+    def __getitem__(self, field: str) -> Any:
+        return vars(self)[field]
+
+
+@dataclass(frozen=True)
+class Rules:
+    """The static part of a hybrid model."""
+
+    drift: Callable[..., Array]
+    jump: Callable[..., tuple[Array, Array]]
+    flow: Callable[..., Array] | None
+    events: int
+    mode_limits: Constant
+    fluid_limits: Constant
+    monotone: bool
+
+    @property
+    def modes(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and the highest mode."""
+        return self.mode_limits.array[0, ...], self.mode_limits.array[1, ...]
+
+    @property
+    def fluids(self) -> tuple[np.ndarray, np.ndarray]:
+        """The lowest and the highest fluid."""
+        return self.fluid_limits.array[0, ...], self.fluid_limits.array[1, ...]
+
+    def check_shapes(self, parameters: Any) -> None:
+        """Refuses functions whose results are not shaped like their arguments."""
+        mode, fluid = self.modes[0], self.fluids[0]
+        if jax.eval_shape(self.speed, mode, fluid, parameters).shape != fluid.shape:
+            raise InputError(f"drift must return the fluid's shape, {fluid.shape}")
+        image = jax.eval_shape(self.jump, mode, fluid, np.int32(0), parameters)
+        if [leaf.shape for leaf in jax.tree.leaves(image)] != [mode.shape, fluid.shape]:
+            raise InputError(
+                f"jump must return (mode, fluid) of shapes {mode.shape}, {fluid.shape}"
+            )
+
+    def speed(self, mode: Array, fluid: Array, parameters: Any) -> Array:
+        """The drift, as floats."""
+        return jnp.asarray(self.drift(mode, fluid, parameters), float)
+
+    def image(
+        self, mode: Array, fluid: Array, event: Array, parameters: Any
+    ) -> tuple[Array, Array]:
+        """The jump, with the state's types."""
+        mode, fluid = self.jump(mode, fluid, event, parameters)
+        return jnp.asarray(mode, jnp.int32), self.confine(jnp.asarray(fluid, float))
+
+    def confine(self, fluid: Array) -> Array:
+        """The nearest fluid within the limits, whose derivative is 0 on them."""
+        low, high = (jnp.broadcast_to(jnp.asarray(end, float), fluid.shape) for end in self.fluids)
+        return jnp.where(fluid <= low, low, jnp.where(fluid >= high, high, fluid))
+
+
+def finest_epsilon(rules: Rules) -> float:
+    """The narrowest bracket that JAX's default precision can deliver."""
+    scale = float(np.abs(rules.fluid_limits.array).max())
+    return 64 * float(jnp.finfo(jnp.result_type(float)).eps) * scale
+
+
+class RuleBracket(Bracket):
+    """Runs from the lowest and the highest state, or from both ends of the fluid in every mode."""
+
+    def __init__(self, model: Any, method: str) -> None:
+        super().__init__(model)
+        self.rules: Rules = model.rules
+        self.table = alias_table(self.model.rates)
+        self.starts = self.rules.mode_limits.array
+        if method == "all-modes":
+            self.starts = np.concatenate([box_states(*self.rules.modes)] * 2)
+        entries = len(self.starts) * self.rules.fluids[0].size
+        self.lanes = max(4, min(self.lanes, 2048 // entries))
+        self.pilots = min(self.pilots, self.lanes)
+
+    def valid(self) -> Array:
+        return self.table.valid & (self.model.epsilon >= finest_epsilon(self.rules))
+
+    def event(self, stream: Stream, time: Array) -> Stay:
+        duration = unit_exponential(stream.bits(time, SLOTS)) / self.model.rates.sum()
+        return Stay(self.table.draw(stream, time), duration, time)
+
+    def corners(self, model: Any, path: None) -> tuple[Array, Array]:
+        fluids = np.repeat(self.rules.fluid_limits.array, len(self.starts) // 2, axis=0)
+        return jnp.asarray(self.starts), jnp.asarray(fluids, float)
+
+    def jump(self, model: Any, modes: Array, fluids: Array, mark: Any) -> tuple[Array, Array]:
+        return jax.vmap(self.rules.image, (0, 0, None, None))(modes, fluids, mark, model.parameters)
+
+    def drift(self, model: Any, mode: Array, fluid: Array) -> Array:
+        speed = self.rules.speed(mode, self.rules.confine(fluid), model.parameters)
+        if fluid.size == 1:
+            return speed  # a lone fluid never turns back within a stay, so it is stopped afterwards
+        low, high = self.rules.fluids
+        return jnp.where((fluid <= low) & (speed < 0) | (fluid >= high) & (speed > 0), 0, speed)
+
+    def confine(self, model: Any, fluid: Array) -> Array:
+        return self.rules.confine(fluid)
+
+    def flow(self, sides: Sides, stay: Stay) -> Sides:
+        if self.rules.flow is None:
+            return super().flow(sides, stay)
+        every_side = jax.vmap(self.rules.flow, in_axes=(0, 0, None, None))
+
+        def one(sides: Sides, duration: Array) -> Array:
+            def levels(model: Any, fluid: Array) -> Array:
+                return self.rules.confine(every_side(sides.mode, fluid, duration, model.parameters))
+
+            return self.carry(levels, sides.fluid)
+
+        return sides._replace(fluid=jax.vmap(one, (-1, 0), -1)(sides, stay.duration))
+
+    def tolerance(self, fluids: Array, stay: Stay) -> Array:
+        """Nothing is known of the contraction, so the allowances sum to a fraction of epsilon over
+        the whole past. While the bracket is wide they grow with it."""
+        age = stay.time.astype(float) + 3
+        width = jnp.maximum(jnp.ptp(fluids, axis=0).max(), self.model.epsilon)
+        noise = finest_epsilon(self.rules) / 256
+        return jnp.maximum(0.15 * width / (age * jnp.log(age) ** 2), noise)
+
+    def log_likelihood(self, model: Any, stay: Stay) -> Array:
+        return jnp.log(model.rates[stay.mark]) - model.rates.sum() * stay.duration
+
+    def assemble(self, mode: Any, fluid: Any, low: Any, high: Any) -> HybridState:
+        return HybridState(mode=mode, fluid=fluid, fluid_low=low, fluid_high=high)
