@@ -15,6 +15,8 @@ from jaxsim.config.loading import load
 from jaxsim.core.errors import CoalescenceError, InputError
 from jaxsim.core.model import Model
 from jaxsim.core.sampler import Samples
+from jaxsim.diagrams.diagram import Diagram
+from jaxsim.models.closed_network.building import Sync, closed_network
 from jaxsim.models.event_model import event_model
 from jaxsim.models.hybrid.general import hybrid_model
 from jaxsim.models.hybrid.squirrel import squirrel
@@ -25,6 +27,7 @@ from jaxsim.runs.sampling import estimate, sample
 
 __all__ = [
     "CoalescenceError",
+    "Diagram",
     "Estimate",
     "InputError",
     "Model",
@@ -32,7 +35,9 @@ __all__ = [
     "Samples",
     "Solution",
     "Summary",
+    "Sync",
     "check",
+    "closed_network",
     "estimate",
     "event_model",
     "expectation",

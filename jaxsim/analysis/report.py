@@ -3,9 +3,9 @@
 from dataclasses import dataclass
 
 from jaxsim.analysis.drawing import checked_model
-from jaxsim.analysis.exact.generator import MAX_STATES, count_in_words
 from jaxsim.cftp.checker import Counterexample
 from jaxsim.core.model import FiniteChain, Method, Model
+from jaxsim.models.generator import MAX_STATES, count_in_words
 
 
 @dataclass(frozen=True, repr=False)

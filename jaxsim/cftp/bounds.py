@@ -17,11 +17,6 @@ Transition = Callable[[Array, Any], Array]
 MAX_ALL_STATES = 4096
 
 
-def lanes_for(entries: int) -> int:
-    """As many lanes, a power of two up to 256, as keep bounds of this size in a core's cache."""
-    return min(256, max(1, (1 << 17) >> (entries - 1).bit_length()))
-
-
 def all_states_method(states: int) -> Method:
     """Whether a chain is small enough to follow all its states."""
     if states <= MAX_ALL_STATES:
@@ -37,10 +32,12 @@ class EventBound(Bound):
         self.table, self.labels = table, labels
         self._labelled = table if labels is None else table.relabel(labels)
 
-    def size_for(self, entries: int) -> None:
-        """Scales the lanes and the pilot to the size of one bound."""
-        self.lanes = lanes_for(entries)
-        self.pilots = max(1, self.lanes // 4)
+    def size_for(self, entries: int, fewest: int = 1) -> None:
+        """As many lanes as keep bounds of this size in a core's cache, but the `fewest` that
+        vector instructions need as long as those fit in memory."""
+        in_cache, in_memory = (room >> (entries - 1).bit_length() for room in (1 << 17, 1 << 22))
+        self.lanes = max(1, min(256, max(in_cache, fewest), in_memory))
+        self.pilots = min(self.lanes, max(self.lanes // 4, fewest))
 
     def valid(self) -> Array:
         return self.table.valid

@@ -7,7 +7,6 @@ import typer
 
 from jaxsim.analysis import report
 from jaxsim.analysis.exact import solve as exact
-from jaxsim.analysis.exact.generator import count_in_words
 from jaxsim.analysis.plots import IMAGE_SUFFIXES, save_figure, summary_figure
 from jaxsim.analysis.tables import printable
 from jaxsim.cli import options
@@ -16,6 +15,7 @@ from jaxsim.config.bundled import write_examples
 from jaxsim.core.errors import located
 from jaxsim.core.files import check_destination
 from jaxsim.core.model import choose_method
+from jaxsim.models.generator import count_in_words
 
 
 def solve(

@@ -6,6 +6,7 @@ from pathlib import Path
 from typing import Any
 
 from jaxsim.config.chains import MarkovChainFile
+from jaxsim.config.closed_networks import ClosedNetworkFile
 from jaxsim.config.hybrid import FluidBufferFile, SquirrelFile
 from jaxsim.config.networks import OpenNetworkFile
 from jaxsim.config.overrides import apply_overrides
@@ -16,6 +17,7 @@ from jaxsim.core.model import Model
 
 KINDS: dict[str, type[ModelFile]] = {
     "open_network": OpenNetworkFile,
+    "closed_network": ClosedNetworkFile,
     "squirrel": SquirrelFile,
     "fluid_buffer": FluidBufferFile,
     "markov_chain": MarkovChainFile,

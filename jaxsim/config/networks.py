@@ -5,7 +5,7 @@ from typing import Annotated, Any
 
 from pydantic import BeforeValidator, Field
 
-from jaxsim.config.schema import Count, Keyword, ModelFile, Name, Number, Schema, fold
+from jaxsim.config.schema import Count, Keyword, ModelFile, Name, Number, Schema, either, fold
 from jaxsim.core.errors import InputError, shown
 from jaxsim.core.model import Model
 from jaxsim.models.open_network.network import open_network
@@ -16,7 +16,12 @@ def _infinite_as_none(value: Any) -> Any:
     return None if fold(value) in ("inf", "infinite", "infinity", float("inf")) else value
 
 
+def _listed(value: Any) -> Any:
+    return value if isinstance(value, list) else [value]
+
+
 CountOrInfinite = Annotated[Count | None, BeforeValidator(_infinite_as_none)]
+Tokens: Any = either(Annotated[list[Name], BeforeValidator(_listed)], dict[Name, Count])
 
 
 def name_matcher(names: Iterable[str]) -> Callable[[str], str]:
@@ -39,6 +44,11 @@ def match_keys(table: dict[str, Any], match: Callable[[str], str]) -> dict[str, 
     if len(matched) < len(table):
         raise InputError(f"{shown(list(table))} names one thing twice; keep one spelling")
     return matched
+
+
+def match_tokens(tokens: Any, match: Callable[[str], str]) -> Any:
+    """A list of references, or a table of them with counts, by the names that they mean."""
+    return match_keys(tokens, match) if isinstance(tokens, dict) else list(map(match, tokens))
 
 
 class OpenQueueTable(Schema):

@@ -4,7 +4,15 @@ import re
 import typing
 from typing import Annotated, Any, Self
 
-from pydantic import BaseModel, BeforeValidator, ConfigDict, ValidationError, model_validator
+from pydantic import (
+    BaseModel,
+    BeforeValidator,
+    ConfigDict,
+    Discriminator,
+    Tag,
+    ValidationError,
+    model_validator,
+)
 
 from jaxsim.core.errors import InputError, shown, unknown
 from jaxsim.core.model import Model
@@ -38,6 +46,15 @@ Number = Annotated[float, BeforeValidator(_number)]
 Count = Annotated[int, BeforeValidator(_number)]
 Name = Annotated[str, BeforeValidator(_name)]
 Keyword = Annotated[str, BeforeValidator(fold)]
+
+
+def either(plain: Any, table: Any) -> Any:
+    """A value of one type, or a table of another, with only the error that applies to it."""
+    tagged = Annotated[plain, Tag("<plain>")] | Annotated[table, Tag("<table>")]
+    return Annotated[
+        tagged, Discriminator(lambda v: "<table>" if isinstance(v, dict) else "<plain>")
+    ]
+
 
 _REMEDIES = {
     "float": "write a number",
@@ -101,6 +118,8 @@ def _explain(error: typing.Mapping[str, Any], table: Any) -> str:
     """Names the place as the file does: `queue 'web': routes.db`, or `transition[1][0]`."""
     place, key = "", ""
     for part in error["loc"]:
+        if part in ("<plain>", "<table>"):
+            continue
         if isinstance(table, dict):
             key += f".{part}" if key else str(part)
             table = next(

@@ -11,7 +11,8 @@ from jaxsim.core.pytree import is_traced
 
 # The default width, 256 bits, nearly halves the cipher's speed on AVX-512.
 _ALWAYS = {"xla_cpu_prefer_vector_width": 512}
-# The older code generator compiles in 60% of the time, but does not vectorise `exp`.
+# The older code generator compiles in 60% of the time and runs bit diagrams ten times as fast,
+# but it does not vectorise `exp`.
 _FOR_INTEGERS = {"xla_cpu_use_fusion_emitters": False}
 
 

@@ -69,3 +69,14 @@ def no_states(shape: Any, rows: int) -> Any:
         return jnp.full((rows, *leaf.shape), False if leaf.dtype == bool else jnp.nan, leaf.dtype)
 
     return jax.tree.map(marker, shape)
+
+
+def direct_samples(states: Any, valid: Array | bool) -> Samples:
+    """States that were drawn without coupling. None of them counts unless `valid`."""
+    rows = len(jax.tree.leaves(states)[0])
+    blank = no_states(jax.tree.map(lambda leaf: leaf[0], states), rows)
+    return Samples(
+        states=jax.tree.map(lambda drawn, marker: jnp.where(valid, drawn, marker), states, blank),
+        horizon=jnp.zeros(rows, jnp.int32),
+        coalesced=jnp.full(rows, valid),
+    )

@@ -1,6 +1,8 @@
 """A queue as users describe it, and the checks that open and closed networks share."""
 
+import dataclasses
 import math
+from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal
@@ -30,7 +32,10 @@ class Queue:
         arrival_rate: From outside. An arrival that finds the queue full is lost.
         routes: Destination name to probability. In an open network, the remainder leaves.
         when_full: What this queue's departing customer does if its destination is full:
-            `"lose"`, or `"block"` to stay and be served again.
+            `"lose"`, or `"block"` to stay and be served again. By default an open network loses,
+            and a closed one always blocks.
+        discipline: Which class a closed network serves: `"random"` (processor sharing),
+            `"priority"`, `"longest"`, `"delay"` or `"fifo"`.
     """
 
     name: str
@@ -40,7 +45,15 @@ class Queue:
     servers: int | float | Literal["inf"] = 1
     arrival_rate: Any = 0.0
     routes: Mapping[str, Any] = field(default_factory=dict)
-    when_full: Literal["lose", "block"] = "lose"
+    when_full: Literal["lose", "block"] | None = None
+    discipline: str = "random"
+
+    def refuse(self, network: str, but: Sequence[str]) -> None:
+        """Raises if a key that this kind of network does not have was given a value."""
+        for key in dataclasses.fields(self)[1:]:
+            value = getattr(self, key.name)
+            if key.name not in but and (is_traced(value) or np.any(value != key.default)):
+                raise InputError(f"{key.name} has no meaning in {network}; remove it")
 
 
 def in_queue(name: str) -> Any:
@@ -48,10 +61,10 @@ def in_queue(name: str) -> Any:
     return located(f"queue {shown(name)}")
 
 
-def queue_indices(queues: Sequence[Queue]) -> dict[str, int]:
+def queue_indices(queues: Sequence[Queue], most: int = MAX_QUEUES) -> dict[str, int]:
     """The position of each queue, by name."""
-    if not 1 <= len(queues) <= MAX_QUEUES:
-        raise InputError(f"queue: there are {len(queues):,}; define from 1 to {MAX_QUEUES:,}")
+    if not 1 <= len(queues) <= most:
+        raise InputError(f"queue: there are {len(queues):,}; define from 1 to {most:,}")
     indices: dict[str, int] = {}
     for index, queue in enumerate(queues):
         if not isinstance(queue, Queue):
@@ -61,6 +74,19 @@ def queue_indices(queues: Sequence[Queue]) -> dict[str, int]:
         if indices.setdefault(queue.name, index) != index:
             raise InputError(f"name: duplicate queue name {shown(queue.name)}; rename one of them")
     return indices
+
+
+def queue_tokens(key: str, queues: Any, indices: Mapping[str, int]) -> tuple[tuple[int, int], ...]:
+    """Pairs of queue index and customers, from a name, a list of names, or names with counts."""
+    counts = Counter([queues] if isinstance(queues, str) else queues)
+    with located(key):
+        if not counts:
+            raise InputError("it is empty; name at least one queue")
+        for name in counts.keys() - indices.keys():
+            raise unknown("queue", name, indices)
+        return tuple(
+            (indices[name], whole_number(name, n, 1, MAX_CAPACITY)) for name, n in counts.items()
+        )
 
 
 def server_count(servers: Any) -> int | None:

@@ -7,7 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsim.core.sampler import Options, Sampler, Samples, no_states
+from jaxsim.core.sampler import Options, Sampler, Samples, direct_samples
 from jaxsim.variates.stream import Stream, stream_of
 
 
@@ -24,9 +24,4 @@ class Direct(Sampler):
         self, root: Array, plan: Any, first: Array, count: Array, rows: int, options: Options
     ) -> Samples:
         states = jax.vmap(self.one)(stream_of(root, first + jnp.arange(rows, dtype=jnp.uint32)))
-        blank = no_states(self.state_shape(), rows)
-        return Samples(
-            states=jax.tree.map(lambda a, b: jnp.where(self.valid, a, b), states, blank),
-            horizon=jnp.zeros(rows, jnp.int32),
-            coalesced=jnp.full(rows, self.valid),
-        )
+        return direct_samples(states, self.valid)

@@ -7,14 +7,14 @@ import jax
 import numpy as np
 
 from jaxsim.analysis.drawing import checked_model
-from jaxsim.analysis.exact.generator import MAX_STATES, check_size, rate_matrix
-from jaxsim.analysis.exact.stationary import recurrent_class, stationary_law
+from jaxsim.analysis.exact.stationary import stationary_law
 from jaxsim.analysis.intervals import exact_estimate
 from jaxsim.analysis.summary import Summary, metric_series
 from jaxsim.core.compiling import is_staging
 from jaxsim.core.errors import InputError
 from jaxsim.core.model import FiniteChain, Model
 from jaxsim.core.pytree import is_traced
+from jaxsim.models.generator import MAX_STATES, check_size, rate_matrix, recurrent_class
 
 
 @dataclass(frozen=True, repr=False)

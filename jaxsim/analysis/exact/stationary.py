@@ -13,20 +13,6 @@ _DENSE_STATES = 600
 _TOLERANCE = 1e-12
 
 
-def recurrent_class(rates: sparse.csr_array, states: NDArray[np.int32]) -> NDArray[np.intp]:
-    """The rows of the only recurrent class. Several have no unique stationary law."""
-    count, label = csgraph.connected_components(rates, connection="strong")
-    origin = np.repeat(label, np.diff(rates.indptr))
-    closed = np.setdiff1d(np.arange(count), origin[origin != label[rates.indices]])
-    if len(closed) > 1:
-        first, second = (states[np.argmax(label == member)].tolist() for member in closed[:2])
-        raise InputError(
-            f"the chain has {len(closed):,} recurrent classes, so no single steady state: "
-            f"{first} and {second} never reach each other; add a rate or a route that joins them"
-        )
-    return np.flatnonzero(label == closed[0])
-
-
 def stationary_law(rates: sparse.csr_array) -> tuple[Floats, str]:
     """The law of an irreducible chain, and the name of the method that found it."""
     count = rates.shape[0]

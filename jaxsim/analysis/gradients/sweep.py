@@ -180,7 +180,7 @@ def _slope(values: np.ndarray, score: np.ndarray, direct: np.ndarray, level: flo
     """From series with samples last. A ratio's terms carry the error of its denominator too."""
     count, means = values.shape[-1], values.mean(axis=-1, keepdims=True)
     deviations = values - means
-    terms = deviations * score * (count / (count - 1)) + direct
+    terms = deviations * (score - score.mean()) * (count / (count - 1)) + direct
     if len(values) == 1:
         return mean_estimate(Moments.of(terms[0]), level)
     with np.errstate(all="ignore"):

@@ -30,6 +30,10 @@ class Differentiated(Model):
     directions: Any  # like `model`, after a first axis of directions
     changing: frozenset[str] = static()  # the fields in which some direction is not zero
 
+    @property
+    def integer_kernel(self) -> bool:  # type: ignore[override]
+        return self.model.integer_kernel
+
     def describe(self) -> str:
         return self.model.describe()
 

@@ -1,6 +1,4 @@
-"""Per-queue figures of an open network, each the mean of a function of the state."""
-
-from typing import NamedTuple
+"""The flows of customers through an open network, from which its metrics follow."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -8,16 +6,8 @@ from jax import Array
 
 from jaxsim.core.metric import Metric
 from jaxsim.models.open_network.layout import Layout
+from jaxsim.models.queue_metrics import Flows, queue_metrics
 from jaxsim.models.queues import OUTSIDE
-
-
-class Flows(NamedTuple):
-    """Customers per unit of time at each queue, while the network is in one state."""
-
-    served: Array  # services that end here
-    blocked: Array  # of those, the ones that must be repeated
-    offered: Array  # customers who try to enter
-    lost: Array  # of those, the ones who are turned away for good
 
 
 def network_metrics(layout: Layout, arrival_rate: Array, route_rate: Array) -> dict[str, Metric]:
@@ -25,7 +15,6 @@ def network_metrics(layout: Layout, arrival_rate: Array, route_rate: Array) -> d
     origin, destination = layout.route_ends
     enters = (destination != OUTSIDE) & (destination != origin)
     blocks = np.array(layout.blocks)[origin]
-    servers = np.array([count or 1 for count in layout.servers], np.int32)
 
     def busy(state: Array) -> Array:
         return jnp.minimum(state, layout.working_servers)
@@ -42,37 +31,12 @@ def network_metrics(layout: Layout, arrival_rate: Array, route_rate: Array) -> d
             lost=(arrival_rate * full).at[destination].add(refused * ~blocks),
         )
 
-    def throughput(state: Array) -> Array:
-        return jnp.maximum(flows(state).served - flows(state).blocked, 0)
-
-    most = flows(jnp.asarray(layout.highest))
-    names = layout.names
-    metrics = {
-        "queue_length": Metric(lambda state: state, 0, layout.highest, labels=names),
-        "utilisation": Metric(
-            lambda state: busy(state).astype(float) / servers,
-            0,
-            layout.working_servers / servers,
-            labels=names,
-        ),
-        "throughput": Metric(throughput, 0, most.served, labels=names),
-        "response_time": Metric(lambda state: state, 0, layout.highest, throughput, labels=names),
-        "loss_probability": Metric(
-            lambda state: flows(state).lost,
-            0,
-            most.lost,
-            per=lambda state: flows(state).offered,
-            ceiling=1,
-            labels=names,
-        ),
-    }
-    if any(layout.blocks):
-        metrics["blocking_probability"] = Metric(
-            lambda state: flows(state).blocked,
-            0,
-            most.blocked,
-            per=lambda state: flows(state).served,
-            ceiling=1,
-            labels=names,
-        )
-    return metrics
+    return queue_metrics(
+        layout,
+        highest=layout.highest,
+        length=lambda state: state,
+        busy=busy,
+        flows=flows,
+        most=flows(jnp.asarray(layout.highest)),
+        blocks=any(layout.blocks),
+    )

@@ -130,9 +130,10 @@ def open_network(queues: Sequence[Queue]) -> OpenNetwork:
     capacity, servers, routes = [], [], {}
     for origin, queue in enumerate(queues):
         with in_queue(queue.name):
+            queue.refuse("an open network", but=[key for key in vars(queue) if key != "discipline"])
             if queue.capacity is None:
                 raise InputError("capacity is missing; set one, as queues must be finite")
-            if queue.when_full not in ("lose", "block"):
+            if queue.when_full not in (None, "lose", "block"):
                 raise unknown("when_full value", queue.when_full, ("lose", "block"))
             for key in ("arrival_rate", "service_rate"):
                 if not is_traced(rate := getattr(queue, key)):

@@ -39,7 +39,7 @@ def test_a_leaky_tank_has_a_beta_law(drift, method, shape):
 
 
 def test_the_fluid_buffer_has_its_spectral_law():
-    """F' D = F Q, with no mass at 0 in the filling modes and none at the top in the draining ones."""
+    """F' D = F Q, with no mass at 0 in filling modes and none at the top in draining ones."""
     active = np.arange(11)
     generator = np.diag(0.6 * (10 - active[:-1]), 1) + np.diag(1.0 * active[1:], -1)
     generator -= np.diag(generator.sum(1))

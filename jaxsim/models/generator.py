@@ -6,6 +6,7 @@ import jax
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from jaxsim.core.errors import InputError
 from jaxsim.core.model import FiniteChain
@@ -54,6 +55,20 @@ def rate_matrix(model: FiniteChain, states: NDArray[np.int32]) -> sparse.csr_arr
         entries = rates[row, event], (row.astype(np.int32), index.find(codes[row, event]))
         blocks.append(sparse.csr_array(entries, shape=(size, count)))
     return sparse.vstack(blocks, format="csr")
+
+
+def recurrent_class(rates: sparse.csr_array, states: NDArray[np.int32]) -> NDArray[np.intp]:
+    """The rows of the only recurrent class. Several have no unique stationary law."""
+    count, label = csgraph.connected_components(rates, connection="strong")
+    origin = np.repeat(label, np.diff(rates.indptr))
+    closed = np.setdiff1d(np.arange(count), origin[origin != label[rates.indices]])
+    if len(closed) > 1:
+        first, second = (states[np.argmax(label == member)].tolist() for member in closed[:2])
+        raise InputError(
+            f"the chain has {len(closed):,} recurrent classes, so no single steady state: "
+            f"{first} and {second} never reach each other; add a rate or a route that joins them"
+        )
+    return np.flatnonzero(label == closed[0])
 
 
 @jax.jit

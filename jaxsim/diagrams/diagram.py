@@ -1,0 +1,194 @@
+"""The diagram that users hold: a complete graph, and which of its arcs are present."""
+
+import dataclasses
+from collections.abc import Callable, Iterator, Sequence
+from functools import partial
+from typing import TYPE_CHECKING, Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsim.core.errors import InputError, shown
+from jaxsim.core.pytree import is_traced, pytree, static
+from jaxsim.core.sampler import Samples, direct_samples
+from jaxsim.core.validation import real_array, require, whole_number
+from jaxsim.diagrams import weights
+from jaxsim.diagrams.drawing import draw_diagram
+from jaxsim.diagrams.graph import Graph, build_graph
+from jaxsim.variates.stream import root_of, stream_of
+
+if TYPE_CHECKING:
+    from matplotlib.axes import Axes
+
+MAX_SAMPLED_ENTRIES = 1 << 31
+_LISTED_AT_ONCE = 1 << 16
+
+
+@pytree
+class Diagram:
+    """A set of states, each a path through a layered graph whose arcs carry its coordinates.
+
+    Node `(k, s)` says that the first `k` coordinates combine to `s`. All diagrams made from one
+    complete diagram have the same shape, so they pass through `jit` and `vmap`.
+
+    >>> triples = Diagram.complete([range(3)] * 3, lambda k, total, value: total + value, 0, 2)
+    >>> triples.count()
+    6
+    >>> [state.tolist() for state in triples.of_states([(0, 1, 1), (1, 0, 1)]).states()]
+    [[0, 1, 1], [1, 0, 1]]
+
+    Attributes:
+        arcs: One Boolean per arc of the complete diagram.
+    """
+
+    arcs: Any
+    graph: Graph = static()
+
+    @staticmethod
+    def complete(
+        values: Sequence[Any],
+        combine: Callable[[int, Any, Any], Any],
+        start: Any,
+        end: Any,
+        *,
+        limit: Any = None,
+    ) -> "Diagram":
+        """The diagram of all states whose coordinates, combined from `start`, give `end`.
+
+        Args:
+            values: For each coordinate, the numbers or vectors that it can take.
+            combine: `combine(k, total, value)` adds coordinate `k`, from 0. It is called on NumPy
+                arrays that broadcast against each other.
+            start, end: A number or a vector.
+            limit: Totals above it are dropped at once. Pass `end` if totals never fall.
+        """
+        graph = build_graph(values, combine, start, end, limit)
+        return Diagram(arcs=np.ones(len(graph.origin), bool), graph=graph)
+
+    def of_states(self, states: Any) -> "Diagram":
+        """The smallest diagram that holds `states`. Their paths may cross and make further ones."""
+        graph, states = self.graph, np.asarray(list(states))
+        shape = (graph.layers, *graph.values[0].shape[1:])
+        arcs, node = np.zeros(len(graph.origin), bool), np.zeros(len(states), np.int64)
+        if len(states) and states.shape[1:] != shape:
+            raise InputError(f"states has shape {states.shape}; each state has shape {shape}")
+        for layer, row in enumerate(graph.values if len(states) else ()):
+            span = graph.arcs(layer)
+            matches = (states[:, layer, None] == row).reshape(len(states), len(row), -1).all(-1)
+            keys = graph.origin[span].astype(np.int64) * len(row) + graph.choice[span]
+            wanted = node * len(row) + matches.argmax(1)
+            place = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
+            if not (found := matches.any(1) & (keys[place] == wanted)).all():
+                stranger = shown(states[np.argmin(found)].tolist())
+                raise InputError(f"state {stranger} is not in the complete diagram; leave it out")
+            arcs[span.start + place], node = True, graph.target[span][place].astype(np.int64)
+        return dataclasses.replace(self, arcs=arcs)
+
+    def count(self) -> int:
+        """The exact number of states, however large."""
+        return int(self._paths(object)[0])
+
+    def states(self, limit: int | None = None) -> Iterator[np.ndarray]:
+        """The states in the order of their values, made as they are asked for, at most `limit`."""
+        left = self.count() if limit is None else whole_number("limit", limit, 0, 1 << 62)
+        for batch in self.batches():
+            yield from batch[: min(left, len(batch))]
+            if (left := left - len(batch)) <= 0:
+                return
+
+    def batches(self) -> Iterator[np.ndarray]:
+        """All the states, many to an array."""
+        graph = self.graph
+        useful = np.flatnonzero(np.asarray(self.arcs) & self._paths(bool)[graph.target])
+        first = np.searchsorted(graph.origin[useful], np.arange(len(graph.totals) + 1))
+        room = max(1, _LISTED_AT_ONCE // max(graph.width, graph.layers))
+        pending = [(np.zeros(1, np.int32), np.zeros((1, 0), np.int32))]
+        while pending:
+            nodes, prefixes = pending.pop()
+            if prefixes.shape[1] == graph.layers:
+                yield graph.value_table[np.arange(graph.layers), prefixes]
+                continue
+            degree = first[nodes + 1] - first[nodes]
+            parent = np.repeat(np.arange(len(nodes)), degree)
+            arc = useful[np.arange(len(parent)) + (first[nodes + 1] - np.cumsum(degree))[parent]]
+            nodes, prefixes = (
+                graph.target[arc],
+                np.column_stack([prefixes[parent], graph.choice[arc]]),
+            )
+            cuts = reversed(range(0, len(arc), room))
+            pending += [(nodes[cut : cut + room], prefixes[cut : cut + room]) for cut in cuts]
+
+    def log_constant(self, log_weights: Any = None) -> Array:
+        """The log of the total weight of the states. Its gradient is the marginal laws.
+
+        Args:
+            log_weights: `[k][j]` is the log-weight of coordinate `k` taking its `j`-th value, and a
+                state's weight is the product. By default all weigh 1.
+        """
+        return _log_constant(self, self._table(log_weights))
+
+    def sample(self, key: Array, n: int, log_weights: Any = None) -> Array:
+        """`n` independent states, each drawn in proportion to its weight.
+
+        If no state has weight this raises; under `jit`, it gives NaN or the lowest integer.
+        """
+        n = whole_number("n", n, 1, MAX_SAMPLED_ENTRIES // self.graph.layers)
+        drawn = _sample(root_of(key), self, self._table(log_weights), n)
+        if not is_traced(drawn) and not drawn.coalesced[0]:
+            raise InputError("no state has a positive weight; raise some of log_weights")
+        return drawn.states
+
+    def plot(self, axes: "Axes | None" = None) -> "Axes":
+        """Draws the arcs that are present over the complete diagram, on new axes or those given."""
+        return draw_diagram(self.graph, np.asarray(self.arcs), axes)
+
+    def __repr__(self) -> str:
+        present = "?" if is_traced(self) else f"{np.sum(self.arcs):,}"
+        return (
+            f"Diagram({self.graph.layers:,} layers, {present} of {len(self.graph.origin):,} arcs)"
+        )
+
+    def _paths(self, dtype: type) -> np.ndarray:
+        """For each node, how many paths lead to the sink; in Booleans, whether any does."""
+        graph, arcs = self.graph, np.asarray(self.arcs)
+        paths: np.ndarray = np.ones(len(graph.totals), dtype)
+        for layer in reversed(range(graph.layers)):
+            span, nodes = graph.arcs(layer), slice(*graph.node_starts[layer : layer + 2])
+            onward = np.where(arcs[span], paths[graph.target[span]], False)
+            paths[nodes] = np.add.reduceat(onward, graph.first_arc[nodes] - span.start, dtype=dtype)
+        return paths
+
+    def _table(self, log_weights: Any) -> Array:
+        graph = self.graph
+        shape = graph.layers, graph.width
+        if log_weights is None:
+            return jnp.zeros(shape)
+        if getattr(log_weights, "shape", None) != shape:
+            if [len(row) for row in log_weights] != [len(row) for row in graph.values]:
+                raise InputError(
+                    "log_weights must hold one number for each value of each coordinate"
+                )
+            rows = (jnp.asarray(row, float) for row in log_weights)
+            log_weights = jnp.stack([jnp.pad(row, (0, graph.width - len(row))) for row in rows])
+        if not is_traced(log_weights):
+            table = real_array("log_weights", log_weights)
+            require("log_weights", table, table < np.inf, "use a finite number, or -inf for never")
+        return jnp.asarray(log_weights, float)
+
+
+@jax.jit
+def _log_constant(diagram: Diagram, log_weights: Array) -> Array:
+    return weights.log_constant(diagram.graph, diagram.arcs, log_weights)
+
+
+@partial(jax.jit, static_argnums=3)
+def _sample(root: Array, diagram: Diagram, log_weights: Array, n: int) -> Samples:
+    graph = diagram.graph
+    walk = weights.plan_walk(graph, diagram.arcs, log_weights)
+    choices = weights.draw_paths(
+        walk, stream_of(root, jnp.arange(n, dtype=jnp.uint32)), graph.layers
+    )
+    states = jnp.asarray(graph.value_table)[jnp.arange(graph.layers)[None], choices]
+    return direct_samples(states, walk.valid)

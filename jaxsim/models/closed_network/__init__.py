@@ -1,0 +1,1 @@
+"""Closed queueing networks, with blocking, classes and synchronisation."""

@@ -1,0 +1,167 @@
+"""The diagram as a bound, one bit per row: arcs are `[layers, values, words, lanes]`.
+
+An event moves the paths that pass all its guards and leaves the others. One sweep in each direction
+finds, for every node, whether a path through it has so far passed them all or has failed one. That
+gives the union of the sub-diagrams of paths that stay, however many guards there are.
+"""
+
+from functools import cached_property, reduce
+from typing import Any
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsim.cftp.bounds import EventBound
+from jaxsim.models.closed_network.layout import Layout
+from jaxsim.variates.alias import AliasTable
+
+MAX_WORDS = 1 << 20
+_UNROLLED_VALUES = 16
+_SELECTED_SLIDES = 4
+
+
+def word_count(layout: Layout) -> int:
+    """The size of one packed diagram."""
+    rows = int(layout.diagram.graph.totals[-1]) + 1
+    return len(layout.names) * len(layout.values) * -(-rows // 32)
+
+
+class BitDiagram(EventBound):
+    """Perfect sampling with diagrams, for any closed network."""
+
+    block = 16
+    turns = 16
+    max_horizon = 1 << 20
+
+    def __init__(self, table: AliasTable, layout: Layout) -> None:
+        super().__init__(table)
+        self.layout, self.codes = layout, layout.values @ layout.strides
+        self.size_for(word_count(layout), fewest=64)
+
+    @cached_property
+    def complete(self) -> np.ndarray:
+        """The packed complete diagram."""
+        return self.pack(np.asarray(self.layout.diagram.arcs))
+
+    def pack(self, present: np.ndarray) -> np.ndarray:
+        """The packed form of a diagram's arcs."""
+        graph = self.layout.diagram.graph
+        rows = np.zeros((graph.layers, len(self.codes), 32 * (graph.totals[-1] // 32 + 1)), bool)
+        rows[self._arc_places()] = present
+        return np.packbits(rows, axis=-1, bitorder="little").view(np.uint32)
+
+    def unpack(self, words: Any) -> np.ndarray:
+        """The arcs of a packed diagram."""
+        rows = np.unpackbits(np.ascontiguousarray(words).view(np.uint8), axis=-1, bitorder="little")
+        return rows[self._arc_places()].astype(bool)
+
+    def _arc_places(self) -> tuple[np.ndarray, ...]:
+        graph = self.layout.diagram.graph
+        return graph.layer, graph.value_table[graph.layer, graph.choice], graph.totals[graph.origin]
+
+    @cached_property
+    def tables(self) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+        """By event and layer: a bit for each value that passes, and how values and rows shift."""
+        layout, events = self.layout, self.layout.events
+        layer, count = np.argsort(layout.order)[events.queue], len(events.kind)
+        passes = np.ones((count, len(layout.names), -(-len(self.codes) // 32) * 32), bool)
+        for event in range(count):
+            allowed = layout.allows(np, layout.values[:, None].repeat(layer.shape[1], 1), event)
+            np.logical_and.at(passes[event, :, : len(self.codes)], layer[event], allowed.T)
+        change = np.zeros((count, len(layout.names)), np.int32)
+        np.add.at(change, (np.arange(count)[:, None], layer), events.change)
+        value_strides = np.cumprod(np.append(1, layout.values[-1][:0:-1] + 1))[::-1]
+        value_shift = change * value_strides[events.kind, None]
+        row_shift = (np.cumsum(change, axis=1) - change) * layout.strides[events.kind, None]
+        masks = np.packbits(passes, axis=-1, bitorder="little").view(np.uint32)
+        return masks, value_shift.astype(np.int32), row_shift.astype(np.int32)
+
+    def widest(self, path: None) -> Array:
+        return jnp.asarray(self.complete)
+
+    def advance(self, bounds: Array, events: Array) -> Array:
+        rows = tuple(jnp.moveaxis(jnp.asarray(table)[events], 1, -1) for table in self.tables)
+        return lax.scan(lambda arcs, event: (self._step(arcs, *event), None), bounds, rows)[0]
+
+    def _step(self, arcs: Array, masks: Array, value_shift: Array, row_shift: Array) -> Array:
+        value = np.arange(len(self.codes), dtype=np.uint32)
+
+        def passing(masks: Array) -> Array:
+            word = masks if masks.shape[-2] == 1 else masks[..., value // 32, :]
+            bit = (value % 32).reshape(*[1] * (masks.ndim - 2), -1, 1)
+            return -((word >> bit) & 1)[..., None, :]
+
+        def forwards(sets: Array, layer: tuple[Array, Array]) -> tuple[Array, Array]:
+            arcs, passes = layer[0], passing(layer[1])
+            clean, failed = arcs & sets[:1] & passes, arcs & (sets[1:] | ~passes)
+            return jnp.stack(
+                [_union(_shift_rows(part, self.codes)) for part in (clean, failed)]
+            ), sets
+
+        def backwards(sets: Array, layer: tuple[Array, Array]) -> tuple[Array, Array]:
+            arcs, passes = layer[0], passing(layer[1])
+            clean, failed = (_shift_rows(sets[index][None], -self.codes) for index in (0, 1))
+            return jnp.stack(
+                [_union(arcs & clean & passes), _union(arcs & (failed | ~passes))]
+            ), sets
+
+        everything = jnp.full(arcs.shape[2:], 0xFFFFFFFF, jnp.uint32)
+        ends = jnp.stack([everything, 0 * everything])
+        before = lax.scan(forwards, ends, (arcs, masks))[1]
+        after = lax.scan(backwards, ends, (arcs, masks), reverse=True)[1]
+        clean, failed = (_shift_rows(after[:, index, None], -self.codes) for index in (0, 1))
+        staying = arcs & (before[:, 1:] | failed | ~passing(masks))
+        moving = arcs & before[:, :1] & clean & passing(masks)
+        for shifts, table, shift in zip(
+            (value_shift, row_shift), self.tables[1:], (_shift_values, _shift_rows), strict=True
+        ):
+            original = moving
+            for amount in np.setdiff1d(table, 0).tolist():
+                moving = jnp.where(shifts[:, None, None] == amount, shift(original, amount), moving)
+        return staying | moving
+
+    def coalesced(self, bound: Array) -> Array:
+        return lax.population_count(bound).sum(dtype=jnp.uint32) == len(bound)
+
+    def state(self, bound: Array) -> Array:
+        return self.layout.state_of(jnp, jnp.argmax(jnp.any(bound != 0, axis=-1), axis=-1))
+
+
+def _slide(array: Array, amounts: Any, axis: int) -> Array:
+    """Moves entries up `axis`, filling with 0. `amounts` may vary along the axis before it."""
+
+    def by(amount: int) -> Array:
+        padding = [(0, 0, 0)] * array.ndim
+        amount = max(-array.shape[axis], min(amount, array.shape[axis]))
+        padding[axis] = (amount, -amount, 0)
+        return lax.pad(array, np.uint32(0), padding)
+
+    first, *others = np.unique(amounts).tolist()
+    if len(others) < _SELECTED_SLIDES:  # measured: five times as fast as the gather below
+        return reduce(
+            lambda rest, amount: jnp.where(amounts == amount, by(amount), rest), others, by(first)
+        )
+    source = np.arange(array.shape[axis])[:, None] - amounts
+    inside = (source >= 0) & (source < array.shape[axis])
+    return jnp.where(inside, jnp.take_along_axis(array, source * inside, axis), 0)
+
+
+def _shift_values(arcs: Array, amount: int) -> Array:
+    return _slide(arcs, amount, -3)
+
+
+def _shift_rows(words: Array, amounts: Any) -> Array:
+    """Shifts the rows of every value alike, or of value `v` by `amounts[v]`; all one way."""
+    amounts = np.reshape(amounts, (*[1] * (words.ndim - 3), -1, 1, 1))
+    if words.shape[-2] == 1:
+        sizes = np.abs(amounts).astype(np.uint32)
+        return words << sizes if amounts.max() > 0 else words >> sizes
+    whole, part = amounts // 32, (amounts % 32).astype(np.uint32)
+    return _slide(words, whole, -2) << part | _slide(words, whole + 1, -2) >> (32 - part)
+
+
+def _union(sets: Array) -> Array:
+    if len(sets) <= _UNROLLED_VALUES:
+        return reduce(jnp.bitwise_or, sets)
+    return jnp.bitwise_or.reduce(sets, axis=0)
