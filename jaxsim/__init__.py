@@ -20,8 +20,11 @@ from jaxsim.models.closed_network.building import Sync, closed_network
 from jaxsim.models.event_model import event_model
 from jaxsim.models.hybrid.general import hybrid_model
 from jaxsim.models.hybrid.squirrel import squirrel
+from jaxsim.models.load_sharing.system import load_sharing
 from jaxsim.models.markov_chain import markov_chain
-from jaxsim.models.open_network.network import open_network
+from jaxsim.models.observed import monotone_metric
+from jaxsim.models.open_network.building import open_network
+from jaxsim.models.open_network.events import Event
 from jaxsim.models.queues import Queue
 from jaxsim.runs.sampling import estimate, sample
 
@@ -29,6 +32,7 @@ __all__ = [
     "CoalescenceError",
     "Diagram",
     "Estimate",
+    "Event",
     "InputError",
     "Model",
     "Queue",
@@ -44,7 +48,9 @@ __all__ = [
     "fluid_probability",
     "hybrid_model",
     "load",
+    "load_sharing",
     "markov_chain",
+    "monotone_metric",
     "open_network",
     "sample",
     "solve",

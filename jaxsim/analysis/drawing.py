@@ -1,18 +1,18 @@
 """The compiled calls that every run is made of, and the rule that a failure is never hidden."""
 
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 
-from jaxsim.core.compiling import kernel
+from jaxsim.core.compiling import is_staging, kernel
 from jaxsim.core.errors import CoalescenceError, InputError, shown
 from jaxsim.core.model import Model, choose_method
 from jaxsim.core.pytree import is_traced
-from jaxsim.core.sampler import Options, Samples, no_states
+from jaxsim.core.sampler import Options, Samples, direct_samples, no_states
 from jaxsim.core.validation import whole_number
 
 MAX_SAMPLES = 1 << 32
@@ -46,10 +46,43 @@ def checked_options(
     return Options(name, max_horizon, lanes, stop_on_failure)
 
 
+class Sizes(NamedTuple):
+    """What is known of a sampler without running anything."""
+
+    chunk: int
+    pilots: int
+    row: Any  # the shapes of one row of states
+
+
+def sampler_sizes(model: Model, method: str) -> Sizes:
+    """Raises if the model has no such sampler."""
+    chunk, pilots, row = _sampler_sizes.eval_shape(model, method=method)
+    return Sizes(chunk.size, pilots.size, row)
+
+
+@partial(jax.jit, static_argnames="method")
+def _sampler_sizes(model: Model, method: str) -> tuple[Array, Array, Any]:
+    sampler = model.sampler(method)
+    return jnp.zeros(sampler.chunk), jnp.zeros(sampler.pilots), no_states(sampler.state_shape(), 1)
+
+
+def plan_run(root: Array, model: Model, rows: int, options: Options) -> Any:
+    """What a sampler works out once. A pilot shares its compilation with later draws of `rows`."""
+    if not (pilots := sampler_sizes(model, options.method).pilots):
+        return _plan(root, model, options=options)
+    zero, span = np.int32(0), (np.uint32(0), np.int32(pilots))
+    pilot = draw_rows(root, model, zero, *span, rows=rows, options=options)
+    return np.asarray(_plan_from_pilot(model, pilot, options=options))
+
+
 @kernel("options")
-def plan_run(root: Array, model: Model, *, options: Options) -> Any:
-    """What a sampler works out once, such as the first horizon."""
+def _plan(root: Array, model: Model, *, options: Options) -> Any:
     return model.sampler(options.method).plan(root, options)
+
+
+@kernel("options")
+def _plan_from_pilot(model: Model, pilot: Samples, *, options: Options) -> Any:
+    return model.sampler(options.method).plan_from_pilot(pilot, options)
 
 
 @kernel("rows", "options")
@@ -60,14 +93,31 @@ def draw_rows(
     return model.sampler(options.method).draw(root, plan, first, count, rows, options)
 
 
-def draw_all(
-    root: Array, model: Model, n: int, options: Options, count: int | None = None
+def draw_all(root: Array, model: Model, n: int, options: Options, start: int = 0) -> Samples:
+    """`n` samples in one piece, whether or not a caller is tracing."""
+    pilots = sampler_sizes(model, options.method).pilots
+    rows, first = max(n, pilots), np.uint32(start)
+    if pilots and (is_traced((root, model)) or is_staging()):
+        samples = _pilot_then_draw(root, model, first, n, rows, options)
+    else:
+        plan = plan_run(root, model, rows, options)
+        samples = draw_rows(root, model, plan, first, np.int32(n), rows=rows, options=options)
+    return samples if rows == n else jax.tree.map(lambda leaf: leaf[:n], samples)
+
+
+@partial(jax.jit, static_argnums=(3, 4, 5))
+def _pilot_then_draw(
+    root: Array, model: Model, first: Array, n: int, rows: int, options: Options
 ) -> Samples:
-    """The first `n` samples, or only `count` of them, in one call."""
-    span = np.uint32(0), np.int32(n if count is None else count)
-    return draw_rows(
-        root, model, plan_run(root, model, options=options), *span, rows=n, options=options
-    )
+    """Two turns of one loop, so that the caller's program holds the kernel once."""
+    sampler = model.sampler(options.method)
+
+    def turn(real: Array, earlier: Samples) -> Samples:
+        plan = jnp.where(real, sampler.plan_from_pilot(earlier, options), 0)
+        span = jnp.where(real, first, 0), jnp.where(real, n, sampler.pilots).astype(jnp.int32)
+        return sampler.draw(root, plan, *span, rows, options)
+
+    return lax.fori_loop(0, 2, turn, direct_samples(no_states(sampler.state_shape(), rows), False))
 
 
 def require_coalesced(coalesced: Any, horizon: Any) -> None:
@@ -107,15 +157,3 @@ def guard(result: Any, coalesced: Array, horizon: Array) -> Any:
     passed = jax.pure_callback(check, flag, jnp.all(coalesced), worst, vmap_method="broadcast_all")
     # The result depends on the callback, so the compiler cannot drop the check.
     return jax.tree.map(lambda leaf: jnp.where(passed, leaf, jnp.zeros_like(leaf)), result)
-
-
-def sampler_sizes(model: Model, method: str) -> tuple[int, Any]:
-    """The sampler's preferred chunk and the shape of one row of states. Nothing is run."""
-    chunk, state = jax.eval_shape(partial(_sampler_sizes, method=method), model)
-    return chunk.size, state
-
-
-@partial(jax.jit, static_argnames="method")
-def _sampler_sizes(model: Model, method: str) -> tuple[Array, Any]:
-    sampler = model.sampler(method)
-    return jnp.zeros(sampler.chunk), no_states(sampler.state_shape(), 1)

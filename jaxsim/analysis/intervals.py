@@ -17,6 +17,8 @@ from jaxsim.core.metric import Metric
 
 Floats = NDArray[np.float64]
 
+_FEW = 30
+
 
 @dataclass(frozen=True)
 class Estimate:
@@ -65,8 +67,11 @@ def mean_estimate(
     """The mean of the first series, which lies between `low` and `high`."""
     mean = moments.mean[0]
     floor, top = _imagined(moments, low, high)
+    limits = _limits(moments.count, mean, moments.scatter[0, 0], floor, top, confidence)
     return _estimate(
-        mean, *_limits(moments.count, mean, moments.scatter[0, 0], floor, top, confidence)
+        mean,
+        np.maximum(limits[0], np.minimum(low, mean)),
+        np.minimum(limits[1], np.maximum(high, mean)),
     )
 
 
@@ -131,7 +136,14 @@ def _limits(
 ) -> tuple[Floats, Floats]:
     tail = (1 - confidence) / 2
     lower = -_upper_limit(count, -mean, scatter, -top, -floor, tail)
-    return lower, _upper_limit(count, mean, scatter, floor, top, tail)
+    upper = _upper_limit(count, mean, scatter, floor, top, tail)
+    if count >= _FEW:
+        return lower, upper
+    # So few values say too little of their own range, which Student's interval allows for.
+    half = special.stdtrit(max(count - 1, 1), 1 - tail) * np.sqrt(
+        scatter / count / max(count - 1, 1)
+    )
+    return np.minimum(lower, mean - half), np.maximum(upper, mean + half)
 
 
 def _upper_limit(

@@ -65,7 +65,7 @@ def summary_figure(
 def sweep_figure(sweep: Any) -> "Figure":
     """The metric against the parameter, and its slope. Over decades, both axes follow the log."""
     points, name, metric = sweep.points, literal(sweep.parameter), literal(sweep.metric)
-    decades = points.min() > 0 and points.max() >= 50 * points.min()
+    decades = bool(points.min() > 0 and points.max() >= 50 * points.min())
     curves = {metric: (sweep.value, 1.0)}
     if sweep.gradient is not None:
         label = f"d {metric} / d {'ln ' * decades}{name}"

@@ -1,5 +1,6 @@
 """Says which sampler fits a model, and why."""
 
+import math
 from dataclasses import dataclass
 
 from jaxsim.analysis.drawing import checked_model
@@ -48,10 +49,11 @@ def check(model: Model) -> Report:
     monotone as claimed, and returns the smallest example that it finds.
     """
     methods = checked_model(model).methods()
+    states = model.state_count() if isinstance(model, FiniteChain) else None
     return Report(
         description=model.describe(),
         method=next((method.name for method in methods if method.fits), None),
         methods=methods,
-        states=model.state_count() if isinstance(model, FiniteChain) else None,
+        states=None if states == math.inf else states,
         counterexample=model.counterexample(),
     )

@@ -1,7 +1,8 @@
 """From samples to a model's metrics, a chunk at a time."""
 
+from collections import OrderedDict
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any
 
 import jax
@@ -12,6 +13,7 @@ from jaxsim.analysis.drawing import checked_model, require_coalesced
 from jaxsim.analysis.intervals import Estimate, Moments, metric_estimate
 from jaxsim.analysis.tables import Table, summary_tables
 from jaxsim.core.errors import InputError, shown
+from jaxsim.core.metric import Metric
 from jaxsim.core.model import Model
 from jaxsim.core.sampler import Samples
 
@@ -74,7 +76,7 @@ class Tally:
 
     def summary(self, model: Model, confidence: float) -> Summary:
         """The estimates so far."""
-        metrics = model.metrics()
+        metrics = metric_ranges(model)
         estimates = {
             name: metric_estimate(self.moments[name], metric, confidence)
             for name, metric in metrics.items()
@@ -125,6 +127,15 @@ def metric_series(
         padded = jax.tree.map(lambda leaf, index=index: leaf.take(index, 0, mode="clip"), states)
         series = _evaluate(model, padded)
         yield start, jax.tree.map(lambda leaf, n=count - start: np.asarray(leaf)[..., :n], series)
+
+
+@jax.jit
+def metric_ranges(model: Model) -> dict[str, Metric]:
+    """The metrics, good for their ranges and labels alone, from one compiled call."""
+    return OrderedDict(
+        (name, replace(metric, value=abs, per=metric.per and abs))
+        for name, metric in model.metrics().items()
+    )
 
 
 @jax.jit

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsim.core.errors import InputError
 from jaxsim.variates.stream import Stream
 
 
@@ -24,6 +25,8 @@ class Bound(ABC):
     lanes: int = 256
     #: Forward runs that choose the first horizon.
     pilots: int = 64
+    #: The first horizon if there are no pilots, in events.
+    first_horizon: int = 1
     #: Samples per lane in one call.
     turns: int = 128
     #: The default limit on the horizon.
@@ -65,7 +68,32 @@ class Bound(ABC):
     def state(self, bound: Any) -> Any:
         """The sample in a bound that has coalesced."""
 
+    def corners(self, bound: Any) -> tuple[Any, Any]:
+        """States below and above, entry by entry, every state in `bound`."""
+        raise InputError("this method keeps no lower and upper state; choose another")
+
     def advance(self, bounds: Any, events: Any) -> Any:
         """Applies a block of events, `[block, lanes, ...]`, to bounds with lanes last."""
         step = jax.vmap(self.step, in_axes=(-1, 0), out_axes=-1)
         return lax.scan(lambda bounds, event: (step(bounds, event), None), bounds, events)[0]
+
+
+class Wrapper(Bound):
+    """A bound built on another, with the same events and the same tuning."""
+
+    def __init__(self, inner: Bound) -> None:
+        self.inner = inner
+        for name in ("block", "lanes", "pilots", "first_horizon", "turns", "max_horizon"):
+            setattr(self, name, getattr(inner, name))
+
+    def valid(self) -> Array:
+        return self.inner.valid()
+
+    def present(self, stream: Stream) -> Any:
+        return self.inner.present(stream)
+
+    def event(self, stream: Stream, time: Array) -> Any:
+        return self.inner.event(stream, time)
+
+    def retreat(self, stream: Stream, time: Array, after: Any) -> tuple[Any, Any]:
+        return self.inner.retreat(stream, time, after)

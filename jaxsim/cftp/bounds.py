@@ -5,6 +5,7 @@ from typing import Any
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsim.cftp.bound import Bound
@@ -27,10 +28,8 @@ def all_states_method(states: int) -> Method:
 class EventBound(Bound):
     """A bound whose events are independent draws from an alias table."""
 
-    def __init__(self, table: AliasTable, labels: Any = None) -> None:
-        """`labels[e]`, if given, is the form in which `step` takes event `e`."""
-        self.table, self.labels = table, labels
-        self._labelled = table if labels is None else table.relabel(labels)
+    def __init__(self, table: AliasTable) -> None:
+        self.table = table
 
     def size_for(self, entries: int, fewest: int = 1) -> None:
         """As many lanes as keep bounds of this size in a core's cache, but the `fewest` that
@@ -43,26 +42,35 @@ class EventBound(Bound):
         return self.table.valid
 
     def event(self, stream: Stream, time: Array) -> Any:
-        return self._labelled.draw(stream, time)
+        return self.prepare(self.table.draw(stream, time))
+
+    def prepare(self, index: Array) -> Any:
+        """The form in which `step` takes an event. It is worked out for a whole block at once."""
+        return index
 
 
 class MonotonePair(EventBound):
     """The least and the greatest state. Every event must preserve their order."""
 
     def __init__(
-        self,
-        table: AliasTable,
-        transition: Transition,
-        lowest: Array,
-        highest: Array,
-        labels: Any = None,
+        self, table: AliasTable, transition: Transition, lowest: Any, highest: Any
     ) -> None:
-        super().__init__(table, labels)
-        self.transition, self.corners = transition, (lowest, highest)
-        self.size_for(2 * lowest.size)
+        super().__init__(table)
+        self.transition, self.box = transition, (np.asarray(lowest), np.asarray(highest))
+        self.size_for(2 * self.box[0].size, fewest=32)
+        # Work done once a block, such as the pilot's test, then costs little per event.
+        self.block = max(self.block, min(1024, 1 << (self.box[0].size - 1).bit_length()))
+
+    def encode(self, state: Array) -> Array:
+        """The form in which `transition` takes a state."""
+        return state
+
+    def decode(self, stored: Array) -> Array:
+        """The inverse of `encode`."""
+        return stored
 
     def widest(self, path: None) -> tuple[Array, Array]:
-        return self.corners
+        return self.encode(jnp.asarray(self.box[0])), self.encode(jnp.asarray(self.box[1]))
 
     def step(self, bound: tuple[Array, Array], event: Any) -> tuple[Array, Array]:
         return self.transition(bound[0], event), self.transition(bound[1], event)
@@ -70,8 +78,11 @@ class MonotonePair(EventBound):
     def coalesced(self, bound: tuple[Array, Array]) -> Array:
         return jnp.all(bound[0] == bound[1])
 
+    def corners(self, bound: tuple[Array, Array]) -> tuple[Array, Array]:
+        return self.decode(bound[0]), self.decode(bound[1])
+
     def state(self, bound: tuple[Array, Array]) -> Array:
-        return bound[0]
+        return self.decode(bound[0])
 
 
 class AllStates(EventBound):
@@ -97,3 +108,6 @@ class AllStates(EventBound):
 
     def state(self, bound: Array) -> Array:
         return bound[0]
+
+    def corners(self, bound: Array) -> tuple[Array, Array]:
+        return bound.min(axis=0), bound.max(axis=0)

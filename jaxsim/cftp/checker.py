@@ -1,5 +1,6 @@
 """Looks for an event that breaks what a bound assumes, and shows it on a small example."""
 
+import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
@@ -78,6 +79,44 @@ class Search:
                 row = np.argmax(swapped)
                 return self._shrink(lower[row], upper[row], events[row])
         return None
+
+    def breach(self, envelope: Callable[..., Any]) -> Counterexample | None:
+        """A state whose image is outside the envelope's image of a box that holds it."""
+        for lower, state, upper, events in self._boxes():
+            low, high = map(np.asarray, _batched(envelope, lower, upper, events))
+            image = self._apply(state, events)
+            if (missed := _any_entry((image < low) | (image > high))).any():
+                row = min(np.flatnonzero(missed), key=lambda row: np.sum(upper[row] - lower[row]))
+                states = {"lower": lower[row], "inside": state[row], "upper": upper[row]}
+                images = {"lower": low[row], "inside": image[row], "upper": high[row]}
+                return Counterexample("escapes the envelope", int(events[row]), states, images)
+        return None
+
+    @property
+    def boxes_exhaustive(self) -> bool:
+        """Whether every state of every box is tried."""
+        sides = 3 * np.log2(self.highest - self.lowest + 1.0).sum()
+        return bool(sides + np.log2(float(self.events) * self.lowest.size) <= np.log2(_BUDGET) - 2)
+
+    def _boxes(self) -> Iterator[tuple[State, State, State, NDArray[np.int32]]]:
+        """Batches of states `lower <= state <= upper`, each with an event."""
+        random, side = np.random.default_rng(0), (self.highest - self.lowest).ravel() + 1
+        if self.boxes_exhaustive:
+            codes, event = np.divmod(np.arange(int(side.prod()) ** 3 * self.events), self.events)
+            digits = (
+                codes[:, None] // np.cumprod(np.append(1, np.tile(side, 3)[:-1])) % np.tile(side, 3)
+            )
+            triples = (
+                np.sort(digits.reshape(len(codes), 3, *self.lowest.shape), axis=1) + self.lowest
+            )
+            lower, state, upper = np.moveaxis(triples.astype(np.int32), 1, 0)
+            yield lower, state, upper, event.astype(np.int32)
+            return
+        for lower, upper, events in itertools.islice(self._ordered_pairs(), 4):
+            for state in (lower, upper, random.integers(lower, upper + 1, dtype=np.int32)):
+                yield lower, state, upper, events
+            wide = random.integers(upper, self.highest + 1, dtype=np.int32)
+            yield lower, random.integers(lower, wide + 1, dtype=np.int32), wide, events
 
     def _shrink(self, lower: State, upper: State, event: np.int32) -> Counterexample:
         """Bisects a monotone path between the states: one of its halves must fail too."""

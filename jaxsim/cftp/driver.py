@@ -3,6 +3,10 @@
 A lane works on one sample at a time. On reaching time 0 it either records the sample and takes
 the next index, or doubles its horizon. No lane waits for a slower one, shapes are fixed, and the
 loop never returns to the host.
+
+The same compiled loop runs the pilot, when the first horizon is given as 0. Forward and backward
+coupling times have one law, so a pilot lane never starts again: it applies one more block each
+round until it coalesces. Blocks of a Markov past then come in the wrong order, which will do.
 """
 
 from typing import Any, NamedTuple
@@ -13,9 +17,9 @@ from jax import Array, lax
 
 from jaxsim.cftp.bound import Bound
 from jaxsim.cftp.past import Trail, draw_block
-from jaxsim.cftp.pilot import first_horizon
+from jaxsim.cftp.pilot import cheapest_horizon
 from jaxsim.core.sampler import Options, Sampler, Samples, no_states
-from jaxsim.variates.stream import Stream, stream_of
+from jaxsim.variates.stream import PILOT, SAMPLES, Stream, stream_of
 
 
 class _Lanes(NamedTuple):
@@ -36,6 +40,7 @@ class Coupling(Sampler):
     def __init__(self, bound: Bound) -> None:
         self.bound = bound
         self.chunk = bound.lanes * bound.turns
+        self.pilots = bound.pilots
 
     def blocks(self, options: Options) -> tuple[int, int]:
         """The events in a block, and the most blocks in a horizon."""
@@ -48,12 +53,20 @@ class Coupling(Sampler):
         return jax.eval_shape(lambda: bound.state(bound.widest(bound.present(stream))))
 
     def plan(self, root: Array, options: Options) -> Array:
-        return first_horizon(self.bound, root, *self.blocks(options))
+        size, limit = self.blocks(options)
+        return jnp.int32(min(-(-self.bound.first_horizon // size), limit))
+
+    def plan_from_pilot(self, pilot: Samples, options: Options) -> Array:
+        size, limit = self.blocks(options)
+        horizon, coalesced = pilot.horizon[: self.pilots], pilot.coalesced[: self.pilots]
+        needed = jnp.where(coalesced, horizon // size, jnp.where(horizon < 0, 1, limit))
+        return jnp.minimum(cheapest_horizon(needed), limit)
 
     def draw(
         self, root: Array, plan: Array, first: Array, count: Array, rows: int, options: Options
     ) -> Samples:
-        bound = self.bound
+        bound, piloting, first_horizon = self.bound, plan == 0, jnp.maximum(plan, 1)
+        purpose = jnp.where(piloting, PILOT, SAMPLES)
         size, limit = self.blocks(options)
         width = min(options.lanes or bound.lanes, rows, Trail.most_lanes(bound, limit))
         widest = jax.vmap(bound.widest, out_axes=-1, axis_size=width)
@@ -65,16 +78,16 @@ class Coupling(Sampler):
         def run_round(lanes: _Lanes) -> _Lanes:
             """Runs until some lane reaches time 0. Horizons share a factor, so many do at once."""
             busy = working(lanes)
-            streams = stream_of(root, first + lanes.row.astype(jnp.uint32))
+            streams = stream_of(root, first + lanes.row.astype(jnp.uint32), purpose)
             trail = lanes.trail.extend(bound, streams, lanes.fresh, lanes.horizon * busy, size)
-            starting = lanes.left == 0
-            left = jnp.where(starting, lanes.horizon, lanes.left)
+            starting = jnp.where(piloting, lanes.fresh, lanes.left == 0)
+            left = jnp.where(piloting, 1, jnp.where(starting, lanes.horizon, lanes.left))
             bounds = _select_lanes(starting, widest(trail.at(lanes.horizon)), lanes.bounds)
             # Under a caller's vmap this body also runs for batches that have ended.
             length = jnp.min(jnp.where(busy, left, limit)) * jnp.any(busy)
 
             def run_block(done: Array, bounds: Any) -> Any:
-                block = jnp.where(busy, left - 1 - done, 0)
+                block = jnp.where(piloting, lanes.horizon - 1, left - 1 - done) * busy
                 _, events = draw_block(bound, streams, block, size, trail.at(block))
                 return bound.advance(bounds, events)
 
@@ -102,10 +115,10 @@ class Coupling(Sampler):
                 coalesced=record(finished, lanes.samples.coalesced, coalesced),
             )
             taken = jnp.cumsum(finished, dtype=jnp.int32)
-            doubled = lanes.horizon + arrived * jnp.minimum(lanes.horizon, limit - lanes.horizon)
+            growth = jnp.where(piloting, 1, jnp.minimum(lanes.horizon, limit - lanes.horizon))
             return lanes._replace(
                 row=jnp.where(finished, lanes.next_row + taken - 1, lanes.row),
-                horizon=jnp.where(finished, plan, doubled),
+                horizon=jnp.where(finished, first_horizon, lanes.horizon + arrived * growth),
                 fresh=finished,
                 next_row=lanes.next_row + taken[-1],
                 failed=lanes.failed | jnp.any(finished & ~coalesced),
@@ -116,10 +129,10 @@ class Coupling(Sampler):
         trail = Trail.empty(bound, stream_of(root, row), limit)
         start = _Lanes(
             row=row,
-            horizon=jnp.full_like(row, plan),
+            horizon=jnp.full_like(row, first_horizon),
             left=jnp.zeros_like(row),
             fresh=jnp.ones(width, bool),
-            bounds=widest(trail.at(trail.known)),
+            bounds=jax.tree.map(jnp.zeros_like, jax.eval_shape(widest, trail.at(trail.known))),
             trail=trail,
             next_row=jnp.int32(width),
             failed=jnp.bool_(False),

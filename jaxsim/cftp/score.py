@@ -11,34 +11,19 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsim.cftp.bound import Bound
+from jaxsim.cftp.bound import Bound, Wrapper
 from jaxsim.cftp.bounds import EventBound
-from jaxsim.cftp.driver import Coupling
 from jaxsim.core.derivatives import Sensitive, along
 from jaxsim.core.model import EventChain
-from jaxsim.core.sampler import Sampler
 from jaxsim.variates.stream import Stream
 
 
-class Scored(Bound):
+class Scored(Wrapper):
     """`inner`, whose states become `Sensitive`. `score(event)` has one entry per direction."""
 
     def __init__(self, inner: Bound, score: Callable[[Any], Array], directions: int) -> None:
-        self.inner, self.score, self.directions = inner, score, directions
-        for name in ("block", "lanes", "pilots", "turns", "max_horizon"):
-            setattr(self, name, getattr(inner, name))
-
-    def valid(self) -> Array:
-        return self.inner.valid()
-
-    def present(self, stream: Stream) -> Any:
-        return self.inner.present(stream)
-
-    def event(self, stream: Stream, time: Array) -> Any:
-        return self.inner.event(stream, time)
-
-    def retreat(self, stream: Stream, time: Array, after: Any) -> tuple[Any, Any]:
-        return self.inner.retreat(stream, time, after)
+        super().__init__(inner)
+        self.score, self.directions = score, directions
 
     def widest(self, path: Any) -> tuple[Any, Array]:
         return self.inner.widest(path), jnp.zeros(self.directions)
@@ -57,6 +42,9 @@ class Scored(Bound):
     def broken(self, bound: tuple[Any, Array]) -> Array:
         return self.inner.broken(bound[0])
 
+    def corners(self, bound: tuple[Any, Array]) -> tuple[Any, Any]:
+        return self.inner.corners(bound[0])
+
     def state(self, bound: tuple[Any, Array]) -> Sensitive:
         state = self.inner.state(bound[0])
         if isinstance(state, Sensitive):
@@ -65,7 +53,7 @@ class Scored(Bound):
 
 
 class _ScoredEvents(Scored):
-    """Draws each event's index, which a tuned bound would not keep, and relabels it afterwards."""
+    """Draws each event's index, which a tuned bound would not keep, and prepares it afterwards."""
 
     inner: EventBound
 
@@ -73,15 +61,16 @@ class _ScoredEvents(Scored):
         return self.inner.table.draw(stream, time)
 
     def applied(self, events: Array) -> Array:
-        return events if self.inner.labels is None else jnp.asarray(self.inner.labels)[events]
+        return jax.vmap(jax.vmap(self.inner.prepare))(events)
 
 
 def log_shares(weights: Array) -> Array:
-    """The log of each weight's share. A zero weight is never drawn, and its entry is of no use."""
-    return jnp.log(jnp.where(weights > 0, weights, 1)) - jnp.log(weights.sum(-1, keepdims=True))
+    """The log of each positive weight's share. A zero weight is left out, derivative and all."""
+    total = jnp.where(weights > 0, weights, 0).sum(-1, keepdims=True)
+    return jnp.log(jnp.where(weights > 0, weights, 1)) - jnp.log(total)
 
 
-def scored_events(chain: EventChain, bound: EventBound, directions: EventChain) -> Sampler:
-    """The gradient sampler of a chain whose bound draws the chain's own events."""
+def scored_events(chain: EventChain, bound: EventBound, directions: EventChain) -> Bound:
+    """`bound` with scores, given that its table draws the chain's own events."""
     scores = along(lambda model: log_shares(model.event_rates()), chain, directions).T
-    return Coupling(_ScoredEvents(bound, lambda event: scores[event], scores.shape[1]))
+    return _ScoredEvents(bound, lambda event: scores[event], scores.shape[1])

@@ -8,6 +8,7 @@ from typing import Any
 from jaxsim.config.chains import MarkovChainFile
 from jaxsim.config.closed_networks import ClosedNetworkFile
 from jaxsim.config.hybrid import FluidBufferFile, SquirrelFile
+from jaxsim.config.load_sharing import LoadSharingFile
 from jaxsim.config.networks import OpenNetworkFile
 from jaxsim.config.overrides import apply_overrides
 from jaxsim.config.reading import read_table
@@ -18,6 +19,7 @@ from jaxsim.core.model import Model
 KINDS: dict[str, type[ModelFile]] = {
     "open_network": OpenNetworkFile,
     "closed_network": ClosedNetworkFile,
+    "load_sharing": LoadSharingFile,
     "squirrel": SquirrelFile,
     "fluid_buffer": FluidBufferFile,
     "markov_chain": MarkovChainFile,

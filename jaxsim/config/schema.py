@@ -48,11 +48,11 @@ Name = Annotated[str, BeforeValidator(_name)]
 Keyword = Annotated[str, BeforeValidator(fold)]
 
 
-def either(plain: Any, table: Any) -> Any:
-    """A value of one type, or a table of another, with only the error that applies to it."""
+def either(plain: Any, table: Any, container: type = dict) -> Any:
+    """A plain value, or a table or list, with only the error that applies to it."""
     tagged = Annotated[plain, Tag("<plain>")] | Annotated[table, Tag("<table>")]
     return Annotated[
-        tagged, Discriminator(lambda v: "<table>" if isinstance(v, dict) else "<plain>")
+        tagged, Discriminator(lambda v: "<table>" if isinstance(v, container) else "<plain>")
     ]
 
 

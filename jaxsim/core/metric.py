@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 from jax import Array
 from jax.typing import ArrayLike
 
@@ -27,3 +28,6 @@ class Metric:
     per: Callable[[Any], Array] | None = None
     ceiling: float = math.inf
     labels: tuple[str, ...] = ()
+
+
+jax.tree_util.register_dataclass(Metric, ("low", "high"), ("value", "per", "ceiling", "labels"))

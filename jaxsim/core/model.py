@@ -85,6 +85,10 @@ class Model(ABC):
         is zero outside the fields in `changing`."""
         raise NoGradientError(f"this {self.describe()} has no gradient in {', '.join(changing)}")
 
+    def default_samples(self) -> int:
+        """How many samples the command draws unless told."""
+        return 10_000
+
     def checked_start(self, start: Any) -> Any:
         """A user's starting state, or a default for None, in the form that `follow` takes."""
         return start
@@ -110,8 +114,8 @@ class FiniteChain(Model):
     """A model that the exact solver can treat: a Markov chain on integer arrays."""
 
     @abstractmethod
-    def state_count(self) -> int:
-        """The exact number of states, found without listing them."""
+    def state_count(self) -> Any:
+        """The exact number of states, found without listing them; `math.inf` if it has none."""
 
     @abstractmethod
     def states(self) -> NDArray[np.int32]:

@@ -44,6 +44,13 @@ class Sampler(ABC):
     #: Samples in one call on a CPU core: enough to fill the lanes, few enough to show progress.
     chunk: int = 1 << 16
 
+    #: If not 0, the plan comes from this many samples that `draw` makes under a plan of 0.
+    pilots: int = 0
+
+    def plan_from_pilot(self, pilot: Samples, options: Options) -> Any:
+        """The plan, for a sampler with `pilots`."""
+        raise NotImplementedError
+
     def plan(self, root: Array, options: Options) -> Any:
         """Arrays worked out once per run and passed to every `draw`."""
         return ()

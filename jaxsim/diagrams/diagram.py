@@ -190,5 +190,5 @@ def _sample(root: Array, diagram: Diagram, log_weights: Array, n: int) -> Sample
     choices = weights.draw_paths(
         walk, stream_of(root, jnp.arange(n, dtype=jnp.uint32)), graph.layers
     )
-    states = jnp.asarray(graph.value_table)[jnp.arange(graph.layers)[None], choices]
+    states = jnp.asarray(graph.value_table.copy())[jnp.arange(graph.layers)[None], choices]
     return direct_samples(states, walk.valid)

@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxsim.cftp.bounds import AllStates, EventBound, MonotonePair, all_states_method
+from jaxsim.cftp.bounds import AllStates, EventBound, MonotonePair
 from jaxsim.cftp.checker import Counterexample, Search
+from jaxsim.cftp.envelopes import box_methods, enveloped
 from jaxsim.core.errors import InputError
 from jaxsim.core.metric import Metric
 from jaxsim.core.model import Method
@@ -33,6 +34,7 @@ class Rules:
     event_shape: tuple[int, ...]
     corners: Constant
     monotone: bool
+    envelope: Callable[[Array, Array, Any], tuple[Array, Array]] | None
 
     @property
     def box(self) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
@@ -41,8 +43,18 @@ class Rules:
 
     def transition(self, state: Array, event: Array) -> Array:
         """The user's step, for an event's position among the flattened rates."""
-        index = jnp.unravel_index(event, self.event_shape) if len(self.event_shape) > 1 else event
-        return jnp.asarray(self.step(state, index)).astype(jnp.int32)
+        return jnp.asarray(self.step(state, self._index(event))).astype(jnp.int32)
+
+    def image(self, lower: Array, upper: Array, event: Array) -> tuple[Array, Array]:
+        """The user's envelope, cut to the state space."""
+        assert self.envelope
+        lower, upper = self.envelope(lower, upper, self._index(event))
+        return jnp.clip(lower, *self.box).astype(jnp.int32), jnp.clip(upper, *self.box).astype(
+            jnp.int32
+        )
+
+    def _index(self, event: Array) -> Any:
+        return jnp.unravel_index(event, self.event_shape) if len(self.event_shape) > 1 else event
 
     def search(self) -> Search:
         """The checker's trials."""
@@ -50,12 +62,18 @@ class Rules:
 
 
 @lru_cache(maxsize=64)
-def _counterexample(rules: Rules) -> Counterexample | None:
+def _counterexample(rules: Rules, claim: str) -> Counterexample | None:
     """Rates play no part in it, so one search serves every model with these rules."""
     search = rules.search()
-    found = outside_traces(
-        lambda: search.escape() or (search.disorder() if rules.monotone else None)
-    )
+
+    def look() -> Counterexample | None:
+        if found := search.escape():
+            return found
+        if claim == "monotone":
+            return search.disorder()
+        return search.breach(rules.image) if claim == "envelope" else None
+
+    found = outside_traces(look)
     if found is None or len(rules.event_shape) == 1:
         return found
     index = tuple(map(int, np.unravel_index(found.event, rules.event_shape)))
@@ -81,26 +99,32 @@ class EventModel(CoupledChain):
             raise InputError(f"rates must keep the shape {self.rules.event_shape}")
 
     def counterexample(self) -> Counterexample | None:
-        return _counterexample(self.rules)
+        claims = ["monotone"] * self.rules.monotone + ["envelope"] * bool(self.rules.envelope)
+        return next(
+            filter(None, (_counterexample(self.rules, claim) for claim in claims or [""])), None
+        )
 
     def methods(self) -> list[Method]:
-        found, everything = self.counterexample(), all_states_method(self.state_count())
-        if found is not None:
-            escapes = "state" in found.states
-            refused = Method("all-states", False, "the step must stay between lowest and highest")
-            return [Method("monotone", False, str(found)), refused if escapes else everything]
-        if not self.rules.monotone:
-            return [Method("monotone", False, "pass monotone=True if it is"), everything]
-        tried = (
-            "every case" if self.rules.search().exhaustive else "random cases, which is no proof"
-        )
-        return [Method("monotone", True, f"declared monotone, and checked on {tried}"), everything]
+        rules, search = self.rules, self.rules.search()
+        if (found := self.counterexample()) and "state" in found.states:
+            return [Method(name, False, str(found)) for name in ("monotone", "all-states")]
+
+        def checked(name: str, claimed: bool, exhaustive: bool, hint: str) -> Method:
+            if not claimed or (found := _counterexample(rules, name)):
+                return Method(name, False, str(found) if claimed else hint)
+            tried = "every case" if exhaustive else "random cases, which is no proof"
+            return Method(name, True, f"supplied, and checked on {tried}")
+
+        pair = checked("monotone", rules.monotone, search.exhaustive, "pass monotone=True if it is")
+        envelope = checked("envelope", bool(rules.envelope), search.boxes_exhaustive, "pass one")
+        return box_methods(pair, envelope, self.state_count())
 
     def bound(self, method: str) -> EventBound:
         table, rules = alias_table(self.event_rates()), self.rules
         if method == "all-states":
             return AllStates(table, rules.transition, jnp.asarray(self.states()))
-        return MonotonePair(table, rules.transition, *map(jnp.asarray, rules.box))
+        pair = MonotonePair(table, rules.transition, *rules.box)
+        return pair if method == "monotone" else enveloped(method, pair, rules.image)
 
     def metrics(self) -> dict[str, Metric]:
         if not self.reported:
@@ -112,6 +136,9 @@ class EventModel(CoupledChain):
 
     def states(self) -> NDArray[np.int32]:
         return box_states(*self.rules.box)
+
+    def box(self) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
+        return self.rules.box
 
     def initial_state(self) -> NDArray[np.int32]:
         return self.rules.box[0]
@@ -137,6 +164,7 @@ def event_model(
     lowest: Any,
     highest: Any,
     monotone: bool = False,
+    envelope: Callable[[Array, Array, Any], tuple[Array, Array]] | None = None,
     metrics: Mapping[str, Callable[[Array], Array]] | None = None,
 ) -> EventModel:
     """A model from a pure transition and the rates of its events.
@@ -148,6 +176,8 @@ def event_model(
         lowest, highest: Integer arrays, the corners of the state space.
         monotone: Whether `x <= y` implies `step(x, e) <= step(y, e)`, entry by entry. A claim that
             the checker refutes is not used.
+        envelope: `envelope(lower, upper, event)` gives the corners of a box that holds the image
+            of every state between `lower` and `upper`. It serves a large, non-monotone model.
         metrics: Name to function of the state. By default, the state itself.
 
     >>> import jax.numpy as jnp, jaxsim
@@ -161,7 +191,7 @@ def event_model(
     if rates.ndim == 0 or not 1 <= rates.size <= MAX_OUTCOMES:
         raise InputError(f"rates must be an array of 1 to {MAX_OUTCOMES:,} numbers, one per event")
     corners = checked_corners(lowest, highest)
-    rules = Rules(step, rates.shape, Constant.of(corners), bool(monotone))
+    rules = Rules(step, rates.shape, Constant.of(corners), bool(monotone), envelope)
     event = (np.int32(0),) * rates.ndim if rates.ndim > 1 else np.int32(0)
     image = jax.eval_shape(step, corners[0], event)
     if getattr(image, "shape", None) != corners.shape[1:] or image.dtype.kind not in "iub":

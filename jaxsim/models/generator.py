@@ -19,6 +19,8 @@ _ENTRIES_AT_ONCE = 1 << 22
 
 def count_in_words(count: int) -> str:
     """A count that may have millions of digits."""
+    if count == math.inf:
+        return "infinitely many"
     if count < 10**15:
         return f"{count:,}"
     exponent, fraction = divmod(math.log10(count), 1)

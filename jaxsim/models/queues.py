@@ -26,7 +26,7 @@ class Queue:
 
     Attributes:
         name: How routes and reports refer to it.
-        service_rate: Of one server.
+        service_rate: Of one server. It may be 0 if events or synchronisations empty the queue.
         capacity: In customers, those in service included. None means unbounded.
         servers: A count, or `"inf"` for one per customer.
         arrival_rate: From outside. An arrival that finds the queue full is lost.
@@ -40,7 +40,7 @@ class Queue:
 
     name: str
     _: KW_ONLY
-    service_rate: Any
+    service_rate: Any = 0.0
     capacity: int | None = None
     servers: int | float | Literal["inf"] = 1
     arrival_rate: Any = 0.0

@@ -3,13 +3,13 @@
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any, TypeVar
+from typing import TypeVar
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxsim.analysis.drawing import draw_rows, plan_run, require_coalesced, sampler_sizes
+from jaxsim.analysis.drawing import Sizes, draw_rows, plan_run, require_coalesced, sampler_sizes
 from jaxsim.core.model import Model
 from jaxsim.core.parallel import ordered_map, worker_count
 from jaxsim.core.sampler import Options, Samples
@@ -29,29 +29,25 @@ class Run:
     options: Options
 
     @cached_property
-    def plan(self) -> Any:
-        """The sampler's plan, shared by all chunks."""
-        return plan_run(self.root, self.model, options=self.options)
-
-    @cached_property
-    def _sizes(self) -> tuple[int, Any]:
+    def _sizes(self) -> Sizes:
         return sampler_sizes(self.model, self.options.method)
 
     @property
     def row_bytes(self) -> int:
         """The memory that one sample takes."""
-        return 5 + sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self._sizes[1]))
+        return 5 + sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self._sizes.row))
 
     def chunk_rows(self, count: int) -> int:
         """The rows of one compiled call: a power of two, so that few values of n recompile."""
         share = max(_FEWEST_ROWS, -(-count // worker_count()))
         fitting = max(1, _CHUNK_BYTES // self.row_bytes)
-        return min(self._sizes[0], 1 << (share - 1).bit_length(), 1 << (fitting.bit_length() - 1))
+        rows = min(self._sizes.chunk, 1 << (share - 1).bit_length(), 1 << fitting.bit_length() - 1)
+        return max(rows, self._sizes.pilots)
 
     def map(self, work: Callable[[Samples], Result], start: int, stop: int) -> Iterator[Result]:
         """`work` on consecutive chunks of NumPy samples, in the threads that drew them."""
-        rows, plan = self.chunk_rows(stop - start), self.plan
-        workers = worker_count()
+        rows, workers = self.chunk_rows(stop - start), worker_count()
+        plan = plan_run(self.root, self.model, rows, self.options)
         # Equal chunks, in a number that the workers share evenly.
         chunks = -(-(stop - start) // (rows * workers)) * workers
         size = max(-(-(stop - start) // chunks), min(rows, _FEWEST_ROWS // 4))
@@ -67,5 +63,6 @@ class Run:
                 require_coalesced(samples.coalesced, samples.horizon)
             return work(samples)
 
-        draw(start, 0)  # compiles once, where each thread would compile for itself
+        if not self._sizes.pilots and stop - start > size:
+            draw(start, 0)  # compiles once, where each thread would compile for itself
         return ordered_map(process, range(start, stop, size))

@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim.analysis.drawing import MAX_SAMPLES, checked_options, draw_rows, guard
+from jaxsim.analysis.drawing import MAX_SAMPLES, checked_options, draw_all, guard
 from jaxsim.analysis.summary import Summary, Tally, checked_confidence, tally
 from jaxsim.core.compiling import is_staging
 from jaxsim.core.derivatives import undifferentiable
@@ -67,8 +67,7 @@ def sample(
             f"{MAX_KEPT_BYTES >> 30}; use jaxsim.estimate, or draw them in ranges with start"
         )
     if is_traced((run.root, model)) or is_staging():
-        span = np.uint32(start), np.int32(n)
-        samples = draw_rows(run.root, model, run.plan, *span, rows=n, options=run.options)
+        samples = draw_all(run.root, model, n, options, start)
         return guard(samples, samples.coalesced, samples.horizon) if throw else samples
     chunks = run.map(lambda chunk: chunk, start, start + n)
     return jax.tree.map(lambda *parts: jnp.asarray(np.concatenate(parts)), *chunks)

@@ -68,6 +68,7 @@ class AliasTable(NamedTuple):
         return self._replace(levels=(*outer, inner._replace(outcome=outcome)))
 
 
+@jax.jit
 def alias_table(weights: Array) -> AliasTable:
     """The table for a vector of at most `MAX_OUTCOMES` weights, of any common scale."""
     weights = lax.stop_gradient(weights)
@@ -132,7 +133,10 @@ def _columns(weights: Array) -> tuple[Array, Array, Array]:
     excess_end = jnp.cumsum(jnp.where(heavy, mass - width, 0), dtype=jnp.uint32)
 
     def search(ends: Array, values: Array, side: str) -> Array:
-        return jnp.minimum(jnp.searchsorted(ends, values, side=side), size - 1).astype(jnp.int32)
+        method = "compare_all" if size <= 256 else "scan"  # the first compiles much faster
+        return jnp.minimum(jnp.searchsorted(ends, values, side, method=method), size - 1).astype(
+            jnp.int32
+        )
 
     # A heavy column gives until it drops below the width, then the next heavy one tops it up.
     overdrawn = lack_end[search(lack_end, excess_end, "left")] - excess_end

@@ -29,6 +29,7 @@ _KEY_PARITY = np.uint32(0x1BD11BDA)
 _ROOT_TAG = (np.uint32(0x6A617873), np.uint32(0x696D0001))
 
 
+@jax.jit  # traced and batched once, not at every use
 def threefry(key: tuple[Array, Array], first: ArrayLike, second: ArrayLike) -> tuple[Array, Array]:
     """Two random uint32 words from a counter of two words."""
     schedule = (key[0], key[1], key[0] ^ key[1] ^ _KEY_PARITY)
@@ -60,7 +61,7 @@ class Stream(NamedTuple):
         return Stream(*self.bits(time, slot))
 
 
-def stream_of(root: Array, index: ArrayLike, purpose: int = SAMPLES) -> Stream:
+def stream_of(root: Array, index: ArrayLike, purpose: ArrayLike = SAMPLES) -> Stream:
     """The stream of sample `index`. The cipher is a bijection, so no two samples share one."""
     return Stream(*threefry((root[0], root[1]), index, purpose))
 

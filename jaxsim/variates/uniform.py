@@ -1,5 +1,7 @@
 """Single draws from pairs of random words, accurate in the tails."""
 
+from typing import Any
+
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -8,15 +10,15 @@ from jaxsim.variates.alias import is_below
 Words = tuple[Array, Array]
 
 
-def unit_exponential(words: Words) -> Array:
-    """An exponential of mean 1, in JAX's default precision. It is always finite."""
-    high, low = (word.astype(float) for word in words)
+def unit_exponential(words: Words, dtype: Any = float) -> Array:
+    """An exponential of mean 1, by default in JAX's default precision. It is always finite."""
+    high, low = (word.astype(dtype) for word in words)
     return -jnp.log(jnp.minimum((high + (low + 0.5) * 2.0**-32) * 2.0**-32, 1))
 
 
-def uniform_index(words: Words, count: int) -> Array:
+def uniform_index(words: Words, count: int | Array) -> Array:
     """An integer from 0 to `count - 1`, each with a relative error under `count / 2^64`."""
-    size = jnp.full_like(words[0], count)
+    size = jnp.broadcast_to(jnp.asarray(count).astype(jnp.uint32), words[0].shape)
     middle = words[0] * size
     carry = middle + lax.mulhi(words[1], size) < middle
     return (lax.mulhi(words[0], size) + carry).astype(jnp.int32)

@@ -91,14 +91,14 @@ def test_jit_and_vmap_trace_once_and_match_plain_calls():
 def test_new_rates_and_keys_do_not_recompile(samples, caplog):
     with jax.log_compiles():
         jaxsim.sample(jax.random.key(5), single_queue(12, 0.3, 2.0), 30_000)
-    assert "draw_rows" not in caplog.text and "plan_run" not in caplog.text
+    assert "draw_rows" not in caplog.text
     with jax.log_compiles():
         jaxsim.sample(KEY, single_queue(11), 10)
-    assert "plan_run" in caplog.text
+    assert "draw_rows" in caplog.text
 
 
 def test_models_are_frozen_pytrees_of_rates():
-    assert len(jax.tree.leaves(QUEUE)) == 3
+    assert len(jax.tree.leaves(QUEUE)) == 4
     with pytest.raises(AttributeError):
         QUEUE.service_rate = 2
     with pytest.raises(jaxsim.InputError, match="service_rate is -1"):

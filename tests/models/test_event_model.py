@@ -77,3 +77,33 @@ def test_bad_models_are_refused(change, message):
     good = {"step": lambda x, e: x, "rates": [1, 1], "lowest": 0, "highest": 3}
     with pytest.raises(jaxsim.InputError, match=message):
         jaxsim.event_model(**good | change)
+
+
+def pairs(x, event):
+    """Customers come singly and leave in twos."""
+    return jnp.where(event == 0, jnp.minimum(x + 1, 40), jnp.where(x >= 2, x - 2, x))
+
+
+def hopeful(lower, upper, event):
+    return pairs(lower, event), pairs(upper, event)
+
+
+def careful(lower, upper, event):
+    low, high = hopeful(lower, upper, event)
+    straddles = (event == 1) & (lower < 2) & (upper >= 2)
+    return jnp.where(straddles, 0, low), jnp.where(straddles, jnp.maximum(high, 1), high)
+
+
+def test_a_users_envelope_is_checked_and_used():
+    wrong = jaxsim.event_model(pairs, [1.5, 1], lowest=0, highest=40, envelope=hopeful)
+    assert "escapes the envelope: lower 1 -> 1" in str(jaxsim.check(wrong).counterexample)
+    assert jaxsim.check(wrong).method == "all-states"
+    right = jaxsim.event_model(pairs, [1.5, 1], lowest=0, highest=40, envelope=careful)
+    assert jaxsim.check(right).method == "splitting"
+    assert agreement(right, 2000) > SIGNIFICANCE
+
+
+def test_trajectories_stay_between_their_corners():
+    paths = jaxsim.trajectories(KEY, ising(0.2), 200, start=np.eye(3), points=100)
+    assert np.all((paths.lower <= paths.states) & (paths.states <= paths.upper))
+    assert paths.upper[0].all() and np.array_equal(paths.lower[-1], paths.upper[-1])

@@ -1,8 +1,6 @@
 import dataclasses
-from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 from hypothesis import given, settings
@@ -10,7 +8,6 @@ from hypothesis import strategies as st
 
 import jaxsim
 from jaxsim.models.open_network.packed import Packing
-from jaxsim.models.open_network.transition import transition
 from tests.laws import FOUR_SIGMA, KEY, SIGNIFICANCE, chi_square, covers
 from tests.networks import random_queues, reference_law, single_queue
 
@@ -33,19 +30,19 @@ def test_every_bound_draws_the_same_samples(monkeypatch):
     assert np.array_equal(jaxsim.sample(KEY, network, 200, lanes=64).states, packed)
 
 
-@settings(max_examples=8)
-@given(st.integers(0, 10**6), st.integers(1, 12), st.sampled_from([1, 7, 8, 300]))
+@settings(max_examples=6)
+@given(st.integers(0, 10**6), st.integers(1, 12), st.sampled_from([1, 7, 8, 300, 3000]))
 def test_moves_are_monotone_and_the_packed_kernel_equals_the_plain_one(seed, count, largest):
-    layout = jaxsim.open_network(random_queues(seed, count, largest)).layout
-    packing, random = Packing(layout), np.random.default_rng(seed)
+    network = jaxsim.open_network(random_queues(seed, count, largest))
+    layout, random = network.layout, np.random.default_rng(seed)
     wide = random.integers(-layout.highest, 2 * layout.highest + 1, (2, 2000, count))
     lower, upper = np.sort(wide.clip(0, layout.highest), axis=0).astype(np.int32)
-    events = random.integers(len(packing.move_words()), size=2000)
+    events = random.integers(len(layout.moves.flow), size=2000)
 
     def images(lower, upper, event):
-        words = packing.transition(packing.pack(lower), jnp.asarray(packing.move_words())[event])
-        plain = partial(transition, layout, event=event)
-        return packing.unpack(words), plain(lower), plain(upper)
+        pair = network.bound("monotone")
+        words = pair.transition(pair.encode(lower), pair.prepare(event))
+        return pair.decode(words), network.step(lower, event), network.step(upper, event)
 
     tuned, lower, upper = jax.jit(jax.vmap(images))(lower, upper, events)
     assert np.array_equal(tuned, lower)

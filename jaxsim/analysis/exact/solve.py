@@ -9,7 +9,7 @@ import numpy as np
 from jaxsim.analysis.drawing import checked_model
 from jaxsim.analysis.exact.stationary import stationary_law
 from jaxsim.analysis.intervals import exact_estimate
-from jaxsim.analysis.summary import Summary, metric_series
+from jaxsim.analysis.summary import Summary, metric_ranges, metric_series
 from jaxsim.core.compiling import is_staging
 from jaxsim.core.errors import InputError
 from jaxsim.core.model import FiniteChain, Model
@@ -52,7 +52,7 @@ def solve(model: Model) -> Solution:
             means = _means(model, states, law)
         else:
             raise InputError(f"this {model.describe()} has no exact solution; use jaxsim sample")
-        labels = {name: metric.labels for name, metric in model.metrics().items()}
+        labels = {name: metric.labels for name, metric in metric_ranges(model).items()}
     estimates = {name: exact_estimate(means[name]) for name in labels}
     return Solution(estimates, labels, states=states, probabilities=law, method=method)
 

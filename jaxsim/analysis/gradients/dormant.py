@@ -8,6 +8,7 @@ difference that it makes.
 from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
@@ -25,40 +26,42 @@ def dormant_terms(
     root: Array, chain: EventChain, directions: Any, series: Callable[[Any], Array], states: Array
 ) -> Array | float:
     """`[n, directions, series, ...]`. Each sample tries one dormant event, chosen uniformly."""
-    rates = chain.event_rates()
-    slopes = along(lambda model: model.event_rates(), chain, directions)
-    dormant = (rates == 0) & jnp.any(slopes != 0, axis=0)
-    if not is_traced(dormant) and not dormant.any():
+    if not is_traced((chain, directions)) and not _dormant(chain, directions)[1].any():
         return 0.0
-    active, choices = alias_table(rates), alias_table(dormant.astype(jnp.float32))
+    slopes, dormant = _dormant(chain, directions)
+    rates, ranks = chain.event_rates(), jnp.cumsum(dormant, dtype=jnp.uint32)
+    table = alias_table(rates)
 
-    def effect(sample: tuple[Array, Array]) -> Array:
-        stream, state = stream_of(root, sample[0], DORMANT), sample[1]
-        event = choices.draw(stream, 0, SLOTS)
+    def effect(index: Array, state: Array) -> Array:
+        stream = stream_of(root, index, DORMANT)
+        event = jnp.argmax(ranks > stream.bits(0, SLOTS)[0] % jnp.maximum(ranks[-1], 1))
 
         def apart(carry: tuple[Array, ...]) -> Array:
-            return (
-                jnp.any(carry[1] != carry[2])
-                & (carry[0] < _MAX_STEPS)
-                & choices.valid
-                & active.valid
-            )
+            differ = jnp.any(carry[1] != carry[2])
+            return differ & (carry[0] < _MAX_STEPS) & (ranks[-1] > 0) & table.valid
 
         def step(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             time, plain, nudged, total = carry
-            common = active.draw(stream, time)
+            common = table.draw(stream, time)
             total += series(nudged) - series(plain)
             return time + 1, chain.step(plain, common), chain.step(nudged, common), total
 
-        start: tuple[Array, ...] = (
-            jnp.int32(0),
-            state,
-            chain.step(state, event),
-            jnp.zeros_like(series(state)),
-        )
+        nudged = chain.step(state, event)
+        start: tuple[Array, ...] = jnp.int32(0), state, nudged, jnp.zeros_like(series(state))
         time, _, _, total = lax.while_loop(apart, step, start)
         total = jnp.where(time < _MAX_STEPS, total, jnp.nan)
-        return jnp.tensordot(slopes[:, event], total, axes=0) * dormant.sum() / rates.sum()
+        return jnp.tensordot(slopes[:, event], total, axes=0) * ranks[-1] / rates.sum()
 
-    indices = jnp.arange(len(states), dtype=jnp.uint32)
-    return lax.map(effect, (indices, states), batch_size=_BATCH)
+    # Small batches, since each waits for its slowest pair.
+    indices = jnp.arange(-(-len(states) // _BATCH) * _BATCH, dtype=jnp.uint32).reshape(-1, _BATCH)
+    terms = lax.map(
+        lambda batch: jax.vmap(effect)(batch, states.at[batch].get(mode="clip")), indices
+    )
+    return terms.reshape(-1, *terms.shape[2:])[: len(states)]
+
+
+@jax.jit
+def _dormant(chain: EventChain, directions: Any) -> tuple[Array, Array]:
+    """The derivatives of the rates, and which of the rates that change are zero."""
+    slopes = along(lambda model: model.event_rates(), chain, directions)
+    return slopes, (chain.event_rates() == 0) & jnp.any(slopes != 0, axis=0)

@@ -65,7 +65,7 @@ def expectation(
 
 def one_state(model: Model, method: str) -> Any:
     """The shapes and types of one state."""
-    rows = sampler_sizes(model, method)[1]
+    rows = sampler_sizes(model, method).row
     return jax.tree.map(lambda leaf: jax.ShapeDtypeStruct(leaf.shape[1:], leaf.dtype), rows)
 
 

@@ -13,6 +13,8 @@ from jaxsim.analysis.drawing import (
     checked_model,
     checked_options,
     draw_all,
+    draw_rows,
+    plan_run,
     require_coalesced,
     sampler_sizes,
 )
@@ -134,12 +136,16 @@ def sweep(
         return value, _slope(drawn, np.asarray(terms.score[:, 0]), own, confidence)
 
     tasks = [prepare(point) for point in points.tolist()]
-    draw_all(root, tasks[0][0], n, tasks[0][2], count=0)  # compiles once, before the threads start
-    rows = []
-    for row in ordered_map(evaluate, tasks):
-        rows.append(row)
+    first, _, options = tasks[-1]
+    rows = max(n, sampler_sizes(first, options.method).pilots)
+    # This compiles once, where each thread would compile for itself.
+    plan, span = plan_run(root, first, rows, options), (np.uint32(0), np.int32(0))
+    draw_rows(root, first, plan, *span, rows=rows, options=options)
+    results = []
+    for result in ordered_map(evaluate, tasks):
+        results.append(result)
         on_point()
-    values, slopes = zip(*rows, strict=True)
+    values, slopes = zip(*results, strict=True)
     name = metric if isinstance(metric, str) else getattr(metric, "__name__", "metric")
     stacked = _stack(values), _stack(slopes) if gradient else None
     return Sweep(parameter, name, points, *stacked, tasks[0][1].labels, n, confidence)

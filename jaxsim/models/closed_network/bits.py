@@ -5,7 +5,7 @@ finds, for every node, whether a path through it has so far passed them all or h
 gives the union of the sub-diagrams of paths that stay, however many guards there are.
 """
 
-from functools import cached_property, reduce
+from functools import cached_property, partial, reduce
 from typing import Any
 
 import jax.numpy as jnp
@@ -36,7 +36,9 @@ class BitDiagram(EventBound):
 
     def __init__(self, table: AliasTable, layout: Layout) -> None:
         super().__init__(table)
-        self.layout, self.codes = layout, layout.values @ layout.strides
+        self.layout, self.count = layout, len(layout.values)
+        #: `[layers, classes]`: the rows that one customer adds.
+        self.rise = (layout.weights @ layout.strides)[layout.order]
         self.size_for(word_count(layout), fewest=64)
 
     @cached_property
@@ -47,7 +49,7 @@ class BitDiagram(EventBound):
     def pack(self, present: np.ndarray) -> np.ndarray:
         """The packed form of a diagram's arcs."""
         graph = self.layout.diagram.graph
-        rows = np.zeros((graph.layers, len(self.codes), 32 * (graph.totals[-1] // 32 + 1)), bool)
+        rows = np.zeros((graph.layers, self.count, 32 * (graph.totals[-1] // 32 + 1)), bool)
         rows[self._arc_places()] = present
         return np.packbits(rows, axis=-1, bitorder="little").view(np.uint32)
 
@@ -65,15 +67,16 @@ class BitDiagram(EventBound):
         """By event and layer: a bit for each value that passes, and how values and rows shift."""
         layout, events = self.layout, self.layout.events
         layer, count = np.argsort(layout.order)[events.queue], len(events.kind)
-        passes = np.ones((count, len(layout.names), -(-len(self.codes) // 32) * 32), bool)
+        passes = np.ones((count, len(layout.names), -(-self.count // 32) * 32), bool)
         for event in range(count):
             allowed = layout.allows(np, layout.values[:, None].repeat(layer.shape[1], 1), event)
-            np.logical_and.at(passes[event, :, : len(self.codes)], layer[event], allowed.T)
+            np.logical_and.at(passes[event, :, : self.count], layer[event], allowed.T)
         change = np.zeros((count, len(layout.names)), np.int32)
         np.add.at(change, (np.arange(count)[:, None], layer), events.change)
         value_strides = np.cumprod(np.append(1, layout.values[-1][:0:-1] + 1))[::-1]
         value_shift = change * value_strides[events.kind, None]
-        row_shift = (np.cumsum(change, axis=1) - change) * layout.strides[events.kind, None]
+        rows = change * self.rise.T[events.kind]
+        row_shift = np.cumsum(rows, axis=1) - rows
         masks = np.packbits(passes, axis=-1, bitorder="little").view(np.uint32)
         return masks, value_shift.astype(np.int32), row_shift.astype(np.int32)
 
@@ -85,40 +88,51 @@ class BitDiagram(EventBound):
         return lax.scan(lambda arcs, event: (self._step(arcs, *event), None), bounds, rows)[0]
 
     def _step(self, arcs: Array, masks: Array, value_shift: Array, row_shift: Array) -> Array:
-        value = np.arange(len(self.codes), dtype=np.uint32)
+        value = np.arange(self.count, dtype=np.uint32)
+
+        codes = (self.rise @ self.layout.values.T).astype(np.int32)
+        layers = arcs, masks, None if np.all(codes == codes[0]) else jnp.asarray(codes)
+
+        def shifted(words: Array, sign: int, own: Any) -> Array:
+            """By each value's rows, which are constants unless they differ between layers."""
+            return _shift_rows(words, sign * (codes[0] if own is None else own), sign * codes)
 
         def passing(masks: Array) -> Array:
             word = masks if masks.shape[-2] == 1 else masks[..., value // 32, :]
             bit = (value % 32).reshape(*[1] * (masks.ndim - 2), -1, 1)
             return -((word >> bit) & 1)[..., None, :]
 
-        def forwards(sets: Array, layer: tuple[Array, Array]) -> tuple[Array, Array]:
+        def forwards(sets: Array, layer: Any) -> tuple[Array, Array]:
             arcs, passes = layer[0], passing(layer[1])
             clean, failed = arcs & sets[:1] & passes, arcs & (sets[1:] | ~passes)
-            return jnp.stack(
-                [_union(_shift_rows(part, self.codes)) for part in (clean, failed)]
-            ), sets
+            return jnp.stack([_union(shifted(part, 1, layer[2])) for part in (clean, failed)]), sets
 
-        def backwards(sets: Array, layer: tuple[Array, Array]) -> tuple[Array, Array]:
+        def backwards(sets: Array, layer: Any) -> tuple[Array, Array]:
             arcs, passes = layer[0], passing(layer[1])
-            clean, failed = (_shift_rows(sets[index][None], -self.codes) for index in (0, 1))
+            clean, failed = (shifted(sets[index][None], -1, layer[2]) for index in (0, 1))
             return jnp.stack(
                 [_union(arcs & clean & passes), _union(arcs & (failed | ~passes))]
             ), sets
 
         everything = jnp.full(arcs.shape[2:], 0xFFFFFFFF, jnp.uint32)
         ends = jnp.stack([everything, 0 * everything])
-        before = lax.scan(forwards, ends, (arcs, masks))[1]
-        after = lax.scan(backwards, ends, (arcs, masks), reverse=True)[1]
-        clean, failed = (_shift_rows(after[:, index, None], -self.codes) for index in (0, 1))
+        before = lax.scan(forwards, ends, layers)[1]
+        after = lax.scan(backwards, ends, layers, reverse=True)[1]
+        clean, failed = (shifted(after[:, index, None], -1, layers[2]) for index in (0, 1))
         staying = arcs & (before[:, 1:] | failed | ~passing(masks))
         moving = arcs & before[:, :1] & clean & passing(masks)
+        movers: tuple[Any, Any] = partial(_slide, axis=-3), _shift_rows
         for shifts, table, shift in zip(
-            (value_shift, row_shift), self.tables[1:], (_shift_values, _shift_rows), strict=True
+            (value_shift, row_shift),
+            self.tables[1:],
+            movers,
+            strict=True,
         ):
             original = moving
             for amount in np.setdiff1d(table, 0).tolist():
-                moving = jnp.where(shifts[:, None, None] == amount, shift(original, amount), moving)
+                moving = jnp.where(
+                    shifts[:, None, None] == amount, shift(original, amount, amount), moving
+                )
         return staying | moving
 
     def coalesced(self, bound: Array) -> Array:
@@ -128,8 +142,8 @@ class BitDiagram(EventBound):
         return self.layout.state_of(jnp, jnp.argmax(jnp.any(bound != 0, axis=-1), axis=-1))
 
 
-def _slide(array: Array, amounts: Any, axis: int) -> Array:
-    """Moves entries up `axis`, filling with 0. `amounts` may vary along the axis before it."""
+def _slide(array: Array, amounts: Any, among: Any, axis: int = -2) -> Array:
+    """Moves entries up `axis` by `amounts`, which are `among` those given, filling with 0."""
 
     def by(amount: int) -> Array:
         padding = [(0, 0, 0)] * array.ndim
@@ -137,28 +151,33 @@ def _slide(array: Array, amounts: Any, axis: int) -> Array:
         padding[axis] = (amount, -amount, 0)
         return lax.pad(array, np.uint32(0), padding)
 
-    first, *others = np.unique(amounts).tolist()
+    first, *others = np.unique(among).tolist()
     if len(others) < _SELECTED_SLIDES:  # measured: five times as fast as the gather below
         return reduce(
             lambda rest, amount: jnp.where(amounts == amount, by(amount), rest), others, by(first)
         )
-    source = np.arange(array.shape[axis])[:, None] - amounts
+    source = np.arange(array.shape[axis]).reshape(*[1] * (array.ndim - 2), -1, 1) - amounts
     inside = (source >= 0) & (source < array.shape[axis])
     return jnp.where(inside, jnp.take_along_axis(array, source * inside, axis), 0)
 
 
-def _shift_values(arcs: Array, amount: int) -> Array:
-    return _slide(arcs, amount, -3)
-
-
-def _shift_rows(words: Array, amounts: Any) -> Array:
-    """Shifts the rows of every value alike, or of value `v` by `amounts[v]`; all one way."""
-    amounts = np.reshape(amounts, (*[1] * (words.ndim - 3), -1, 1, 1))
+def _shift_rows(words: Array, amounts: Any, among: Any) -> Array:
+    """Shifts rows by `amounts`, one per value or one for all. They are `among` those given."""
+    shape = np.shape(amounts)
+    amounts = (amounts if shape else np.int32(amounts)).reshape(
+        *[1] * (words.ndim - 2 - len(shape)), *shape, 1, 1
+    )
     if words.shape[-2] == 1:
-        sizes = np.abs(amounts).astype(np.uint32)
-        return words << sizes if amounts.max() > 0 else words >> sizes
-    whole, part = amounts // 32, (amounts % 32).astype(np.uint32)
-    return _slide(words, whole, -2) << part | _slide(words, whole + 1, -2) >> (32 - part)
+        sizes = abs(amounts).astype(np.uint32)
+        return words << sizes if np.max(among) > 0 else words >> sizes
+    whole, part, wholes = (
+        amounts // 32,
+        (amounts % 32).astype(np.uint32),
+        np.floor_divide(among, 32),
+    )
+    return _slide(words, whole, wholes) << part | _slide(words, whole + 1, wholes + 1) >> (
+        32 - part
+    )
 
 
 def _union(sets: Array) -> Array:

@@ -196,8 +196,7 @@ def _sync(sync: Sync, indices: Mapping[str, int], groups: Any) -> Any:
 @lru_cache(maxsize=16)
 def _checked(layout: Layout) -> Layout:
     """Equal layouts come back as one object, so that its diagram is built only once."""
-    totals = np.sum([counts for _, counts in layout.groups], axis=0).tolist()
-    if math.prod(total + 1 for total in totals) > MAX_ROWS:
+    if math.prod(total + 1 for total in layout.totals.tolist()) > MAX_ROWS:
         raise InputError(f"customers: the diagram would have over {MAX_ROWS:,} rows; use fewer")
     group = {queue: members for members, _ in layout.groups for queue in members}
     for origin, destination, kind in layout.routes:

@@ -2,6 +2,7 @@
 
 From the complete diagram on, each node's arcs lead to consecutive rows, so the first and the last
 of them say everything. Both are `[layers, rows, lanes]`; a node with no arcs has `first > last`.
+With several servers a step can open a gap, which the interval then covers: still a valid bound.
 """
 
 from typing import Any
@@ -25,7 +26,7 @@ def applies(layout: Layout) -> bool:
 
 
 class GapFreeDiagram(EventBound):
-    """The same bound as `BitDiagram`, for one class with large capacities."""
+    """The bound for one class with large capacities."""
 
     block = 16
     turns = 16

@@ -11,6 +11,7 @@ from numpy.typing import NDArray
 
 from jaxsim.diagrams.diagram import Diagram
 from jaxsim.models.box import box_states
+from jaxsim.models.closed_network.invariants import balances
 
 DISCIPLINES = ("random", "priority", "longest", "delay", "fifo")
 
@@ -106,10 +107,12 @@ class Layout:
         highest = np.minimum(self.visitors, self.room[:, None]).max(axis=0)
         return box_states(0 * highest, highest)
 
-    def possible(self, queue: int) -> NDArray[np.intp]:
+    def possible(self, queue: int) -> Ints:
         """The positions in `values` of what one queue can hold."""
         within = (self.values <= self.visitors[queue]).all(axis=1)
-        return np.flatnonzero(within & (self.values.sum(axis=1) <= self.room[queue]))
+        return np.flatnonzero(within & (self.values.sum(axis=1) <= self.room[queue])).astype(
+            np.int32
+        )
 
     @cached_property
     def order(self) -> Ints:
@@ -117,33 +120,46 @@ class Layout:
         return np.concatenate([queues for queues, _ in self.groups]).astype(np.int32)
 
     @cached_property
-    def diagram(self) -> Diagram:
-        """The complete diagram. Its totals are class counts, numbered by `strides`."""
-        sizes = [len(queues) for queues, _ in self.groups]
-        reached = np.cumsum([customers for _, customers in self.groups], axis=0)
-        quota = dict(zip((np.cumsum(sizes) - 1).tolist(), reached, strict=True))
-        sides = reached[-1] + 1
+    def weights(self) -> NDArray[np.int64]:
+        """`[queues, classes, totals]`: what a customer adds to each total that is conserved."""
+        kinds = self.visitors.shape[1]
+        counts = np.broadcast_to(np.eye(kinds, dtype=np.int64), (len(self.names), kinds, kinds))
+        return np.concatenate([counts, balances(self)[:, None]], axis=2) if self.syncs else counts
 
-        def combine(layer: int, total: Any, position: Any) -> Any:
-            before, added = np.unravel_index(total, sides), self.values[position]
-            counts = [count + added[..., kind] for kind, count in enumerate(before)]
-            fits = np.logical_and.reduce(
-                [count < side for count, side in zip(counts, sides, strict=True)]
+    @cached_property
+    def totals(self) -> NDArray[np.int64]:
+        """The conserved totals, if each group's customers start by filling its queues in order."""
+        totals = np.zeros(self.weights.shape[2], np.int64)
+        for queues, customers in self.groups:
+            filled = np.minimum(np.cumsum(self.room[list(queues)]), sum(customers))
+            totals[len(customers) :] += (
+                np.diff(filled, prepend=0) @ self.weights[list(queues), 0, len(customers) :]
             )
-            total = total + added @ self.strides
-            fits &= total == quota[layer] @ self.strides if layer in quota else True
-            return np.where(fits, total, end + 1)
-
-        end = int(reached[-1] @ self.strides)
-        return Diagram.complete(
-            [self.possible(queue) for queue in self.order], combine, 0, end, limit=end
-        )
+            totals[: len(customers)] += customers
+        return totals
 
     @cached_property
     def strides(self) -> NDArray[np.int64]:
-        """What one customer of each class adds to the number of a diagram's row."""
-        sides = np.sum([customers for _, customers in self.groups], axis=0) + 1
-        return np.cumprod(np.append(1, sides[:0:-1]))[::-1]
+        """What one unit of each total adds to the number of a diagram's row."""
+        return np.cumprod(np.append(1, self.totals[:0:-1] + 1))[::-1]
+
+    @cached_property
+    def diagram(self) -> Diagram:
+        """The complete diagram. Its values are positions in `values`, and its totals are rows."""
+        sizes = [len(queues) for queues, _ in self.groups]
+        reached = np.cumsum([customers[0] for _, customers in self.groups])
+        quota = dict(zip((np.cumsum(sizes) - 1).tolist(), reached, strict=True))
+        end = int(self.totals @ self.strides)
+
+        def combine(layer: int, row: Any, position: Any) -> Any:
+            added = self.values[position] @ self.weights[self.order[layer]]
+            after = np.stack(np.unravel_index(row, self.totals + 1), axis=-1) + added
+            fits = np.all(after <= self.totals, axis=-1)
+            fits &= after[..., 0] == quota[layer] if layer in quota else True
+            return np.where(fits, after @ self.strides, end + 1)
+
+        choices = [self.possible(queue) for queue in self.order]
+        return Diagram.complete(choices, combine, 0, end, limit=end)
 
     @cached_property
     def state_count(self) -> int:

@@ -127,8 +127,9 @@ class ClosedNetwork(CoupledChain):
         )
         counts = state.reshape(layout.visitors.shape)
         complete = all(np.array_equal(counts[list(q)].sum(0), total) for q, total in layout.groups)
+        complete &= np.array_equal(np.tensordot(counts, layout.weights, 2), layout.totals)
         if not complete or np.any(counts.sum(axis=1) > layout.room):
-            raise InputError("start must place every customer, within the capacities")
+            raise InputError("start must place every customer, within the capacities and balances")
         return state
 
     def event_rates(self) -> Array:

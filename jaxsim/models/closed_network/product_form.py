@@ -10,6 +10,7 @@ from scipy import special
 
 from jaxsim.core.errors import shown
 from jaxsim.models.closed_network.layout import Layout
+from jaxsim.models.traffic import visit_ratios
 
 
 def obstacle(layout: Layout) -> str | None:
@@ -31,30 +32,11 @@ def log_demands(network: Any) -> Array:
     origin, destination, kind = layout.route_table
     queues, classes = layout.visitors.shape
     routing = jnp.zeros((classes, queues, queues)).at[kind, origin, destination]
-    visits = jax.vmap(_visits)(routing.add(network.route_probability)).T
+    visits = jax.vmap(visit_ratios)(routing.add(network.route_probability)).T
     rates = jnp.reshape(network.service_rate, visits.shape)
     return jnp.log(
         jnp.where(layout.visitors > 0, visits / jnp.where(layout.visitors > 0, rates, 1), 1)
     )
-
-
-def _visits(routing: Array) -> Array:
-    """Elimination without subtraction (GTH). The first queue of each closed set gets 1."""
-    size = len(routing)
-    index = jnp.arange(size)
-
-    def eliminate(matrix: Array, last: Array) -> tuple[Array, tuple[Array, Array]]:
-        row, column = (jnp.where(index < last, line, 0) for line in (matrix[last], matrix[:, last]))
-        first = row.sum() == 0
-        column /= jnp.where(first, 1, row.sum())
-        return matrix + jnp.outer(column, row), (column, first)
-
-    def substitute(visits: Array, step: tuple[Array, Array, Array]) -> tuple[Array, None]:
-        queue, column, first = step
-        return visits.at[queue].set(jnp.where(first, 1, jnp.sum(visits * column))), None
-
-    columns, firsts = lax.scan(eliminate, routing, index, reverse=True)[1]
-    return lax.scan(substitute, jnp.zeros(size), (index, columns, firsts))[0]
 
 
 def log_weights(network: Any) -> Array:

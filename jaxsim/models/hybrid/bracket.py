@@ -52,7 +52,7 @@ class Bracket(Bound):
         self.directions: Any = None
 
     @abstractmethod
-    def corners(self, model: Any, path: Any) -> tuple[Array, Array]:
+    def starts(self, model: Any, path: Any) -> tuple[Array, Array]:
         """The modes and the fluids that the sides start from."""
 
     @abstractmethod
@@ -93,7 +93,7 @@ class Bracket(Bound):
         return Coupling(Scored(self, score, len(jax.tree.leaves(directions)[0])))
 
     def widest(self, path: Any) -> Sides:
-        modes, fluids = self.corners(self.model, path)
+        modes, fluids = self.starts(self.model, path)
         count = 0 if self.directions is None else len(jax.tree.leaves(self.directions)[0])
         return Sides(modes, jnp.concatenate([fluids[None], jnp.zeros((count, *fluids.shape))]))
 

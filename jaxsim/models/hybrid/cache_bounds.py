@@ -110,7 +110,7 @@ class NodesFirst(_CacheBracket):
         stay = Stay((before, after.nodes), duration, time)
         return _Path(before, wait - duration, after.jumps + jumps), stay
 
-    def corners(self, model: Any, path: _Path) -> tuple[Array, Array]:
+    def starts(self, model: Any, path: _Path) -> tuple[Array, Array]:
         return jnp.stack([path.nodes] * 2), jnp.stack([0 * model.files, model.files])
 
     def jump(self, model: Any, modes: Array, fluids: Array, mark: Any) -> tuple[Array, Array]:
@@ -152,7 +152,7 @@ class Envelope(_CacheBracket):
         rank = uniform_index(stream.bits(time, 1), model.max_nodes)
         return Stay((joins, rank), unit_exponential(stream.bits(time, 2)) / _total(model), time)
 
-    def corners(self, model: Any, path: None) -> tuple[Array, Array]:
+    def starts(self, model: Any, path: None) -> tuple[Array, Array]:
         return jnp.array([0, model.max_nodes], jnp.int32), jnp.stack([0 * model.files, model.files])
 
     def jump(self, model: Any, modes: Array, fluids: Array, mark: Any) -> tuple[Array, Array]:

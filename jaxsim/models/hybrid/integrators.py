@@ -32,10 +32,12 @@ def by_odeint(field: Field, y: Array, duration: Array, tolerance: Array) -> tupl
     steps or meets a NaN. Rescaling removes the first. For the others each lane carries a witness,
     which grows only once the end is reached, and is marked if an accepted step met a NaN.
     """
-    pace, lanes = duration / (_SPAN * tolerance), y.shape[-1]
+    # A drift such as x ** 0.4 has a cusp at 0, near which the method underrates its own error.
+    unit = jnp.where(jnp.abs(y) < jnp.abs(field(y)) * duration, tolerance / 128, tolerance)
+    pace, lanes = duration / (_SPAN * unit), y.shape[-1]
 
     def rescaled(packed: Array, time: Array) -> Array:
-        speed = field(y + packed[:-2].reshape(y.shape) * tolerance) * pace
+        speed = field(y + packed[:-2].reshape(y.shape) * unit) * pace
         finite = jnp.isfinite(speed)
         witnesses = jnp.stack([jnp.full(lanes, time >= _SPAN), ~_per_lane(jnp.all, finite)])
         speed = jnp.where(finite, speed, 0).reshape(-1, lanes)
@@ -46,7 +48,7 @@ def by_odeint(field: Field, y: Array, duration: Array, tolerance: Array) -> tupl
     limits = {"rtol": 0.0, "atol": start.size**-0.5, "mxstep": MAX_STEPS, "hmax": _SPAN}
     end = odeint(rescaled, start, jnp.array([0, _SPAN], y.dtype), **limits)[1]
     sound = (jnp.abs(end[-2]) > 0) & (end[-1] == 0)
-    return y + end[:-2].reshape(y.shape) * tolerance + jnp.where(sound, 0, jnp.nan), tolerance
+    return y + end[:-2].reshape(y.shape) * unit + jnp.where(sound, 0, jnp.nan), tolerance
 
 
 class _Progress(NamedTuple):

@@ -94,10 +94,10 @@ class RuleBracket(Bracket):
         super().__init__(model)
         self.rules: Rules = model.rules
         self.table = alias_table(self.model.rates)
-        self.starts = self.rules.mode_limits.array
+        self.modes = self.rules.mode_limits.array
         if method == "all-modes":
-            self.starts = np.concatenate([box_states(*self.rules.modes)] * 2)
-        entries = len(self.starts) * self.rules.fluids[0].size
+            self.modes = np.concatenate([box_states(*self.rules.modes)] * 2)
+        entries = len(self.modes) * self.rules.fluids[0].size
         self.lanes = max(4, min(self.lanes, 2048 // entries))
         self.pilots = min(self.pilots, self.lanes)
 
@@ -108,9 +108,9 @@ class RuleBracket(Bracket):
         duration = unit_exponential(stream.bits(time, SLOTS)) / self.model.rates.sum()
         return Stay(self.table.draw(stream, time), duration, time)
 
-    def corners(self, model: Any, path: None) -> tuple[Array, Array]:
-        fluids = np.repeat(self.rules.fluid_limits.array, len(self.starts) // 2, axis=0)
-        return jnp.asarray(self.starts), jnp.asarray(fluids, float)
+    def starts(self, model: Any, path: None) -> tuple[Array, Array]:
+        fluids = np.repeat(self.rules.fluid_limits.array, len(self.modes) // 2, axis=0)
+        return jnp.asarray(self.modes), jnp.asarray(fluids, float)
 
     def jump(self, model: Any, modes: Array, fluids: Array, mark: Any) -> tuple[Array, Array]:
         return jax.vmap(self.rules.image, (0, 0, None, None))(modes, fluids, mark, model.parameters)

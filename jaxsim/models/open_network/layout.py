@@ -7,6 +7,9 @@ from typing import NamedTuple
 import numpy as np
 from numpy.typing import NDArray
 
+from jaxsim.core.pytree import Constant
+from jaxsim.models.open_network import terms
+from jaxsim.models.open_network.terms import UNLIMITED, Elementary, Table, Term
 from jaxsim.models.queues import OUTSIDE
 
 MAX_MOVES = 1 << 20
@@ -33,16 +36,29 @@ class Layout:
     routes: tuple[
         tuple[int, int], ...
     ]  # (origin, destination), in the order of their probabilities
+    events: tuple[Elementary, ...]  # beyond the queues' own; their rates count from 0
+    labels: tuple[str, ...]  # which of the user's events each came from
+    rate_names: tuple[str, ...]  # which of the user's events each rate belongs to
+    ranks: Constant  # the tables of index routing
+    phases: tuple[tuple[int, int], ...]  # a queue with phase-type service, and its phases
+
+    def __hash__(self) -> int:
+        return hash((self.names, self.capacity, self.servers, len(self.events)))
+
+    @property
+    def unbounded(self) -> bool:
+        """Whether some queue has no capacity."""
+        return UNLIMITED in self.capacity
 
     @cached_property
     def highest(self) -> NDArray[np.int32]:
-        """The state with every queue full."""
-        return np.array(self.capacity, np.int32)
+        """The state with every queue full, and every server in its last phase."""
+        return np.array([*self.capacity, *(count - 1 for _, count in self.phases)], np.int32)
 
     @cached_property
     def working_servers(self) -> NDArray[np.int32]:
         """The most servers that can be busy at each queue."""
-        return np.minimum([count or np.inf for count in self.servers], self.highest).astype(
+        return np.minimum([count or np.inf for count in self.servers], self.capacity).astype(
             np.int32
         )
 
@@ -70,3 +86,19 @@ class Layout:
         inside = origin != OUTSIDE
         need = (server * inside).astype(np.int32)
         return Moves(origin, destination, need, np.array(self.blocks)[origin] & inside, flow)
+
+    @cached_property
+    def table(self) -> Table:
+        """The moves and then the further events, all as terms."""
+        events = []
+        for origin, destination, need, blocks, flow in zip(
+            *(c.tolist() for c in self.moves), strict=True
+        ):
+            high = self.capacity[destination] - 1 if blocks else UNLIMITED
+            ends = Term(origin, terms.SERVED, -1, need), Term(destination, terms.ENTERS, 1, 0, high)
+            events.append(Elementary(tuple(end for end in ends if end.place != OUTSIDE), flow))
+        first = len(self.copies)
+        for event in self.events:
+            minus = event.minus if event.minus < 0 else first + event.minus
+            events.append(event._replace(plus=first + event.plus, minus=minus))
+        return terms.tabulate(events, self.highest)

@@ -6,6 +6,7 @@ from jax import Array
 
 from jaxsim.core.metric import Metric
 from jaxsim.models.open_network.layout import Layout
+from jaxsim.models.open_network.terms import UNLIMITED
 from jaxsim.models.queue_metrics import Flows, queue_metrics
 from jaxsim.models.queues import OUTSIDE
 
@@ -33,10 +34,10 @@ def network_metrics(layout: Layout, arrival_rate: Array, route_rate: Array) -> d
 
     return queue_metrics(
         layout,
-        highest=layout.highest,
+        highest=np.where(layout.highest < UNLIMITED, layout.highest, np.inf),
         length=lambda state: state,
         busy=busy,
         flows=flows,
-        most=flows(jnp.asarray(layout.highest)),
+        most=flows(jnp.asarray(np.minimum(layout.highest, UNLIMITED - 1))),
         blocks=any(layout.blocks),
     )

@@ -1,0 +1,1 @@
+"""Load sharing between many identical nodes."""

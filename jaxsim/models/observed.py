@@ -1,0 +1,98 @@
+"""A model seen through one monotone metric, which can be sampled with early stopping."""
+
+from collections.abc import Callable
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsim.cftp.driver import Coupling
+from jaxsim.cftp.early import EarlyStopping
+from jaxsim.core.derivatives import along
+from jaxsim.core.errors import InputError, shown
+from jaxsim.core.metric import Metric
+from jaxsim.core.model import Method, Model
+from jaxsim.core.parallel import outside_traces
+from jaxsim.core.pytree import pytree, static
+from jaxsim.core.sampler import Sampler
+from jaxsim.models.coupled import CoupledChain
+
+_ENTRIES = 1 << 21
+_LONGEST_TRIED = 1000
+
+
+@pytree
+class Observed(Model):
+    """See `monotone_metric`."""
+
+    kind: ClassVar[str] = "monotone_metric"
+    integer_kernel: ClassVar[bool] = True
+
+    model: Any
+    metric: Callable[[Array], Array] = static()
+    name: str = static()
+
+    def describe(self) -> str:
+        return f"monotone metric of the {self.model.describe()}"
+
+    def validate(self) -> None:
+        self.model.validate()
+
+    def with_value(self, parameter: str, value: Any) -> Self:
+        return self.replace(model=self.model.with_value(parameter, value))
+
+    def default_samples(self) -> int:
+        return self.model.default_samples()
+
+    def methods(self) -> list[Method]:
+        return [method for method in self.model.methods() if method.name != "product-form"]
+
+    def sampler(self, method: str) -> Sampler:
+        return Coupling(EarlyStopping(self.model.bound(method), self.metric))
+
+    def gradient_sampler(self, method: str, directions: Any, changing: frozenset[str]) -> Sampler:
+        # The score misses a rate of 0, and a stopped sample has no state to fire that event on.
+        slopes = along(lambda model: model.event_rates(), self.model, directions.model)
+        missed = jnp.any((self.model.event_rates() == 0)[None] & (slopes != 0), axis=1)
+        scored = self.model.scored_bound(method, directions.model)
+        return Coupling(EarlyStopping(scored, self.metric, undefined=missed))
+
+    def metrics(self) -> dict[str, Metric]:
+        lowest, highest = (self.metric(jnp.asarray(corner)) for corner in self.model.box())
+        return {self.name: Metric(lambda value: value, lowest, highest)}
+
+    def columns(self) -> tuple[str, ...]:
+        return () if jax.eval_shape(self.metric, self.model.box()[0]).shape else (self.name,)
+
+
+def monotone_metric(
+    model: Model, metric: Callable[[Array], Array], name: str = "value"
+) -> Observed:
+    """The model whose samples are `metric(state)`, each stopped as soon as that is known.
+
+    For a rare event, such as a queue being full, this is long before the state itself coalesces.
+
+    Args:
+        model: An open network, a load-sharing system or an `event_model`.
+        metric: A function of the state that never falls when an entry rises. It is tested on
+            random states.
+        name: What summaries call it.
+    """
+    if not isinstance(model, CoupledChain):
+        raise InputError("early stopping needs an open network, load sharing or an event model")
+    lowest, highest = model.box()
+    highest = np.minimum(highest, lowest + _LONGEST_TRIED)
+    random, trials = np.random.default_rng(0), max(2, min(4096, _ENTRIES // lowest.size))
+    place = random.uniform(-0.3, 1.3, (2, trials, *lowest.shape)).clip(0, 1)
+    place[:, ::2] **= 4  # short queues too, where capacities are large
+    place[1] = np.where(random.random(place[1].shape) < 0.5, place[0], place[1])
+    pairs = np.sort(lowest + np.rint(place * (highest - lowest)).astype(np.int32), axis=0)
+    values = outside_traces(lambda: np.asarray(jax.jit(jax.vmap(jax.vmap(metric)))(pairs)))
+    if (falls := (values[0] > values[1]).reshape(trials, -1).any(axis=1)).any():
+        lower, upper = (shown(state.tolist()) for state in pairs[:, np.argmax(falls)])
+        raise InputError(
+            f"metric is not monotone: it falls from {lower} to {upper}; use sample instead"
+        )
+    return Observed(model=model, metric=metric, name=name)
