@@ -25,10 +25,14 @@ class Bound(ABC):
     lanes: int = 256
     #: Forward runs that choose the first horizon.
     pilots: int = 64
+    #: Whether the pilot may apply blocks in the wrong order and still learn the coupling time.
+    pilot_forwards: bool = True
     #: The first horizon if there are no pilots, in events.
     first_horizon: int = 1
     #: Samples per lane in one call.
     turns: int = 128
+    #: Whether a step indexes a few entries. XLA does that in place only with lanes first.
+    indexed: bool = False
     #: The default limit on the horizon.
     max_horizon: int = 1 << 24
 
@@ -74,8 +78,11 @@ class Bound(ABC):
 
     def advance(self, bounds: Any, events: Any) -> Any:
         """Applies a block of events, `[block, lanes, ...]`, to bounds with lanes last."""
-        step = jax.vmap(self.step, in_axes=(-1, 0), out_axes=-1)
-        return lax.scan(lambda bounds, event: (step(bounds, event), None), bounds, events)[0]
+        axis = 0 if self.indexed else -1
+        step = jax.vmap(self.step, in_axes=(axis, 0), out_axes=axis)
+        bounds = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, axis), bounds)
+        bounds = lax.scan(lambda bounds, event: (step(bounds, event), None), bounds, events)[0]
+        return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, axis, -1), bounds)
 
 
 class Wrapper(Bound):
@@ -83,7 +90,15 @@ class Wrapper(Bound):
 
     def __init__(self, inner: Bound) -> None:
         self.inner = inner
-        for name in ("block", "lanes", "pilots", "first_horizon", "turns", "max_horizon"):
+        for name in (
+            "block",
+            "lanes",
+            "pilots",
+            "pilot_forwards",
+            "first_horizon",
+            "turns",
+            "max_horizon",
+        ):
             setattr(self, name, getattr(inner, name))
 
     def valid(self) -> Array:

@@ -52,6 +52,8 @@ class EventBound(Bound):
 class MonotonePair(EventBound):
     """The least and the greatest state. Every event must preserve their order."""
 
+    indexed = True
+
     def __init__(
         self, table: AliasTable, transition: Transition, lowest: Any, highest: Any
     ) -> None:

@@ -6,7 +6,7 @@ loop never returns to the host.
 
 The same compiled loop runs the pilot, when the first horizon is given as 0. Forward and backward
 coupling times have one law, so a pilot lane never starts again: it applies one more block each
-round until it coalesces. Blocks of a Markov past then come in the wrong order, which will do.
+round until it coalesces. A bound whose blocks cannot be taken out of order doubles from one block.
 """
 
 from typing import Any, NamedTuple
@@ -65,8 +65,8 @@ class Coupling(Sampler):
     def draw(
         self, root: Array, plan: Array, first: Array, count: Array, rows: int, options: Options
     ) -> Samples:
-        bound, piloting, first_horizon = self.bound, plan == 0, jnp.maximum(plan, 1)
-        purpose = jnp.where(piloting, PILOT, SAMPLES)
+        bound, first_horizon = self.bound, jnp.maximum(plan, 1)
+        purpose, forwards = jnp.where(plan == 0, PILOT, SAMPLES), (plan == 0) & bound.pilot_forwards
         size, limit = self.blocks(options)
         width = min(options.lanes or bound.lanes, rows, Trail.most_lanes(bound, limit))
         widest = jax.vmap(bound.widest, out_axes=-1, axis_size=width)
@@ -79,24 +79,30 @@ class Coupling(Sampler):
             """Runs until some lane reaches time 0. Horizons share a factor, so many do at once."""
             busy = working(lanes)
             streams = stream_of(root, first + lanes.row.astype(jnp.uint32), purpose)
-            trail = lanes.trail.extend(bound, streams, lanes.fresh, lanes.horizon * busy, size)
-            starting = jnp.where(piloting, lanes.fresh, lanes.left == 0)
-            left = jnp.where(piloting, 1, jnp.where(starting, lanes.horizon, lanes.left))
+            # A lane with much past to grow sits out a few rounds, so that the others need not wait.
+            trail = lanes.trail.restart(bound, streams, lanes.fresh)
+            wanted = jnp.minimum(lanes.horizon, trail.known + first_horizon) * busy
+            trail = trail.extend(bound, streams, wanted, size)
+            busy &= trail.reaches(lanes.horizon)
+            starting = jnp.where(forwards, lanes.fresh, lanes.left == 0)
+            left = jnp.where(forwards, 1, jnp.where(starting, lanes.horizon, lanes.left))
             bounds = _select_lanes(starting, widest(trail.at(lanes.horizon)), lanes.bounds)
             # Under a caller's vmap this body also runs for batches that have ended.
             length = jnp.min(jnp.where(busy, left, limit)) * jnp.any(busy)
 
             def run_block(done: Array, bounds: Any) -> Any:
-                block = jnp.where(piloting, lanes.horizon - 1, left - 1 - done) * busy
+                block = jnp.where(forwards, lanes.horizon - 1, left - 1 - done) * busy
                 _, events = draw_block(bound, streams, block, size, trail.at(block))
                 return bound.advance(bounds, events)
 
             bounds = lax.fori_loop(jnp.int32(0), length, run_block, bounds)
-            return settle(lanes._replace(left=(left - length) * busy, bounds=bounds, trail=trail))
+            return settle(
+                lanes._replace(left=(left - length) * busy, bounds=bounds, trail=trail), busy
+            )
 
-        def settle(lanes: _Lanes) -> _Lanes:
+        def settle(lanes: _Lanes, busy: Array) -> _Lanes:
             """Records, doubles or gives up each lane that stands at time 0."""
-            arrived = working(lanes) & (lanes.left == 0)
+            arrived = busy & (lanes.left == 0)
             coalesced = arrived & jax.vmap(bound.coalesced, in_axes=-1)(lanes.bounds)
             broken = jax.vmap(bound.broken, in_axes=-1)(lanes.bounds)
             finished = coalesced | (arrived & (broken | (lanes.horizon == limit)))
@@ -115,7 +121,7 @@ class Coupling(Sampler):
                 coalesced=record(finished, lanes.samples.coalesced, coalesced),
             )
             taken = jnp.cumsum(finished, dtype=jnp.int32)
-            growth = jnp.where(piloting, 1, jnp.minimum(lanes.horizon, limit - lanes.horizon))
+            growth = jnp.where(forwards, 1, jnp.minimum(lanes.horizon, limit - lanes.horizon))
             return lanes._replace(
                 row=jnp.where(finished, lanes.next_row + taken - 1, lanes.row),
                 horizon=jnp.where(finished, first_horizon, lanes.horizon + arrived * growth),

@@ -41,7 +41,7 @@ class Envelope(EventBound):
 
     def __init__(self, pair: MonotonePair, image: Image) -> None:
         super().__init__(pair.table)
-        self.pair, self.image = pair, image
+        self.pair, self.image, self.indexed = pair, image, pair.indexed
         self.block, self.lanes, self.pilots = pair.block, pair.lanes, pair.pilots
 
     def prepare(self, index: Array) -> Any:

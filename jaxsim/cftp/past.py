@@ -50,10 +50,16 @@ class Trail(NamedTuple):
         """Each lane's path just after its `block`."""
         return jax.tree.map(lambda marks: marks[block, jnp.arange(len(block))], self.marks)
 
-    def extend(
-        self, bound: Bound, streams: Stream, fresh: Array, blocks: Array, size: int
-    ) -> "Trail":
-        """Grows each path back to `blocks`, from time 0 in the lanes that hold a `fresh` sample."""
+    def reaches(self, blocks: Array) -> Array:
+        """Whether each lane's path is known that far back."""
+        return (self.known >= blocks) | (self.marks is None)
+
+    def restart(self, bound: Bound, streams: Stream, fresh: Array) -> "Trail":
+        """Begins a new path, at time 0, in the `fresh` lanes."""
+        return self._mark(fresh, jnp.zeros_like(self.known), jax.vmap(bound.present)(streams))
+
+    def extend(self, bound: Bound, streams: Stream, blocks: Array, size: int) -> "Trail":
+        """Grows each path back to `blocks`."""
         if self.marks is None:
             return self
 
@@ -61,8 +67,7 @@ class Trail(NamedTuple):
             before, _ = draw_block(bound, streams, trail.known, size, trail.at(trail.known))
             return trail._mark(trail.known < blocks, trail.known + 1, before)
 
-        start = self._mark(fresh, jnp.zeros_like(self.known), jax.vmap(bound.present)(streams))
-        return lax.while_loop(lambda trail: jnp.any(trail.known < blocks), grow, start)
+        return lax.while_loop(lambda trail: jnp.any(trail.known < blocks), grow, self)
 
     def _mark(self, where: Array, block: Array, paths: Any) -> "Trail":
         def write(marks: Array, path: Array) -> Array:

@@ -98,7 +98,7 @@ def test_a_users_envelope_is_checked_and_used():
     wrong = jaxsim.event_model(pairs, [1.5, 1], lowest=0, highest=40, envelope=hopeful)
     assert "escapes the envelope: lower 1 -> 1" in str(jaxsim.check(wrong).counterexample)
     assert jaxsim.check(wrong).method == "all-states"
-    right = jaxsim.event_model(pairs, [1.5, 1], lowest=0, highest=40, envelope=careful)
+    right = jaxsim.event_model(pairs, [2.1, 1], lowest=0, highest=40, envelope=careful)
     assert jaxsim.check(right).method == "splitting"
     assert agreement(right, 2000) > SIGNIFICANCE
 

@@ -165,7 +165,7 @@ def test_each_event_has_the_exact_law(name):
     assert jaxsim.check(network([name])).methods[0].fits == (name in MONOTONE)
     law = reference(model, names)
     np.testing.assert_allclose(jaxsim.solve(model).probabilities, law, atol=1e-12)
-    drawn = jaxsim.sample(KEY, model, 16_000).states
+    drawn = jaxsim.sample(KEY, model, 200_000).states
     assert chi_square(drawn, model.states(), law) > SIGNIFICANCE
     assert (
         chi_square(drawn, model.states(), reference(randomised(names, seed, name), names))
@@ -246,11 +246,9 @@ def test_coxian_service_matches_pollaczek_khinchine():
 
 
 def test_splitting_finishes_where_envelopes_stall():
-    arrivals = Event("batch", 1, to="a", size=12)
-    model = jaxsim.open_network(
-        [Queue("a", capacity=40)],
-        [arrivals, Event("batch", 3, origin="a", size=11), Event("route", 0.05, origin="a")],
-    )
+    """While the lower corner is empty the phase is in doubt, so the upper one never drains."""
+    service = Event("phase_service", origin="a", stages=[3, 3, 3])
+    model = jaxsim.open_network([Queue("a", capacity=15, arrival_rate=0.2)], [service])
     stalled = jaxsim.sample(KEY, model, 64, method="envelope", max_horizon=1 << 14, throw=False)
     assert not stalled.coalesced.any()
     exact, drawn = jaxsim.solve(model), jaxsim.sample(KEY, model, 2000, max_horizon=1 << 14)
@@ -259,7 +257,7 @@ def test_splitting_finishes_where_envelopes_stall():
 
 def test_bounds_and_storages_draw_the_same_samples(monkeypatch):
     model = randomised(OTHERS, 0)
-    wanted = jaxsim.sample(KEY, model, 16_000).states[:100]
+    wanted = jaxsim.sample(KEY, model, 200_000).states[:100]
     monkeypatch.setattr(Packing, "fits", False)
     assert np.array_equal(jaxsim.sample(KEY, model, 100, method="envelope").states, wanted)
     assert "f64" not in assert_lowers(model)

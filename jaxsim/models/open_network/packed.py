@@ -66,6 +66,8 @@ class MovePair(MonotonePair):
     """For networks of plain moves. A field holds its length plus a bias that makes a full queue
     read as all ones, and a move is one word, so a step needs no table at all."""
 
+    indexed = False
+
     def __init__(self, table: AliasTable, layout: Layout) -> None:
         super().__init__(table, self._move, 0 * layout.highest, layout.highest)
         self.packing, self.lanes, self.block = Packing(layout.highest), 512, 32
@@ -107,6 +109,7 @@ class TermPair(MonotonePair):
     def __init__(self, table: AliasTable, layout: Layout) -> None:
         packing = Packing(layout.highest)
         self.packing: Any = packing if packing.fits else None
+        self.indexed = not packing.fits
         self.kernel = Kernel(layout.table, layout.ranks.array, self.packing or Indexed())
         super().__init__(table, self.kernel.transition, 0 * layout.highest, layout.highest)
 

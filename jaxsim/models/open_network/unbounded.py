@@ -154,6 +154,8 @@ class Dominated(Bound):
     """
 
     block = 64
+    indexed = True
+    pilot_forwards = False
     lanes = 128
     max_horizon = 1 << 21
 
