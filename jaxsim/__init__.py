@@ -17,16 +17,20 @@ from jaxsim.core.model import Model
 from jaxsim.core.sampler import Samples
 from jaxsim.diagrams.diagram import Diagram
 from jaxsim.models.closed_network.building import Sync, closed_network
+from jaxsim.models.discrete import discrete
 from jaxsim.models.event_model import event_model
 from jaxsim.models.hybrid.general import hybrid_model
 from jaxsim.models.hybrid.squirrel import squirrel
 from jaxsim.models.load_sharing.system import load_sharing
 from jaxsim.models.markov_chain import markov_chain
+from jaxsim.models.matthes import matthes
 from jaxsim.models.observed import monotone_metric
 from jaxsim.models.open_network.building import open_network
 from jaxsim.models.open_network.events import Event
+from jaxsim.models.phase_type.law import phase_type
 from jaxsim.models.queues import Queue
 from jaxsim.runs.sampling import estimate, sample
+from jaxsim.runs.simulating import simulate
 
 __all__ = [
     "CoalescenceError",
@@ -42,6 +46,7 @@ __all__ = [
     "Sync",
     "check",
     "closed_network",
+    "discrete",
     "estimate",
     "event_model",
     "expectation",
@@ -50,9 +55,12 @@ __all__ = [
     "load",
     "load_sharing",
     "markov_chain",
+    "matthes",
     "monotone_metric",
     "open_network",
+    "phase_type",
     "sample",
+    "simulate",
     "solve",
     "squirrel",
     "summary",

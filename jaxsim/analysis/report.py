@@ -28,7 +28,10 @@ class Report:
     counterexample: Counterexample | None
 
     def __repr__(self) -> str:
-        lines = [f"A valid {self.description}." if self.method else f"A {self.description}."]
+        valid = self.method or not self.methods
+        lines = [f"A valid {self.description}." if valid else f"A {self.description}."]
+        if not self.methods:
+            lines.append("It has no exact sampler: use jaxsim simulate.")
         if self.states is not None:
             verdict = "few enough" if self.states <= MAX_STATES else "too many"
             lines.append(

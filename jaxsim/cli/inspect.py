@@ -48,7 +48,8 @@ def check(
     """Validate a model file, and say which sampler fits and why."""
     model = options.load_model(file, settings)
     with located(file):
-        choose_method(model, None)
+        if model.methods():
+            choose_method(model, None)
         found = report.check(model)
     if json:
         states = found.states

@@ -38,10 +38,10 @@ def load_model(file: Path, settings: list[str] | None) -> Model:
     return load(file, dict(map(parse_setting, settings or [])))
 
 
-def parse_count(flag: str, text: str, most: int) -> int:
+def parse_count(flag: str, text: str, most: int, least: int = 1) -> int:
     """A count written as 1000000, 1_000_000 or 1e6."""
     try:
         number = float(text)
     except ValueError:
         raise InputError(f"{flag} is {shown(text)}; write a whole number such as 100000") from None
-    return whole_number(flag, int(number) if number.is_integer() else number, 1, most)
+    return whole_number(flag, int(number) if number.is_integer() else number, least, most)

@@ -8,7 +8,9 @@ from typing import Any
 from jaxsim.config.chains import MarkovChainFile
 from jaxsim.config.closed_networks import ClosedNetworkFile
 from jaxsim.config.hybrid import FluidBufferFile, SquirrelFile
+from jaxsim.config.laws import DiscreteFile, PhaseTypeFile
 from jaxsim.config.load_sharing import LoadSharingFile
+from jaxsim.config.matthes import ChannelFile
 from jaxsim.config.networks import OpenNetworkFile
 from jaxsim.config.overrides import apply_overrides
 from jaxsim.config.reading import read_table
@@ -23,6 +25,9 @@ KINDS: dict[str, type[ModelFile]] = {
     "squirrel": SquirrelFile,
     "fluid_buffer": FluidBufferFile,
     "markov_chain": MarkovChainFile,
+    "discrete": DiscreteFile,
+    "phase_type": PhaseTypeFile,
+    "channel": ChannelFile,
 }
 
 

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from jaxsim.core.dynamics import Dynamics, Events
 from jaxsim.core.errors import InputError, unknown
 from jaxsim.core.metric import Metric
 from jaxsim.core.pytree import is_traced
@@ -101,6 +102,10 @@ class Model(ABC):
         """The name of a formula and the exact metrics that it gives, if this model has one."""
         return None
 
+    def dynamics(self) -> Dynamics | None:
+        """How the model moves forwards in time, or None if it is only a law."""
+        return None
+
     def counterexample(self) -> Any:
         """An event that breaks an assumption of the samplers, if a search finds one."""
         return None
@@ -141,6 +146,13 @@ class EventChain(FiniteChain):
     def initial_state(self) -> NDArray[np.int32]:
         """Some valid state."""
 
+    def holds(self, state: NDArray[np.int32]) -> bool:
+        """Whether an integer array of the right shape is a state."""
+        return bool(np.any(np.all((self.states() == state).reshape(-1, state.size), axis=1)))
+
+    def dynamics(self) -> Dynamics:
+        return Events(self)
+
     def moves(self, state: Array) -> tuple[Array, Array]:
         rates = self.event_rates()
         events = jnp.arange(len(rates), dtype=jnp.int32)
@@ -150,6 +162,8 @@ class EventChain(FiniteChain):
 def choose_method(model: Model, name: str | None) -> Method:
     """The named method, or the best one that fits."""
     methods = {method.name: method for method in model.methods()}
+    if not methods:
+        raise InputError(f"this {model.describe()} has no exact sampler; use jaxsim simulate")
     if name is None:
         for method in methods.values():
             if method.fits:

@@ -10,13 +10,14 @@ from numpy.typing import NDArray
 
 from jaxsim.cftp.bounds import MAX_ALL_STATES, AllStates, all_states_method
 from jaxsim.cftp.driver import Coupling
+from jaxsim.core.dynamics import Dynamics, Visit
 from jaxsim.core.errors import InputError
 from jaxsim.core.metric import Metric
 from jaxsim.core.model import FiniteChain, Method
 from jaxsim.core.pytree import is_traced, pytree, static
 from jaxsim.core.sampler import Sampler
 from jaxsim.core.validation import check_weights, real_array, sums_to_one
-from jaxsim.variates.alias import SLOTS, alias_table
+from jaxsim.variates.alias import SLOTS, AliasTable, alias_rows, alias_table
 from jaxsim.variates.stream import Stream
 
 # Staying put now and then keeps the stationary law and makes a periodic chain coalesce.
@@ -47,6 +48,26 @@ class _IndependentRows(AllStates):
         return jax.vmap(successor)(self.table.levels, self.states)
 
 
+class _Steps(Dynamics):
+    def __init__(self, transition: Array) -> None:
+        self.transition = transition
+
+    def initial_state(self) -> NDArray[np.int32]:
+        return np.zeros((), np.int32)
+
+    def holds(self, state: NDArray[np.int32]) -> bool:
+        return 0 <= int(state) < len(self.transition)
+
+    def plan(self) -> AliasTable:
+        return alias_rows(jnp.asarray(self.transition, jnp.float32))
+
+    def noise(self, plan: AliasTable, stream: Stream) -> Stream:
+        return stream
+
+    def advance(self, plan: AliasTable, state: Array, event: None, stream: Stream) -> Visit:
+        return Visit(state, 1, plan.draw(stream, 0, row=state))
+
+
 @pytree
 class MarkovChain(FiniteChain):
     """A discrete-time chain. A state is a row's index, from 0."""
@@ -73,6 +94,9 @@ class MarkovChain(FiniteChain):
 
     def sampler(self, method: str) -> Sampler:
         return Coupling(_IndependentRows(jnp.asarray(self.transition, jnp.float32)))
+
+    def dynamics(self) -> Dynamics:
+        return _Steps(self.transition)
 
     def metrics(self) -> dict[str, Metric]:
         return {

@@ -40,12 +40,14 @@ class AliasTable(NamedTuple):
     has_ties: Array
     valid: Array  # False if the weights were negative, not finite or all zero
 
-    def draw(self, stream: Stream, time: ArrayLike, slot: ArrayLike = 0) -> Array:
+    def draw(
+        self, stream: Stream, time: ArrayLike, slot: ArrayLike = 0, row: ArrayLike = 0
+    ) -> Array:
         """One outcome, from the slots `slot` to `slot + SLOTS - 1` at `time`."""
         words = stream.bits(time, slot)[: len(self.levels)]
 
         def descend(settle_ties: bool) -> Array:
-            choice = jnp.int32(0)
+            choice = jnp.asarray(row, jnp.int32)
             for depth, (level, word) in enumerate(zip(self.levels, words, strict=True)):
                 columns = level.threshold.shape[1]
                 spare = 32 - (columns - 1).bit_length()
@@ -74,13 +76,25 @@ def alias_table(weights: Array) -> AliasTable:
     weights = lax.stop_gradient(weights)
     valid = jnp.all(jnp.isfinite(weights) & (weights >= 0)) & jnp.any(weights > 0)
     size = max(2, 1 << (len(weights) - 1).bit_length())
-    weights = jnp.pad(_rescale(jnp.where(valid, weights, 1)), (0, size - len(weights)))
+    weights = jnp.pad(rescale(jnp.where(valid, weights, 1)), (0, size - len(weights)))
     groups = weights.reshape(-1, min(size, _COLUMNS))
     levels = [_level(groups)]
     if len(groups) > 1:
-        levels.insert(0, _level(jax.vmap(_ordered_sum)(groups)[None]))
+        levels.insert(0, _level(jax.vmap(ordered_sum)(groups)[None]))
     has_ties = jnp.any(jnp.stack([jnp.any(level.tie > 0) for level in levels]))
     return AliasTable(tuple(levels), has_ties, valid)
+
+
+def alias_rows(weights: Array) -> AliasTable:
+    """A table for each row of a matrix of up to 2^13 columns. `draw` then takes the `row`."""
+    tables = jax.vmap(alias_table)(weights)
+    (level,) = jax.tree.map(lambda leaf: leaf[:, 0], tables.levels)
+    return AliasTable((level,), tables.has_ties.any(), tables.valid.all())
+
+
+def alias_levels(outcomes: int) -> int:
+    """How many tables a draw goes through."""
+    return 1 + (outcomes > _COLUMNS)
 
 
 def is_below(words: list[Array], fraction: Array) -> Array:
@@ -99,7 +113,7 @@ def _take(table: Array, index: Array) -> Array:
     return table.reshape(-1).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def _rescale(weights: Array) -> Array:
+def rescale(weights: Array) -> Array:
     """Moves the largest weight to about 2^24, exactly, so that tiny ones stay normal float32s."""
     mantissa, exponent = jnp.frexp(weights)
     shift = jnp.clip(exponent - jnp.frexp(weights.max())[1] + 24, -127, 24) + 127
@@ -107,7 +121,7 @@ def _rescale(weights: Array) -> Array:
     return mantissa.astype(jnp.float32) * power
 
 
-def _ordered_sum(values: Array) -> Array:
+def ordered_sum(values: Array) -> Array:
     """A sum whose rounding is the same however the compiler batches it."""
     while len(values) > 1:
         values = values[: len(values) // 2] + values[len(values) // 2 :]
@@ -124,7 +138,7 @@ def _columns(weights: Array) -> tuple[Array, Array, Array]:
     """Fills each light column from a heavy one, all at once, by matching two prefix sums."""
     size = len(weights)
     width = np.uint32((1 << 32) // size)
-    weights = jnp.where(jnp.any(weights > 0), _rescale(weights), 1)
+    weights = jnp.where(jnp.any(weights > 0), rescale(weights), 1)
     mass, tie = _integer_masses(weights)
     # A mass of the whole 2^32 wraps to 0. The sums below wrap with it, but this test would not.
     heavy = (mass > width) | ((mass == 0) & (weights == weights.max()))
@@ -147,7 +161,7 @@ def _columns(weights: Array) -> tuple[Array, Array, Array]:
 
 def _integer_masses(weights: Array) -> tuple[Array, Array]:
     """Whole masses that sum to exactly 2^32, and the fractions cut from the small ones."""
-    exact = weights * (2.0**32 / _ordered_sum(weights))
+    exact = weights * (2.0**32 / ordered_sum(weights))
     small = exact < _ROUNDED_MASS
     whole = jnp.where(small, jnp.floor(exact), jnp.minimum(jnp.round(exact), 2.0**32 - 256))
     mass = whole.astype(jnp.uint32)

@@ -22,6 +22,7 @@ from jaxsim.core.errors import InputError, shown
 STREAM_VERSION = 1
 SAMPLES, PILOT = 0, 1
 DORMANT, TRAJECTORY = 16, 17
+FORWARD = 32
 
 _ROTATIONS = (13, 15, 26, 6, 17, 29, 16, 24)
 _KEY_PARITY = np.uint32(0x1BD11BDA)

@@ -1,11 +1,15 @@
 """Single draws from pairs of random words, accurate in the tails."""
 
+from collections.abc import Callable
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxsim.variates.alias import is_below
+from jaxsim.variates.stream import Stream
 
 Words = tuple[Array, Array]
 
@@ -29,3 +33,35 @@ def is_first(words: Words, first: Array, second: Array) -> Array:
     first, second = first.astype(jnp.float32), second.astype(jnp.float32)
     rare = is_below(list(words), jnp.minimum(first, second) / (first + second))
     return rare == (first <= second)
+
+
+def uniform(high: Array, low: Array | None = None) -> Array:
+    """A float strictly between 0 and 1. Near 0 it keeps every bit of the one or two words."""
+    rest = 0.5 if low is None else (low.astype(float) + 0.5) * 2.0**-32
+    value = (high.astype(float) + rest) * 2.0**-32
+    return jnp.minimum(value, 1 - jnp.finfo(value.dtype).epsneg)
+
+
+def coin(stream: Stream, time: ArrayLike, slot: int, chance: Array) -> Array:
+    """True with exactly the probability `chance`, however small. It takes two slots."""
+    words = [*stream.bits(time, slot), *stream.bits(time, slot + 1)]
+    return (chance >= 1) | is_below(words, jnp.where(chance < 1, chance, 0))
+
+
+def jax_key(stream: Stream, time: ArrayLike, slot: ArrayLike = 0) -> Array:
+    """A key for a user's function that draws with `jax.random`."""
+    return jax.random.wrap_key_data(jnp.stack(stream.bits(time, slot)), impl="threefry2x32")
+
+
+def first_accepted(
+    trial: Callable[[Array], tuple[Any, Array]], most: int
+) -> tuple[Any, Array, Array]:
+    """Repeats `trial(number)` until it accepts: the value, whether it did, and the trials made."""
+
+    def again(carry: tuple[Any, Array, Array]) -> tuple[Any, Array, Array]:
+        return *trial(carry[2]), carry[2] + 1
+
+    shapes = jax.eval_shape(trial, jnp.int32(0))
+    value, accepted = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    start = value, accepted, jnp.int32(0)
+    return lax.while_loop(lambda carry: ~carry[1] & (carry[2] < most), again, start)

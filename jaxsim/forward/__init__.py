@@ -1,0 +1,1 @@
+"""Forward simulation: trajectories, and the Matthes scheme."""

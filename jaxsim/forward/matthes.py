@@ -1,0 +1,97 @@
+"""The Matthes scheme: sources whose clocks run down at speeds that depend on the state."""
+
+from collections.abc import Callable, Sequence
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsim.core.dynamics import Dynamics, Visit
+from jaxsim.core.model import Model, choose_method
+from jaxsim.variates.stream import Stream
+from jaxsim.variates.uniform import jax_key, uniform
+
+
+class Clocks(NamedTuple):
+    """The state, and for each source the work left before it fires."""
+
+    state: Any
+    left: Array
+    fresh: Array  # whether none of that work has been done yet
+
+
+class Scheme(Dynamics):
+    """A lifetime is a rate (exponential), a model that draws numbers, or a function of a key."""
+
+    failure = (
+        "a state was reached in which no source runs, or a speed or a lifetime is negative or NaN; "
+        "keep some source active at a positive speed in every state"
+    )
+
+    def __init__(
+        self,
+        lifetimes: Sequence[Any],
+        active: Callable[[Any], Array],
+        speeds: Callable[[Any], Array],
+        jump: Callable[[Any, Array, Array], Any],
+        initial: Any,
+        holds: Callable[[Any], bool] = lambda state: True,
+    ) -> None:
+        self.lifetimes, self.initial, self._holds = lifetimes, initial, holds
+        self.active, self.speeds, self.jump = active, speeds, jump
+
+    def initial_state(self) -> Any:
+        return self.initial
+
+    def holds(self, state: Any) -> bool:
+        return self._holds(state)
+
+    def plan(self) -> list[Any]:
+        return [_sampler(law).tables() if isinstance(law, Model) else () for law in self.lifetimes]
+
+    def noise(self, plan: list[Any], stream: Stream) -> tuple[Array, Stream]:
+        """A lifetime for every source, needed or not: that is what lets replications share code."""
+
+        def lifetime(source: int, law: Any) -> Array:
+            if isinstance(law, Model):
+                tables, valid = plan[source]
+                return jnp.where(valid, _sampler(law).one(tables, stream.child(1, source)), -1)
+            if callable(law):
+                return law(jax_key(stream, 1, source))
+            return -jnp.log(uniform(*stream.bits(1, source))) / law
+
+        drawn = jnp.stack(
+            [jnp.asarray(lifetime(*pair), float) for pair in enumerate(self.lifetimes)]
+        )
+        return jnp.where(drawn >= 0, drawn, jnp.nan), stream
+
+    def enter(self, plan: list[Any], state: Any, stream: Stream) -> Clocks:
+        return Clocks(state, self.noise(plan, stream)[0], jnp.ones(len(self.lifetimes), bool))
+
+    def advance(self, plan: Any, clocks: Clocks, event: None, noise: tuple[Array, Stream]) -> Visit:
+        (lifetimes, stream), state = noise, clocks.state
+        was_active = self.active(state)
+        speed = jnp.where(was_active, jnp.asarray(self.speeds(state), float), 0)
+        delay = jnp.where(speed > 0, clocks.left / speed, jnp.where(speed == 0, jnp.inf, jnp.nan))
+        # Written out, since a reduction over a few sources is slower than their minima in turn.
+        source, wait = jnp.int32(0), delay[0]
+        for other in range(1, len(delay)):
+            source = jnp.where(delay[other] < wait, other, source)
+            wait = jnp.minimum(wait, delay[other])
+        moved = self.jump(state, source, jax_key(stream, 0))
+        moved = jax.tree.map(lambda new, old: jnp.asarray(new).astype(old.dtype), moved, state)
+        renewed = ~was_active | (jnp.arange(len(delay)) == source)
+        left = jnp.where(renewed, lifetimes, jnp.maximum(clocks.left - wait * speed, 0))
+        fresh = renewed | (clocks.fresh & (speed == 0))
+        return Visit(state, jnp.where(wait < jnp.inf, wait, jnp.nan), Clocks(moved, left, fresh))
+
+    def regenerates(self, carried: Clocks, home: Any) -> Array:
+        """Being at home is not enough: no running clock may remember the past."""
+        memoryless = [not (isinstance(law, Model) or callable(law)) for law in self.lifetimes]
+        forgotten = carried.fresh | jnp.array(memoryless) | ~self.active(carried.state)
+        return super().regenerates(carried.state, home) & jnp.all(forgotten)
+
+
+def _sampler(law: Model) -> Any:
+    return law.sampler(choose_method(law, None).name)

@@ -1,0 +1,130 @@
+"""Runs trajectories side by side and keeps only the sums of their metrics.
+
+Step `t` of trajectory `i` is a function of `(key, i, t)`, however a run is cut into calls.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsim.core.compiling import kernel
+from jaxsim.core.dynamics import Dynamics
+from jaxsim.core.errors import InputError
+from jaxsim.core.model import Model
+from jaxsim.variates.alias import SLOTS, alias_table
+from jaxsim.variates.stream import FORWARD, Stream, stream_of
+from jaxsim.variates.wide import choose
+
+
+class Trajectories(NamedTuple):
+    """Every leaf has one row per trajectory."""
+
+    stream: Stream
+    carried: Any
+    home: Any  # the state that it began in
+
+
+class Sums(NamedTuple):
+    """Totals over some steps: of their weights, and of each metric's one or two series."""
+
+    steps: Any
+    weight: Any
+    metrics: dict[str, list[Any]]
+
+
+def dynamics_of(model: Model) -> Dynamics:
+    """The model's dynamics, if it has any."""
+    dynamics = model.dynamics()
+    if dynamics is None:
+        raise InputError(
+            f"this {model.describe()} has no trajectory to simulate; use jaxsim sample"
+        )
+    return dynamics
+
+
+def observed(model: Model, state: Any) -> dict[str, list[Array]]:
+    """Each metric's value in one state, and its denominator if it has one."""
+    return {
+        name: [jnp.asarray(part(state), float) for part in (metric.value, metric.per) if part]
+        for name, metric in model.metrics().items()
+    }
+
+
+@kernel()
+def plan_trajectories(model: Model) -> Any:
+    """The table of events, and the model's own plan."""
+    dynamics = dynamics_of(model)
+    rates = dynamics.event_rates()
+    return None if rates is None else alias_table(rates), dynamics.plan()
+
+
+@kernel()
+def begin(root: Array, model: Model, plan: Any, indices: Array, states: Any) -> Trajectories:
+    """Trajectories with these indices, each from its row of `states`."""
+    streams = stream_of(root, indices, FORWARD)
+    enter = jax.vmap(partial(dynamics_of(model).enter, plan[1]))
+    return Trajectories(streams, enter(states, streams.child(0, SLOTS + 1)), states)
+
+
+@kernel("block", "to_home")
+def advance(
+    model: Model, plan: Any, paths: Trajectories, edges: Array, *, block: int, to_home: bool = False
+) -> tuple[Trajectories, Sums, Array]:
+    """Takes the steps from each of `edges` to the next.
+
+    Args:
+        block: How many steps are drawn, taken and measured at once.
+        to_home: Whether a trajectory stops as soon as it regenerates.
+
+    Returns:
+        The trajectories; their sums, with axes of stretches and trajectories; which have stopped.
+    """
+    dynamics, (table, own) = dynamics_of(model), plan
+
+    def draw(stream: Stream, time: Array) -> tuple[Any, Any]:
+        event = None if table is None else table.draw(stream, time)
+        return event, dynamics.noise(own, stream.child(time, SLOTS))
+
+    def stopped(carried: Any, home: Any) -> Array:
+        return dynamics.regenerates(carried, home) if to_home else jnp.bool_(False)
+
+    def step(carried: Any, home: Any, drawn: Any, due: Array) -> tuple[Any, Any]:
+        visit, live = dynamics.advance(own, carried, *drawn), due & ~stopped(carried, home)
+        weight = jnp.where(live, jnp.asarray(visit.weight, float), 0)
+        return choose(live, visit.carried, carried), (visit.state, weight, live)
+
+    def weighted(state: Any, weight: Array, live: Array) -> Sums:
+        def share(value: Array) -> Array:
+            return jnp.where(live, value * weight, 0)
+
+        return Sums(live.astype(jnp.int32), weight, jax.tree.map(share, observed(model, state)))
+
+    def run_block(carried: Any, first: Array, stop: Array) -> tuple[Any, Sums]:
+        times = first + jnp.arange(block, dtype=jnp.int32)
+        drawn = jax.vmap(jax.vmap(draw, (0, None)), (None, 0))(paths.stream, times)
+        carried, visits = lax.scan(
+            lambda carried, x: jax.vmap(step, (0, 0, 0, None))(carried, paths.home, *x),
+            carried,
+            (drawn, times < stop),
+        )
+        sums = jax.vmap(jax.vmap(weighted))(*visits)
+        return carried, jax.tree.map(lambda leaf: leaf.sum(axis=0, dtype=leaf.dtype), sums)
+
+    shapes = jax.eval_shape(run_block, paths.carried, edges[0], edges[0])[1]
+    nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+    def run_stretch(carried: Any, ends: tuple[Array, Array]) -> tuple[Any, Sums]:
+        def more(carry: tuple[Array, Any, Sums]) -> Array:
+            return (carry[0] < ends[1]) & ~jnp.all(jax.vmap(stopped)(carry[1], paths.home))
+
+        def add(carry: tuple[Array, Any, Sums]) -> tuple[Array, Any, Sums]:
+            carried, sums = run_block(carry[1], carry[0], ends[1])
+            return carry[0] + block, carried, jax.tree.map(jnp.add, carry[2], sums)
+
+        return lax.while_loop(more, add, (ends[0], carried, nothing))[1:]
+
+    carried, sums = lax.scan(run_stretch, paths.carried, (edges[:-1], edges[1:]))
+    return paths._replace(carried=carried), sums, jax.vmap(stopped)(carried, paths.home)

@@ -1,0 +1,162 @@
+"""A user's own discrete-event model, with general lifetimes and state-dependent speeds."""
+
+from collections.abc import Callable, Mapping, Sequence
+from typing import Any, ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.tree_util import Partial
+
+from jaxsim.core.errors import InputError, located, shown
+from jaxsim.core.metric import Metric
+from jaxsim.core.model import Method, Model
+from jaxsim.core.pytree import is_traced, pytree, static
+from jaxsim.core.sampler import Sampler
+from jaxsim.core.validation import check_rates
+from jaxsim.forward.matthes import Scheme
+from jaxsim.models.discrete import Discrete
+from jaxsim.models.event_model import user_metric
+from jaxsim.models.phase_type.law import PhaseType
+
+MAX_SOURCES = 64
+
+
+class ForwardOnly(Model):
+    """A model that can be simulated, but has no exact sampler."""
+
+    def methods(self) -> list[Method]:
+        return []
+
+    def sampler(self, method: str) -> Sampler:
+        raise NotImplementedError
+
+
+@pytree
+class Matthes(ForwardOnly):
+    """Sources that fire when their clocks run out, each making the state jump."""
+
+    kind: ClassVar[str] = "matthes"
+
+    lifetimes: Sequence[Any]
+    speeds: Partial
+    jump: Partial
+    active: Partial | None
+    initial: Any
+    reported: tuple[tuple[str, Callable[[Any], Array]], ...] = static()
+
+    def describe(self) -> str:
+        count = len(self.lifetimes)
+        return f"Matthes scheme of {count} source{'s' * (count > 1)}"
+
+    def validate(self) -> None:
+        for source, law in enumerate(self.lifetimes):
+            key = f"lifetimes[{source}]"
+            if isinstance(law, Discrete | PhaseType):
+                with located(key):
+                    law.validate()
+            elif not callable(law) and (check_rates(key, law).ndim or law == 0):
+                raise InputError(f"{key} is {shown(law)}; a rate must be one positive number")
+
+    def metrics(self) -> dict[str, Metric]:
+        if self.reported:
+            return {name: user_metric(value, self.initial) for name, value in self.reported}
+        return {
+            jax.tree_util.keystr(path, simple=True, separator=".") or "state": Metric(
+                lambda state, index=index: jax.tree.leaves(state)[index]  # type: ignore[misc]
+            )
+            for index, (path, _) in enumerate(jax.tree.leaves_with_path(self.initial))
+        }
+
+    def dynamics(self) -> Scheme:
+        def active(state: Any) -> Array:
+            # A speed that makes no sense counts as active, so that it is noticed.
+            return jnp.asarray((self.active or self.speeds)(state)) != 0
+
+        return Scheme(self.lifetimes, active, self.speeds, self.jump, self.initial)
+
+
+def matthes(
+    lifetimes: Sequence[Any],
+    speeds: Callable[[Any], Any],
+    jump: Callable[[Any, Array, Array], Any],
+    *,
+    initial: Any,
+    active: Callable[[Any], Any] | None = None,
+    metrics: Mapping[str, Callable[[Any], Array]] | None = None,
+) -> Matthes:
+    """A discrete-event model for `jaxsim.simulate`, with up to 64 sources of events.
+
+    A source draws a lifetime on becoming active and after firing, and uses it up at its speed.
+    Values bound with `jax.tree_util.Partial` are leaves, so changing them does not recompile.
+
+    Args:
+        lifetimes: For each source: a rate, for an exponential lifetime; a `phase_type` or a
+            `discrete` law; or a function from a JAX key to a number.
+        speeds: `speeds(state)` gives one speed for each source.
+        jump: `jump(state, source, key)` gives the state after that source fires.
+        initial: A state: an array, or a dict or a tuple of arrays.
+        active: `active(state)` says which sources keep their clocks; by default, those that have
+            a speed. An active source with none is paused.
+        metrics: Name to function of the state. By default, the state itself.
+
+    >>> import jaxsim
+    >>> queue = jaxsim.matthes(
+    ...     [0.5, lambda key: 1.0],  # Poisson arrivals, and services of one unit of time
+    ...     speeds=lambda waiting: [1, waiting > 0],
+    ...     jump=lambda waiting, source, key: waiting + 1 - 2 * source,
+    ...     initial=0,
+    ... )
+    >>> queue.describe()
+    'Matthes scheme of 2 sources'
+    """
+    if not (isinstance(lifetimes, list | tuple) and 1 <= len(lifetimes) <= MAX_SOURCES):
+        raise InputError(f"lifetimes is {shown(lifetimes)}; give a list of 1 to {MAX_SOURCES} laws")
+    model = Matthes(
+        lifetimes=[_function("lifetimes", law) if callable(law) else law for law in lifetimes],
+        speeds=_function("speeds", speeds),
+        jump=_function("jump", jump),
+        active=None if active is None else _function("active", active),
+        initial=jax.tree.map(_entry, initial, is_leaf=lambda node: isinstance(node, list)),
+        reported=tuple((metrics or {}).items()),
+    )
+    if not is_traced(model):
+        model.validate()
+    _check_shapes(model)
+    return model
+
+
+def _function(key: str, function: Any) -> Partial:
+    if not callable(function):
+        raise InputError(f"{key} is {shown(function)}; give a function")
+    return function if isinstance(function, Partial) else Partial(function)
+
+
+def _entry(value: Any) -> Any:
+    if is_traced(value):
+        return jnp.asarray(value)
+    values = np.asarray(value)
+    if values.dtype.kind not in "biuf":
+        raise InputError(f"initial holds {shown(value)}; use numbers")
+    return values.astype(np.int32) if values.dtype.kind in "iu" else values
+
+
+def _check_shapes(model: Matthes) -> None:
+    key, count = jax.random.key(0), len(model.lifetimes)
+
+    def shape(function: Any, argument: Any) -> tuple[int, ...]:
+        return jax.eval_shape(lambda value: jnp.asarray(function(value)), argument).shape
+
+    for name, function in (("speeds", model.speeds), ("active", model.active)):
+        if function and shape(function, model.initial) != (count,):
+            raise InputError(f"{name} must return {count} values, one for each of the lifetimes")
+    for source, law in enumerate(model.lifetimes):
+        if callable(law) and shape(law, key):
+            raise InputError(f"lifetimes[{source}] must return one number")
+
+    def layout(state: Any) -> Any:
+        return jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype.kind == "f"), state)
+
+    if layout(jax.eval_shape(model.jump, model.initial, np.int32(0), key)) != layout(model.initial):
+        raise InputError("jump must return a state with the shapes and the types of initial")

@@ -1,0 +1,273 @@
+"""The phase-type model, and its constructor."""
+
+import dataclasses
+import math
+from functools import cached_property
+from typing import Any, ClassVar, Self
+
+import jax
+import jax.numpy as jnp
+import jax.scipy.linalg
+import numpy as np
+import scipy.linalg
+from jax import Array
+
+from jaxsim.core.errors import InputError, unknown
+from jaxsim.core.metric import Metric
+from jaxsim.core.model import Method, Model, choose_method
+from jaxsim.core.pytree import is_traced, pytree
+from jaxsim.core.validation import real_array, require, whole_number
+from jaxsim.models.phase_type import checking
+from jaxsim.models.phase_type.conversion import MAX_BLOCK_PHASES, MAX_CONVERTED, MAX_TAIL
+from jaxsim.models.phase_type.forms import find_forms, form_cost
+from jaxsim.models.phase_type.representation import Representation
+from jaxsim.variates.phase_type.chain import Chain, NeutsPagano, Play
+from jaxsim.variates.phase_type.operations import MAX_MEAN_VISITS, Cost, Generator
+from jaxsim.variates.phase_type.series import Series, Stages
+
+_SLOW = f"a draw would visit over {MAX_MEAN_VISITS:,.0f} phases"
+_CONVERTED = f"a law of up to {MAX_CONVERTED} phases is converted"
+#: For each method, the form that it draws from, and what that form needs.
+_METHODS = {
+    "cheapest": ("cheapest", _SLOW),
+    "play": ("chain", _SLOW),
+    "neuts-pagano": ("chain", _SLOW),
+    "hyper-erlang": ("hyper-erlang", "the law was not found to be a mixture of Erlangs"),
+    "cf1": ("cf1", f"no CF-1 form was found; {_CONVERTED} if its eigenvalues are real"),
+    "monocyclic": (
+        "monocyclic",
+        f"no monocyclic form was found; {_CONVERTED} if {MAX_BLOCK_PHASES} phases and a tail of "
+        f"{MAX_TAIL} suffice",
+    ),
+}
+
+
+@pytree
+class PhaseType(Model):
+    """The time until a Markov chain is absorbed.
+
+    Attributes:
+        initial: The chance of starting in each phase. What it lacks of 1 is a mass at zero.
+        generator: The rates between phases. What a row lacks of 0 is the rate of absorption.
+        forms: What the generators draw from.
+        source: The `initial` and `generator` that `forms` came from, to notice if they part.
+    """
+
+    kind: ClassVar[str] = "phase_type"
+
+    initial: Any
+    generator: Any
+    forms: dict[str, Any]
+    source: tuple[Any, Any]
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with a new `initial` or `generator`, whose forms are searched for afresh."""
+        fields = {"initial": self.initial, "generator": self.generator}
+        for name in changes.keys() - fields.keys():
+            raise unknown("field", name, fields)
+        return dataclasses.replace(self, **vars(phase_type(**fields | changes)))
+
+    def __repr__(self) -> str:
+        return f"PhaseType(initial={self.initial!r}, generator={self.generator!r})"
+
+    def describe(self) -> str:
+        count = len(self.initial)
+        return f"phase-type law of {count:,} phase{'s' * (count > 1)}"
+
+    def validate(self) -> None:
+        if not all(map(np.array_equal, (self.initial, self.generator), self.source)):
+            raise InputError("initial or generator changed after the search; use model.replace")
+        if "chain" in self.forms:  # a law that was built under a trace has not been checked
+            chain = self.forms["chain"]
+            for key, rates in (("initial", chain.entry), ("generator", chain.moves)):
+                require(key, np.asarray(rates), np.asarray(rates) >= 0, "it must not be negative")
+
+    def methods(self) -> list[Method]:
+        def method(name: str, form: str, lack: str) -> Method:
+            if form not in self.forms:
+                searched = "cheapest" in self.forms or not is_traced(self)
+                return Method(name, False, lack if searched else "traced rates allow no search")
+            if is_traced(self):
+                return Method(name, True, "its form was found")
+            reason = "{:,.2f} phases, {:,.2f} uniforms and {:,.2f} logarithms a draw"
+            return Method(name, True, reason.format(*self._costs[name]))
+
+        return [method(name, *needs) for name, needs in _METHODS.items()]
+
+    def sampler(self, method: str) -> Generator:
+        form = self.forms[_METHODS[method][0]]
+        fresh = jnp.all(self.initial == self.source[0]) & jnp.all(self.generator == self.source[1])
+        if isinstance(form, Series):
+            return Stages(form, fresh, loops_everywhere=method == "monocyclic")
+        return (NeutsPagano if method == "neuts-pagano" else Play)(form, fresh & _absorbs(form))
+
+    def metrics(self) -> dict[str, Metric]:
+        return {"time": Metric(lambda time: time, 0), "time_squared": Metric(jnp.square, 0)}
+
+    def formula(self) -> tuple[str, dict[str, Any]]:
+        return "matrix moments", {"time": self.moment(1), "time_squared": self.moment(2)}
+
+    def cost(self, method: str | None = None) -> Cost:
+        """The mean `phases`, `uniforms` and `logarithms` of one draw."""
+        return self._concrete("cost")._costs[choose_method(self, method).name]
+
+    @cached_property
+    def _costs(self) -> dict[str, Cost]:
+        fitting = {name: form for name, (form, _) in _METHODS.items() if form in self.forms}
+        return {name: form_cost(self.forms[form], name) for name, form in fitting.items()}
+
+    def moment(self, order: int) -> Any:
+        """The mean of the time to this power. Outside a trace, like `pdf` and `cdf`, in float64."""
+        order = whole_number("order", order, 0, 170)
+        solve = jnp.linalg.solve if is_traced(self) else np.linalg.solve
+        values = np.ones(len(self.initial))
+        for power in range(1, order + 1):
+            values = power * solve(-self.generator, values)
+        return self.initial @ values if order else 1.0
+
+    def cdf(self, time: Any) -> Any:
+        """The chance of absorption by `time`, a number or an array."""
+        return self._occupancy(time)[..., -1].clip(0, 1)
+
+    def pdf(self, time: Any) -> Any:
+        """The density at `time`, leaving out any mass at zero."""
+        return (self._occupancy(time)[..., :-1] @ -self.generator.sum(axis=1)).clip(0)
+
+    def _occupancy(self, time: Any) -> Any:
+        """The chance of each phase, then of absorption, which so keeps its digits when small."""
+        traced = is_traced((self, time))
+        xp: Any = jnp if traced else np
+        time = jnp.asarray(time, float) if traced else real_array("time", time)
+        rates = xp.column_stack([self.generator, -self.generator.sum(axis=1)])
+        rates = xp.pad(rates, ((0, 1), (0, 0)))
+        start = xp.append(self.initial, xp.maximum(1 - self.initial.sum(), 0))
+        # Nothing is left by then, and a longer time would only overflow.
+        spans = xp.clip(
+            time, 0, 1e3 * xp.linalg.solve(-self.generator, xp.ones(len(start) - 1)).max()
+        )
+        if traced:
+            occupancy = jnp.vectorize(
+                lambda span: start @ jax.scipy.linalg.expm(rates * span, max_squarings=48),
+                signature="()->(n)",
+            )(spans)
+        else:
+            rows = [start @ scipy.linalg.expm(rates * span) for span in spans.ravel()]
+            occupancy = np.reshape(rows, (*spans.shape, len(start)))
+        return xp.where(time[..., None] < 0, 0, occupancy)
+
+    def similar(self, matrix: Any) -> "PhaseType":
+        """The same law as `initial @ B` and `inv(B) @ generator @ B`. Rows of B must sum to 1."""
+        law, matrix = self._concrete("similar")._representation(), real_array("matrix", matrix)
+        if matrix.shape != law.generator.shape:
+            raise InputError(f"matrix has shape {matrix.shape}; give {law.generator.shape}")
+        sums = matrix.sum(axis=1)
+        require("the sum of matrix", sums, np.abs(sums - 1) < 1e-12, "make each row sum to 1")
+        if not np.linalg.cond(matrix) < 1e12:
+            raise InputError("matrix is singular; give one that has an inverse")
+        try:
+            return phase_type(*law.transformed(matrix))
+        except InputError as error:
+            raise InputError(f"matrix leads to no Markov chain, for there {error}") from None
+
+    def to_cf1(self) -> "PhaseType":
+        """The same law as phases in series, with rates that never fall."""
+        return self._converted("cf1")
+
+    def to_monocyclic(self) -> "PhaseType":
+        """The same law as feedback-Erlang blocks in series, with an Erlang tail if it needs one."""
+        return self._converted("monocyclic")
+
+    def to_cheapest(self) -> "PhaseType":
+        """The representation that the default method draws from."""
+        return self._converted("cheapest")
+
+    def _converted(self, name: str) -> "PhaseType":
+        found = find_forms(self._concrete("a conversion")._representation()).representations
+        if name not in found:
+            raise InputError(_METHODS[name][1])
+        return _searched(found[name])
+
+    def _representation(self) -> Representation:
+        return Representation(*(np.asarray(part, np.float64) for part in self.source))
+
+    def _concrete(self, what: str) -> Self:
+        if is_traced(self):
+            raise InputError(f"{what} runs on the host; call it outside jit, vmap and grad")
+        self.validate()
+        return self
+
+
+def phase_type(
+    initial: Any,
+    generator: Any = None,
+    *,
+    form: str | None = None,
+    rates: Any = None,
+    lengths: Any = None,
+    feedback: Any = None,
+    matrix_exponential: bool = False,
+) -> PhaseType:
+    """A phase-type law of up to 2,048 phases, from its sub-generator or from a special form.
+
+    The representation that is cheapest to draw from is searched for here, and used by default.
+    `initial` and `generator` may be traced, but the chain is then played as it is given.
+
+    Args:
+        initial: The chance of each phase, or for a hyper-Erlang form of each branch. What it lacks
+            of 1 is a mass at zero.
+        generator: The sub-generator. Rows that rounding to four decimals left above 0 are mended.
+        form: In place of `generator`: "hyper-erlang", "cf1" or "monocyclic".
+        rates, lengths, feedback: The form's, with one entry for each branch, phase or block.
+        matrix_exponential: Allows entries of any sign, and converts to a Markovian form.
+
+    >>> import jaxsim
+    >>> law = jaxsim.phase_type([0.5, 0.5], form="hyper-erlang", rates=[1, 4], lengths=[1, 2])
+    >>> float(law.moment(1))
+    0.75
+    """
+    if (form is None) == (generator is None):
+        raise InputError("give generator, or else form with its rates, but not both")
+    if form is None and any(part is not None for part in (rates, lengths, feedback)):
+        raise InputError("rates, lengths and feedback belong to a form; remove them, or set form")
+    if is_traced((initial, generator, rates, lengths, feedback)):
+        if form or matrix_exponential:
+            raise InputError("a form is built on the host; to trace rates, pass generator")
+        return _unsearched(jnp.asarray(initial, float), jnp.asarray(generator, float))
+    if form is not None:
+        return _searched(checking.from_form(form, initial, rates, lengths, feedback))
+    read = checking.from_matrix_exponential if matrix_exponential else checking.from_matrix
+    return _searched(read(initial, generator))
+
+
+def _searched(law: Representation) -> PhaseType:
+    initial, generator = (np.array(part) for part in law)
+    forms = dict(find_forms(law).forms)
+    return PhaseType(initial=initial, generator=generator, forms=forms, source=tuple(law))
+
+
+def _unsearched(initial: Array, generator: Array) -> PhaseType:
+    checking.check_shapes(initial, generator)
+
+    def remainder(rest: Array, scale: Any) -> Array:
+        """What is left of a sum, unless it is only the sum's rounding."""
+        noise = math.sqrt(len(initial)) * jnp.finfo(rest.dtype).eps
+        return jnp.where((rest > -1e-6 * scale) & (rest < noise * scale), 0, rest)
+
+    exits = remainder(-generator.sum(axis=1), -jnp.diag(generator))
+    moves = jnp.column_stack([generator - jnp.diag(jnp.diag(generator)), exits])
+    chain = Chain(jnp.append(initial, remainder(1 - initial.sum(), 1)), moves, jnp.int32(4))
+    source = initial, generator
+    return PhaseType(initial=initial, generator=generator, forms={"chain": chain}, source=source)
+
+
+def _absorbs(chain: Chain) -> Array:
+    """Whether every phase leads to absorption. Without that a draw would run to its cap."""
+    arcs = jnp.asarray(chain.moves) > 0
+
+    def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
+        return carry[0] | jnp.any(arcs[:, :-1] & carry[0], axis=1), carry[0]
+
+    start = arcs[:, -1], jnp.zeros(len(arcs), bool)
+    return jnp.all(
+        jax.lax.while_loop(lambda carry: jnp.any(carry[0] != carry[1]), spread, start)[0]
+    )

@@ -1,0 +1,1 @@
+"""Generators for the time that a Markov chain takes to be absorbed."""

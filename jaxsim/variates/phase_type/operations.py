@@ -1,0 +1,69 @@
+"""What the generators share: their count of operations, and a product that cannot underflow."""
+
+import math
+from abc import abstractmethod
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsim.variates.stream import Stream
+from jaxsim.variates.tabled import Tabled
+
+#: A form is refused if a draw visits more phases than this on average.
+MAX_MEAN_VISITS = 1e6
+#: The cap on the loops of one draw.
+MAX_VISITS = 1 << 30
+# A uniform is at least 2^-33, so a product kept above this stays a normal float32.
+_FLOOR = 2.0**-40
+
+
+class Cost(NamedTuple):
+    """The work of one draw, or its mean. Choosing a phase counts as one uniform."""
+
+    phases: Any
+    uniforms: Any
+    logarithms: Any
+
+    def plus(self, phases: Any = 0, uniforms: Any = 0, logarithms: Any = 0) -> "Cost":
+        return Cost(self.phases + phases, self.uniforms + uniforms, self.logarithms + logarithms)
+
+
+def first_choice() -> Cost:
+    """The count once the first phase is chosen."""
+    return Cost(jnp.int32(0), jnp.int32(1), jnp.int32(0))
+
+
+class Product(NamedTuple):
+    """A product of uniforms, as `value * _FLOOR ** shifts`."""
+
+    value: Array
+    shifts: Array
+
+    @staticmethod
+    def empty(shape: tuple[int, ...] = ()) -> "Product":
+        return Product(jnp.ones(shape, float), jnp.zeros(shape, jnp.int32))
+
+    def times(self, factor: Array) -> "Product":
+        value = self.value * factor
+        small = value < _FLOOR
+        return Product(jnp.where(small, value / _FLOOR, value), self.shifts + small)
+
+    def erlang(self) -> Array:
+        """The sum of one exponential of rate 1 for each factor, by a single logarithm."""
+        return self.shifts.astype(float) * -math.log(_FLOOR) - jnp.log(self.value)
+
+
+class Generator(Tabled):
+    """A way to draw from one form of a law. The compiler drops the count where it goes unused."""
+
+    @abstractmethod
+    def counted(self, tables: Any, stream: Stream) -> tuple[Array, Cost]:
+        """A draw, and the operations that it took."""
+
+    def one(self, tables: Any, stream: Stream) -> Array:
+        return self.counted(tables, stream)[0]
+
+    def state_shape(self) -> Any:
+        return jax.ShapeDtypeStruct((), jnp.result_type(float))

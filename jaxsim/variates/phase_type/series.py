@@ -1,0 +1,80 @@
+"""Generators for laws made of Erlang blocks in series, which need no choice of a next phase.
+
+Hyper-Erlang, CF-1 and monocyclic forms differ only in how their blocks are cut and linked.
+"""
+
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsim.variates.alias import AliasTable, alias_table
+from jaxsim.variates.phase_type.operations import (
+    MAX_VISITS,
+    Cost,
+    Generator,
+    Product,
+    first_choice,
+)
+from jaxsim.variates.stream import Stream
+from jaxsim.variates.uniform import uniform
+
+
+class Series(NamedTuple):
+    """Stages that each pass through one block and lead to a later one. Stage `n` is the end."""
+
+    entry: Any  # [n + 1]
+    crossed: Any  # phases from where the stage enters its block to the block's end
+    length: Any  # phases in each further loop
+    rate: Any
+    odds: Any  # of looping again, against leaving; None if no block loops
+    successor: Any
+
+
+class Stages(Generator):
+    """Draws one Erlang for each stage, after a geometric number of loops."""
+
+    def __init__(self, series: Series, valid: Array, *, loops_everywhere: bool) -> None:
+        """With `loops_everywhere`, as published, even a block with no feedback draws its loops."""
+        self.series, self.valid = jax.tree.map(jnp.asarray, series), valid
+        self.loops_everywhere = loops_everywhere
+
+    def tables(self) -> tuple[AliasTable, Array]:
+        table = alias_table(self.series.entry.astype(jnp.float32))
+        return table, self.valid & table.valid
+
+    def counted(self, tables: AliasTable, stream: Stream) -> tuple[Array, Cost]:
+        series, end = self.series, len(self.series.rate)
+
+        def cross(carry: tuple[Array, Array, Cost]) -> tuple[Array, Array, Cost]:
+            stage, total, cost = carry
+            time, phases = stage + 1, series.crossed[stage]
+            if series.odds is not None:
+                odds = series.odds[stage]
+                loops = jnp.log(uniform(*stream.bits(time))) / -jnp.log1p(1 / odds)
+                extra = jnp.minimum(jnp.floor(loops) * series.length[stage], MAX_VISITS)
+                phases += extra.astype(phases.dtype)
+                drawn = self.loops_everywhere | (odds > 0)
+                cost = cost.plus(uniforms=drawn, logarithms=jnp.int32(2) * drawn)
+            product, factors = _product(stream, time, phases)
+            total += product.erlang() / series.rate[stage]
+            return series.successor[stage], total, cost.plus(phases, factors, logarithms=1)
+
+        start = tables.draw(stream, 0), jnp.zeros((), float), first_choice()
+        _, total, cost = lax.while_loop(lambda carry: carry[0] < end, cross, start)
+        return jnp.where(cost.phases < MAX_VISITS, total, -1), cost
+
+
+def _product(stream: Stream, time: Array, count: Array) -> tuple[Product, Array]:
+    """`count` uniforms multiplied together, two to a slot, and how many went in."""
+
+    def multiply(carry: tuple[Product, Array, Array]) -> tuple[Product, Array, Array]:
+        product, factors, slot = carry
+        for word in stream.bits(time, slot):
+            wanted = factors < count
+            product, factors = product.times(jnp.where(wanted, uniform(word), 1)), factors + wanted
+        return product, factors, slot + 1
+
+    start = Product.empty(), jnp.int32(0), jnp.int32(1)
+    return lax.while_loop(lambda carry: carry[1] < count, multiply, start)[:2]

@@ -1,0 +1,50 @@
+"""Direct samplers whose tables are built once per run."""
+
+from abc import abstractmethod
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsim.core.sampler import Options, Sampler, Samples, no_states
+from jaxsim.variates.stream import Stream, stream_of
+
+# A loop under `vmap` waits for its slowest draw, so a CPU takes the rows a few at a time.
+_CPU_TILE = 1024
+
+
+class Tabled(Sampler):
+    """Draws numbers from tables. The forward simulators use `tables` and `one` for lifetimes."""
+
+    @abstractmethod
+    def tables(self) -> tuple[Any, Array]:
+        """The tables, and False if traced parameters make no sense."""
+
+    @abstractmethod
+    def one(self, tables: Any, stream: Stream) -> Array:
+        """One draw. It is negative if a loop reached its cap."""
+
+    def many(self, tables: Any, root: Array, indices: Array) -> Array:
+        """`one` for each of these samples."""
+        tile = _CPU_TILE if jax.default_backend() == "cpu" else len(indices)
+        if len(indices) <= tile:
+            return jax.vmap(self.one, (None, 0))(tables, stream_of(root, indices))
+        tiles = jnp.pad(indices, (0, -len(indices) % tile)).reshape(-1, tile)
+        drawn = lax.map(lambda part: Tabled.many(self, tables, root, part), tiles)
+        return drawn.reshape(-1)[: len(indices)]
+
+    def plan(self, root: Array, options: Options) -> Any:
+        return self.tables()
+
+    def draw(
+        self, root: Array, plan: Any, first: Array, count: Array, rows: int, options: Options
+    ) -> Samples:
+        tables, valid = plan
+        states = self.many(tables, root, first + jnp.arange(rows, dtype=jnp.uint32))
+        obtained = valid & (states >= 0)
+        return Samples(
+            states=jnp.where(obtained, states, no_states(self.state_shape(), rows)),
+            horizon=jnp.zeros(rows, jnp.int32),
+            coalesced=obtained,
+        )
