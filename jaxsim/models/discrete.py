@@ -23,10 +23,11 @@ from jaxsim.variates.discrete import (
     linear_comparisons,
     table_cells,
 )
-from jaxsim.variates.stream import Stream
-from jaxsim.variates.tabled import Tabled
+from jaxsim.variates.stream import Stream, stream_of
+from jaxsim.variates.tabled import Tabled, in_tiles
 
 METHODS = ("alias", "tabulation", "binary", "huffman", "linear", "rejection")
+_ALIAS_TILE = 1 << 13
 _REPORTED_OUTCOMES = 256
 # Beyond this, `check` bounds the Huffman tree's cost by the entropy and does not build it.
 _COSTED_OUTCOMES = 1 << 16
@@ -44,6 +45,13 @@ class _Indices(Tabled):
 
     def one(self, tables: Any, stream: Stream) -> Array:
         return tables.draw(stream)[0]
+
+    def many(self, tables: Any, root: Array, indices: Array) -> Array:
+        if self.method != "alias":
+            return super().many(tables, root, indices)
+        # A draw needs so few bits that all share one stream, which halves the work of the cipher.
+        stream = stream_of(root, 0)
+        return in_tiles(lambda part: tables.table.draw_many(stream, part), indices, _ALIAS_TILE)
 
     def state_shape(self) -> Any:
         return jax.ShapeDtypeStruct((), jnp.int32)

@@ -18,6 +18,8 @@ Result = TypeVar("Result")
 
 _CHUNK_BYTES = 1 << 25
 _FEWEST_ROWS = 1024
+# A CPU device adopts an array with this alignment, and copies any other.
+_ALIGNMENT = 64
 
 
 @dataclass(frozen=True)
@@ -66,3 +68,21 @@ class Run:
         if not self._sizes.pilots and stop - start > size:
             draw(start, 0)  # compiles once, where each thread would compile for itself
         return ordered_map(process, range(start, stop, size))
+
+
+def joined(chunks: Iterator[Samples], count: int) -> Samples:
+    """The chunks as one batch of `count` rows, which takes its memory only once."""
+
+    def room(leaf: np.ndarray) -> np.ndarray:
+        size = count * leaf[:1].nbytes
+        memory = np.empty(size + _ALIGNMENT, np.uint8)
+        aligned = memory[-memory.ctypes.data % _ALIGNMENT :][:size]
+        return aligned.view(leaf.dtype).reshape(count, *leaf.shape[1:])
+
+    whole, row = None, 0
+    for chunk in chunks:
+        whole = jax.tree.map(room, chunk) if whole is None else whole
+        for target, part in zip(*map(jax.tree.leaves, (whole, chunk)), strict=True):
+            target[row : row + len(part)] = part
+        row += len(chunk.horizon)
+    return jax.device_put(whole)

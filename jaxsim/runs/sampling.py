@@ -3,8 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
@@ -17,7 +15,7 @@ from jaxsim.core.model import Model
 from jaxsim.core.pytree import is_traced
 from jaxsim.core.sampler import Samples
 from jaxsim.core.validation import whole_number
-from jaxsim.runs.chunks import Run
+from jaxsim.runs.chunks import Run, joined
 from jaxsim.variates.stream import root_of
 
 MAX_KEPT_BYTES = 1 << 34
@@ -69,8 +67,7 @@ def sample(
     if is_traced((run.root, model)) or is_staging():
         samples = draw_all(run.root, model, n, options, start)
         return guard(samples, samples.coalesced, samples.horizon) if throw else samples
-    chunks = run.map(lambda chunk: chunk, start, start + n)
-    return jax.tree.map(lambda *parts: jnp.asarray(np.concatenate(parts)), *chunks)
+    return joined(run.map(lambda chunk: chunk, start, start + n), n)
 
 
 def estimate(

@@ -6,7 +6,7 @@ settled by 128 more. Beyond `_COLUMNS` outcomes, one table picks a group and a s
 it, which keeps each column wide enough for the integer masses to be accurate.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -44,24 +44,39 @@ class AliasTable(NamedTuple):
         self, stream: Stream, time: ArrayLike, slot: ArrayLike = 0, row: ArrayLike = 0
     ) -> Array:
         """One outcome, from the slots `slot` to `slot + SLOTS - 1` at `time`."""
-        words = stream.bits(time, slot)[: len(self.levels)]
+        words = stream.bits(time, slot)
+        return lax.cond(
+            self.has_ties,
+            lambda: self._descend(words, row, (stream, time, slot))[0],
+            lambda: self._descend(words, row)[0],
+        )
 
-        def descend(settle_ties: bool) -> Array:
-            choice = jnp.asarray(row, jnp.int32)
-            for depth, (level, word) in enumerate(zip(self.levels, words, strict=True)):
-                columns = level.threshold.shape[1]
-                spare = 32 - (columns - 1).bit_length()
-                column = choice * columns + (word >> spare).astype(jnp.int32)
-                rest, threshold = word & np.uint32((1 << spare) - 1), _take(level.threshold, column)
-                keep = rest < threshold
-                if settle_ties:
-                    more = [*stream.bits(time, slot + 1 + 2 * depth)]
-                    more += stream.bits(time, slot + 2 + 2 * depth)
-                    keep |= (rest == threshold) & is_below(more, _take(level.tie, column))
-                choice = _take(level.outcome, 2 * column + (~keep).astype(jnp.int32))
-            return choice
+    def draw_many(self, stream: Stream, times: Array) -> Array:
+        """`draw` at each of `times`. Ties are so rare that their bits are left until one is met."""
+        choices, tied = jax.vmap(lambda time: self._descend(stream.bits(time), 0))(times)
+        # One array holds both, or the compiler would run the cipher once for each.
+        marked = lax.optimization_barrier(jnp.where(tied, -1, choices))
+        settled = jax.vmap(self.draw, (None, 0))
+        return lax.cond(marked.min() < 0, lambda: settled(stream, times), lambda: marked)
 
-        return lax.cond(self.has_ties, lambda: descend(True), lambda: descend(False))
+    def _descend(
+        self, words: tuple[Array, Array], row: ArrayLike, source: Any = None
+    ) -> tuple[Array, Array]:
+        """The outcome, and whether it met a tie. Those are settled if `source` has more bits."""
+        choice, tied = jnp.asarray(row, jnp.int32), jnp.bool_(False)
+        for depth, (level, word) in enumerate(zip(self.levels, words, strict=False)):
+            columns = level.threshold.shape[1]
+            spare = 32 - (columns - 1).bit_length()
+            column = choice * columns + (word >> spare).astype(jnp.int32)
+            rest, threshold = word & np.uint32((1 << spare) - 1), _take(level.threshold, column)
+            keep, tied = rest < threshold, tied | (rest == threshold)
+            if source:
+                stream, time, slot = source
+                more = [*stream.bits(time, slot + 1 + 2 * depth)]
+                more += stream.bits(time, slot + 2 + 2 * depth)
+                keep |= (rest == threshold) & is_below(more, _take(level.tie, column))
+            choice = _take(level.outcome, 2 * column + (~keep).astype(jnp.int32))
+        return choice, tied
 
     def relabel(self, labels: ArrayLike) -> "AliasTable":
         """The table that draws `labels[i]` in place of `i`, at no extra cost per draw."""

@@ -1,6 +1,7 @@
 """Direct samplers whose tables are built once per run."""
 
 from abc import abstractmethod
+from collections.abc import Callable
 from typing import Any
 
 import jax
@@ -12,6 +13,14 @@ from jaxsim.variates.stream import Stream, stream_of
 
 # A loop under `vmap` waits for its slowest draw, so a CPU takes the rows a few at a time.
 _CPU_TILE = 1024
+
+
+def in_tiles(draw: Callable[[Array], Array], indices: Array, tile: int) -> Array:
+    """`draw(indices)`, which a CPU takes `tile` at a time."""
+    if len(indices) <= tile or jax.default_backend() != "cpu":
+        return draw(indices)
+    tiles = jnp.pad(indices, (0, -len(indices) % tile), mode="edge").reshape(-1, tile)
+    return lax.map(draw, tiles).reshape(-1)[: len(indices)]
 
 
 class Tabled(Sampler):
@@ -26,13 +35,9 @@ class Tabled(Sampler):
         """One draw. It is negative if a loop reached its cap."""
 
     def many(self, tables: Any, root: Array, indices: Array) -> Array:
-        """`one` for each of these samples."""
-        tile = _CPU_TILE if jax.default_backend() == "cpu" else len(indices)
-        if len(indices) <= tile:
-            return jax.vmap(self.one, (None, 0))(tables, stream_of(root, indices))
-        tiles = jnp.pad(indices, (0, -len(indices) % tile)).reshape(-1, tile)
-        drawn = lax.map(lambda part: Tabled.many(self, tables, root, part), tiles)
-        return drawn.reshape(-1)[: len(indices)]
+        """The samples with these indices."""
+        draw = jax.vmap(self.one, (None, 0))
+        return in_tiles(lambda part: draw(tables, stream_of(root, part)), indices, _CPU_TILE)
 
     def plan(self, root: Array, options: Options) -> Any:
         return self.tables()

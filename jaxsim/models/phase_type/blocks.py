@@ -110,7 +110,7 @@ def read_blocks(law: Representation) -> Blocks | None:
     return Blocks(law.initial, blocks) if same.all() else None
 
 
-def series_cost(series: Series, *, loops_everywhere: bool) -> Cost:
+def series_cost(series: Series, *, as_published: bool) -> Cost:
     """The mean operations of a draw."""
     passes = np.array(series.entry, np.float64)
     for stage, successor in enumerate(np.asarray(series.successor)):
@@ -118,5 +118,7 @@ def series_cost(series: Series, *, loops_everywhere: bool) -> Cost:
     passes = passes[:-1]
     odds = np.zeros(len(passes)) if series.odds is None else np.asarray(series.odds)
     phases = float(passes @ (np.asarray(series.crossed) + np.asarray(series.length) * odds))
-    geometrics = float(passes @ (loops_everywhere | (odds > 0)))
-    return Cost(phases, phases + 1 + geometrics, float(passes.sum()) + 2 * geometrics)
+    geometrics = float(passes @ (as_published | (odds > 0)))
+    return Cost(
+        phases, phases + 1 + geometrics, float(passes.sum()) + (1 + as_published) * geometrics
+    )

@@ -1,7 +1,7 @@
 """Conversion to CF-1 form (Cumani) and to monocyclic form (Mocanu and Commault).
 
 Each real eigenvalue becomes a phase and each complex pair a feedback-Erlang block. The initial
-vector then follows from a recurrence, with no eigenvectors, so repeated eigenvalues are no
+vector then follows from a recurrence on the Schur form, with no eigenvectors, so repeated eigenvalues are no
 obstacle. Every result is checked against the law that it came from.
 """
 
@@ -10,6 +10,7 @@ from collections.abc import Iterator
 from itertools import groupby
 
 import numpy as np
+from scipy import linalg
 from scipy.sparse import csgraph
 
 from jaxsim.models.phase_type.blocks import Block, Blocks, block_generator
@@ -24,13 +25,17 @@ _NEGLIGIBLE = 1e-12
 
 def block_bases(law: Representation) -> list[Blocks]:
     """The law on series of blocks, fewest phases first. Their initial vectors may be negative."""
-    eigenvalues, found = np.linalg.eigvals(law.generator), {}
+    triangle, vectors = linalg.rsf2csf(*linalg.schur(law.generator))
+    eigenvalues, found = np.diag(triangle), {}
     for width in _CLUSTER_WIDTHS:
         # A block that decays just as slowly as the law is shorter, but does not always serve.
         for margin in (-1e-9, 1e-3):
-            blocks = tuple(_blocks(_clustered(eigenvalues, width), margin))
+            clustered = _clustered(eigenvalues, width)
+            blocks, values = _blocks(clustered, margin)
             if blocks not in found and 0 < sum(b.length for b in blocks) <= MAX_BLOCK_PHASES:
-                found[blocks] = _in_basis(law, list(blocks))
+                found[blocks] = _in_basis(
+                    law, blocks, *_ordered(triangle, vectors, clustered, values)
+                )
     bases = [basis for basis in found.values() if basis is not None]
     return sorted(bases, key=lambda basis: (len(basis.initial), len(basis.blocks)))
 
@@ -60,36 +65,59 @@ def _clustered(eigenvalues: np.ndarray, width: float) -> np.ndarray:
     return np.where(np.abs(means.imag) <= 1e-12 * np.abs(means), means.real, means)
 
 
-def _blocks(eigenvalues: np.ndarray, margin: float) -> list[Block]:
-    """A block for each eigenvalue, slowest first; none if some pair would need too long a one."""
+def _blocks(
+    eigenvalues: np.ndarray, margin: float
+) -> tuple[tuple[Block, ...], tuple[complex, ...]]:
+    """Blocks, slowest first, and the eigenvalue of each; none if some block would be too long."""
     rates = np.sort(-eigenvalues[eigenvalues.imag == 0].real)
     if not len(rates):
-        return []
-    blocks = [Block(len(list(same)), float(rate)) for rate, same in groupby(rates)]
+        return (), ()
+    pairs = [(Block(len(list(same)), float(rate)), -rate) for rate, same in groupby(rates)]
     for value in eigenvalues[eigenvalues.imag > 0]:
         decay, turn = -value.real, value.imag
         room = decay - rates[0] * (1 + margin)
         length = max(3, math.ceil(math.pi / math.atan2(room, turn))) if room > 0 else math.inf
         if length > MAX_BLOCK_PHASES:
-            return []
+            return (), ()
         # The block's eigenvalues lie on a circle about -rate, and this pair is next to the slowest.
         radius = turn / math.sin(2 * math.pi / length)
         rate = decay + radius * math.cos(2 * math.pi / length)
-        blocks.append(Block(int(length), rate, (radius / rate) ** length))
-    return [blocks[0], *sorted(blocks[1:], key=lambda block: block.decay)]
+        pairs.append((Block(int(length), rate, (radius / rate) ** length), value))
+    blocks, values = zip(pairs[0], *sorted(pairs[1:], key=lambda pair: pair[0].decay), strict=True)
+    return blocks, values
 
 
-def _in_basis(law: Representation, blocks: list[Block]) -> Blocks | None:
+def _ordered(
+    triangle: np.ndarray, vectors: np.ndarray, eigenvalues: np.ndarray, values: tuple[complex, ...]
+) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
+    """The Schur form with its eigenvalues in the order of their blocks, and the block of each."""
+    upper = eigenvalues.real + 1j * np.abs(eigenvalues.imag)
+    owners = np.abs(upper[:, None] - np.array(values)).argmin(axis=1).tolist()
+    for place in range(len(owners)):
+        first = place + int(np.argmin(owners[place:]))
+        triangle, vectors, _ = linalg.lapack.ztrexc(triangle, vectors, first + 1, place + 1)
+        owners.insert(place, owners.pop(first))
+    return triangle, vectors, np.array(owners)
+
+
+def _in_basis(
+    law: Representation,
+    blocks: tuple[Block, ...],
+    triangle: np.ndarray,
+    vectors: np.ndarray,
+    owners: np.ndarray,
+) -> Blocks | None:
     """Solves `A W = W G` column by column from the exit, and returns `initial W`."""
-    columns, flow = [], law.exits
-    for length, rate, feedback, *_ in reversed(blocks):
+    columns, flow = [], vectors.conj().T @ law.exits
+    for index, (length, rate, feedback, *_) in reversed(list(enumerate(blocks))):
         last = flow / (rate * (1 - feedback))
         flow = rate * last
         for _phase in range(length):
             columns.append(flow / rate)
-            flow = law.generator @ columns[-1] + rate * columns[-1]
-        flow = flow - rate * feedback * last
-    initial, mass = law.initial @ np.column_stack(columns[::-1]), law.initial.sum()
+            flow = triangle @ columns[-1] + rate * columns[-1]
+        # The block cancels its own modes. What rounding left of them, slower blocks would magnify.
+        flow = np.where(owners < index, flow - rate * feedback * last, 0)
+    initial, mass = (law.initial @ vectors @ np.column_stack(columns[::-1])).real, law.initial.sum()
     if not abs(initial.sum() - mass) < 1e-6:
         return None
     form = Blocks(tidy(initial, mass), blocks)

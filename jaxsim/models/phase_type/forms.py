@@ -31,7 +31,7 @@ def find_forms(law: Representation) -> Found:
 def form_cost(form: Any, method: str) -> Cost:
     """The mean operations of one draw."""
     if isinstance(form, Series):
-        return series_cost(form, loops_everywhere=method == "monocyclic")
+        return series_cost(form, as_published=method == "monocyclic")
     entry, moves = (np.asarray(part, np.float64) for part in form[:2])
     jumps = moves[:, :-1] / moves.sum(axis=1, keepdims=True)
     visits = float(np.linalg.solve(np.eye(len(moves)) - jumps.T, entry[:-1]).sum())

@@ -98,7 +98,7 @@ class PhaseType(Model):
         form = self.forms[_METHODS[method][0]]
         fresh = jnp.all(self.initial == self.source[0]) & jnp.all(self.generator == self.source[1])
         if isinstance(form, Series):
-            return Stages(form, fresh, loops_everywhere=method == "monocyclic")
+            return Stages(form, fresh, as_published=method == "monocyclic")
         return (NeutsPagano if method == "neuts-pagano" else Play)(form, fresh & _absorbs(form))
 
     def metrics(self) -> dict[str, Metric]:

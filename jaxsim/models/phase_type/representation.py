@@ -11,7 +11,7 @@ from jaxsim.variates.phase_type.chain import Chain
 
 Floats = NDArray[np.float64]
 #: How far two representations of one law may differ through rounding.
-TOLERANCE = 1e-8
+TOLERANCE = 1e-10
 
 
 class Representation(NamedTuple):

@@ -15,8 +15,8 @@ from jaxsim.variates.tabled import Tabled
 MAX_MEAN_VISITS = 1e6
 #: The cap on the loops of one draw.
 MAX_VISITS = 1 << 30
-# A uniform is at least 2^-33, so a product kept above this stays a normal float32.
-_FLOOR = 2.0**-40
+# A uniform is at least 2^-33. Times two of them, a product above the floor is a normal float32.
+_FLOOR, _SHIFT = 2.0**-50, 2.0**66
 
 
 class Cost(NamedTuple):
@@ -36,7 +36,7 @@ def first_choice() -> Cost:
 
 
 class Product(NamedTuple):
-    """A product of uniforms, as `value * _FLOOR ** shifts`."""
+    """A product of uniforms, as `value / _SHIFT ** shifts`."""
 
     value: Array
     shifts: Array
@@ -46,13 +46,13 @@ class Product(NamedTuple):
         return Product(jnp.ones(shape, float), jnp.zeros(shape, jnp.int32))
 
     def times(self, factor: Array) -> "Product":
-        value = self.value * factor
-        small = value < _FLOOR
-        return Product(jnp.where(small, value / _FLOOR, value), self.shifts + small)
+        """With one or two more. It shifts first, so that only one result needs the cipher."""
+        small = self.value < _FLOOR
+        return Product(self.value * jnp.where(small, _SHIFT, 1) * factor, self.shifts + small)
 
     def erlang(self) -> Array:
         """The sum of one exponential of rate 1 for each factor, by a single logarithm."""
-        return self.shifts.astype(float) * -math.log(_FLOOR) - jnp.log(self.value)
+        return self.shifts.astype(float) * math.log(_SHIFT) - jnp.log(self.value)
 
 
 class Generator(Tabled):

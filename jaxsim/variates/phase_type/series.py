@@ -35,10 +35,10 @@ class Series(NamedTuple):
 class Stages(Generator):
     """Draws one Erlang for each stage, after a geometric number of loops."""
 
-    def __init__(self, series: Series, valid: Array, *, loops_everywhere: bool) -> None:
-        """With `loops_everywhere`, as published, even a block with no feedback draws its loops."""
+    def __init__(self, series: Series, valid: Array, *, as_published: bool) -> None:
+        """As published, every block draws its loops, feedback or not, and with two logarithms."""
         self.series, self.valid = jax.tree.map(jnp.asarray, series), valid
-        self.loops_everywhere = loops_everywhere
+        self.as_published = as_published
 
     def tables(self) -> tuple[AliasTable, Array]:
         table = alias_table(self.series.entry.astype(jnp.float32))
@@ -52,11 +52,14 @@ class Stages(Generator):
             time, phases = stage + 1, series.crossed[stage]
             if series.odds is not None:
                 odds = series.odds[stage]
-                loops = jnp.log(uniform(*stream.bits(time))) / -jnp.log1p(1 / odds)
+                slope = _slope(odds) if self.as_published else _slope(series.odds)[stage]
+                loops = jnp.log(uniform(*stream.bits(time))) / slope
                 extra = jnp.minimum(jnp.floor(loops) * series.length[stage], MAX_VISITS)
                 phases += extra.astype(phases.dtype)
-                drawn = self.loops_everywhere | (odds > 0)
-                cost = cost.plus(uniforms=drawn, logarithms=jnp.int32(2) * drawn)
+                drawn = self.as_published | (odds > 0)
+                cost = cost.plus(
+                    uniforms=drawn, logarithms=jnp.int32(1 + self.as_published) * drawn
+                )
             product, factors = _product(stream, time, phases)
             total += product.erlang() / series.rate[stage]
             return series.successor[stage], total, cost.plus(phases, factors, logarithms=1)
@@ -66,15 +69,18 @@ class Stages(Generator):
         return jnp.where(cost.phases < MAX_VISITS, total, -1), cost
 
 
+def _slope(odds: Array) -> Array:
+    """The logarithm of the chance of looping again."""
+    return -jnp.log1p(1 / odds)
+
+
 def _product(stream: Stream, time: Array, count: Array) -> tuple[Product, Array]:
     """`count` uniforms multiplied together, two to a slot, and how many went in."""
 
-    def multiply(carry: tuple[Product, Array, Array]) -> tuple[Product, Array, Array]:
-        product, factors, slot = carry
-        for word in stream.bits(time, slot):
-            wanted = factors < count
-            product, factors = product.times(jnp.where(wanted, uniform(word), 1)), factors + wanted
-        return product, factors, slot + 1
+    def multiply(carry: tuple[Product, Array]) -> tuple[Product, Array]:
+        product, factors = carry
+        first, second = map(uniform, stream.bits(time, factors + 1))
+        both = factors + 1 < count
+        return product.times(first * jnp.where(both, second, 1)), factors + 1 + both
 
-    start = Product.empty(), jnp.int32(0), jnp.int32(1)
-    return lax.while_loop(lambda carry: carry[1] < count, multiply, start)[:2]
+    return lax.while_loop(lambda carry: carry[1] < count, multiply, (Product.empty(), jnp.int32(0)))
