@@ -1,11 +1,17 @@
 """How a model moves forwards in time: all that the forward simulators need of it."""
 
 from abc import ABC, abstractmethod
+from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
+
+from jaxsim.core.errors import InputError, shown
+from jaxsim.core.fields import state_fields
+from jaxsim.core.validation import real_array, require
 
 if TYPE_CHECKING:
     from jaxsim.core.model import EventChain
@@ -35,12 +41,31 @@ class Dynamics(ABC):
         """Some valid state, on the host. It has the shapes and types of a sample."""
 
     @abstractmethod
-    def holds(self, state: Any) -> bool:
-        """Whether a value of those shapes and types is a state."""
-
-    @abstractmethod
     def advance(self, plan: Any, carried: Any, event: Any, noise: Any) -> Visit:
         """One step."""
+
+    def holds(self, state: Any) -> bool:
+        """Whether a value with the shapes and types of a state is one."""
+        return True
+
+    def read(self, start: Any) -> Any:
+        """A user's state, in the model's own types. One with fields may come as a mapping."""
+        template = self.initial_state()
+        fields, structure = state_fields(template), jax.tree.structure(template)
+        if jax.tree_util.treedef_is_leaf(structure):
+            parts = {"start": start}
+        else:
+            given = jax.tree.map(
+                partial(real_array, "start"), start, is_leaf=lambda node: isinstance(node, list)
+            )
+            given = state_fields(given)
+            if set(given) != set(fields):
+                raise InputError(f"start is {shown(start)}; give the fields {', '.join(fields)}")
+            parts = {f"start.{name}": given[name] for name in fields}
+        leaves = map(_entry, parts, parts.values(), fields.values())
+        if not self.holds(state := jax.tree.unflatten(structure, leaves)):
+            raise InputError(f"start is {shown(start)}; give one of the model's states")
+        return state
 
     def event_rates(self) -> Array | None:
         """If there are any, the simulator picks each step's `event` in proportion to them."""
@@ -81,3 +106,14 @@ class Events(Dynamics):
 
     def advance(self, plan: Any, carried: Any, event: Any, noise: Any) -> Visit:
         return Visit(carried, 1, self.model.step(carried, event))
+
+
+def _entry(key: str, value: Any, like: np.ndarray) -> np.ndarray:
+    values = real_array(key, value)
+    if values.size != like.size and values.ndim:
+        raise InputError(f"{key} holds {values.size:,} numbers; give {like.size:,}, or one for all")
+    values = values.reshape(like.shape) if values.ndim else np.full(like.shape, values)
+    require(key, values, np.abs(values) <= 2**30, "use a finite number, at most 2^30 in size")
+    if like.dtype.kind != "f":
+        require(key, values, values.astype(like.dtype) == values, "use a whole number in range")
+    return values.astype(like.dtype)

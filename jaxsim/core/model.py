@@ -17,6 +17,8 @@ from jaxsim.core.metric import Metric
 from jaxsim.core.pytree import is_traced
 from jaxsim.core.sampler import Sampler
 
+_LISTED_ENTRIES = 1 << 24
+
 
 @dataclass(frozen=True)
 class Method:
@@ -148,6 +150,8 @@ class EventChain(FiniteChain):
 
     def holds(self, state: NDArray[np.int32]) -> bool:
         """Whether an integer array of the right shape is a state."""
+        if self.state_count() * state.size > _LISTED_ENTRIES:
+            raise InputError('start: too many states to look it up; use "perfect" or "initial"')
         return bool(np.any(np.all((self.states() == state).reshape(-1, state.size), axis=1)))
 
     def dynamics(self) -> Dynamics:

@@ -27,7 +27,7 @@ from jaxsim.forward.trajectories import (
     observed,
     plan_trajectories,
 )
-from jaxsim.runs.starts import commonest_state, given_state, perfect_starts, start_name
+from jaxsim.runs.starts import commonest_state, perfect_starts, start_name
 from jaxsim.variates.stream import root_of
 
 #: Each method's default number of batches or replications.
@@ -83,7 +83,7 @@ def simulate(
         raise InputError("simulate makes its intervals on the host; call it outside jit and vmap")
     if not isinstance(method, str) or method not in METHODS:
         raise unknown("method", method, METHODS)
-    confidence, origin = checked_confidence(confidence), start_name(model, start)
+    confidence, origin = checked_confidence(confidence), start_name(model, start, method)
     count = METHODS[method] if replications is None else replications
     count = whole_number("replications", count, 2, MAX_REPLICATIONS)
     paths, parts = (1, count * _PARTS_OF_A_BATCH) if method == "ergodic" else (count, 2)
@@ -104,7 +104,7 @@ def simulate(
         if origin == "perfect":
             state = commonest_state(key, model, run.entries)
         else:
-            state = given_state(dynamics, start) if origin == "given" else dynamics.initial_state()
+            state = dynamics.read(start) if origin == "given" else dynamics.initial_state()
         states = jax.tree.map(lambda leaf: np.broadcast_to(leaf, (paths, *np.shape(leaf))), state)
     edges = warm_up + np.arange(parts + 1) * length // parts
     sums = run.sums(states, edges, to_home=method == "regeneration")

@@ -40,8 +40,9 @@ def same(first, second):
 
 
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.name)
-def test_examples_load_and_have_a_sampler(path):
-    assert jaxsim.check(jaxsim.load(path)).method
+def test_examples_load_and_can_be_run(path):
+    model = jaxsim.load(path)
+    assert jaxsim.check(model).method or model.dynamics()
 
 
 @pytest.mark.parametrize(

@@ -21,6 +21,7 @@ from jaxsim.core.sampler import Sampler
 from jaxsim.core.validation import check_weights, real_array, require
 from jaxsim.models.box import box_size, checked_corners
 from jaxsim.models.event_model import user_metric
+from jaxsim.models.hybrid.forward import RuleDynamics
 from jaxsim.models.hybrid.order import find_disorder
 from jaxsim.models.hybrid.rules import HybridState, RuleBracket, Rules, finest_epsilon
 from jaxsim.models.hybrid.settings import check_precision, check_settings, checked_pair
@@ -97,6 +98,9 @@ class HybridModel(Model):
             "mode": Metric(lambda state: state.mode, *self.rules.modes),
             "fluid": Metric(lambda state: state.fluid, *self.rules.fluids),
         } | {name: user_metric(value, state) for name, value in self.reported}
+
+    def dynamics(self) -> RuleDynamics:
+        return RuleDynamics(self)
 
     def checked_start(self, start: Any) -> Any:
         modes, fluids = self.rules.modes, self.rules.fluids

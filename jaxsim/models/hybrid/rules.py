@@ -68,6 +68,14 @@ class Rules:
         """The drift, as floats."""
         return jnp.asarray(self.drift(mode, fluid, parameters), float)
 
+    def held_speed(self, mode: Array, fluid: Array, parameters: Any) -> Array:
+        """The drift of a fluid that stops at its limits."""
+        speed = self.speed(mode, self.confine(fluid), parameters)
+        if fluid.size == 1:
+            return speed  # a lone fluid never turns back within a stay, so it is stopped afterwards
+        low, high = self.fluids
+        return jnp.where((fluid <= low) & (speed < 0) | (fluid >= high) & (speed > 0), 0, speed)
+
     def image(
         self, mode: Array, fluid: Array, event: Array, parameters: Any
     ) -> tuple[Array, Array]:
@@ -116,11 +124,7 @@ class RuleBracket(Bracket):
         return jax.vmap(self.rules.image, (0, 0, None, None))(modes, fluids, mark, model.parameters)
 
     def drift(self, model: Any, mode: Array, fluid: Array) -> Array:
-        speed = self.rules.speed(mode, self.rules.confine(fluid), model.parameters)
-        if fluid.size == 1:
-            return speed  # a lone fluid never turns back within a stay, so it is stopped afterwards
-        low, high = self.rules.fluids
-        return jnp.where((fluid <= low) & (speed < 0) | (fluid >= high) & (speed > 0), 0, speed)
+        return self.rules.held_speed(mode, fluid, model.parameters)
 
     def confine(self, model: Any, fluid: Array) -> Array:
         return self.rules.confine(fluid)

@@ -16,6 +16,7 @@ from jaxsim.core.sampler import Sampler
 from jaxsim.core.validation import positive_number, whole_number
 from jaxsim.models.hybrid import cache
 from jaxsim.models.hybrid.cache_bounds import Envelope, NodesFirst, finest_epsilon, is_sensible
+from jaxsim.models.hybrid.forward import CacheDynamics
 from jaxsim.models.hybrid.settings import check_precision, check_settings, checked_pair
 from jaxsim.variates.alias import alias_table
 from jaxsim.variates.direct import Direct
@@ -107,6 +108,9 @@ class Squirrel(Model):
         nodes = self.max_nodes * self.join_rate / (self.join_rate + self.leave_rate)
         means = {"nodes": nodes, "fluid": fluid, "hit_probability": fluid / self.files}
         return "balance equations for alpha = 1", means
+
+    def dynamics(self) -> CacheDynamics:
+        return CacheDynamics(self)
 
     def checked_start(self, start: Any) -> Any:
         middle = self.max_nodes // 2, self.files / 2

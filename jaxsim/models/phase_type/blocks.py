@@ -47,7 +47,7 @@ class Blocks(NamedTuple):
 
     def single_phases(self) -> "Blocks":
         """A block for each phase. No block may have feedback."""
-        rates = np.repeat(*zip(*((b.rate, b.length) for b in self.blocks), strict=True))
+        rates = [block.rate for block in self.blocks for _ in range(block.length)]
         return Blocks(self.initial, [Block(1, rate) for rate in rates])
 
     def series(self, *, loops: bool = False) -> Series:
@@ -96,7 +96,7 @@ def read_blocks(law: Representation) -> Blocks | None:
     rates, onward = -np.diag(matrix), np.append(np.diag(matrix, 1), 0)
     # A phase that is looped back to starts a block, even after one of the same rate.
     joined = (onward[:-1] == rates[:-1]) & (rates[:-1] == rates[1:])
-    joined &= ~np.tril(matrix, -1).any(axis=0)[1:]
+    joined &= ~np.tril(matrix, -1)[:, 1:].any(axis=0)
     blocks, start = [], 0
     for last in np.flatnonzero(np.append(~joined, True)).tolist():
         feedback = matrix[last, start] / rates[last] if last > start else 0.0

@@ -1,8 +1,8 @@
 """Conversion to CF-1 form (Cumani) and to monocyclic form (Mocanu and Commault).
 
 Each real eigenvalue becomes a phase and each complex pair a feedback-Erlang block. The initial
-vector then follows from a recurrence on the Schur form, with no eigenvectors, so repeated eigenvalues are no
-obstacle. Every result is checked against the law that it came from.
+vector then follows from a recurrence on the Schur form, with no eigenvectors, so repeated
+eigenvalues are no obstacle. Every result is checked against the law that it came from.
 """
 
 import math
@@ -133,7 +133,8 @@ def _tails(basis: Blocks) -> Iterator[Blocks]:
     generator = block_generator(basis.blocks)
     exits, fastest = -generator.sum(axis=1), max(block.rate for block in basis.blocks)
     for rate in fastest * 1.25 ** np.arange(1, 24):
-        initial, tail = basis.initial, []
+        initial = basis.initial
+        tail: list[float] = []
         while len(tail) < MAX_TAIL and (absorbed := initial @ exits / rate) > -_NEGLIGIBLE:
             tail.append(absorbed)
             initial = initial + initial @ generator / rate

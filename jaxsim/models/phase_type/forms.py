@@ -73,7 +73,7 @@ def _shapes(given: Representation) -> tuple[dict[str, Blocks], list[Blocks | Rep
     written = read_blocks(given) or read_blocks(law)
     bases = block_bases(law) if len(law.initial) <= MAX_CONVERTED else []
     mixtures = [found for found in (written, *(cheapest_mixture(law, b) for b in bases)) if found]
-    shapes = {}
+    shapes: dict[str, Blocks] = {}
     for mixture in mixtures:
         inner = mixture.blocks[:-1]
         if not any(b.feedback for b in mixture.blocks) and not any(b.linked for b in inner):

@@ -242,7 +242,7 @@ def phase_type(
 def _searched(law: Representation) -> PhaseType:
     initial, generator = (np.array(part) for part in law)
     forms = dict(find_forms(law).forms)
-    return PhaseType(initial=initial, generator=generator, forms=forms, source=tuple(law))
+    return PhaseType(initial=initial, generator=generator, forms=forms, source=(law[0], law[1]))
 
 
 def _unsearched(initial: Array, generator: Array) -> PhaseType:

@@ -9,7 +9,7 @@ from scipy.sparse import csgraph
 
 from jaxsim.variates.phase_type.chain import Chain
 
-Floats = NDArray[np.float64]
+Floats = NDArray[np.floating]
 #: How far two representations of one law may differ through rounding.
 TOLERANCE = 1e-10
 

@@ -80,7 +80,7 @@ class LinearCongruential:
         return _sum(_product(state, Wide(*leap[0]), self.modulus), Wide(*leap[1]), self.modulus)
 
     def _advance(self, state: Wide, steps: Array, bits: int) -> Wide:
-        def leap(state: Wide, power: tuple[Array, Array]) -> tuple[Wide, None]:
+        def leap(state: Wide, power: Any) -> tuple[Wide, None]:
             return choose((steps >> power[0]) & 1 == 1, self._apply(power[1], state), state), None
 
         leaps = np.stack([self._wide_leap(1 << bit) for bit in range(bits)])

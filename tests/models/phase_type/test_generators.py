@@ -1,0 +1,97 @@
+import dataclasses
+import json
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+from scipy import stats
+
+import jaxsim
+from jaxsim import phase_type
+from jaxsim.variates.stream import root_of, stream_of
+from tests.laws import CONFIGS, KEY, SIGNIFICANCE, assert_lowers, chi_square
+
+N = 1 << 16
+EXAMPLE = jaxsim.load(CONFIGS / "phase_type.toml")
+# Both have a mass at zero.
+BRANCHES = phase_type([0.5, 0.3], form="hyper-erlang", rates=[1, 6], lengths=[2, 5])
+LOOPS = phase_type(
+    [0.3, 0.1, 0.1, 0.1, 0.2], form="monocyclic", rates=[2, 9], lengths=[2, 3], feedback=[0.6, 0.3]
+)
+CASES = {
+    "cheapest": EXAMPLE,
+    "play": EXAMPLE,
+    "neuts-pagano": LOOPS,
+    "hyper-erlang": BRANCHES,
+    "cf1": BRANCHES,
+    "monocyclic": LOOPS,
+}
+
+
+def fit(times, law):
+    """The p-value of counts at zero and in 60 intervals, under the matrix exponential."""
+    edges = law.moment(1) * np.r_[0, np.geomspace(0.01, 8, 60)]
+    cells = np.searchsorted(edges, np.asarray(times))
+    return chi_square(cells, np.arange(62), np.diff(law.cdf(edges), prepend=0, append=1))
+
+
+@pytest.mark.parametrize("method", CASES)
+def test_each_generator_has_the_law_and_the_cost_of_its_formula(method):
+    law = CASES[method]
+
+    @jax.jit
+    def counted(law):
+        generator = law.sampler(method)
+        streams = stream_of(root_of(KEY), jnp.arange(N))
+        return jax.vmap(generator.counted, (None, 0))(generator.tables()[0], streams)
+
+    times, counts = counted(law)
+    assert fit(times, law) > SIGNIFICANCE > fit(1.04 * times, law)
+    for count, mean in zip(map(np.asarray, counts), law.cost(method), strict=True):
+        assert abs(count.mean() - mean) <= 4 * stats.sem(count)
+    if method in ("cheapest", "play", "neuts-pagano"):  # lanes and tiles change no sample
+        drawn = jaxsim.sample(KEY, law, 3000, method=method, start=50).states
+        np.testing.assert_allclose(drawn, times[50:3050], rtol=1e-4, atol=1e-6)
+        assert_lowers(law, method=method)
+
+
+@pytest.mark.parametrize("method", ["hyper-erlang", "neuts-pagano"])
+def test_long_erlangs_do_not_underflow(method):
+    if method == "hyper-erlang":
+        law = phase_type([1], form="hyper-erlang", rates=[3], lengths=[500])
+    else:
+        law = phase_type([1, 0], [[-1, 1], [0.998, -1]])
+    times = np.asarray(jaxsim.sample(KEY, law, 2048, method=method).states, np.float64)
+    cdf = stats.gamma(500, scale=1 / 3).cdf if method == "hyper-erlang" else law.cdf
+    assert stats.kstest(times, cdf).pvalue > SIGNIFICANCE
+
+
+def test_traced_rates_are_played_as_given_and_checked():
+    def draw(generator):
+        law = LOOPS.replace(generator=generator)
+        return jaxsim.sample(KEY, law, 8192, throw=False)
+
+    closed = LOOPS.generator - np.diag(LOOPS.generator.sum(axis=1))
+    samples = jax.jit(jax.vmap(draw))(np.stack([2 * LOOPS.generator, closed, -LOOPS.generator]))
+    assert fit(2 * samples.states[0], LOOPS) > SIGNIFICANCE
+    assert samples.coalesced[0].all() and not samples.coalesced[1:].any()
+
+
+def test_stale_forms_give_no_sample_under_jit():
+    @jax.jit
+    def draw(law, factor):
+        law = dataclasses.replace(law, generator=factor * law.generator)
+        return jaxsim.sample(KEY, law, 8, throw=False).coalesced
+
+    assert draw(EXAMPLE, 1.0).all() and not draw(EXAMPLE, 2.0).any()
+
+
+def test_the_command_draws_a_form_from_a_file(command, tmp_path):
+    path = tmp_path / "law.toml"
+    path.write_text('kind = "phase_type"\nform = "CF-1"\ninitial = [0.5, 0.25]\nrates = [1, 4]')
+    code, output, _ = command("sample", path, "--json", "--confidence", "0.9999")
+    time = json.loads(output)["metrics"]["time"]
+    assert code == 0 and time["low"] < 0.5 * 1.25 + 0.25 * 0.25 < time["high"]
+    code, _, error = command("sample", CONFIGS / "phase_type.toml", "--method", "cf1")
+    assert code == 2 and "no CF-1 form" in error
