@@ -83,7 +83,8 @@ def mixture(key: Array, weights: Any, components: Sequence[Callable[[Array], Any
 
     The components must return the same shapes. Traced weights that make no sense raise.
     """
-    if not is_traced(weights):
+    checked = not is_traced(weights)
+    if checked:
         weights = check_weights("weights", weights)
         weights = weights / weights.max()
     weights = jnp.asarray(weights, jnp.float32)
@@ -96,8 +97,9 @@ def mixture(key: Array, weights: Any, components: Sequence[Callable[[Array], Any
         choice = table.draw(stream, 0)
         return jax.tree.map(lambda *parts: jnp.stack(parts)[choice], *drawn)
 
+    drawn = jax.vmap(one)(_streams(key, n))
     problem = "weights are negative, not finite or all zero; give at least one positive weight"
-    return _unless(~table.valid, problem, jax.vmap(one)(_streams(key, n)))
+    return drawn if checked else _unless(~table.valid, problem, drawn)
 
 
 def poisson(key: Array, mean: Any, n: int, *, max_mean: float = 1e4) -> Array:

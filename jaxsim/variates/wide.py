@@ -56,4 +56,4 @@ def choose(condition: Array, first: Any, second: Any) -> Any:
 
 
 def _product(first: Array, second: Array) -> Wide:
-    return Wide(lax.mulhi(first, second), first * second)
+    return Wide(lax.mulhi(first, second), lax.mul(first, second))

@@ -136,7 +136,7 @@ def test_the_search_finds_known_optima(example):
     assert example.cost().phases < 0.65 * example.cost("monocyclic").phases
     assert_same_law(example, example.to_cheapest())
     disguised = phase_type([0.3, 0.7], form="hyper-erlang", rates=[1, 5], lengths=[1, 1]).to_cf1()
-    assert disguised.cost("play").phases > 1.4
+    assert disguised.cost("play").phases == pytest.approx(1 + 0.3 * (1 - 1 / 5))
     assert disguised.cost().phases == disguised.cost("hyper-erlang").phases == pytest.approx(1)
     exponential = phase_type([1, 0, 0], np.roll(np.eye(3), 1, 1) * 9 - 10 * np.eye(3))
     assert exponential.cost().phases == pytest.approx(1)
