@@ -98,8 +98,8 @@ class Events(Dynamics):
     def initial_state(self) -> Any:
         return self.model.initial_state()
 
-    def holds(self, state: Any) -> bool:
-        return self.model.holds(state)
+    def read(self, start: Any) -> Any:
+        return self.model.checked_start(super().read(start))
 
     def event_rates(self) -> Array:
         return self.model.event_rates()

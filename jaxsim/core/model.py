@@ -17,8 +17,6 @@ from jaxsim.core.metric import Metric
 from jaxsim.core.pytree import is_traced
 from jaxsim.core.sampler import Sampler
 
-_LISTED_ENTRIES = 1 << 24
-
 
 @dataclass(frozen=True)
 class Method:
@@ -147,12 +145,6 @@ class EventChain(FiniteChain):
     @abstractmethod
     def initial_state(self) -> NDArray[np.int32]:
         """Some valid state."""
-
-    def holds(self, state: NDArray[np.int32]) -> bool:
-        """Whether an integer array of the right shape is a state."""
-        if self.state_count() * state.size > _LISTED_ENTRIES:
-            raise InputError('start: too many states to look it up; use "perfect" or "initial"')
-        return bool(np.any(np.all((self.states() == state).reshape(-1, state.size), axis=1)))
 
     def dynamics(self) -> Dynamics:
         return Events(self)

@@ -143,9 +143,6 @@ class EventModel(CoupledChain):
     def initial_state(self) -> NDArray[np.int32]:
         return self.rules.box[0]
 
-    def holds(self, state: NDArray[np.int32]) -> bool:
-        return bool(np.all((state >= self.rules.box[0]) & (state <= self.rules.box[1])))
-
     def event_rates(self) -> Array:
         return jnp.ravel(self.rates)
 

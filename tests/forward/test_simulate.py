@@ -15,10 +15,10 @@ SQUIRREL = {"max_nodes": 3, "files": 100, "theta": 0.1, "alpha": 1, "integrator"
 SQUIRREL |= {"join_rate": 1, "leave_rate": 1, "request_rate": 1}
 
 
-def pair(arrival_rate=0.8, service_rate=1.0):
-    """Two queues that never meet, so that each run gives two independent intervals."""
-    rates = {"capacity": 4, "arrival_rate": arrival_rate, "service_rate": service_rate}
-    return jaxsim.open_network([Queue("a", **rates), Queue("b", **rates)])
+def queues(count=2):
+    """Queues that never meet, so that each gives an interval of its own."""
+    rates = {"capacity": 4, "arrival_rate": 0.8, "service_rate": 1.0}
+    return jaxsim.open_network([Queue(f"q{index}", **rates) for index in range(count)])
 
 
 def chain(leave):
@@ -27,23 +27,23 @@ def chain(leave):
 
 @pytest.mark.parametrize("method", METHODS)
 def test_nominal_95_percent_intervals_cover_93_to_97(method):
-    """2,000 intervals put those limits four standard errors away."""
-    model = pair()
-    exact, hits = jaxsim.solve(model), {"queue_length": [], "loss_probability": []}
-    # Perfect starts would take most of the time; the next test shows what they do.
-    options = {"start": [1, 1], "warm_up": 0 if method == "regeneration" else 256}
-    for key in jax.random.split(KEY, 1000):
-        result = simulate(key, model, 16_384, method=method, replications=16, **options)
-        assert not result.warnings or method == "replication"
-        for name, found in hits.items():
-            found += list(
-                (result[name].low <= exact[name].mean) & (exact[name].mean <= result[name].high)
-            )
-    assert all(0.93 <= np.mean(found) <= 0.97 for found in hits.values()), hits.keys()
+    """For a mean and for a ratio. With 2,000 intervals the limits are four standard errors away."""
+    # Eight queues are seldom all at the start together, so regeneration takes two at a time.
+    count, warm_up = (2, 0) if method == "regeneration" else (8, 512)
+    model, options = queues(count), {"method": method, "replications": 16, "warm_up": warm_up}
+    results = [
+        simulate(key, model, 8192 * count, start=0, **options)
+        for key in jax.random.split(KEY, 2000 // count)
+    ]
+    law = 0.8 ** np.arange(5) / np.sum(0.8 ** np.arange(5))
+    for name, exact in (("queue_length", law @ np.arange(5)), ("loss_probability", law[4])):
+        hits = [(result[name].low <= exact) & (exact <= result[name].high) for result in results]
+        assert 0.93 <= np.mean(hits) <= 0.97
+    assert sum(bool(result.warnings) for result in results) <= 1
 
 
 def test_perfect_starts_need_no_warm_up_where_an_empty_start_is_biased():
-    model = pair()
+    model = queues()
     exact = jaxsim.solve(model)
     options = {"method": "replication", "replications": 4000, "confidence": FOUR_SIGMA}
     perfect = simulate(KEY, model, 40_000, **options)
@@ -56,8 +56,16 @@ def test_perfect_starts_need_no_warm_up_where_an_empty_start_is_biased():
 
 def test_regeneration_is_unbiased_however_short_the_runs():
     options = {"method": "regeneration", "replications": 4000, "confidence": FOUR_SIGMA}
-    result = simulate(KEY, pair(), 8000, start="initial", **options)
-    assert covers(result["response_time"], jaxsim.solve(pair())["response_time"].mean)
+    result = simulate(KEY, queues(), 8000, start="initial", **options)
+    assert covers(result["response_time"], jaxsim.solve(queues())["response_time"].mean)
+
+
+def test_a_closed_network_with_synchronisation():
+    model = jaxsim.load(CONFIGS / "kanban.toml")
+    result = simulate(KEY, model, 200_000, start=model.initial_state(), confidence=FOUR_SIGMA)
+    assert covers(result["queue_length"], jaxsim.solve(model)["queue_length"].mean, slack=1e-12)
+    with pytest.raises(InputError, match="place every customer"):
+        simulate(KEY, model, start=0)
 
 
 def test_a_state_never_seen_keeps_a_positive_upper_limit():
@@ -105,8 +113,8 @@ def test_a_trajectory_depends_on_its_index_alone_and_lowers():
         return sums.metrics["queue_length"][0].sum(axis=0)
 
     run = jax.jit(run, static_argnums=3)
-    arguments = pair(), np.uint32([7]), np.int32([0, 100]), 64
-    three = run(pair(), np.uint32([5, 6, 7]), np.int32([0, 3, 70, 100]), 8)
+    arguments = queues(), np.uint32([7]), np.int32([0, 100]), 64
+    three = run(queues(), np.uint32([5, 6, 7]), np.int32([0, 3, 70, 100]), 8)
     assert np.array_equal(run(*arguments)[0], three[2]) and np.any(three[0] != three[1])
     jax.export.export(run, platforms=["cuda", "tpu"])(*arguments)
 
@@ -116,7 +124,7 @@ def test_a_trajectory_depends_on_its_index_alone_and_lowers():
     [
         ({"method": "ergodik"}, "did you mean 'ergodic'"),
         ({"start": "prefect"}, "did you mean 'perfect'"),
-        ({"start": [5, 0]}, "give one of the model's states"),
+        ({"start": [5, 0]}, r"start\[0\] is 5"),
         ({"start": [1, 2, 3]}, "start holds 3 numbers"),
         ({"start": [0.5, 0]}, r"start\[0\] is 0.5"),
         ({"steps": 10}, "steps is 10"),
@@ -127,7 +135,7 @@ def test_a_trajectory_depends_on_its_index_alone_and_lowers():
 )
 def test_bad_arguments_are_refused(options, message):
     with pytest.raises(InputError, match=message):
-        simulate(KEY, **{"model": pair()} | options)
+        simulate(KEY, **{"model": queues()} | options)
 
 
 def test_the_command(command):

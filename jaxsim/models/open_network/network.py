@@ -180,9 +180,6 @@ class OpenNetwork(CoupledChain):
     def initial_state(self) -> NDArray[np.int32]:
         return self.box()[0]
 
-    def holds(self, state: NDArray[np.int32]) -> bool:
-        return bool(np.all((state >= 0) & (state <= self.layout.highest)))
-
     def step(self, state: Array, event: Array) -> Array:
         return transition(self.layout, state, event)
 
