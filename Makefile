@@ -18,6 +18,7 @@ lint: .venv/installed
 	$(BIN)/mypy
 
 benchmark: .venv/installed
+	$(BIN)/python -m pip install --quiet --editable ".[benchmark]"
 	$(BIN)/python -m benchmarks
 
 .venv/installed: pyproject.toml

@@ -21,8 +21,13 @@ def is_staging() -> bool:
     return is_traced(jnp.asarray(False) | False)
 
 
-def kernel(*static_names: str) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
-    """Like `jax.jit`. JAX accepts compiler options only on the outermost call, hence two forms."""
+def kernel(
+    *static_names: str, brief: bool = False
+) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+    """Like `jax.jit`. JAX accepts compiler options only on the outermost call, hence two forms.
+
+    A `brief` kernel runs for less time than it takes to compile, so it gets the quicker compiler.
+    """
 
     def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
         nested = jax.jit(function, static_argnames=static_names)
@@ -38,7 +43,7 @@ def kernel(*static_names: str) -> Callable[[Callable[..., Any]], Callable[..., A
             if is_traced((args, kwargs)) or is_staging() or jax.default_backend() != "cpu":
                 return nested(*args, **kwargs)
             integers = any(getattr(argument, "integer_kernel", False) for argument in args)
-            return outermost(integers)(*args, **kwargs)
+            return outermost(brief or integers)(*args, **kwargs)
 
         return call
 

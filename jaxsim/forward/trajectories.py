@@ -53,7 +53,7 @@ def observed(model: Model, state: Any) -> dict[str, list[Array]]:
     }
 
 
-@kernel()
+@kernel(brief=True)
 def plan_trajectories(model: Model) -> Any:
     """The table of events, and the model's own plan."""
     dynamics = dynamics_of(model)
@@ -61,7 +61,7 @@ def plan_trajectories(model: Model) -> Any:
     return None if rates is None else alias_table(rates), dynamics.plan()
 
 
-@kernel()
+@kernel(brief=True)
 def begin(root: Array, model: Model, plan: Any, indices: Array, states: Any) -> Trajectories:
     """Trajectories with these indices, each from its row of `states`."""
     streams = stream_of(root, indices, FORWARD)
@@ -69,7 +69,7 @@ def begin(root: Array, model: Model, plan: Any, indices: Array, states: Any) -> 
     return Trajectories(streams, enter(states, streams.child(0, SLOTS + 1)), states)
 
 
-@kernel("block", "to_home")
+@kernel("block")
 def advance(
     model: Model, plan: Any, paths: Trajectories, edges: Array, *, block: int, to_home: bool = False
 ) -> tuple[Trajectories, Sums, Array]:
@@ -89,7 +89,7 @@ def advance(
         return event, dynamics.noise(own, stream.child(time, SLOTS))
 
     def stopped(carried: Any, home: Any) -> Array:
-        return dynamics.regenerates(carried, home) if to_home else jnp.bool_(False)
+        return to_home & dynamics.regenerates(carried, home)
 
     def step(carried: Any, home: Any, drawn: Any, due: Array) -> tuple[Any, Any]:
         visit, live = dynamics.advance(own, carried, *drawn), due & ~stopped(carried, home)

@@ -25,6 +25,8 @@ MAX_POISSON_MEAN = 1e7
 # A density that touches its bound may cross it by rounding alone.
 _ROUNDING = 1e-5
 
+_streams_of, _alias_table = jax.jit(stream_of), jax.jit(alias_table)
+
 
 @pytree
 class Accepted:
@@ -90,7 +92,7 @@ def mixture(key: Array, weights: Any, components: Sequence[Callable[[Array], Any
     weights = jnp.asarray(weights, jnp.float32)
     if weights.shape != (len(components),):
         raise InputError(f"weights has shape {weights.shape}; give one weight for each component")
-    table = jax.jit(alias_table)(weights)
+    table = _alias_table(weights)
 
     def one(stream: Stream) -> Any:
         drawn = [component(jax_key(stream, 1)) for component in components]
@@ -219,7 +221,7 @@ def _poisson(streams: Stream, mean: Array, steps: Array) -> Array:
     def falling(ratios: Array, gaps: Array) -> Array:
         """Running products of ratios. Near 1, a ratio's gap from 1 has more digits than it has."""
         logarithms = jnp.where(ratios > 0.5, jnp.log1p(gaps), jnp.log(ratios))
-        return jnp.exp(lax.associative_scan(jnp.add, logarithms))
+        return jnp.exp(jnp.cumsum(logarithms))
 
     above = falling(mean / (mode + steps), (mean - mode - steps) / (mode + steps))
     counts = mode + 1 - steps
@@ -232,4 +234,4 @@ def _streams(key: Array, n: int) -> Stream:
     if is_traced(n):
         raise InputError(f"n is {shown(n)}; under jit it must be static")
     indices = jnp.arange(whole_number("n", n, 1, MAX_DRAWS), dtype=jnp.uint32)
-    return jax.jit(stream_of)(root_of(key), indices)
+    return _streams_of(root_of(key), indices)

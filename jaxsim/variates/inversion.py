@@ -60,19 +60,27 @@ def linear_tree(weights: Array) -> SearchTree:
     order = jnp.argsort(-rounded).astype(jnp.int32)
     onward = jnp.arange(1, len(order), dtype=jnp.int32).at[-1].set(~order[-1])
     children = jnp.stack([~order[:-1], onward], axis=1)
-    total = _pairwise_sums(Wide.floor(rounded))[0].at(0)
+    total = lax.reduce(Wide.floor(rounded), Wide.of(0), Wide.plus, (0,))
     return SearchTree(Wide.floor(rounded[order[:-1]]), children, jnp.int32(0), total, kept)
 
 
 def binary_tree(weights: Array) -> SearchTree:
     """Halves the range of outcomes at each comparison. The outcome rises with the uniform."""
     rounded, kept = _masses(weights)
-    top, *levels = _pairwise_sums(Wide.floor(rounded))
-    split = jax.tree.map(lambda *parts: jnp.concatenate([part[::2] for part in parts]), *levels)
-    nodes = len(split.low)
-    heap = jnp.arange(1, 2 * nodes + 1, dtype=jnp.int32).reshape(nodes, 2)
-    children = jnp.where(heap < nodes, heap, ~(heap - nodes))
-    return SearchTree(split, children, jnp.int32(0), top.at(0), kept)
+    leaves = Wide.floor(_padded(rounded))
+    size = len(leaves.low)
+
+    def below(sums: Wide, side: int) -> Wide:
+        """In a heap whose root is 1, the mass of each node's left or right child."""
+        return jax.tree.map(lambda *parts: jnp.concatenate(parts)[side::2], sums, leaves)
+
+    def climb(_: Array, sums: Wide) -> Wide:
+        return below(sums, 0).plus(below(sums, 1))
+
+    sums = lax.fori_loop(0, size.bit_length() - 1, climb, leaves)
+    heap = jnp.arange(2 * size, dtype=jnp.int32).reshape(size, 2)
+    children = jnp.where(heap < size, heap, ~(heap - size))
+    return SearchTree(below(sums, 0), children, jnp.int32(1), sums.at(1), kept)
 
 
 def huffman_tree(weights: Array) -> SearchTree:
@@ -85,21 +93,24 @@ def huffman_tree(weights: Array) -> SearchTree:
     mass = jnp.concatenate([mass, jnp.full((size, 2), 0xFFFFFFFF, jnp.uint32)])
 
     def merge(node: Array, carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        mass, pairs, heads = carry
+        """Stores a node, then finds the next. Reading before writing would copy both arrays."""
+        mass, pairs, heads, pair, total = carry
+        mass, pairs = mass.at[size + node].set(total), pairs.at[node].set(pair)
+        return mass, pairs, *lightest_pair(mass, heads)
+
+    def lightest_pair(mass: Array, heads: Array) -> tuple[Array, Array, Array]:
         taken = []
         for _ in range(2):
             leaf = (heads[0] < size) & ~Wide(*mass[heads[1]]).below(Wide(*mass[heads[0]]))
             taken.append(jnp.where(leaf, heads[0], heads[1]))
             heads += jnp.stack([leaf, ~leaf])
         total = Wide(*mass[taken[0]]).plus(Wide(*mass[taken[1]]))
-        # Reads must end before the write, or the compiler copies the whole array at every step.
-        total, pair, heads = lax.optimization_barrier((jnp.stack(total), jnp.stack(taken), heads))
-        return mass.at[size + node].set(total), pairs.at[node].set(pair), heads
+        return heads, jnp.stack(taken), jnp.stack(total)
 
     positive = jnp.sum(rounded > 0, dtype=jnp.int32)
-    heads = jnp.stack([size - positive, jnp.int32(size)])
-    start = mass, jnp.zeros((size - 1, 2), jnp.int32), heads
-    mass, pairs, _ = lax.fori_loop(jnp.int32(0), positive - 1, merge, start)
+    first = lightest_pair(mass, jnp.stack([size - positive, jnp.int32(size)]))
+    start = mass, jnp.zeros((size - 1, 2), jnp.int32), *first
+    mass, pairs, *_ = lax.fori_loop(jnp.int32(0), positive - 1, merge, start)
     names = jnp.concatenate([~order, jnp.arange(size, dtype=jnp.int32)])
     root = size + positive - 2
     return SearchTree(
@@ -115,12 +126,3 @@ def _masses(weights: Array) -> tuple[Array, Array]:
 
 def _padded(values: Array) -> Array:
     return jnp.pad(values, (0, (1 << (len(values) - 1).bit_length()) - len(values)))
-
-
-def _pairwise_sums(masses: Wide) -> list[Wide]:
-    """The levels of a balanced tree of sums, from its root down."""
-    levels = [jax.tree.map(_padded, masses)]
-    while len(levels[0].low) > 1:
-        sums = levels[0].at(slice(0, None, 2)).plus(levels[0].at(slice(1, None, 2)))
-        levels.insert(0, lax.optimization_barrier(sums))
-    return levels

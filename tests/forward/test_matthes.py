@@ -27,7 +27,7 @@ def toggle(state, source, key):
     return 1 - state
 
 
-@pytest.mark.parametrize("method", ["ergodic", "regeneration"])
+@pytest.mark.parametrize("method", ["replication", "regeneration"])
 def test_the_channel_matches_pollaczek_khinchine(method):
     load, second_moment = 0.15 * 4.5, 25.5
     packets = load + 0.15**2 * second_moment / (2 * (1 - load))

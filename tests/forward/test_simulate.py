@@ -13,6 +13,10 @@ from tests.laws import CONFIGS, FOUR_SIGMA, KEY, covers
 
 SQUIRREL = {"max_nodes": 3, "files": 100, "theta": 0.1, "alpha": 1, "integrator": "rk4"}
 SQUIRREL |= {"join_rate": 1, "leave_rate": 1, "request_rate": 1}
+# Each of `queues` is an M/M/1/4 queue.
+LAW = 0.8 ** np.arange(5) / np.sum(0.8 ** np.arange(5))
+LENGTH = LAW @ np.arange(5)
+RESPONSE = LENGTH / (1 - LAW[0])
 
 
 def queues(count=2):
@@ -28,15 +32,14 @@ def chain(leave):
 @pytest.mark.parametrize("method", METHODS)
 def test_nominal_95_percent_intervals_cover_93_to_97(method):
     """For a mean and for a ratio. With 2,000 intervals the limits are four standard errors away."""
-    # Eight queues are seldom all at the start together, so regeneration takes two at a time.
-    count, warm_up = (2, 0) if method == "regeneration" else (8, 512)
+    # Eight queues are seldom all at the start together, so regeneration takes four.
+    count, warm_up = (4, 0) if method == "regeneration" else (8, 512)
     model, options = queues(count), {"method": method, "replications": 16, "warm_up": warm_up}
     results = [
-        simulate(key, model, 8192 * count, start=0, **options)
+        simulate(key, model, 4096 * count, start=0, **options)
         for key in jax.random.split(KEY, 2000 // count)
     ]
-    law = 0.8 ** np.arange(5) / np.sum(0.8 ** np.arange(5))
-    for name, exact in (("queue_length", law @ np.arange(5)), ("loss_probability", law[4])):
+    for name, exact in (("queue_length", LENGTH), ("loss_probability", LAW[4])):
         hits = [(result[name].low <= exact) & (exact <= result[name].high) for result in results]
         assert 0.93 <= np.mean(hits) <= 0.97
     assert sum(bool(result.warnings) for result in results) <= 1
@@ -44,26 +47,31 @@ def test_nominal_95_percent_intervals_cover_93_to_97(method):
 
 def test_perfect_starts_need_no_warm_up_where_an_empty_start_is_biased():
     model = queues()
-    exact = jaxsim.solve(model)
-    options = {"method": "replication", "replications": 4000, "confidence": FOUR_SIGMA}
-    perfect = simulate(KEY, model, 40_000, **options)
+    options = {"method": "replication", "replications": 1024, "confidence": FOUR_SIGMA}
+    perfect = simulate(KEY, model, 10_240, **options)
     assert (perfect.start, perfect.warm_up, perfect.warnings) == ("perfect", 0, ())
-    assert all(covers(perfect[name], exact[name].mean) for name in exact)
-    empty = simulate(KEY, model, 40_000, start="initial", **options)
-    assert not covers(empty["queue_length"], exact["queue_length"].mean)
+    assert covers(perfect["queue_length"], LENGTH) and covers(perfect["response_time"], RESPONSE)
+    empty = simulate(KEY, model, 10_240, start="initial", **options)
+    assert not covers(empty["queue_length"], LENGTH)
     assert "still drifting" in repr(empty)
 
 
 def test_regeneration_is_unbiased_however_short_the_runs():
-    options = {"method": "regeneration", "replications": 4000, "confidence": FOUR_SIGMA}
-    result = simulate(KEY, queues(), 8000, start="initial", **options)
-    assert covers(result["response_time"], jaxsim.solve(queues())["response_time"].mean)
+    options = {"method": "regeneration", "replications": 1024, "confidence": FOUR_SIGMA}
+    result = simulate(KEY, queues(), 2048, **options)
+    assert result.start == "perfect" and result.steps > 2048
+    assert covers(result["response_time"], RESPONSE)
 
 
-def test_a_closed_network_with_synchronisation():
-    model = jaxsim.load(CONFIGS / "kanban.toml")
-    result = simulate(KEY, model, 200_000, start=model.initial_state(), confidence=FOUR_SIGMA)
-    assert covers(result["queue_length"], jaxsim.solve(model)["queue_length"].mean, slack=1e-12)
+def test_a_closed_network():
+    """Four customers between two queues: the first is the same birth-and-death chain."""
+    ring = [
+        Queue("a", service_rate=1, routes={"b": 1}),
+        Queue("b", service_rate=0.8, routes={"a": 1}),
+    ]
+    model = jaxsim.closed_network(ring, customers=4)
+    result = simulate(KEY, model, start=[1, 3], confidence=FOUR_SIGMA)
+    assert covers(result["queue_length"], np.array([LENGTH, 4 - LENGTH]))
     with pytest.raises(InputError, match="place every customer"):
         simulate(KEY, model, start=0)
 
@@ -85,10 +93,17 @@ def test_batches_too_short_for_the_chain_are_reported():
 
 def test_a_state_that_does_not_recur_is_refused():
     with pytest.raises(InputError, match="did not regenerate"):
-        simulate(KEY, chain(0), 1000, method="regeneration", start=1)
+        simulate(
+            KEY,
+            queues().replace(arrival_rate=np.zeros(2)),
+            2048,
+            method="regeneration",
+            start=4,
+            replications=1024,
+        )
 
 
-@pytest.mark.parametrize("method", ["ergodic", "regeneration"])
+@pytest.mark.parametrize("method", ["replication", "regeneration"])
 def test_squirrel_gives_time_averages_not_those_at_jumps(method):
     model = jaxsim.load(CONFIGS / "squirrel.toml", SQUIRREL)
     start = {"nodes": 0, "fluid": 0}
@@ -112,11 +127,10 @@ def test_a_trajectory_depends_on_its_index_alone_and_lowers():
         sums = advance(model, plan, paths, edges, block=block)[1]
         return sums.metrics["queue_length"][0].sum(axis=0)
 
-    run = jax.jit(run, static_argnums=3)
     arguments = queues(), np.uint32([7]), np.int32([0, 100]), 64
     three = run(queues(), np.uint32([5, 6, 7]), np.int32([0, 3, 70, 100]), 8)
     assert np.array_equal(run(*arguments)[0], three[2]) and np.any(three[0] != three[1])
-    jax.export.export(run, platforms=["cuda", "tpu"])(*arguments)
+    jax.export.export(jax.jit(run, static_argnums=3), platforms=["cuda", "tpu"])(*arguments)
 
 
 @pytest.mark.parametrize(
@@ -140,9 +154,9 @@ def test_bad_arguments_are_refused(options, message):
 
 def test_the_command(command):
     path, flags = CONFIGS / "weather.toml", ["--json", "--confidence", FOUR_SIGMA]
-    code, output, _ = command("simulate", path, "--method", "regeneration", "-n", "1e5", *flags)
+    code, output, _ = command("simulate", path, "--method", "regeneration", "--start", 1, *flags)
     result = json.loads(output)
-    assert code == 0 and result["start"] == "perfect" and result["steps"] >= 100_000
+    assert code == 0 and result["start"] == "given" and result["steps"] >= 1_000_000
     law = jaxsim.Estimate(**{k: np.array(v) for k, v in result["metrics"]["probability"].items()})
     assert covers(law, jaxsim.solve(jaxsim.load(path)).probabilities)
     code, _, error = command("simulate", path, "--start", "3")

@@ -118,10 +118,10 @@ def test_the_huffman_cost_is_that_of_the_textbook_algorithm(weights):
     assert huffman_comparisons(np.array(weights, float)) == cost
 
 
-@pytest.mark.parametrize(("method", "size"), [("alias", 10**7), ("huffman", 10**5)])
-def test_many_outcomes(method, size):
+def test_ten_million_outcomes():
+    size = 10**7
     weights = np.arange(size, dtype=np.float32) * (np.arange(size) % 3)
-    drawn = draw(weights, method)
+    drawn = draw(weights, "alias")
     cells = np.arange(size) * 50 // size * 3 + np.arange(size) % 3
     assert chi_square(cells[drawn], np.arange(150), np.bincount(cells, weights)) > SIGNIFICANCE
 

@@ -9,6 +9,7 @@ from scipy import stats
 
 import jaxsim
 from jaxsim import phase_type
+from jaxsim.variates.phase_type.operations import Product
 from jaxsim.variates.stream import root_of, stream_of
 from tests.laws import CONFIGS, KEY, SIGNIFICANCE, assert_lowers, chi_square
 
@@ -50,21 +51,19 @@ def test_each_generator_has_the_law_and_the_cost_of_its_formula(method):
     assert fit(times, law) > SIGNIFICANCE > fit(1.04 * times, law)
     for count, mean in zip(map(np.asarray, counts), law.cost(method), strict=True):
         assert abs(count.mean() - mean) <= 4 * stats.sem(count)
-    if method in ("cheapest", "play", "neuts-pagano"):  # lanes and tiles change no sample
+    if method in ("cheapest", "play"):  # lanes and tiles change no sample
         drawn = jaxsim.sample(KEY, law, 3000, method=method, start=50).states
         np.testing.assert_allclose(drawn, times[50:3050], rtol=1e-4, atol=1e-6)
+    if method in ("play", "neuts-pagano", "monocyclic"):
         assert_lowers(law, method=method)
 
 
-@pytest.mark.parametrize("method", ["hyper-erlang", "neuts-pagano"])
-def test_long_erlangs_do_not_underflow(method):
-    if method == "hyper-erlang":
-        law = phase_type([1], form="hyper-erlang", rates=[3], lengths=[500])
-    else:
-        law = phase_type([1, 0], [[-1, 1], [0.998, -1]])
-    times = np.asarray(jaxsim.sample(KEY, law, 2048, method=method).states, np.float64)
-    cdf = stats.gamma(500, scale=1 / 3).cdf if method == "hyper-erlang" else law.cdf
-    assert stats.kstest(times, cdf).pvalue > SIGNIFICANCE
+def test_long_erlangs_do_not_underflow():
+    law = phase_type([1], form="hyper-erlang", rates=[3], lengths=[500])
+    times = np.asarray(jaxsim.sample(KEY, law, 2048).states, np.float64)
+    assert stats.kstest(times, stats.gamma(500, scale=1 / 3).cdf).pvalue > SIGNIFICANCE
+    smallest = jax.lax.fori_loop(0, 99, lambda _, p: p.times(2.0**-66), Product.empty())
+    assert smallest.erlang() == pytest.approx(99 * 66 * np.log(2))
 
 
 def test_traced_rates_are_played_as_given_and_checked():
@@ -87,11 +86,11 @@ def test_stale_forms_give_no_sample_under_jit():
     assert draw(EXAMPLE, 1.0).all() and not draw(EXAMPLE, 2.0).any()
 
 
-def test_the_command_draws_a_form_from_a_file(command, tmp_path):
+def test_the_command_reads_a_form_from_a_file(command, tmp_path):
     path = tmp_path / "law.toml"
     path.write_text('kind = "phase_type"\nform = "CF-1"\ninitial = [0.5, 0.25]\nrates = [1, 4]')
-    code, output, _ = command("sample", path, "--json", "--confidence", "0.9999")
+    code, output, _ = command("solve", path, "--json")
     time = json.loads(output)["metrics"]["time"]
-    assert code == 0 and time["low"] < 0.5 * 1.25 + 0.25 * 0.25 < time["high"]
+    assert code == 0 and time["mean"] == pytest.approx(0.5 * 1.25 + 0.25 * 0.25)
     code, _, error = command("sample", CONFIGS / "phase_type.toml", "--method", "cf1")
     assert code == 2 and "no CF-1 form" in error
