@@ -32,9 +32,11 @@ from jaxsim.variates.stream import root_of
 
 #: Each method's default number of batches or replications.
 METHODS = {"ergodic": 32, "replication": 64, "regeneration": 64}
-MAX_STEPS = 1 << 50
+MAX_STEPS = 1 << 37
 MAX_TRAJECTORY = 1 << 29
 MAX_REPLICATIONS = 1 << 20
+#: Steps times the numbers in a state and its metrics, all of which are visited at every step.
+MAX_WORK = 1 << 38
 _MAX_KEPT_ENTRIES = 1 << 27
 _PARTS_OF_A_BATCH = 4
 # The longest stretch that is summed on the device, where floats may be single.
@@ -98,6 +100,11 @@ def simulate(
     run = _Run(root, model, progress)
     if paths * parts * run.entries > _MAX_KEPT_ENTRIES:
         raise InputError(f"replications is {count:,}, too many for a model this large; use fewer")
+    if (steps + paths * warm_up) * run.entries > MAX_WORK:
+        raise InputError(
+            f"steps is {steps:,}, and each measures {run.entries:,} numbers; use at most "
+            f"{MAX_WORK // run.entries:,} with the warm-up, or use jaxsim sample"
+        )
     if origin == "perfect" and method != "regeneration":
         states = perfect_starts(key, model, paths)
     else:

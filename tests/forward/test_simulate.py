@@ -142,6 +142,7 @@ def test_a_trajectory_depends_on_its_index_alone_and_lowers():
         ({"start": [1, 2, 3]}, "start holds 3 numbers"),
         ({"start": [0.5, 0]}, r"start\[0\] is 0.5"),
         ({"steps": 10}, "steps is 10"),
+        ({"steps": 2**35, "method": "replication"}, "each measures 16 numbers"),
         ({"replications": 1}, "replications is 1"),
         ({"method": "regeneration", "warm_up": 5}, "warm_up has no use"),
         ({"model": jaxsim.discrete([1, 2])}, "no trajectory to simulate"),
