@@ -56,6 +56,8 @@ class Matthes(ForwardOnly):
             if isinstance(law, Discrete | PhaseType):
                 with located(key):
                     law.validate()
+            elif isinstance(law, Model):
+                raise InputError(f"{key} is a {law.describe()}; use a phase_type or a discrete law")
             elif not callable(law) and (check_rates(key, law).ndim or law == 0):
                 raise InputError(f"{key} is {shown(law)}; a rate must be one positive number")
 

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from typing import Any
 
-import numpy as np
 from jax import Array
 
 from jaxsim.analysis.drawing import MAX_SAMPLES, checked_options, draw_all, guard

@@ -116,6 +116,7 @@ def _tabulation(weights: Array) -> tuple[Tabulation, Array]:
         jnp.float32(1),
     )
     counts = jnp.where(rarest <= most, rarest * ratios, 0).round().astype(jnp.int32)
+    counts = jnp.pad(counts, (0, 1))  # for a lone count the compiler would fill the cells, slowly
     outcomes, used = jnp.arange(len(counts), dtype=jnp.int32), counts.sum(dtype=jnp.int32)
     cells = jnp.repeat(outcomes, counts, total_repeat_length=MAX_CELLS)
     return Tabulation(cells, used), (used > 0) & (used <= MAX_CELLS)

@@ -136,6 +136,10 @@ def test_samples_are_the_same_under_jit_vmap_and_x64():
     assert np.all(batch[1] < 0)
 
 
+def test_a_single_outcome():
+    assert not draw([3], "tabulation").any()
+
+
 def test_methods_that_cannot_honour_the_weights_are_refused():
     with pytest.raises(jaxsim.InputError, match=r"no table of .* use alias"):
         draw([1, 1e-12], "tabulation")

@@ -113,7 +113,7 @@ def read_blocks(law: Representation) -> Blocks | None:
 def series_cost(series: Series, *, as_published: bool) -> Cost:
     """The mean operations of a draw."""
     passes = np.array(series.entry, np.float64)
-    for stage, successor in enumerate(np.asarray(series.successor)):
+    for stage, successor in enumerate(np.asarray(series.successor, int)):
         passes[successor] += passes[stage]
     passes = passes[:-1]
     odds = np.zeros(len(passes)) if series.odds is None else np.asarray(series.odds)

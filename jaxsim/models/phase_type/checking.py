@@ -132,7 +132,9 @@ def _probabilities(initial: Floats) -> Floats:
     rounding = 0.999 * _PRINTED * np.count_nonzero(initial)
     if sums_to_one(initial.tolist()) or 1 < total < 1 + rounding:
         return initial / total
-    if not 0 < total < 1:
+    if total == 0:
+        raise InputError("initial has no positive entry; give it at least one")
+    if total > 1:
         raise InputError(
             f"initial sums to {total:.10g}; make it sum to 1, or to less for a mass at zero"
         )

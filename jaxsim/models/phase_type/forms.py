@@ -14,6 +14,9 @@ from jaxsim.variates.phase_type.chain import Chain
 from jaxsim.variates.phase_type.operations import MAX_MEAN_VISITS, Cost
 from jaxsim.variates.phase_type.series import Series
 
+# Further bases differ from these only in how they group eigenvalues that nearly coincide.
+_MIXED_BASES = 2
+
 
 @dataclass(frozen=True)
 class Found:
@@ -24,7 +27,7 @@ class Found:
 
 
 def find_forms(law: Representation) -> Found:
-    """The search takes up to a second, so the last few results are kept."""
+    """The search can take seconds, so the last few results are kept."""
     return _find(law.initial.tobytes(), law.generator.tobytes())
 
 
@@ -72,7 +75,8 @@ def _shapes(given: Representation) -> tuple[dict[str, Blocks], list[Blocks | Rep
     law = given.reachable()
     written = read_blocks(given) or read_blocks(law)
     bases = block_bases(law) if len(law.initial) <= MAX_CONVERTED else []
-    mixtures = [found for found in (written, *(cheapest_mixture(law, b) for b in bases)) if found]
+    solved = [cheapest_mixture(law, basis) for basis in bases[:_MIXED_BASES]]
+    mixtures = [found for found in (written, *solved) if found]
     shapes: dict[str, Blocks] = {}
     for mixture in mixtures:
         inner = mixture.blocks[:-1]

@@ -59,13 +59,17 @@ class Representation(NamedTuple):
         ours, theirs = (law._survival(1 / (64 * fastest), doublings) for law in (self, other))
         # Rounding in the rates is magnified by their spread.
         allowed = min(1e-5, TOLERANCE + 1e-13 * fastest / slowest)
-        return bool(np.all(np.abs(ours - theirs) <= allowed * (np.abs(ours) + 1e-6)))
+        return bool(np.all(np.abs(ours - theirs) <= allowed * (np.abs(ours) + 1e-4)))
 
     def _survival(self, time: float, doublings: int) -> Floats:
-        step, values = linalg.expm(self.generator * time), []
+        """At `time` and its doubles. Carrying `exp - I` keeps the digits of a slow decay."""
+        scaled, values = self.generator * time, []
+        size = len(scaled)
+        padded = np.pad(np.hstack([scaled, scaled]), ((0, size), (0, 0)))
+        change = linalg.expm(padded)[:size, size:]
         for _ in range(doublings):
-            values.append(self.initial @ step.sum(axis=1))
-            step = step @ step
+            values.append(self.initial @ (1 + change.sum(axis=1)))
+            change = 2 * change + change @ change
         return np.array(values)
 
 

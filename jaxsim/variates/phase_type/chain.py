@@ -84,7 +84,9 @@ class Play(Generator):
             def move(_: Array, walk: _Walk) -> _Walk:
                 return choose(self._goes(walk), self._move(tables, walk), walk)
 
-            walk = lax.fori_loop(0, self.chain.stride, move, walk)
+            walk = lax.fori_loop(
+                jnp.int32(0), jnp.asarray(self.chain.stride, jnp.int32), move, walk
+            )
             ended = ~self._goes(walk) & (row < rows)
             written, row = jnp.where(ended, row, rows), row + ended * jnp.int32(lanes)
             return row, choose(ended, start(row), walk), written, self._result(tables, walk)[0]

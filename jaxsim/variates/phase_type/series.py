@@ -20,6 +20,8 @@ from jaxsim.variates.phase_type.operations import (
 from jaxsim.variates.stream import Stream
 from jaxsim.variates.uniform import uniform
 
+_WHOLE_FIELDS = ("crossed", "length", "successor")
+
 
 class Series(NamedTuple):
     """Stages that each pass through one block and lead to a later one. Stage `n` is the end."""
@@ -37,8 +39,10 @@ class Stages(Generator):
 
     def __init__(self, series: Series, valid: Array, *, as_published: bool) -> None:
         """As published, every block draws its loops, feedback or not, and with two logarithms."""
-        self.series, self.valid = jax.tree.map(jnp.asarray, series), valid
-        self.as_published = as_published
+        # Callers may have turned every leaf of the model into floats.
+        whole = {name: jnp.asarray(getattr(series, name), jnp.int32) for name in _WHOLE_FIELDS}
+        self.series = jax.tree.map(jnp.asarray, series._replace(**whole))
+        self.valid, self.as_published = valid, as_published
 
     def tables(self) -> tuple[AliasTable, Array]:
         table = alias_table(self.series.entry.astype(jnp.float32))

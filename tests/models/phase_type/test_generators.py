@@ -1,5 +1,6 @@
 import dataclasses
 import json
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -75,6 +76,14 @@ def test_traced_rates_are_played_as_given_and_checked():
     samples = jax.jit(jax.vmap(draw))(np.stack([2 * LOOPS.generator, closed, -LOOPS.generator]))
     assert fit(2 * samples.states[0], LOOPS) > SIGNIFICANCE
     assert samples.coalesced[0].all() and not samples.coalesced[1:].any()
+
+
+def test_forms_survive_a_cast_to_floats():
+    law = jax.tree.map(lambda leaf: np.asarray(leaf, float), EXAMPLE)
+    assert law.cost() == EXAMPLE.cost()
+    for method in ("cheapest", "play"):
+        draw = partial(jaxsim.sample, KEY, n=8, method=method, throw=False)
+        assert jax.eval_shape(draw, law).states.shape == (8,)
 
 
 def test_stale_forms_give_no_sample_under_jit():

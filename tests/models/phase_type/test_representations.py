@@ -148,6 +148,13 @@ def test_the_descent_serves_where_no_monocyclic_form_is_short():
     assert_same_law(law, law.to_cheapest())
 
 
+def test_a_cycle_that_is_seldom_left_becomes_affordable():
+    law = phase_type([1, 0], [[-1, 1], [1 - 1e-7, -1]])
+    assert law.cost().phases <= 2 and law.to_cheapest().moment(1) == pytest.approx(2e7)
+    with pytest.raises(InputError, match="would visit over 1,000,000 phases"):
+        law.cost("play")
+
+
 def test_four_decimals_are_accepted():
     matrix = [[-1.0001, 0.3334, 0.3334, 0.3334], [0, -2, 2, 0], [0, 0, -3, 3], [0, 0, 0, -4]]
     for initial in ([0.3333, 0.3333, 0.3333, 0], [0.3334, 0.3334, 0.3333, 0]):
