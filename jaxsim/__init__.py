@@ -12,6 +12,7 @@ from jaxsim.analysis.report import check
 from jaxsim.analysis.summary import Summary, summary
 from jaxsim.analysis.trajectories import trajectories
 from jaxsim.config.loading import load
+from jaxsim.config.stored import open_run
 from jaxsim.core.errors import CoalescenceError, InputError
 from jaxsim.core.model import Model
 from jaxsim.core.sampler import Samples
@@ -58,6 +59,7 @@ __all__ = [
     "matthes",
     "monotone_metric",
     "open_network",
+    "open_run",
     "phase_type",
     "sample",
     "simulate",

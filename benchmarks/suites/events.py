@@ -25,7 +25,7 @@ def assembly(joins: bool) -> jaxsim.Model:
 def ciw_cost(
     duration: float = 30_000, warm_up: float = 100, batches: int = 100
 ) -> tuple[float, ...]:
-    """For the specialists' mean queue length: Ciw's estimate, its squared half-width by batch means,
+    """For the specialists' mean length: the estimate, its squared half-width by batch means,
     and its seconds. The generalists never affect that queue, but are simulated too."""
     import ciw
 

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim.core.compiling import is_staging, kernel
+from jaxsim.core.devices import lane_count
 from jaxsim.core.errors import CoalescenceError, InputError, shown
 from jaxsim.core.model import Model, choose_method
 from jaxsim.core.pytree import is_traced
@@ -43,6 +44,9 @@ def checked_options(
     name = choose_method(checked_model(model), method).name
     if not is_traced(model):
         model.validate_sampling(name)
+    if lanes is None and (device := jax.local_devices()[0]).platform != "cpu":
+        sizes = sampler_sizes(model, name)
+        lanes = lane_count(device, sizes.lanes, sizes.lane_bytes) if sizes.lanes else None
     return Options(name, max_horizon, lanes, stop_on_failure)
 
 
@@ -51,19 +55,24 @@ class Sizes(NamedTuple):
 
     chunk: int
     pilots: int
+    lanes: int
+    lane_bytes: int
     row: Any  # the shapes of one row of states
 
 
 def sampler_sizes(model: Model, method: str) -> Sizes:
     """Raises if the model has no such sampler."""
-    chunk, pilots, row = _sampler_sizes.eval_shape(model, method=method)
-    return Sizes(chunk.size, pilots.size, row)
+    numbers, row = _sampler_sizes.eval_shape(model, method=method)
+    chunk, pilots, lanes, lane_bytes = numbers.shape[1:]
+    return Sizes(chunk, pilots, lanes, lane_bytes, row)
 
 
 @partial(jax.jit, static_argnames="method")
-def _sampler_sizes(model: Model, method: str) -> tuple[Array, Array, Any]:
+def _sampler_sizes(model: Model, method: str) -> tuple[Array, Any]:
+    """The numbers leave as the shape of an empty array, since JAX caches a trace's shapes."""
     sampler = model.sampler(method)
-    return jnp.zeros(sampler.chunk), jnp.zeros(sampler.pilots), no_states(sampler.state_shape(), 1)
+    numbers = jnp.zeros((0, sampler.chunk, sampler.pilots, *sampler.lane_sizes()))
+    return numbers, no_states(sampler.state_shape(), 1)
 
 
 def plan_run(root: Array, model: Model, rows: int, options: Options) -> Any:

@@ -65,8 +65,8 @@ class Tally:
     longest_horizon: int = 0
 
     def __add__(self, other: "Tally") -> "Tally":
-        if not self.count:
-            return other
+        if not (self.count and other.count):
+            return other if other.count else self
         return Tally(
             {name: moments + other.moments[name] for name, moments in self.moments.items()},
             self.count + other.count,

@@ -52,6 +52,14 @@ class Coupling(Sampler):
         bound, stream = self.bound, Stream(jnp.uint32(0), jnp.uint32(0))
         return jax.eval_shape(lambda: bound.state(bound.widest(bound.present(stream))))
 
+    def lane_sizes(self) -> tuple[int, int]:
+        bound, stream = self.bound, Stream(jnp.uint32(0), jnp.uint32(0))
+        leaves = jax.tree.leaves(jax.eval_shape(lambda: bound.widest(bound.present(stream))))
+        # A step's temporaries are a few copies of the bound, and an event is a few words.
+        return bound.lanes, 8 * sum(
+            leaf.size * leaf.dtype.itemsize for leaf in leaves
+        ) + 64 * bound.block
+
     def plan(self, root: Array, options: Options) -> Array:
         size, limit = self.blocks(options)
         return jnp.int32(min(-(-self.bound.first_horizon // size), limit))

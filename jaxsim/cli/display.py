@@ -2,6 +2,7 @@
 
 import json
 import math
+import sys
 from collections.abc import Callable, Iterator
 from contextlib import contextmanager
 from typing import Any
@@ -22,6 +23,11 @@ JSON_VERSION = 1
 def print_json(result: dict[str, Any]) -> None:
     """Strict JSON, in which a figure that is undefined or unbounded is null."""
     print(json.dumps(_plain({"format_version": JSON_VERSION} | result), allow_nan=False))
+
+
+def print_note(message: str) -> None:
+    """Something worth knowing that is not part of the result."""
+    print(printable(f"note: {message}"), file=sys.stderr)
 
 
 def summary_json(summary: Summary) -> dict[str, Any]:

@@ -15,8 +15,11 @@ from jaxsim.cli.sample import sample
 from jaxsim.cli.simulate import simulate
 from jaxsim.cli.sweep import sweep
 from jaxsim.core.errors import CoalescenceError, InputError
+from jaxsim.core.files import discard_partial_files
+from jaxsim.runs.hosts import HostLostError
 
-BAD_INPUT, NO_COALESCENCE, INTERRUPTED = 2, 3, 130
+INTERRUPTED = 130
+_EXIT_CODES = {InputError: 2, CoalescenceError: 3, HostLostError: 4}
 
 app = typer.Typer(
     add_completion=False,
@@ -50,9 +53,9 @@ def run(arguments: list[str]) -> int:
         app(arguments, prog_name="jaxsim")
     except SystemExit as stop:
         return int(stop.code or 0)
-    except (InputError, CoalescenceError) as error:
+    except tuple(_EXIT_CODES) as error:
         print(f"error: {printable(str(error))}", file=sys.stderr)
-        return BAD_INPUT if isinstance(error, InputError) else NO_COALESCENCE
+        return next(code for kind, code in _EXIT_CODES.items() if isinstance(error, kind))
     return 0
 
 
@@ -62,8 +65,12 @@ def main() -> None:
     signal.signal(signal.SIGTERM, signal.default_int_handler)
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     code = run(sys.argv[1:])
-    if code in (NO_COALESCENCE, INTERRUPTED):
-        # Files are already closed, and a kernel in another thread cannot be stopped any other way.
+    if code == INTERRUPTED:
+        print("interrupted; a run folder keeps what was drawn, and resumes", file=sys.stderr)
+    if code:
+        # A kernel in another thread cannot be stopped, and other hosts must not be waited for.
+        discard_partial_files()
+        sys.stdout.flush()
         sys.stderr.flush()
         os._exit(code)
     sys.exit(code)

@@ -1,13 +1,14 @@
 """The arguments that the commands share."""
 
 from pathlib import Path
-from typing import Annotated
+from typing import Annotated, Any
 
 import typer
 
 from jaxsim.config.loading import load
-from jaxsim.config.overrides import parse_setting
-from jaxsim.core.errors import InputError, shown
+from jaxsim.config.overrides import apply_overrides, parse_setting
+from jaxsim.config.reading import read_table
+from jaxsim.core.errors import InputError, located, shown
 from jaxsim.core.model import Model
 from jaxsim.core.validation import whole_number
 
@@ -31,6 +32,13 @@ Confidence = Annotated[float, typer.Option(metavar="LEVEL", help="The level of t
 Plot = Annotated[
     Path | None, typer.Option(metavar="IMAGE", help="Draw the result: .png, .svg or .pdf.")
 ]
+
+
+def load_table(file: Path, settings: list[str] | None) -> dict[str, Any]:
+    """The values in `file`, with the `--set` ones applied."""
+    overrides = dict(map(parse_setting, settings or []))
+    with located(file):
+        return apply_overrides(read_table(file), overrides)
 
 
 def load_model(file: Path, settings: list[str] | None) -> Model:

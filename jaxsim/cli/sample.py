@@ -1,6 +1,7 @@
 """`jaxsim sample`."""
 
 import dataclasses
+import os
 import time
 from contextlib import ExitStack
 from pathlib import Path
@@ -12,93 +13,182 @@ import typer
 
 from jaxsim.analysis.drawing import MAX_SAMPLES, checked_options
 from jaxsim.analysis.fluids import approximation_error, bracket_hits, bracketed_estimate
-from jaxsim.analysis.intervals import Moments
 from jaxsim.analysis.plots import IMAGE_SUFFIXES, save_figure, summary_figure
-from jaxsim.analysis.summary import checked_confidence
-from jaxsim.cli import options
-from jaxsim.cli.display import print_json, print_tables, progress_bar, summary_json
-from jaxsim.core.errors import located
+from jaxsim.analysis.summary import Summary, Tally, checked_confidence
+from jaxsim.cli import options, scaling
+from jaxsim.cli.display import print_json, print_note, print_tables, progress_bar, summary_json
+from jaxsim.config.loading import build
+from jaxsim.config.overrides import parse_setting
+from jaxsim.config.stored import resume_or_begin, run_identity, tail_model
+from jaxsim.core.errors import InputError, located
 from jaxsim.core.files import check_destination
 from jaxsim.core.model import choose_method
 from jaxsim.core.sampler import Samples
+from jaxsim.runs import hosts
 from jaxsim.runs.chunks import Run
 from jaxsim.runs.export import SUFFIXES, sample_file
-from jaxsim.runs.sampling import tally_range
+from jaxsim.runs.job import Job
+from jaxsim.runs.precision import checked_goals, tally_to_precision
+from jaxsim.runs.sampling import checked_range
 from jaxsim.variates.stream import key_from_seed, root_of
 
 _PLOTTED_BYTES = 1 << 25
 _COMPARED = 1000
 
+Count = Annotated[
+    str | None, typer.Option("-n", metavar="N", help="How many samples; 1e6 will do.")
+]
+Out = Annotated[
+    str | None, typer.Option(metavar="PATH", help="Keep the samples: .npz, .csv, or a run folder.")
+]
+Precision = Annotated[
+    list[str] | None,
+    typer.Option(metavar="METRIC=WIDTH", help="Go on to this half-width, such as 0.01 or 1%."),
+]
+AtLeast = Annotated[
+    str | None,
+    typer.Option(metavar="QUEUE=LEVEL", help="Estimate only this chance, with early stopping."),
+]
+FluidBetween = Annotated[
+    tuple[float, float] | None,
+    typer.Option(metavar="LOW HIGH", help="Also estimate the chance of a fluid in this range."),
+]
+
 
 def sample(
     file: options.File,
-    n: options.Count = "10000",
+    n: Count = None,
     seed: options.Seed = 0,
     method: options.Method = None,
     max_horizon: options.MaxHorizon = None,
-    out: Annotated[
-        Path | None, typer.Option(metavar="PATH", help="Keep the samples: .npz or .csv.")
-    ] = None,
+    out: Out = None,
     plot: options.Plot = None,
-    fluid_between: Annotated[
-        tuple[float, float] | None,
-        typer.Option(metavar="LOW HIGH", help="Also estimate the chance of a fluid in this range."),
-    ] = None,
+    precision: Precision = None,
+    at_least: AtLeast = None,
+    fluid_between: FluidBetween = None,
     confidence: options.Confidence = 0.95,
     settings: options.Settings = None,
     json: options.Json = False,
+    start: scaling.Start = "0",
+    devices: scaling.Devices = None,
+    lanes: scaling.Lanes = None,
+    chunk: scaling.Chunk = None,
+    distributed: scaling.Distributed = False,
+    coordinator: scaling.Coordinator = None,
+    processes: scaling.Processes = None,
+    process_id: scaling.ProcessId = None,
+    host_timeout: scaling.HostTimeout = 60,
 ) -> None:
     """Draw exact samples and print stationary figures with confidence intervals."""
-    count = options.parse_count("-n", n, MAX_SAMPLES)
-    confidence = checked_confidence(confidence)
-    for path, suffixes in ((out, SUFFIXES), (plot, IMAGE_SUFFIXES)):
-        if path:
-            check_destination(path, suffixes)
-    model = options.load_model(file, settings)
+    confidence, first = (
+        checked_confidence(confidence),
+        options.parse_count("--start", start, MAX_SAMPLES - 1, 0),
+    )
+    count = None if n is None else options.parse_count("-n", n, MAX_SAMPLES)
+    shared = distributed or (coordinator, processes, process_id) != (None, None, None)
+    single, folder = _destinations(out, plot, folder_only=shared or bool(precision))
+    table = options.load_table(file, settings)
+    scaling.request_devices(devices)
+    if shared:
+        hosts.join(coordinator, processes, process_id, host_timeout)
     with located(file):
-        run = Run(root_of(key_from_seed(seed)), model, checked_options(model, method, max_horizon))
+        model = tail_model(build(table), at_least)
+        goals = precision and checked_goals(
+            model, dict(parse_setting(p, "--precision") for p in precision)
+        )
+        first, count = checked_range(
+            first, count or (MAX_SAMPLES - first if goals else model.default_samples())
+        )
+        chosen = checked_options(model, method, max_horizon, lanes)
+        run = Run(root_of(key_from_seed(seed)), model, chosen, count, devices, chunk)
+        if fluid_between:  # refuses a model without a fluid before anything is drawn or written
+            bracket_hits(
+                jax.tree.map(lambda leaf: np.zeros(leaf.shape), run.sizes.row), *fluid_between
+            )
+    identity = run_identity(table, at_least, seed, run)
+    request = [identity, first, count, precision, confidence, fluid_between]
+    if shared and any(
+        other != answers[0] for answers in [hosts.gather(request)] for other in answers
+    ):
+        raise InputError("the processes were given different models or flags; give all the same")
 
-    started = time.perf_counter()
+    started, leader = time.perf_counter(), jax.process_index() == 0
     plotted: list[Any] = []
-    hits: list[Moments] = []
     with ExitStack() as stack:
-        write = stack.enter_context(sample_file(out, model, count)) if out else None
-        advance = stack.enter_context(progress_bar("sampling", count))
+        write = stack.enter_context(sample_file(single, model, count)) if single else None
+        expected = None if goals else -(-count // jax.process_count())
+        advance = stack.enter_context(progress_bar("sampling", expected))
 
-        def on_chunk(chunk: Samples) -> None:
+        def on_chunk(drawn: Samples) -> None:
             if write:
-                write(chunk)
-            if plot and len(plotted) * len(chunk.horizon) * run.row_bytes < _PLOTTED_BYTES:
-                plotted.append(chunk.states)
-            if fluid_between:
-                hits[:] = [sum(hits, bracket_hits(chunk.states, *fluid_between))]
-            advance(len(chunk.horizon))
+                write(drawn)
+            if plot and len(plotted) * len(drawn.horizon) * run.row_bytes < _PLOTTED_BYTES:
+                plotted.append(drawn.states)
+            advance(len(drawn.horizon))
 
-        with located(file):
-            tally = tally_range(run, 0, count, on_chunk)
-    seconds = time.perf_counter() - started
+        extras = (
+            {"fluid_between": lambda c: bracket_hits(c.states, *fluid_between)}
+            if fluid_between
+            else {}
+        )
+        stored = resume_or_begin(folder, identity, run) if folder else None
+        job, level, met = Job(run, stored, shared, extras, on_chunk, print_note), confidence, True
+        if goals:
+            tally, level, met = tally_to_precision(job, goals, first, count, confidence)
+        else:
+            tally = job.tally(first, first + count)
+    if not leader:
+        return
+    if not met:
+        print_note(f"the precision was not reached in {count:,} samples; raise -n")
 
-    summary = tally.summary(model, confidence)
-    heading = f"{file.name}: {model.describe()}, {count:,} samples by {run.options.method}"
-    extras = {"fluid_between": bracketed_estimate(hits[0], confidence)} if hits else {}
-    if approximate := choose_method(model, run.options.method).approximate:
-        compared = min(count, _COMPARED)
-        with located(file):
-            extras |= approximation_error(run.root, model, run.options.method, compared, confidence)
-        heading += f" (APPROXIMATE; errors are against {compared:,} exact samples)"
-    summary = dataclasses.replace(summary, estimates=summary.estimates | extras)
+    seconds, approximate = (
+        time.perf_counter() - started,
+        choose_method(model, chosen.method).approximate,
+    )
+    summary = dataclasses.replace(_summary(run, tally, level, approximate), confidence=confidence)
+    heading = f"{file.name}: {model.describe()}, {tally.count:,} samples by {chosen.method}"
+    heading += " (APPROXIMATE; each error is against exact samples)" * approximate
     if json:
-        horizon = {"mean": tally.total_horizon / count, "max": tally.longest_horizon}
-        facts = {"kind": model.kind, "method": run.options.method, "n": count, "seed": seed}
-        timing = {
-            "approximate": approximate,
-            "confidence": confidence,
-            "horizon": horizon,
-            "seconds": seconds,
-        }
-        print_json(facts | timing | summary_json(summary))
+        facts = {"kind": model.kind, "method": chosen.method, "approximate": approximate}
+        facts |= {"n": tally.count, "start": first, "seed": seed, "confidence": confidence}
+        horizon = {"mean": tally.total_horizon / tally.count, "max": tally.longest_horizon}
+        work = {"horizon": horizon, "seconds": seconds} | (
+            {"precision_reached": met} if goals else {}
+        )
+        print_json(facts | work | summary_json(summary))
     else:
         print_tables(f"{heading}, seed {seed}, {seconds:.1f} s", summary.tables())
     if plot:
-        states = jax.tree.map(lambda *parts: np.concatenate(parts), *plotted)
+        states = jax.tree.map(lambda *parts: np.concatenate(parts), *plotted) if plotted else None
         save_figure(summary_figure(summary, heading, states, model.columns()), plot)
+
+
+def _destinations(
+    out: str | None, plot: Path | None, folder_only: bool
+) -> tuple[Path | None, Path | None]:
+    """The single file or else the run folder that `--out` names, once all paths are known good."""
+    if plot:
+        check_destination(plot, IMAGE_SUFFIXES)
+    if not out:
+        return None, None
+    path = Path(out)
+    if path.suffix.lower() not in SUFFIXES and (
+        not path.suffix or out.endswith(os.sep) or os.path.isdir(out)
+    ):
+        return None, path
+    check_destination(path, SUFFIXES, f", or in {os.sep} for a run folder")
+    if folder_only:
+        raise InputError(f"{path}: with --precision or several processes, --out must be a folder")
+    return path, None
+
+
+def _summary(run: Run, tally: Tally, level: float, approximate: bool) -> Summary:
+    summary = tally.summary(run.model, level)
+    estimates = dict(summary)
+    if hits := tally.moments.get("fluid_between"):
+        estimates["fluid_between"] = bracketed_estimate(hits, level)
+    if approximate:
+        compared = min(tally.count, _COMPARED)
+        estimates |= approximation_error(run.root, run.model, run.options.method, compared, level)
+    return dataclasses.replace(summary, estimates=estimates)

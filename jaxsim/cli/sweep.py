@@ -2,7 +2,6 @@
 
 import csv
 import io
-import sys
 from pathlib import Path
 from typing import Annotated, Any
 
@@ -12,12 +11,11 @@ import typer
 from jaxsim.analysis.gradients import sweep as sweeps
 from jaxsim.analysis.gradients.expectation import MAX_MEAN_SAMPLES
 from jaxsim.analysis.plots import IMAGE_SUFFIXES, save_figure
-from jaxsim.analysis.tables import printable, sweep_rows
+from jaxsim.analysis.tables import sweep_rows
 from jaxsim.cli import options
-from jaxsim.cli.display import print_json, print_tables, progress_bar
+from jaxsim.cli.display import print_json, print_note, print_tables, progress_bar
 from jaxsim.config.loading import build
-from jaxsim.config.overrides import apply_overrides, parse_setting
-from jaxsim.config.reading import read_table
+from jaxsim.config.overrides import apply_overrides
 from jaxsim.core.errors import InputError, located
 from jaxsim.core.files import atomic_write, check_destination, csv_text
 from jaxsim.core.model import Model, NoGradientError
@@ -51,9 +49,8 @@ def sweep(
     for path, suffixes in ((out, (".csv",)), (plot, IMAGE_SUFFIXES)):
         if path:
             check_destination(path, suffixes)
-    overrides = dict(map(parse_setting, settings or []))
+    table = options.load_table(file, settings)
     with located(file), progress_bar("sweeping", points) as advance:
-        table = apply_overrides(read_table(file), overrides)
 
         def model_at(value: float) -> Model:
             if not isinstance(value, float):
@@ -71,7 +68,7 @@ def sweep(
         try:
             result = run(gradient)
         except NoGradientError as error:
-            print(printable(f"note: no gradient, only values: {error.args[0]}"), file=sys.stderr)
+            print_note(f"no gradient, only values: {error.args[0]}")
             result = run(False)
 
     if json:

@@ -9,11 +9,11 @@ from jaxsim.config.schema import fold
 from jaxsim.core.errors import InputError, located, shown, unknown
 
 
-def parse_setting(setting: str) -> tuple[str, Any]:
+def parse_setting(setting: str, flag: str = "--set") -> tuple[str, Any]:
     """`KEY=VALUE`, where the value is TOML or else plain text."""
     key, equals, text = setting.partition("=")
     if not (equals and key.strip()):
-        raise InputError(f"--set {shown(setting)}: write KEY=VALUE, as in --set q1.capacity=5")
+        raise InputError(f"{flag} {shown(setting)}: write KEY=VALUE, with an equals sign")
     try:
         return key.strip(), parse_table(f"value = {text}")["value"]
     except InputError:

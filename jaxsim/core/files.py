@@ -9,12 +9,16 @@ from typing import BinaryIO
 
 from jaxsim.core.errors import InputError
 
+_partial_files: set[Path] = set()
 
-def check_destination(path: Path, suffixes: Collection[str]) -> None:
+
+def check_destination(path: Path, suffixes: Collection[str], otherwise: str = "") -> None:
     """Refuses, before any work is done, a path that cannot be written as one of these types."""
     if path.suffix.lower() not in suffixes:
-        raise InputError(f"{path}: unknown file type; end the name in {' or '.join(suffixes)}")
-    with _writing(path):
+        raise InputError(
+            f"{path}: unknown file type; end the name in {' or '.join(suffixes)}{otherwise}"
+        )
+    with writing(path):
         if path.is_dir():
             raise InputError(f"{path}: it is a folder; give the name of a file")
         if not path.parent.is_dir():
@@ -28,8 +32,9 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
     """A file that takes the place of `path` only if the block ends without an error."""
     path = Path(os.path.realpath(path))
     partial = path.with_name(f".{path.name[:100]}.{secrets.token_hex(4)}.partial")
-    with _writing(path):
+    with writing(path):
         try:
+            _partial_files.add(partial)
             with partial.open("xb") as file:
                 yield file
                 file.flush()
@@ -37,10 +42,18 @@ def atomic_write(path: Path) -> Iterator[BinaryIO]:
             partial.replace(path)
         finally:
             partial.unlink(missing_ok=True)
+            _partial_files.discard(partial)
+
+
+def discard_partial_files() -> None:
+    """For a process about to exit while other threads may still be writing."""
+    for partial in list(_partial_files):
+        partial.unlink(missing_ok=True)
 
 
 @contextmanager
-def _writing(path: Path) -> Iterator[None]:
+def writing(path: Path) -> Iterator[None]:
+    """Turns a full disk, or any other failure of the system, into a message about `path`."""
     try:
         yield
     except BrokenPipeError:

@@ -24,8 +24,8 @@ class Samples:
     """
 
     states: Any
-    horizon: Array
-    coalesced: Array
+    horizon: Any
+    coalesced: Any
 
 
 @dataclass(frozen=True)
@@ -46,6 +46,10 @@ class Sampler(ABC):
 
     #: If not 0, the plan comes from this many samples that `draw` makes under a plan of 0.
     pilots: int = 0
+
+    def lane_sizes(self) -> tuple[int, int]:
+        """The lanes on a CPU core and about the bytes that each takes; zeros if it has none."""
+        return 0, 0
 
     def plan_from_pilot(self, pilot: Samples, options: Options) -> Any:
         """The plan, for a sampler with `pilots`."""

@@ -1,77 +1,142 @@
-"""Cuts a run into chunks and draws them on every core."""
+"""Cuts a run into chunks, and draws each on a core or across the local devices."""
 
-from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+import threading
+from collections.abc import Iterator
+from dataclasses import dataclass, field
 from functools import cached_property
-from typing import TypeVar
+from typing import Any
 
 import jax
 import numpy as np
 from jax import Array
+from jax.sharding import Mesh, PartitionSpec
 
 from jaxsim.analysis.drawing import Sizes, draw_rows, plan_run, require_coalesced, sampler_sizes
+from jaxsim.core.compiling import kernel
+from jaxsim.core.devices import chunk_size
 from jaxsim.core.model import Model
-from jaxsim.core.parallel import ordered_map, worker_count
+from jaxsim.core.parallel import worker_count
 from jaxsim.core.sampler import Options, Samples
+from jaxsim.core.validation import whole_number
 
-Result = TypeVar("Result")
-
-_CHUNK_BYTES = 1 << 25
 _FEWEST_ROWS = 1024
+_MAX_CHUNK_BYTES = 1 << 33
 # A CPU device adopts an array with this alignment, and copies any other.
 _ALIGNMENT = 64
 
 
 @dataclass(frozen=True)
 class Run:
-    """The samples of one model, method and key."""
+    """The samples of one model, method and key. The other fields affect only the speed.
+
+    Attributes:
+        expected: About how many samples will be asked for.
+        devices: How many of the local devices to use, or None for all.
+        chunk: Samples in one call on one device, or None to suit the device.
+    """
 
     root: Array
     model: Model
     options: Options
+    expected: int
+    devices: int | None = None
+    chunk: int | None = None
+    _planning: threading.Lock = field(default_factory=threading.Lock)
+
+    def __post_init__(self) -> None:
+        if self.devices is not None:
+            whole_number("devices", self.devices, 1, jax.local_device_count())
+        if self.chunk is not None:
+            whole_number("chunk", self.chunk, 1, min(1 << 30, _MAX_CHUNK_BYTES // self.row_bytes))
 
     @cached_property
-    def _sizes(self) -> Sizes:
+    def sizes(self) -> Sizes:
+        """What the sampler prefers, and the shape of its states."""
         return sampler_sizes(self.model, self.options.method)
 
-    @property
+    @cached_property
     def row_bytes(self) -> int:
         """The memory that one sample takes."""
-        return 5 + sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self._sizes.row))
+        return 5 + sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self.sizes.row))
 
-    def chunk_rows(self, count: int) -> int:
-        """The rows of one compiled call: a power of two, so that few values of n recompile."""
-        share = max(_FEWEST_ROWS, -(-count // worker_count()))
-        fitting = max(1, _CHUNK_BYTES // self.row_bytes)
-        rows = min(self._sizes.chunk, 1 << (share - 1).bit_length(), 1 << fitting.bit_length() - 1)
-        return max(rows, self._sizes.pilots)
+    @cached_property
+    def mesh(self) -> Mesh:
+        """The devices in use."""
+        return Mesh(jax.local_devices()[: self.devices], ("devices",))
 
-    def map(self, work: Callable[[Samples], Result], start: int, stop: int) -> Iterator[Result]:
-        """`work` on consecutive chunks of NumPy samples, in the threads that drew them."""
-        rows, workers = self.chunk_rows(stop - start), worker_count()
-        plan = plan_run(self.root, self.model, rows, self.options)
-        # Equal chunks, in a number that the workers share evenly.
-        chunks = -(-(stop - start) // (rows * workers)) * workers
-        size = max(-(-(stop - start) // chunks), min(rows, _FEWEST_ROWS // 4))
+    @cached_property
+    def rows(self) -> int:
+        """The rows of one call on one device: a power of two, so that few values of n recompile."""
+        share = max(_FEWEST_ROWS, -(-self.expected // max(worker_count(), self.mesh.size)))
+        suited = chunk_size(self.mesh.devices.flat[0], self.sizes.chunk, self.row_bytes)
+        return max(self.chunk or min(suited, 1 << (share - 1).bit_length()), self.sizes.pilots)
 
-        def draw(first: int, count: int) -> Samples:
-            span = np.uint32(first), np.int32(count)
-            drawn = draw_rows(self.root, self.model, plan, *span, rows=rows, options=self.options)
+    def spans(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
+        """Equal chunks, in a number that the threads share evenly."""
+        most, count = (self.chunk or self.rows) * self.mesh.size, stop - start
+        threads = worker_count() if self.mesh.size == 1 and not self.chunk else 1
+        chunks = max(1, -(-count // (most * threads)) * threads)
+        size = most if self.chunk else max(-(-count // chunks), min(most, _FEWEST_ROWS // 4))
+        return ((first, min(first + size, stop)) for first in range(start, stop, size))
+
+    def draw(self, start: int, stop: int) -> Samples:
+        """Samples `start` to `stop - 1`, as NumPy arrays. Threads may call it at once."""
+        if stop - start > self.rows * self.mesh.size:
+            return joined((self.draw(*span) for span in self.spans(start, stop)), stop - start)
+        with self._planning:
+            plan = self._plan
+        samples = self._call(plan, start, stop - start)
+        if self.options.stop_on_failure:
+            require_coalesced(samples.coalesced, samples.horizon)
+        return samples
+
+    @cached_property
+    def _plan(self) -> Any:
+        plan = plan_run(self.root, self.model, self.rows, self.options)
+        if (not self.sizes.pilots or self.mesh.size > 1) and self.expected > _FEWEST_ROWS // 4:
+            self._call(plan, 0, 0)  # compiles once, where each thread would compile for itself
+        return plan
+
+    def _call(self, plan: Any, start: int, count: int) -> Samples:
+        fixed: dict[str, Any] = {"rows": self.rows, "options": self.options}
+        if self.mesh.size == 1:
+            drawn = draw_rows(
+                self.root, self.model, plan, np.uint32(start), np.int32(count), **fixed
+            )
             return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], drawn)
+        edges = count * np.arange(self.mesh.size + 1) // self.mesh.size
+        firsts, counts = (start + edges[:-1]).astype(np.uint32), np.diff(edges).astype(np.int32)
+        root = np.asarray(self.root)
+        drawn = _draw_shards(root, self.model, plan, firsts, counts, mesh=self.mesh, **fixed)
+        used = (np.arange(self.rows) < counts[:, None]).ravel()
+        return jax.tree.map(lambda leaf: np.asarray(leaf)[used], drawn)
 
-        def process(first: int) -> Result:
-            samples = draw(first, min(size, stop - first))
-            if self.options.stop_on_failure:
-                require_coalesced(samples.coalesced, samples.horizon)
-            return work(samples)
 
-        if not self._sizes.pilots and stop - start > size:
-            draw(start, 0)  # compiles once, where each thread would compile for itself
-        return ordered_map(process, range(start, stop, size))
+@kernel("rows", "options", "mesh")
+def _draw_shards(
+    root: Array,
+    model: Model,
+    plan: Any,
+    firsts: Array,
+    counts: Array,
+    *,
+    rows: int,
+    options: Options,
+    mesh: Mesh,
+) -> Samples:
+    """Every device runs the whole kernel on its own indices. Nothing passes between them."""
+
+    def shard(root: Array, model: Model, plan: Any, first: Array, count: Array) -> Samples:
+        return draw_rows(root, model, plan, first[0], count[0], rows=rows, options=options)
+
+    whole, split = PartitionSpec(), PartitionSpec("devices")
+    specs = whole, whole, whole, split, split
+    sharded = jax.shard_map(shard, mesh=mesh, in_specs=specs, out_specs=split, check_vma=False)
+    return sharded(root, model, plan, firsts, counts)
 
 
 def joined(chunks: Iterator[Samples], count: int) -> Samples:
-    """The chunks as one batch of `count` rows, which takes its memory only once."""
+    """The chunks as one NumPy batch of `count` rows, which takes its memory only once."""
 
     def room(leaf: np.ndarray) -> np.ndarray:
         size = count * leaf[:1].nbytes
@@ -85,4 +150,5 @@ def joined(chunks: Iterator[Samples], count: int) -> Samples:
         for target, part in zip(*map(jax.tree.leaves, (whole, chunk)), strict=True):
             target[row : row + len(part)] = part
         row += len(chunk.horizon)
-    return jax.device_put(whole)
+    assert whole is not None
+    return whole

@@ -1,20 +1,25 @@
 """The two ways to ask for samples: keep them, or keep only their summary."""
 
-from collections.abc import Callable
-from typing import Any
+import dataclasses
+import warnings
+from collections.abc import Mapping
 
+import jax
 from jax import Array
 
 from jaxsim.analysis.drawing import MAX_SAMPLES, checked_options, draw_all, guard
-from jaxsim.analysis.summary import Summary, Tally, checked_confidence, tally
+from jaxsim.analysis.summary import Summary, checked_confidence
 from jaxsim.core.compiling import is_staging
 from jaxsim.core.derivatives import undifferentiable
 from jaxsim.core.errors import InputError
 from jaxsim.core.model import Model
+from jaxsim.core.parallel import ordered_map
 from jaxsim.core.pytree import is_traced
 from jaxsim.core.sampler import Samples
 from jaxsim.core.validation import whole_number
 from jaxsim.runs.chunks import Run, joined
+from jaxsim.runs.job import Job
+from jaxsim.runs.precision import checked_goals, tally_to_precision
 from jaxsim.variates.stream import root_of
 
 MAX_KEPT_BYTES = 1 << 34
@@ -29,12 +34,14 @@ def sample(
     max_horizon: int | None = None,
     throw: bool = True,
     start: int = 0,
+    devices: int | None = None,
     lanes: int | None = None,
+    chunk: int | None = None,
 ) -> Samples:
     """Draws `n` independent samples with exactly the stationary law of `model`.
 
     Sample `i` depends on the model, the method, the key and `i` alone. The call works under `jit`
-    and `vmap`; outside them it uses every core.
+    and `vmap`; outside them it uses every core, or every local device.
 
     Args:
         key: A JAX key.
@@ -45,7 +52,8 @@ def sample(
         throw: Whether to raise `CoalescenceError` if a sample needs more, or only to mark it in
             `coalesced`. Under `jit`, raising takes a host callback; with False there is none.
         start: The index of the first sample.
-        lanes: How many samples each core or device works on at once. It affects speed alone.
+        devices, lanes, chunk: How many local devices to use, how many samples each works on at
+            once, and how many it draws in one call. They affect speed alone.
 
     >>> import jax, jaxsim
     >>> queue = jaxsim.Queue("desk", capacity=5, arrival_rate=0.8, service_rate=1)
@@ -56,8 +64,8 @@ def sample(
     options = checked_options(model, method, max_horizon, lanes, throw)
     if is_traced(model):
         model = undifferentiable(model, "samples have no derivative; use jaxsim.expectation")
-    run = Run(root_of(key), model, options)
     start, n = checked_range(start, n)
+    run = Run(root_of(key), model, options, n, devices, chunk)
     if (size := n * run.row_bytes) > MAX_KEPT_BYTES:
         raise InputError(
             f"n: {n:,} samples take {size / 2**30:,.0f} GiB, over the limit of "
@@ -66,7 +74,8 @@ def sample(
     if is_traced((run.root, model)) or is_staging():
         samples = draw_all(run.root, model, n, options, start)
         return guard(samples, samples.coalesced, samples.horizon) if throw else samples
-    return joined(run.map(lambda chunk: chunk, start, start + n), n)
+    chunks = ordered_map(lambda span: run.draw(*span), run.spans(start, start + n))
+    return jax.device_put(joined(chunks, n))
 
 
 def estimate(
@@ -77,27 +86,36 @@ def estimate(
     method: str | None = None,
     max_horizon: int | None = None,
     confidence: float = 0.95,
+    precision: Mapping[str, float | str] | None = None,
+    start: int = 0,
+    devices: int | None = None,
+    lanes: int | None = None,
+    chunk: int | None = None,
+    distributed: bool = False,
 ) -> Summary:
-    """The model's metrics over the samples that `sample` would draw, in constant memory."""
-    run = Run(root_of(key), model, checked_options(model, method, max_horizon))
-    confidence = checked_confidence(confidence)
-    return tally_range(run, *checked_range(0, n)).summary(model, confidence)
+    """The model's metrics over the samples that `sample` would draw, in constant memory.
+
+    Args:
+        precision: Half-widths to reach, such as `{"queue_length": 0.01, "throughput.web": "1%"}`.
+            `n` is then the most samples to draw, with a warning if they are too few.
+        distributed: Whether the processes of `jax.distributed` share the work. All must make the
+            same call, and all get the result.
+    """
+    confidence, (start, n) = checked_confidence(confidence), checked_range(start, n)
+    options = checked_options(model, method, max_horizon, lanes)
+    if is_traced((key, model)) or is_staging():
+        raise InputError("estimate runs on the host; under jit, vmap or grad use expectation")
+    job = Job(Run(root_of(key), model, options, n, devices, chunk), shared=distributed)
+    if precision is None:
+        return job.tally(start, start + n).summary(model, confidence)
+    goals = checked_goals(model, precision)
+    tally, level, met = tally_to_precision(job, goals, start, n, confidence)
+    if not met:
+        warnings.warn(f"the precision was not reached in {n:,} samples; raise n", stacklevel=2)
+    return dataclasses.replace(tally.summary(model, level), confidence=confidence)
 
 
 def checked_range(start: int, n: int) -> tuple[int, int]:
     """`start` and `n`, once they are known to lie among the indices of a key."""
     start = whole_number("start", start, 0, MAX_SAMPLES - 1)
     return start, whole_number("n", n, 1, MAX_SAMPLES - start)
-
-
-def tally_range(
-    run: Run, start: int, n: int, on_chunk: Callable[[Samples], Any] = lambda chunk: None
-) -> Tally:
-    """Tallies `n` samples, passing each chunk to `on_chunk` in order."""
-    rows, total = run.chunk_rows(n), Tally()
-    for chunk, part in run.map(
-        lambda drawn: (drawn, tally(run.model, drawn, rows)), start, start + n
-    ):
-        on_chunk(chunk)
-        total += part
-    return total
