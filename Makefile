@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
 
-.PHONY: demo test lint benchmark
+.PHONY: demo test lint benchmark notebooks check-notebooks
 
 demo: .venv/installed
 	$(BIN)/jaxsim sample configs/tandem.toml -n 1000000
@@ -20,6 +20,12 @@ lint: .venv/installed
 benchmark: .venv/installed
 	$(BIN)/python -m pip install --quiet --editable ".[benchmark]"
 	$(BIN)/python -m benchmarks
+
+notebooks: .venv/installed
+	for notebook in notebooks/*.ipynb; do $(BIN)/jupyter-execute --inplace $$notebook || exit 1; done
+
+check-notebooks: .venv/installed
+	ls notebooks/*.ipynb | NOTEBOOK_SIZE=small xargs -n 1 -P 2 $(BIN)/jupyter-execute
 
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv

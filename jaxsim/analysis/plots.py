@@ -1,5 +1,7 @@
 """Pictures of summaries and samples. Matplotlib is imported only when one is drawn."""
 
+import io
+from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
 
@@ -33,8 +35,16 @@ def new_figure(panels: int, title: str) -> tuple["Figure", list["Axes"]]:
     columns = 2 if panels == 4 else min(panels, 3)
     rows = -(-panels // columns)
     figure = Figure(figsize=(max(6, 4.6 * columns), 3.5 * rows + 0.4), layout="constrained")
+    # Jupyter shows a bare figure only once pyplot has been used, or through this hook.
+    vars(figure)["_repr_png_"] = partial(_png, figure)
     figure.suptitle(literal(title, 60 + 30 * columns))
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(panels)]
+
+
+def _png(figure: "Figure") -> bytes:
+    image = io.BytesIO()
+    figure.savefig(image, format="png", dpi=90)
+    return image.getvalue()
 
 
 def save_figure(figure: "Figure", path: Path) -> None:

@@ -1,53 +1,15 @@
 """Figures as text: rounding that matches their precision, and tables for any display."""
 
-import html
 import math
 from collections.abc import Iterator, Mapping
-from dataclasses import dataclass
 from typing import Any
 
 import numpy as np
 
 from jaxsim.analysis.intervals import Estimate
+from jaxsim.core.text import Table, printable
 
 _SHOWN_ENTRIES = 24
-
-
-@dataclass(frozen=True)
-class Table:
-    """Rows of plain text. The first `labels` columns are names and the rest are figures."""
-
-    header: tuple[str, ...]
-    rows: list[tuple[str, ...]]
-    labels: int = 1
-
-    def text(self) -> str:
-        """For a terminal or a log."""
-        lines = [self.header, *self.rows]
-        widths = [max(map(len, column)) for column in zip(*lines, strict=True)]
-        return "\n".join(
-            "  ".join(
-                cell.ljust(width) if column < self.labels else cell.rjust(width)
-                for column, (cell, width) in enumerate(zip(line, widths, strict=True))
-            ).rstrip()
-            for line in lines
-        )
-
-    def html(self) -> str:
-        """For a notebook. The classes keep MathJax from reading a name such as `$x$`."""
-
-        def line(tag: str, cells: tuple[str, ...]) -> str:
-            return (
-                "<tr>" + "".join(f"<{tag}>{html.escape(cell)}</{tag}>" for cell in cells) + "</tr>"
-            )
-
-        body = line("th", self.header) + "".join(line("td", row) for row in self.rows)
-        return f'<table class="tex2jax_ignore mathjax_ignore">{body}</table>'
-
-
-def printable(text: str) -> str:
-    """A user's text with control characters spelled out, so that it cannot drive a terminal."""
-    return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
 
 
 def figures(mean: float, low: float, high: float) -> tuple[str, str, str]:

@@ -20,6 +20,8 @@ _MARKS = (
     (codecs.BOM_UTF8, "utf-8-sig"),
 )
 _HINTS = (
+    ("^```", "remove the Markdown fence around the model"),
+    (r"[^\x00-\x7f]\\", "save the file in UTF-8, since its code page seems to be a multibyte one"),
     (r"=\s*[-+]?\d+,\d", "write decimals with a point, as in 0.5, and no thousands separator"),
     ("[\u201c\u201d\u2018\u2019]", 'replace the curly quotes with straight ones (")'),
     (r"=\s*[-+]?\.\d", "write a digit before the point, as in 0.5"),

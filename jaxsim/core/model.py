@@ -16,6 +16,7 @@ from jaxsim.core.errors import InputError, unknown
 from jaxsim.core.metric import Metric
 from jaxsim.core.pytree import is_traced
 from jaxsim.core.sampler import Sampler
+from jaxsim.core.text import Table, printable
 
 
 @dataclass(frozen=True)
@@ -53,6 +54,27 @@ class Model(ABC):
                     f"{name} is part of the model's structure and cannot be traced"
                 )
         return dataclasses.replace(self, **changes)  # type: ignore[type-var]
+
+    def __repr__(self) -> str:
+        rows = (f"\n  {name} = {text}" for name, text in self._parameters())
+        return f"<{printable(self.describe())}{''.join(rows)}>"
+
+    def _repr_html_(self) -> str:
+        return Table((printable(self.describe()), ""), self._parameters(), labels=2).html()
+
+    def _parameters(self) -> list[tuple[str, ...]]:
+        """The numbers that `replace` can change without recompiling, in brief."""
+
+        def text(leaf: Any) -> str:
+            if is_traced(leaf):
+                return "traced"
+            return " ".join(np.array2string(np.asarray(leaf), threshold=12, precision=5).split())
+
+        return [
+            (printable(jax.tree_util.keystr(path, simple=True, separator=".")), text(leaf))
+            for path, leaf in jax.tree.leaves_with_path(self)
+            if np.size(leaf) and len(path) <= 2
+        ]
 
     def with_value(self, parameter: str, value: Any) -> Self:
         """A copy with one number changed, named as in a sweep."""

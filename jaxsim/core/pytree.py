@@ -35,7 +35,7 @@ def pytree(cls: type[T]) -> type[T]:
 
     # chex would make every field a leaf, but keeps a registration that is already there.
     jax.tree_util.register_pytree_with_keys(cls, flatten, unflatten)
-    own_repr = "__repr__" in cls.__dict__
+    own_repr = cls.__repr__ is not object.__repr__
     replace = getattr(cls, "replace", None)
     chex.dataclass(
         cls, frozen=True, kw_only=True, eq=False, repr=not own_repr, mappable_dataclass=False
