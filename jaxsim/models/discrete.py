@@ -1,6 +1,6 @@
 """A law on the indices 0, 1, 2, ..., given by weights."""
 
-from functools import cached_property
+from functools import cached_property, partial
 from typing import Any, ClassVar, Self
 
 import jax
@@ -50,8 +50,8 @@ class _Indices(Tabled):
         if self.method != "alias":
             return super().many(tables, root, indices)
         # A draw needs so few bits that all share one stream, which halves the work of the cipher.
-        stream = stream_of(root, 0)
-        return in_tiles(lambda part: tables.table.draw_many(stream, part), indices, _ALIAS_TILE)
+        draw = partial(tables.table.draw_many, stream_of(root, 0), packed=tables.packed)
+        return in_tiles(draw, indices, _ALIAS_TILE)
 
     def state_shape(self) -> Any:
         return jax.ShapeDtypeStruct((), jnp.int32)

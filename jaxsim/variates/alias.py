@@ -51,9 +51,25 @@ class AliasTable(NamedTuple):
             lambda: self._descend(words, row)[0],
         )
 
-    def draw_many(self, stream: Stream, times: Array) -> Array:
+    def packed(self) -> Array | None:
+        """For one level that keeps its labels: each column's alias and threshold in one word."""
+        if len(self.levels) > 1:
+            return None
+        threshold, outcome = self.levels[0].threshold[0], self.levels[0].outcome[0]
+        width = np.uint32((1 << 32) // len(threshold))
+        alias = jnp.where(threshold < width, outcome[:, 1], outcome[:, 0]).astype(jnp.uint32)
+        return alias * width + jnp.minimum(threshold, width - 1)
+
+    def draw_many(self, stream: Stream, times: Array, packed: Array | None = None) -> Array:
         """`draw` at each of `times`. Ties are so rare that their bits are left until one is met."""
-        choices, tied = jax.vmap(lambda time: self._descend(stream.bits(time), 0))(times)
+        if packed is None:
+            choices, tied = jax.vmap(lambda time: self._descend(stream.bits(time), 0))(times)
+        else:
+            word, spare = stream.bits(times)[0], 32 - (len(packed) - 1).bit_length()
+            entry = _take(packed, (word >> spare).astype(jnp.int32))
+            rest, threshold = word << (32 - spare), entry << (32 - spare)
+            choices = (jnp.where(rest < threshold, word, entry) >> spare).astype(jnp.int32)
+            tied = rest == threshold
         # One array holds both, or the compiler would run the cipher once for each.
         marked = lax.optimization_barrier(jnp.where(tied, -1, choices))
         settled = jax.vmap(self.draw, (None, 0))

@@ -24,6 +24,7 @@ class Alias(NamedTuple):
     """One comparison, whatever the weights."""
 
     table: AliasTable
+    packed: Array | None
 
     def draw(self, stream: Stream) -> tuple[Array, Array]:
         return self.table.draw(stream, 0), jnp.int32(len(self.table.levels))
@@ -69,7 +70,8 @@ def discrete_table(method: str, weights: Array) -> tuple[Any, Array]:
         suits = chance.mean() * MAX_STEPS > 0.99
         return Rejection(jnp.where(suits, chance, 1)), valid & suits
     if method == "alias":
-        return Alias(alias_table(weights)), valid
+        columns = alias_table(weights)
+        return Alias(columns, columns.packed()), valid
     trees: dict[str, Callable[[Array], Any]]
     trees = {"linear": linear_tree, "binary": binary_tree, "huffman": huffman_tree}
     return trees[method](weights), valid

@@ -11,7 +11,7 @@ from scipy import stats
 
 import jaxsim
 from jaxsim.models.discrete import METHODS
-from jaxsim.variates.alias import alias_table
+from jaxsim.variates.alias import AliasTable, alias_table
 from jaxsim.variates.discrete import discrete_table, huffman_comparisons
 from jaxsim.variates.stream import root_of, stream_of
 from jaxsim.variates.wide import Wide
@@ -93,12 +93,20 @@ def test_a_rare_outcome_is_drawn_from_just_the_right_bits(method, rare, edge):
         assert table.draw(stream)[0] == expected
 
 
-def test_a_batch_of_alias_draws_settles_its_ties():
-    table = jax.jit(alias_table)(jnp.full(8192, 0.9 * 2.0**-32).at[0].set(1))
+def test_the_batched_alias_draw_equals_the_plain_one():
+    build = jax.jit(alias_table)
+    table = build(jnp.full(8192, 0.9 * 2.0**-32, jnp.float32).at[0].set(1))
     stream, times = stream_of(root_of(KEY), 0), jnp.arange(1 << 22, dtype=jnp.uint32)
-    drawn = jax.jit(table.draw_many)(stream, times)
+    tuned, plain = (
+        jax.jit(AliasTable.draw_many),
+        jax.jit(jax.vmap(AliasTable.draw, (None, None, 0))),
+    )
+    drawn = tuned(table, stream, times, table.packed())
     assert np.count_nonzero(drawn) > 0  # only a tie gives these outcomes
-    assert np.array_equal(drawn, jax.jit(jax.vmap(table.draw, (None, 0)))(stream, times))
+    assert np.array_equal(drawn, plain(table, stream, times))
+    # Here full and shared columns mix, and the few times, repeated, meet no tie.
+    table, times = build(jnp.arange(8192.0) % 3), times % 4096
+    assert np.array_equal(tuned(table, stream, times, table.packed()), plain(table, stream, times))
 
 
 @given(st.integers(0, 2**64 - 1), st.integers(0, 2**64 - 1))
