@@ -58,7 +58,8 @@ def test_each_policy_is_monotone_and_has_the_exact_law(policy):
     assert chi_square(drawn, exact.states, reference_law("none", lists, 0)) < SIGNIFICANCE
 
 
-def test_the_tuned_pair_equals_the_plain_transition():
+@pytest.mark.parametrize("window", [1, 8])
+def test_the_tuned_pair_equals_the_plain_transition(window):
     model = jaxsim.load(CONFIGS / "load_sharing.toml", {"nodes": 50, "lists": "hierarchical"})
     nodes, kinds = np.random.default_rng(0).integers(
         [[[50]], [[2]]], size=(2, 900, 3), dtype=np.int32
@@ -67,6 +68,7 @@ def test_the_tuned_pair_equals_the_plain_transition():
     @jax.jit
     def both(model):
         bound = model.bound("monotone")
+        bound.window = window
         tuned = bound.corners(
             bound.advance(jnp.tile(bound.widest(None)[:, None], 3), (nodes, kinds))
         )

@@ -1,5 +1,8 @@
 """The monotone pair for load sharing, with both corners of a node side by side in memory."""
 
+import math
+from typing import Any
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -11,6 +14,9 @@ from jaxsim.variates.stream import Stream
 from jaxsim.variates.uniform import uniform_index
 
 MAX_CAPACITY = 255
+#: From this many nodes on, events of one sample run side by side instead of samples.
+_WINDOWED_NODES = 1 << 15
+_TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
 class NodePair(Bound):
@@ -20,7 +26,12 @@ class NodePair(Bound):
         self.table, self.policy = table, policy
         scale = 1 << (policy.nodes - 1).bit_length()
         self.block = min(max(32, scale), 1 << 18)
-        self.lanes = int(np.clip((1 << 19) // scale, 1, 256))
+        windowed = policy.nodes >= _WINDOWED_NODES
+        # Two events meet about once in nodes / list_size tries, hence the birthday bound.
+        self.window = (
+            min(256, 1 << math.isqrt(scale // policy.list_size).bit_length() - 1) if windowed else 1
+        )
+        self.lanes = 1 if windowed else min((1 << 19) // scale, 256)
         self.pilots = min(self.lanes, 64)
         self.turns = int(np.clip((1 << 11) // scale, 1, 64))
         self.max_horizon = min(1 << 30, max(1 << 22, scale << 14))
@@ -37,26 +48,58 @@ class NodePair(Bound):
         return jnp.full(self.policy.nodes, self.policy.capacity << 8, jnp.uint16)
 
     def advance(self, bounds: Array, events: tuple[Array, Array]) -> Array:
+        # Each lane's nodes are made contiguous, so that a list of neighbours is one cache line.
+        if self.window > 1:
+            return lax.map(
+                lambda lane: self._in_windows(*lane), (bounds.T, events[0].T, events[1].T)
+            ).T
         nodes, lanes = bounds.shape
         first = nodes * jnp.arange(lanes, dtype=jnp.int32)[None]
-        trusted = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
         def step(flat: Array, event: tuple[Array, Array]) -> tuple[Array, None]:
-            touched = first + self.policy.touched(event[0])
-            pairs = flat.at[touched].get(**trusted).astype(jnp.int32)  # type: ignore[arg-type]
-            places, changes, own = [], [], jnp.zeros(lanes, jnp.int32)
-            for shift in (0, 8):
-                change, partner, other = self.policy.effect((pairs >> shift) & 255, event[1])
-                places.append(
-                    jnp.take_along_axis(touched, partner[None], 0, mode="promise_in_bounds")[0]
-                )
-                changes.append(other << shift)
-                own += change << shift
-            update = jnp.concatenate([own, *changes]).astype(jnp.uint16)
-            return flat.at[jnp.concatenate([touched[0], *places])].add(update, **trusted), None  # type: ignore[arg-type]
+            places, changes = self._writes(flat, first + self.policy.touched(event[0]), event[1])
+            return flat.at[places].add(changes, **_TRUSTED), None
 
-        # Each lane's nodes are made contiguous, so that a list of neighbours is one cache line.
         return lax.scan(step, bounds.T.ravel(), events)[0].reshape(lanes, nodes).T
+
+    def _writes(self, pairs: Array, touched: Array, kinds: Array) -> tuple[Array, Array]:
+        """`[3, events]`: the node and each corner's partner, and what to add to them."""
+        read = pairs.at[touched].get(**_TRUSTED).astype(jnp.int32)
+        places, changes = [touched[0]], [jnp.zeros_like(kinds)]
+        for shift in (0, 8):
+            own, partner, other = self.policy.effect((read >> shift) & 255, kinds)
+            places.append(
+                jnp.take_along_axis(touched, partner[None], 0, mode="promise_in_bounds")[0]
+            )
+            changes = [changes[0] + (own << shift), *changes[1:], other << shift]
+        return jnp.stack(places), jnp.stack(changes).astype(jnp.uint16)
+
+    def _in_windows(self, pairs: Array, nodes: Array, kinds: Array) -> Array:
+        """One lane's events, many at once. Among so many nodes, events rarely meet: a window is
+        applied up to the first event that reads what an earlier one writes, so nothing changes."""
+        count, order = len(nodes), jnp.arange(self.window, dtype=jnp.int32)
+        nodes, kinds = (jnp.pad(column, (0, self.window)) for column in (nodes, kinds))
+
+        def apply(carry: tuple[Array, ...]) -> tuple[Array, ...]:
+            done, pairs, claims, turn = carry
+            node, kind = (lax.dynamic_slice_in_dim(x, done, self.window) for x in (nodes, kinds))
+            touched = self.policy.touched(node)
+            places, changes = self._writes(pairs, touched, kind)
+            # Earlier events get higher stamps, and any stamp of this turn beats those of the last.
+            stamps = (turn * self.window - order)[None]
+            claims = claims.at[places].max(jnp.where(changes != 0, stamps, 0), **_TRUSTED)
+            stale = jnp.any(claims.at[touched].get(**_TRUSTED) > stamps, axis=0)
+            safe = jnp.minimum(jnp.where(stale, order, self.window).min(), count - done)
+            pairs = pairs.at[places].add(changes * (order < safe)[None], **_TRUSTED)
+            return done + safe, pairs, claims, turn + 1
+
+        start: tuple[Array, ...] = (
+            jnp.int32(0),
+            pairs,
+            jnp.zeros(len(pairs), jnp.int32),
+            jnp.int32(1),
+        )
+        return lax.while_loop(lambda carry: carry[0] < count, apply, start)[1]
 
     def corners(self, bound: Array) -> tuple[Array, Array]:
         return (bound & 255).astype(jnp.int32), (bound >> 8).astype(jnp.int32)
