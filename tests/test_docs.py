@@ -50,3 +50,8 @@ def test_manual_examples(page, tmp_path, monkeypatch, command):
 def test_links_lead_somewhere(page):
     targets = re.findall(r"\]\((?!http)([^)#\s]+\.\w+)[^)]*\)", page.read_text())
     assert [target for target in targets if not (page.parent / target).exists()] == []
+
+
+def test_the_api_page_lists_every_public_name():
+    page = (ROOT / "docs" / "api.md").read_text()
+    assert [name for name in jaxsim.__all__ if not re.search(rf"`{name}[`(]", page)] == []

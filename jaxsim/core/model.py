@@ -40,6 +40,8 @@ class Model(ABC):
     """A stochastic model: a frozen pytree whose leaves are rates and whose shapes are static."""
 
     kind: ClassVar[str]
+    #: The fields that a fluid's path depends on, as opposed to the rates of events.
+    flow_fields: ClassVar[frozenset[str]] = frozenset()
     #: Whether its samplers do no floating-point work per event, which lets them compile faster.
     integer_kernel: ClassVar[bool] = False
 
@@ -103,10 +105,10 @@ class Model(ABC):
     def metrics(self) -> dict[str, Metric]:
         """The figures that summaries report."""
 
-    def gradient_sampler(self, method: str, directions: Any, changing: frozenset[str]) -> Sampler:
+    def gradient_sampler(self, method: str, directions: Any, pathwise: bool) -> Sampler:
         """A sampler of `Sensitive` states. `directions` is like the model after a first axis, and
-        is zero outside the fields in `changing`."""
-        raise NoGradientError(f"this {self.describe()} has no gradient in {', '.join(changing)}")
+        `pathwise` says whether any of them moves one of the `flow_fields`."""
+        raise NoGradientError(f"this {self.describe()} has no gradients")
 
     def default_samples(self) -> int:
         """How many samples the command draws unless told."""

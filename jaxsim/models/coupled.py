@@ -36,7 +36,7 @@ class CoupledChain(EventChain):
     def sampler(self, method: str) -> Sampler:
         return Coupling(self.bound(method))
 
-    def gradient_sampler(self, method: str, directions: Any, changing: frozenset[str]) -> Sampler:
+    def gradient_sampler(self, method: str, directions: Any, pathwise: bool) -> Sampler:
         return Coupling(self.scored_bound(method, directions))
 
     def checked_start(self, start: Any) -> Any:

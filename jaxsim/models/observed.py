@@ -52,7 +52,7 @@ class Observed(Model):
     def sampler(self, method: str) -> Sampler:
         return Coupling(EarlyStopping(self.model.bound(method), self.metric))
 
-    def gradient_sampler(self, method: str, directions: Any, changing: frozenset[str]) -> Sampler:
+    def gradient_sampler(self, method: str, directions: Any, pathwise: bool) -> Sampler:
         # The score misses a rate of 0, and a stopped sample has no state to fire that event on.
         slopes = along(lambda model: model.event_rates(), self.model, directions.model)
         missed = jnp.any((self.model.event_rates() == 0)[None] & (slopes != 0), axis=1)

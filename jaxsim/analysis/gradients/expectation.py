@@ -154,8 +154,8 @@ def _along_each_entry(model: Model, tangent: Model) -> Differentiated:
         basis = jnp.eye(count, step.size, -used) if _moves(step) else jnp.zeros((count, step.size))
         directions.append(basis.reshape(count, *step.shape))
         used += step.size * _moves(step)
-    changing = frozenset(path[0].name for path, step in steps if _moves(step))
+    pathwise = any(path[0].name in model.flow_fields and _moves(step) for path, step in steps)
     model = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), model)
     return Differentiated(
-        model=model, directions=jax.tree.unflatten(structure, directions), changing=changing
+        model=model, directions=jax.tree.unflatten(structure, directions), pathwise=pathwise
     )

@@ -162,7 +162,7 @@ def _differentiated(build: Callable[[Any], Model], point: float, model: Model) -
     return Differentiated(
         model=jax.tree.map(lambda leaf: jnp.asarray(leaf, float), model),
         directions=jax.tree.map(lambda leaf: jnp.asarray(leaf, float)[None], direction),
-        changing=frozenset(path[0].name for path, step in steps if np.any(step)),
+        pathwise=any(path[0].name in model.flow_fields and np.any(step) for path, step in steps),
     )
 
 

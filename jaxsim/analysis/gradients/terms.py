@@ -28,7 +28,7 @@ class Differentiated(Model):
 
     model: Model
     directions: Any  # like `model`, after a first axis of directions
-    changing: frozenset[str] = static()  # the fields in which some direction is not zero
+    pathwise: bool = static()  # whether some direction moves a fluid
 
     @property
     def integer_kernel(self) -> bool:  # type: ignore[override]
@@ -44,7 +44,7 @@ class Differentiated(Model):
         return self.model.methods()
 
     def sampler(self, method: str) -> Sampler:
-        return self.model.gradient_sampler(method, self.directions, self.changing)
+        return self.model.gradient_sampler(method, self.directions, self.pathwise)
 
     def metrics(self) -> dict[str, Metric]:
         return self.model.metrics()

@@ -87,9 +87,9 @@ class ClosedNetwork(CoupledChain):
             else super().sampler(method)
         )
 
-    def gradient_sampler(self, method: str, directions: Any, changing: frozenset[str]) -> Sampler:
+    def gradient_sampler(self, method: str, directions: Any, pathwise: bool) -> Sampler:
         if method != "product-form":
-            return super().gradient_sampler(method, directions, changing)
+            return super().gradient_sampler(method, directions, pathwise)
         # The score lacks the constant's derivative, which a covariance does not notice.
         slopes = along(product_form.log_demands, self, directions)
         slopes = slopes.reshape(len(slopes), -1)

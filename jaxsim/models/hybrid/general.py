@@ -44,6 +44,7 @@ class HybridModel(Model):
     """See `hybrid_model`."""
 
     kind: ClassVar[str] = "hybrid_model"
+    flow_fields: ClassVar[frozenset[str]] = frozenset({"parameters"})
 
     rates: Any
     parameters: Any
@@ -88,8 +89,8 @@ class HybridModel(Model):
     def sampler(self, method: str) -> Sampler:
         return Coupling(RuleBracket(self, method))
 
-    def gradient_sampler(self, method: str, directions: Any, changing: frozenset[str]) -> Sampler:
-        return RuleBracket(self, method).gradient_sampler(directions, "parameters" in changing)
+    def gradient_sampler(self, method: str, directions: Any, pathwise: bool) -> Sampler:
+        return RuleBracket(self, method).gradient_sampler(directions, pathwise)
 
     def metrics(self) -> dict[str, Metric]:
         mode, fluid = self.rules.modes[0], self.rules.fluids[0]

@@ -24,7 +24,6 @@ from jaxsim.variates.stream import Stream
 
 MAX_NODES = 1_000_000
 _BRACKETS = {"nodes-first": NodesFirst, "envelope": Envelope}
-_FLOW_PARAMETERS = frozenset({"theta", "request_rate", "alpha", "files"})
 
 _finest_epsilon = jax.jit(finest_epsilon)
 
@@ -34,6 +33,7 @@ class Squirrel(Model):
     """See `squirrel`."""
 
     kind: ClassVar[str] = "squirrel"
+    flow_fields: ClassVar[frozenset[str]] = frozenset({"theta", "request_rate", "alpha", "files"})
 
     files: Any
     join_rate: Any
@@ -87,12 +87,10 @@ class Squirrel(Model):
 
         return Direct(one, is_sensible(model))
 
-    def gradient_sampler(self, method: str, directions: Any, changing: frozenset[str]) -> Sampler:
+    def gradient_sampler(self, method: str, directions: Any, pathwise: bool) -> Sampler:
         if method not in _BRACKETS:
             raise InputError(f"method {method!r} has no gradients; use nodes-first or envelope")
-        return _BRACKETS[method](self).gradient_sampler(
-            directions, bool(changing & _FLOW_PARAMETERS)
-        )
+        return _BRACKETS[method](self).gradient_sampler(directions, pathwise)
 
     def metrics(self) -> dict[str, Metric]:
         return {

@@ -140,9 +140,9 @@ class OpenNetwork(CoupledChain):
         marginals = unbounded.Marginals(self)
         return Direct(marginals.draw, marginals.valid)
 
-    def gradient_sampler(self, method: str, directions: Any, changing: frozenset[str]) -> Sampler:
+    def gradient_sampler(self, method: str, directions: Any, pathwise: bool) -> Sampler:
         if method != "product-form":
-            return super().gradient_sampler(method, directions, changing)
+            return super().gradient_sampler(method, directions, pathwise)
         marginals, slopes = unbounded.Marginals(self), along(unbounded.log_busy, self, directions)
 
         def one(stream: Any) -> Sensitive:
