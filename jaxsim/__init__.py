@@ -15,8 +15,11 @@ from jaxsim.config.loading import load
 from jaxsim.core.errors import CoalescenceError, InputError
 from jaxsim.core.model import Model
 from jaxsim.core.sampler import Samples
+from jaxsim.diagrams.chain_paths import path_diagram
 from jaxsim.diagrams.diagram import Diagram
 from jaxsim.models.closed_network.building import Sync, closed_network
+from jaxsim.models.combinatorics.boltzmann import boltzmann
+from jaxsim.models.combinatorics.partition import partition
 from jaxsim.models.discrete import discrete
 from jaxsim.models.event_model import event_model
 from jaxsim.models.hybrid.general import hybrid_model
@@ -29,6 +32,7 @@ from jaxsim.models.open_network.building import open_network
 from jaxsim.models.open_network.events import Event
 from jaxsim.models.phase_type.law import phase_type
 from jaxsim.models.queues import Queue
+from jaxsim.models.rna.folding import rna
 from jaxsim.runs.sampling import estimate, sample
 from jaxsim.runs.simulating import simulate
 
@@ -44,6 +48,7 @@ __all__ = [
     "Solution",
     "Summary",
     "Sync",
+    "boltzmann",
     "check",
     "closed_network",
     "discrete",
@@ -58,7 +63,10 @@ __all__ = [
     "matthes",
     "monotone_metric",
     "open_network",
+    "partition",
+    "path_diagram",
     "phase_type",
+    "rna",
     "sample",
     "simulate",
     "solve",

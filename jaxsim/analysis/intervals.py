@@ -102,9 +102,23 @@ def ratio_estimate(
     return _estimate(ratio, lower.clip(0, ceiling), upper.clip(0, ceiling))
 
 
+def censored_estimate(moments: Moments, confidence: float, low: Any, high: Any) -> Estimate:
+    """The mean of the first series, which is NaN if some value is. The limits come from the other
+    two, which bound it from below and above, and are NaN where only `low` or `high` does."""
+
+    def bound(series: int) -> Estimate:
+        row = slice(series, series + 1)
+        parts = moments.mean[row], moments.scatter[row, row], moments.least[row], moments.most[row]
+        return mean_estimate(Moments(moments.count, *parts), confidence, low, high)
+
+    return _estimate(moments.mean[0], np.fmax(bound(1).low, low), np.fmin(bound(2).high, high))
+
+
 def metric_estimate(moments: Moments, metric: Metric, confidence: float) -> Estimate:
     """The estimate of a metric, from the moments of its one or two series."""
     span = np.asarray(metric.low), np.asarray(metric.high)
+    if metric.censored:
+        return censored_estimate(moments, confidence, *span)
     if metric.per is None:
         return mean_estimate(moments, confidence, *span)
     return ratio_estimate(moments, confidence, *span, metric.ceiling)

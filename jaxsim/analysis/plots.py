@@ -92,12 +92,16 @@ def _draw_laws(
     axes: "Axes", field: dict[str, np.ndarray], given: tuple[str, ...], weights: Any
 ) -> None:
     names, columns = column_names(field, given), state_columns(field)[:_LAWS]
+    if np.isnan(columns).any():  # the law of the values that are left would be a biased one
+        axes.text(0.5, 0.5, f"{literal(names[0])}: some samples are censored", ha="center")
+        axes.set_axis_off()
+        return
     low, high = float(np.min(columns)), float(np.max(columns))
     discrete = columns[0].dtype.kind != "f"
     width = np.ceil((high - low + 1) / 80) if discrete else (high - low) / 60 or 1
     edges = np.arange(low - 0.5 * discrete, high + width, width)
     edges = edges if len(edges) > 1 else np.array([low, low + width])
-    laws = [np.histogram(column, edges, weights=weights, density=True)[0] for column in columns]
+    laws = [np.histogram(1 * column, edges, weights=weights, density=True)[0] for column in columns]
     steps = [axes.stairs(law, edges, fill=len(laws) == 1, linewidth=1.4) for law in laws]
     axes.set(ylabel="probability" if discrete else "density", title="stationary law")
     axes.locator_params(axis="x", integer=discrete)

@@ -133,7 +133,10 @@ def metric_series(
 def metric_ranges(model: Model) -> dict[str, Metric]:
     """The metrics, good for their ranges and labels alone, from one compiled call."""
     return OrderedDict(
-        (name, replace(metric, value=abs, per=metric.per and abs))
+        (
+            name,
+            replace(metric, value=abs, per=metric.per and abs, censored=metric.censored and (abs,)),
+        )
         for name, metric in model.metrics().items()
     )
 
@@ -142,7 +145,7 @@ def metric_ranges(model: Model) -> dict[str, Metric]:
 def _evaluate(model: Model, states: Any) -> dict[str, list[jax.Array]]:
     def series(state: Any) -> dict[str, list[jax.Array]]:
         return {
-            name: [jnp.asarray(part(state)) for part in (metric.value, metric.per) if part]
+            name: [jnp.asarray(part(state)) for part in metric.series]
             for name, metric in model.metrics().items()
         }
 

@@ -11,6 +11,7 @@ import typer
 
 from jaxsim.analysis.tables import printable
 from jaxsim.cli.inspect import check, examples, solve
+from jaxsim.cli.paths import paths
 from jaxsim.cli.sample import sample
 from jaxsim.cli.simulate import simulate
 from jaxsim.cli.sweep import sweep
@@ -25,7 +26,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (sample, sweep, simulate, solve, check, examples):
+for command in (sample, sweep, simulate, solve, paths, check, examples):
     app.command()(command)
 
 

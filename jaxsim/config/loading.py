@@ -7,6 +7,7 @@ from typing import Any
 
 from jaxsim.config.chains import MarkovChainFile
 from jaxsim.config.closed_networks import ClosedNetworkFile
+from jaxsim.config.combinatorics import BoltzmannFile, PartitionFile
 from jaxsim.config.hybrid import FluidBufferFile, SquirrelFile
 from jaxsim.config.laws import DiscreteFile, PhaseTypeFile
 from jaxsim.config.load_sharing import LoadSharingFile
@@ -14,6 +15,7 @@ from jaxsim.config.matthes import ChannelFile
 from jaxsim.config.networks import OpenNetworkFile
 from jaxsim.config.overrides import apply_overrides
 from jaxsim.config.reading import read_table
+from jaxsim.config.rna import RnaFile
 from jaxsim.config.schema import ModelFile, fold, fold_keys
 from jaxsim.core.errors import InputError, located, unknown
 from jaxsim.core.model import Model
@@ -24,6 +26,9 @@ KINDS: dict[str, type[ModelFile]] = {
     "load_sharing": LoadSharingFile,
     "squirrel": SquirrelFile,
     "fluid_buffer": FluidBufferFile,
+    "partition": PartitionFile,
+    "boltzmann": BoltzmannFile,
+    "rna": RnaFile,
     "markov_chain": MarkovChainFile,
     "discrete": DiscreteFile,
     "phase_type": PhaseTypeFile,

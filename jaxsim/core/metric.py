@@ -20,6 +20,8 @@ class Metric:
         per: The denominator, never negative, with the shape of `value`.
         ceiling: The largest value that the ratio can take.
         labels: One name for each entry of a vector `value`.
+        censored: For a `value` that is NaN where a sample was cut short: a lower and an upper bound
+            on it, from one state. A summary of such samples then has bounds and no mean.
     """
 
     value: Callable[[Any], Array]
@@ -28,6 +30,14 @@ class Metric:
     per: Callable[[Any], Array] | None = None
     ceiling: float = math.inf
     labels: tuple[str, ...] = ()
+    censored: tuple[Callable[[Any], Array], ...] = ()
+
+    @property
+    def series(self) -> list[Callable[[Any], Array]]:
+        """The functions of the state whose moments make an estimate."""
+        return [part for part in (self.value, self.per, *self.censored) if part]
 
 
-jax.tree_util.register_dataclass(Metric, ("low", "high"), ("value", "per", "ceiling", "labels"))
+jax.tree_util.register_dataclass(
+    Metric, ("low", "high"), ("value", "per", "ceiling", "labels", "censored")
+)

@@ -89,10 +89,12 @@ def build_graph(
         columns.append(column)
         links.append((origin, target.ravel().astype(np.int32), choice))
         arcs += len(origin)
-    return _trimmed(rows, columns, links)
+    return trimmed_graph(rows, columns, links)
 
 
-def _trimmed(rows: tuple[np.ndarray, ...], columns: list[Any], links: list[Any]) -> Graph:
+def trimmed_graph(rows: tuple[np.ndarray, ...], columns: list[Any], links: list[Any]) -> Graph:
+    """The arcs that lead to the last column's one node. `links` has each layer's origins, targets
+    and choices, numbered within their columns."""
     useful = np.ones(1, bool)
     for layer in reversed(range(len(links))):
         origin, target, choice = (part[useful[links[layer][1]]] for part in links[layer])

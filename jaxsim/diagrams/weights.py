@@ -114,3 +114,20 @@ def draw_paths(walk: Walk, streams: Stream, layers: int) -> Array:
         jnp.zeros((len(rows), layers), jnp.int32),
     )
     return lax.while_loop(unfinished, decide, start)[3]
+
+
+def walk_odds(graph: Graph, log_weights: np.ndarray) -> np.ndarray:
+    """For each arc, the log-odds that a `Walk` takes it. This is for weights known on the host:
+    it works in float64 whatever JAX's precision, and compiles nothing."""
+    through = np.maximum(log_weights, _NEVER)[graph.layer, graph.choice]
+    nodes = np.zeros(len(graph.totals))
+    for layer in reversed(range(graph.layers)):
+        span, column = graph.arcs(layer), slice(*graph.node_starts[layer : layer + 2])
+        through[span] += nodes[graph.target[span]]
+        nodes[column] = np.logaddexp.reduceat(through[span], graph.first_arc[column] - span.start)
+    later = graph.first_arc[graph.origin + 1] - 1 - np.arange(len(through))
+    rest = np.full(len(through), -np.inf)
+    for distance in range(1, later.max() + 1):
+        arc = np.flatnonzero(later == distance)
+        rest[arc] = np.logaddexp(through[arc + 1], rest[arc + 1])
+    return through - rest

@@ -1,0 +1,68 @@
+"""`jaxsim paths`."""
+
+from typing import Annotated
+
+import numpy as np
+import typer
+
+from jaxsim.analysis.intervals import Estimate, exact_estimate
+from jaxsim.analysis.tables import Table
+from jaxsim.cli import options
+from jaxsim.cli.display import print_json, print_tables
+from jaxsim.core.errors import InputError, located
+from jaxsim.models.rna.folding import Folding
+
+_SHOWN_STEPS = 60
+
+
+def paths(
+    file: options.File,
+    steps: Annotated[int, typer.Option(metavar="N", help="The most jumps in a path.")] = 500,
+    successors: Annotated[
+        int, typer.Option(metavar="D", help="The successors kept of each node; 0 keeps all.")
+    ] = 16,
+    nodes: Annotated[
+        int, typer.Option(metavar="M", help="The nodes kept in each column; 0 keeps all.")
+    ] = 200,
+    settings: options.Settings = None,
+    json: options.Json = False,
+) -> None:
+    """Bound the law of an RNA's hitting time with a pruned diagram of its folding paths."""
+    model = options.load_model(file, settings)
+    with located(file):
+        if not isinstance(model, Folding):
+            raise InputError(f'kind is "{model.kind}"; paths needs kind = "rna"')
+        diagram = model.path_diagram(steps, successors=successors or None, nodes=nodes or None)
+    (low, high), by_time = diagram.step_bounds(), diagram.time_bounds(model.times)
+    masses = {"lost_mass": diagram.lost.sum(), "running": diagram.running}
+    labels = model.metrics()["hit_by"].labels if model.times else ()
+    structures, chance = diagram.likeliest() or ((), 0.0)
+    if json:
+        metrics = {name: exact_estimate(mass) for name, mass in masses.items()}
+        metrics["hit"] = Estimate(np.nan, low[-1], high[-1])
+        metrics |= {"hit_by": Estimate(np.nan * by_time[0], *by_time)} if labels else {}
+        facts = {"kind": model.kind, "steps": steps, "successors": successors, "nodes": nodes}
+        found = {
+            "by_step": {"low": low, "high": high},
+            "likeliest": {"structures": structures, "probability": chance},
+        }
+        names = {"hit_by": labels} if labels else {}
+        print_json(facts | found | {"metrics": metrics, "labels": names})
+        return
+    bounds = [(f"hit within {steps:,} jumps", low[-1], high[-1])]
+    bounds += zip((f"hit by time {label}" for label in labels), *by_time, strict=True)
+    shares = [("lost to pruning", masses["lost_mass"]), ("still running", masses["running"])]
+    tables = [
+        Table(header, [(name, *(f"{p:.6g}" for p in figures)) for name, *figures in rows])
+        for header, rows in (
+            (("probability", "at least", "at most"), bounds),
+            (("mass", ""), shares),
+        )
+    ]
+    if structures:
+        route: list[tuple[str, ...]] = [
+            (step, f"{model.energy(step):.2f}") for step in structures[:_SHOWN_STEPS]
+        ]
+        route += [(f"({len(structures) - len(route):,} more)", "")] * (len(structures) > len(route))
+        tables.append(Table((f"likeliest path ({chance:.3g})", "kcal/mol"), route))
+    print_tables(f"{file.name}: {model.describe()}, path diagram", tables)

@@ -1,0 +1,1 @@
+"""Uniform partitions and Boltzmann samplers, on the diagram of partitions (Rovetta 2018)."""
