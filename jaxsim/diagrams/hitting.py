@@ -14,7 +14,7 @@ from jaxsim.core.validation import check_rates, require, whole_number
 from jaxsim.diagrams.diagram import Diagram
 from jaxsim.diagrams.graph import trimmed_graph
 
-# Euler inversion (Abate and Whitt): aliasing is under exp(-_DAMPING), and rounding grows as
+# Laplace inversion by Euler summation: aliasing is under exp(-_DAMPING), and rounding grows as
 # exp(_DAMPING / 2). Bounds are widened by _SLACK to cover both.
 _DAMPING, _AVERAGED, _SLACK = 21.0, 15, 1e-8
 

@@ -15,7 +15,7 @@ from jaxsim.models.combinatorics.grammar import Grammar
 from jaxsim.models.combinatorics.series import series
 
 _STEP = 1e-40
-_NEGLIGIBLE = 1e-30
+_NEGLIGIBLE = 1e-22
 _MOST_SYSTEMS = 20_000
 _TRIALS = (0.1, 0.25, 0.4, 0.5, 0.75, 0.9, 0.97, 0.99, 0.999)
 
@@ -27,7 +27,7 @@ class DivergenceError(ArithmeticError):
 class Oracle:
     """The values at `x` and its powers, by Newton's iteration from 0 on each recursive group.
 
-    The iteration rises to the series' sum if there is one (Pivoteau, Salvy and Soria).
+    The iteration rises to the series' sum if there is one, as no coefficient is negative.
     """
 
     def __init__(self, grammar: Grammar, x: float) -> None:

@@ -4,7 +4,6 @@ Rejected attempts are most of the work, so the search keeps only sizes and recor
 choice at step t depends on `(key, i, t)`, so the accepted attempt is run again to record it.
 """
 
-import functools
 from typing import Any, NamedTuple
 
 import jax
@@ -124,13 +123,8 @@ class Rejection(Sampler):
 
         steps = jnp.arange(WORD, dtype=jnp.int32)
         growth, sizes = lax.scan(step, search.growth, (steps, _words(streams, search.time)))
-
-        def mask(where: Array) -> Array:
-            return _sum(where.astype(jnp.uint32) << steps[:, None].astype(jnp.uint32))
-
-        # Bit k of each mask is about step k.
-        ended, small = mask(sizes >= 0), mask((sizes >= 0) & (sizes < self.min_size))
-        large = mask(sizes > self.max_size)
+        ended, small = _mask(sizes >= 0), _mask((sizes >= 0) & (sizes < self.min_size))
+        large = _mask(sizes > self.max_size)
         # Only an attempt that began in an earlier block can have more choices than its buffer.
         first = ended & -ended
         is_long = search.time + _count(first - 1) - search.begin >= WORD * self.words
@@ -154,11 +148,11 @@ class Rejection(Sampler):
                 bit, word = given
                 done = WORD * index + bit
                 growth, rare = self._step(streams, begin + done, word, growth)
-                return growth, (rare & (done < length)).astype(jnp.uint32) << bit.astype(jnp.uint32)
+                return growth, rare & (done < length)
 
             given = jnp.arange(WORD, dtype=jnp.int32), _words(streams, begin + WORD * index)
             growth, bits = lax.scan(step, carry[0], given)
-            return growth, carry[1].at[index].set(_sum(bits))
+            return growth, carry[1].at[index].set(_mask(bits))
 
         zeros = jnp.zeros_like(begin)
         growth = _Growth(zeros, zeros, jnp.zeros((self.types, len(begin)), jnp.int32))
@@ -172,8 +166,10 @@ def _words(streams: Stream, time: Array) -> Array:
     return Stream(streams.high[None], streams.low[None]).bits(times)[0]
 
 
-def _sum(rows: Array) -> Array:
-    return functools.reduce(jnp.add, rows)  # XLA's own reduction over a first axis is slower
+def _mask(flags: Array) -> Array:
+    """From `[WORD, lanes]` to a word for each lane, whose bit k is about step k."""
+    bits = flags.astype(jnp.uint32) << jnp.arange(WORD, dtype=jnp.uint32)[:, None]
+    return bits.sum(0, dtype=jnp.uint32)
 
 
 def _count(mask: Array) -> Array:
