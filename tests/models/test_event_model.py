@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxsim
-from tests.laws import KEY, SIGNIFICANCE, agreement, chi_square
+from tests.laws import KEY, SIGNIFICANCE, agreement, assert_lowers, chi_square
 
 
 def heat_bath(spins, event):
@@ -107,3 +107,8 @@ def test_trajectories_stay_between_their_corners():
     paths = jaxsim.trajectories(KEY, ising(0.2), 200, start=np.eye(3), points=100)
     assert np.all((paths.lower <= paths.states) & (paths.states <= paths.upper))
     assert paths.upper[0].all() and np.array_equal(paths.lower[-1], paths.upper[-1])
+
+
+def test_kernels_lower_without_float64():
+    stopped = jaxsim.monotone_metric(ising(0.2), lambda spins: spins.sum() > 4)
+    assert "f64" not in assert_lowers(ising(0.2), method="all-states") + assert_lowers(stopped)
