@@ -98,7 +98,7 @@ def _table(sequence: str, rule: str, target: str) -> _Table:
         alias[columns] = columns[:, :1] + donors
     return _Table(
         (rates.indptr[:-1].astype(np.uint32) << _DEGREE_BITS) | degrees.astype(np.uint32),
-        np.where(is_target, 0, 1 / leaving),
+        np.where(is_target, 0, 1 / leaving).astype(np.float32),
         Coins.of(keep),
         np.column_stack([rates.indices[alias], rates.indices]).ravel().astype(np.int32),
     )

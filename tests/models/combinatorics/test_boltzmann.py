@@ -7,6 +7,7 @@ import pytest
 
 import jaxsim
 from jaxsim.models.combinatorics import automaton
+from jaxsim.models.combinatorics.grammar import Grammar
 from tests.laws import CONFIGS, FOUR_SIGMA, KEY, SIGNIFICANCE, assert_lowers, chi_square, covers
 from tests.promises import assert_depends_on_the_index_alone
 
@@ -80,6 +81,16 @@ def test_sequences_products_and_alternatives_that_look_alike():
         for marks in itertools.product([(0, "Z"), (1, "Z")], repeat=length)
     ]
     assert p_value(objects(model, 3000), every) > SIGNIFICANCE
+
+
+def test_a_buffer_that_is_too_short_rejects_and_never_truncates(monkeypatch):
+    monkeypatch.setattr(Grammar, "most_steps", lambda self, size: 32)  # 2n + 1 choices: n <= 15
+    model = jaxsim.boltzmann(BINARY, min_size=12, max_size=40, parameter=0.25)
+    samples = jaxsim.sample(KEY, model, 1000)
+    assert [repr(tree).count("Z") for tree in model.decode(samples)] == samples.states.size.tolist()
+    assert samples.states.size.max() == 15
+    exact = jaxsim.solve(model.replace(max_size=15))["too_large"].mean
+    assert covers(jaxsim.summary(model, samples, confidence=FOUR_SIGMA)["too_large"], exact)
 
 
 def test_deep_objects_decode_whole():
