@@ -3,6 +3,8 @@
 The names listed here are the public surface. The modules below this one may change.
 """
 
+from importlib import metadata as _metadata
+
 from jaxsim.analysis.exact.solve import Solution, solve
 from jaxsim.analysis.fluids import fluid_probability
 from jaxsim.analysis.gradients.expectation import expectation
@@ -36,6 +38,8 @@ from jaxsim.models.queues import Queue
 from jaxsim.models.rna.folding import rna
 from jaxsim.runs.sampling import estimate, sample
 from jaxsim.runs.simulating import simulate
+
+__version__ = _metadata.version("jaxsim-cftp")
 
 __all__ = [
     "CoalescenceError",

@@ -21,7 +21,7 @@ GOLDEN = json.loads((STORED / "golden.json").read_text())
 
 def draw(case):
     model = jaxsim.load(CONFIGS / case["file"], case.get("set"))
-    samples = jaxsim.sample(jax.random.key(2026), model, 4, start=10**9, method=case["method"])
+    samples = jaxsim.sample(jax.random.key(2026), model, 4, first=10**9, method=case["method"])
     return [np.asarray(leaf, float).tolist() for leaf in jax.tree.leaves(samples.states)]
 
 

@@ -89,7 +89,7 @@ def _plan(root: Array, model: Model, *, options: Options) -> Any:
     return model.sampler(options.method).plan(root, options)
 
 
-@kernel("options")
+@kernel("options", brief=True)
 def _plan_from_pilot(model: Model, pilot: Samples, *, options: Options) -> Any:
     return model.sampler(options.method).plan_from_pilot(pilot, options)
 
@@ -146,8 +146,8 @@ def require_coalesced(coalesced: Any, horizon: Any) -> None:
         )
     raise CoalescenceError(
         f"a sample had not coalesced after {reached:,} events, and leaving it out would bias the "
-        "rest; raise max_horizon (--max-horizon), or look for a deadlock or several recurrent "
-        "classes (jaxsim solve finds them)"
+        "rest; raise max_horizon (--max-horizon). A chain with a deadlock or several recurrent "
+        "classes never coalesces, and jaxsim solve finds those"
     )
 
 

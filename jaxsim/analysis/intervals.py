@@ -62,11 +62,11 @@ class Moments:
 
 
 def mean_estimate(
-    moments: Moments, confidence: float, low: Any = -np.inf, high: Any = np.inf
+    moments: Moments, confidence: float, low: Any = -np.inf, high: Any = np.inf, spiky: bool = False
 ) -> Estimate:
     """The mean of the first series, which lies between `low` and `high`."""
     mean = moments.mean[0]
-    floor, top = _imagined(moments, low, high)
+    floor, top = _imagined(moments, low, high, spiky)
     limits = _limits(moments.count, mean, moments.scatter[0, 0], floor, top, confidence)
     return _estimate(
         mean,
@@ -76,11 +76,11 @@ def mean_estimate(
 
 
 def ratio_estimate(
-    moments: Moments, confidence: float, low: Any, high: Any, ceiling: float
+    moments: Moments, confidence: float, low: Any, high: Any, ceiling: float, spiky: bool = False
 ) -> Estimate:
     """The ratio of the two series' means, neither negative; the first lies in `low..high`."""
     count, (above, below), scatter = moments.count, moments.mean, moments.scatter
-    floor, top = _imagined(moments, low, high)
+    floor, top = _imagined(moments, low, high, spiky)
     with np.errstate(all="ignore"):
         ratio = above / below
         # To first order the ratio is the mean of ratio + (numerator - ratio * denominator) / below.
@@ -120,8 +120,8 @@ def metric_estimate(moments: Moments, metric: Metric, confidence: float) -> Esti
     if metric.censored:
         return censored_estimate(moments, confidence, *span)
     if metric.per is None:
-        return mean_estimate(moments, confidence, *span)
-    return ratio_estimate(moments, confidence, *span, metric.ceiling)
+        return mean_estimate(moments, confidence, *span, metric.spiky)
+    return ratio_estimate(moments, confidence, *span, metric.ceiling, metric.spiky)
 
 
 def exact_estimate(value: Any) -> Estimate:
@@ -133,14 +133,14 @@ def _estimate(*figures: Any) -> Estimate:
     return Estimate(*(float(part) if np.ndim(part) == 0 else np.array(part) for part in figures))
 
 
-def _imagined(moments: Moments, low: Any, high: Any) -> tuple[Floats, Floats]:
+def _imagined(moments: Moments, low: Any, high: Any, spiky: bool) -> tuple[Floats, Floats]:
     """The imagined observations. The ends of the metric's range would let a huge capacity swamp
     the interval, so they serve only if the data never varied. Otherwise these lie beyond the data
     by up to its range: the further, the more of the scatter a single extreme could explain."""
     least, most = moments.least[0], moments.most[0]
     with np.errstate(all="ignore"):
         share = np.minimum(1, (most - least) ** 2 / moments.scatter[0, 0])
-        reach = np.where(most > least, (most - least) * share, np.inf)
+        reach = np.where((most > least) & (not spiky), (most - least) * share, np.inf)
     floor, top = np.maximum(low, least - reach), np.minimum(high, most + reach)
     return np.minimum(floor, least), np.maximum(top, most)
 

@@ -1,6 +1,8 @@
 """Pictures of summaries and samples. Matplotlib is imported only when one is drawn."""
 
 import io
+import textwrap
+import warnings
 from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING, Any
@@ -20,6 +22,7 @@ if TYPE_CHECKING:
 IMAGE_SUFFIXES = (".png", ".svg", ".pdf", ".jpg", ".jpeg")
 _NAMED_ENTRIES = 24
 _LAWS = 10
+_UNDRAWN = ("fluid_low", "fluid_high", "code", "elapsed", "censored")
 
 
 def literal(text: str, width: int = 28) -> str:
@@ -37,7 +40,7 @@ def new_figure(panels: int, title: str) -> tuple["Figure", list["Axes"]]:
     figure = Figure(figsize=(max(6, 4.6 * columns), 3.5 * rows + 0.4), layout="constrained")
     # Jupyter shows a bare figure only once pyplot has been used, or through this hook.
     vars(figure)["_repr_png_"] = partial(_png, figure)
-    figure.suptitle(literal(title, 60 + 30 * columns))
+    figure.suptitle(textwrap.fill(literal(title, 200), max(60, 48 * columns)))
     return figure, [figure.add_subplot(rows, columns, index + 1) for index in range(panels)]
 
 
@@ -49,7 +52,8 @@ def _png(figure: "Figure") -> bytes:
 
 def save_figure(figure: "Figure", path: Path) -> None:
     """Writes the image atomically, in the format of its suffix."""
-    with atomic_write(path) as file:
+    with atomic_write(path) as file, warnings.catch_warnings():
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the box in the image says as much
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
 
 
@@ -58,9 +62,11 @@ def summary_figure(
 ) -> "Figure":
     """The law of each part of the state, then every metric with its interval."""
     fields = {} if states is None else state_fields(states)
-    fields = {name: fields[name] for name in fields if name not in ("fluid_low", "fluid_high")}
+    fields = {name: values for name, values in fields.items() if name not in _UNDRAWN}
     vectors = {name: estimate for name, estimate in summary.items() if np.ndim(estimate.mean)}
     scalars = {name: estimate for name, estimate in summary.items() if name not in vectors}
+    # A metric that is 0 by construction would be an empty panel.
+    vectors = {name: estimate for name, estimate in vectors.items() if np.any(estimate.high)}
     figure, panels = new_figure(len(fields) + len(vectors) + bool(scalars), title)
     for name, values in fields.items():
         given = columns if len(fields) == 1 else ()
@@ -101,6 +107,10 @@ def sweep_figure(sweep: Any) -> "Figure":
 def _draw_laws(
     axes: "Axes", field: dict[str, np.ndarray], given: tuple[str, ...], weights: Any
 ) -> None:
+    ((name, values),) = field.items()
+    if not given and values[0].size > _LAWS:  # many nameless entries, such as nodes, are pooled
+        weights = None if weights is None else np.repeat(weights, values[0].size)
+        field, given = {name: values.ravel()}, ("all entries of the state, pooled",)
     names, columns = column_names(field, given), state_columns(field)[:_LAWS]
     if np.isnan(columns).any():  # the law of the values that are left would be a biased one
         axes.text(0.5, 0.5, f"{literal(names[0])}: some samples are censored", ha="center")
@@ -113,11 +123,12 @@ def _draw_laws(
     edges = edges if len(edges) > 1 else np.array([low, low + width])
     laws = [np.histogram(1 * column, edges, weights=weights, density=True)[0] for column in columns]
     steps = [axes.stairs(law, edges, fill=len(laws) == 1, linewidth=1.4) for law in laws]
-    axes.set(ylabel="probability" if discrete else "density", title="stationary law")
+    axes.set(ylabel="probability" if discrete else "density", title="distribution")
     axes.locator_params(axis="x", integer=discrete)
     if len(names) == 1:
-        axes.set_xlabel(literal(names[0]))
+        axes.set_xlabel(literal(names[0], 40))
     else:
+        axes.set_ylim(top=1.6 * np.max(laws) if len(names) > 4 else None)  # room for the legend
         title = f"first {_LAWS} of {len(names):,}" if len(names) > _LAWS else None
         axes.legend(steps, map(literal, names[:_LAWS]), fontsize="small", ncols=2, title=title)
 

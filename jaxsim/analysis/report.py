@@ -6,6 +6,7 @@ from dataclasses import dataclass
 from jaxsim.analysis.drawing import checked_model
 from jaxsim.cftp.checker import Counterexample
 from jaxsim.core.model import FiniteChain, Method, Model
+from jaxsim.core.pytree import is_traced
 from jaxsim.models.generator import MAX_STATES, count_in_words
 
 
@@ -53,9 +54,12 @@ def check(model: Model) -> Report:
     """
     methods = checked_model(model).methods()
     states = model.state_count() if isinstance(model, FiniteChain) else None
+    chosen = next((method.name for method in methods if method.fits), None)
+    if chosen and not is_traced(model):
+        model.validate_sampling(chosen)
     return Report(
         description=model.describe(),
-        method=next((method.name for method in methods if method.fits), None),
+        method=chosen,
         methods=methods,
         states=None if states == math.inf else states,
         counterexample=model.counterexample(),

@@ -9,12 +9,14 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 
-from jaxsim.analysis.drawing import checked_model, require_coalesced
+from jaxsim.analysis.drawing import checked_model, require_coalesced, sampler_sizes
 from jaxsim.analysis.intervals import Estimate, Moments, metric_estimate
 from jaxsim.analysis.tables import Table, summary_tables
+from jaxsim.core.compiling import kernel
 from jaxsim.core.errors import InputError, shown
 from jaxsim.core.metric import Metric
-from jaxsim.core.model import Model
+from jaxsim.core.model import Model, choose_method
+from jaxsim.core.pytree import is_traced
 from jaxsim.core.sampler import Samples
 
 _ENTRIES_AT_ONCE = 1 << 21
@@ -93,7 +95,23 @@ def summary(model: Model, samples: Samples, *, confidence: float = 0.95) -> Summ
     confidence = checked_confidence(confidence)
     if not isinstance(samples, Samples) or samples.coalesced.ndim != 1:
         raise InputError("samples must be the result of one call to jaxsim.sample")
-    return tally(checked_model(model), samples).summary(model, confidence)
+    if is_traced(samples):
+        raise InputError("summary runs on the host; under jit, vmap or grad use expectation")
+    row = sampler_sizes(model, choose_method(checked_model(model), None).name).row
+    shapes = [[leaf.shape[1:] for leaf in jax.tree.leaves(tree)] for tree in (row, samples.states)]
+    total = tally(model, samples) if shapes[0] == shapes[1] else None
+    if total is None or any(
+        _outside(total.moments[name], m) for name, m in metric_ranges(model).items()
+    ):
+        raise InputError(f"samples are not states of this {model.describe()}; pass their own model")
+    return total.summary(model, confidence)
+
+
+def _outside(moments: Moments, metric: Metric) -> bool:
+    slack = 1e-3 * np.abs(moments.most[0]) + 1e-9
+    return bool(
+        np.any((moments.most[0] - slack > metric.high) | (moments.least[0] + slack < metric.low))
+    )
 
 
 def checked_confidence(confidence: Any) -> float:
@@ -129,7 +147,7 @@ def metric_series(
         yield start, jax.tree.map(lambda leaf, n=count - start: np.asarray(leaf)[..., :n], series)
 
 
-@jax.jit
+@kernel(brief=True)
 def metric_ranges(model: Model) -> dict[str, Metric]:
     """The metrics, good for their ranges and labels alone, from one compiled call."""
     return OrderedDict(
@@ -141,7 +159,7 @@ def metric_ranges(model: Model) -> dict[str, Metric]:
     )
 
 
-@jax.jit
+@kernel()
 def _evaluate(model: Model, states: Any) -> dict[str, list[jax.Array]]:
     def series(state: Any) -> dict[str, list[jax.Array]]:
         return {

@@ -14,6 +14,7 @@ _SHOWN_ENTRIES = 24
 
 def figures(mean: float, low: float, high: float) -> tuple[str, str, str]:
     """The three as text, to two digits of the interval's half-width."""
+    mean, low, high = float(mean), float(low), float(high)
     half, size = (high - low) / 2, max(abs(low), abs(high))
     if not (0 < half < math.inf):
         form = ".7g"

@@ -7,12 +7,15 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsim.analysis.drawing import checked_options
+from jaxsim.core.errors import InputError
 from jaxsim.core.model import Model
-from jaxsim.core.pytree import pytree
+from jaxsim.core.parallel import outside_traces
+from jaxsim.core.pytree import is_traced, pytree
 from jaxsim.core.validation import positive_number, whole_number
 from jaxsim.variates.stream import TRAJECTORY, root_of, stream_of
 
 MAX_POINTS = 1_000_000
+MAX_EVENTS = 10_000_000
 
 
 @pytree
@@ -43,6 +46,13 @@ def trajectories(
     checked_options(model, None, None)
     count = whole_number("points", points, 2, MAX_POINTS)
     times = jnp.linspace(0, positive_number("duration", duration), count)
+    if (
+        not is_traced(model)
+        and (events := duration * outside_traces(lambda: float(model.jump_rate()))) > MAX_EVENTS
+    ):
+        raise InputError(
+            f"duration: it takes {events:.0e} events, over the limit of {MAX_EVENTS:,}; shorten it"
+        )
     states, (lower, upper) = _follow(root_of(key), model, model.checked_start(start), times)
     return Trajectories(times=times, states=states, lower=lower, upper=upper)
 

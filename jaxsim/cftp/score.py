@@ -13,7 +13,7 @@ from jax import Array
 
 from jaxsim.cftp.bound import Bound, Wrapper
 from jaxsim.cftp.bounds import EventBound
-from jaxsim.core.derivatives import Sensitive, along
+from jaxsim.core.derivatives import Sensitive, along, frozen
 from jaxsim.core.model import EventChain
 from jaxsim.variates.stream import Stream
 
@@ -65,12 +65,14 @@ class _ScoredEvents(Scored):
 
 
 def log_shares(weights: Array) -> Array:
-    """The log of each positive weight's share. A zero weight is left out, derivative and all."""
-    total = jnp.where(weights > 0, weights, 0).sum(-1, keepdims=True)
-    return jnp.log(jnp.where(weights > 0, weights, 1)) - jnp.log(total)
+    """The log of each weight's share. A zero weight is never drawn, and its entry is of no use."""
+    return jnp.log(jnp.where(weights > 0, weights, 1)) - jnp.log(weights.sum())
 
 
 def scored_events(chain: EventChain, bound: EventBound, directions: EventChain) -> Bound:
     """`bound` with scores, given that its table draws the chain's own events."""
-    scores = along(lambda model: log_shares(model.event_rates()), chain, directions).T
+    dormant = chain.dormant_events()
+    scores = along(
+        lambda model: log_shares(frozen(model.event_rates(), dormant)), chain, directions
+    ).T
     return _ScoredEvents(bound, lambda event: scores[event], scores.shape[1])

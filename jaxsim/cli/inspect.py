@@ -15,6 +15,7 @@ from jaxsim.config.bundled import write_examples
 from jaxsim.core.errors import located
 from jaxsim.core.files import check_destination
 from jaxsim.core.model import choose_method
+from jaxsim.core.text import counted
 from jaxsim.models.generator import count_in_words
 
 
@@ -31,7 +32,9 @@ def solve(
     with located(file):
         solution = exact.solve(model)
     count = None if solution.probabilities is None else len(solution.probabilities)
-    heading = f"{file.name}: {model.describe()}" + (f", {count:,} states" if count else "")
+    heading = f"{file.name}: {model.describe()}" + (
+        f", solved on {counted(count, 'state')}" if count else ""
+    )
     if json:
         facts = {"kind": model.kind, "method": solution.method, "states": count}
         print_json(facts | summary_json(solution))

@@ -5,6 +5,7 @@ from typing import Annotated, Any
 
 import typer
 
+from jaxsim.analysis.drawing import MAX_HORIZON
 from jaxsim.config.loading import load
 from jaxsim.config.overrides import apply_overrides, parse_setting
 from jaxsim.config.reading import read_table
@@ -26,7 +27,7 @@ Method = Annotated[
     str | None, typer.Option(metavar="M", help="The sampling method; jaxsim check lists them.")
 ]
 MaxHorizon = Annotated[
-    int | None, typer.Option(metavar="H", help="The most events into the past for one sample.")
+    str | None, typer.Option(metavar="H", help="The most events that one sample may need.")
 ]
 Confidence = Annotated[float, typer.Option(metavar="LEVEL", help="The level of the intervals.")]
 Plot = Annotated[
@@ -44,6 +45,11 @@ def load_table(file: Path, settings: list[str] | None) -> dict[str, Any]:
 def load_model(file: Path, settings: list[str] | None) -> Model:
     """The model in `file`, with the `--set` values applied."""
     return load(file, dict(map(parse_setting, settings or [])))
+
+
+def parse_horizon(text: str | None) -> int | None:
+    """The value of `--max-horizon`, if it was given."""
+    return None if text is None else parse_count("--max-horizon", text, MAX_HORIZON)
 
 
 def parse_count(flag: str, text: str, most: int, least: int = 1) -> int:

@@ -24,6 +24,7 @@ from jaxsim.core.errors import InputError, located
 from jaxsim.core.files import check_destination
 from jaxsim.core.model import choose_method
 from jaxsim.core.sampler import Samples
+from jaxsim.core.text import counted
 from jaxsim.runs import hosts
 from jaxsim.runs.chunks import Run
 from jaxsim.runs.export import SUFFIXES, sample_file
@@ -69,7 +70,7 @@ def sample(
     confidence: options.Confidence = 0.95,
     settings: options.Settings = None,
     json: options.Json = False,
-    start: scaling.Start = "0",
+    first_index: scaling.First = "0",
     devices: scaling.Devices = None,
     lanes: scaling.Lanes = None,
     chunk: scaling.Chunk = None,
@@ -82,7 +83,7 @@ def sample(
     """Draw exact samples and print stationary figures with confidence intervals."""
     confidence, first = (
         checked_confidence(confidence),
-        options.parse_count("--start", start, MAX_SAMPLES - 1, 0),
+        options.parse_count("--first", first_index, MAX_SAMPLES - 1, 0),
     )
     count = None if n is None else options.parse_count("-n", n, MAX_SAMPLES)
     shared = distributed or (coordinator, processes, process_id) != (None, None, None)
@@ -99,7 +100,7 @@ def sample(
         first, count = checked_range(
             first, count or (MAX_SAMPLES - first if goals else model.default_samples())
         )
-        chosen = checked_options(model, method, max_horizon, lanes)
+        chosen = checked_options(model, method, options.parse_horizon(max_horizon), lanes)
         run = Run(root_of(key_from_seed(seed)), model, chosen, count, devices, chunk)
         if fluid_between:  # refuses a model without a fluid before anything is drawn or written
             bracket_hits(
@@ -140,18 +141,23 @@ def sample(
     if not leader:
         return
     if not met:
-        print_note(f"the precision was not reached in {count:,} samples; raise -n")
+        print_note(
+            f"the precision was not reached in {count:,} samples; "
+            "raise -n, or --max-horizon if some are censored"
+        )
 
     seconds, approximate = (
         time.perf_counter() - started,
         choose_method(model, chosen.method).approximate,
     )
     summary = dataclasses.replace(_summary(run, tally, level, approximate), confidence=confidence)
-    heading = f"{file.name}: {model.describe()}, {tally.count:,} samples by {chosen.method}"
+    heading = (
+        f"{file.name}: {model.describe()}, {counted(tally.count, 'sample')} by {chosen.method}"
+    )
     heading += " (APPROXIMATE; each error is against exact samples)" * approximate
     if json:
         facts = {"kind": model.kind, "method": chosen.method, "approximate": approximate}
-        facts |= {"n": tally.count, "start": first, "seed": seed, "confidence": confidence}
+        facts |= {"n": tally.count, "first": first, "seed": seed, "confidence": confidence}
         horizon = {"mean": tally.total_horizon / tally.count, "max": tally.longest_horizon}
         work = {"horizon": horizon, "seconds": seconds} | (
             {"precision_reached": met} if goals else {}
@@ -170,11 +176,15 @@ def _destinations(
     """The single file or else the run folder that `--out` names, once all paths are known good."""
     if plot:
         check_destination(plot, IMAGE_SUFFIXES)
-    if not out:
+    if out is None:
         return None, None
+    if not out.strip():
+        raise InputError("--out is empty; give a path, or leave it out")
     path = Path(out)
-    if path.suffix.lower() not in SUFFIXES and (
-        not path.suffix or out.endswith(os.sep) or os.path.isdir(out)
+    if (
+        not path.suffix
+        or out.endswith(os.sep)
+        or (os.path.isdir(out) and path.suffix.lower() not in SUFFIXES)
     ):
         return None, path
     check_destination(path, SUFFIXES, f", or in {os.sep} for a run folder")

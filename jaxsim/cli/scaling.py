@@ -13,7 +13,9 @@ def _option(metavar: str, text: str) -> typer.models.OptionInfo:
     return typer.Option(metavar=metavar, help=text, show_default=False)
 
 
-Start = Annotated[str, _option("I", "The index of the first sample, for job arrays.")]
+First = Annotated[
+    str, typer.Option("--first", metavar="I", help="The index of the first sample, for job arrays.")
+]
 Devices = Annotated[int | None, _option("D", "How many local devices to use; all by default.")]
 Lanes = Annotated[int | None, _option("L", "Samples in progress on each core or device.")]
 Chunk = Annotated[int | None, _option("C", "Samples in one call on each core or device.")]

@@ -58,7 +58,10 @@ def sweep(
             return build(apply_overrides(table, {param: value}))
 
         def run(gradient: bool) -> sweeps.Sweep:
-            choices: dict[str, Any] = {"method": method, "max_horizon": max_horizon}
+            choices: dict[str, Any] = {
+                "method": method,
+                "max_horizon": options.parse_horizon(max_horizon),
+            }
             choices |= {"confidence": confidence, "on_point": lambda: advance(1)}
             key = key_from_seed(seed)
             return sweeps.sweep(
@@ -91,7 +94,7 @@ def _points(log: Range, linear: Range, count: int) -> np.ndarray:
         raise InputError("give the range once, as --log FROM TO or as --linear FROM TO")
     first, last = log or linear or (0, 0)
     if not np.isfinite(last - first) or (log and min(log) <= 0):
-        raise InputError("the range must be finite, and above 0 for --log")
+        raise InputError("the range must be finite" + ", and above 0 for --log" * bool(log))
     values = np.geomspace(first, last, count) if log else np.linspace(first, last, count)
     return np.array([float(f"{value:.14g}") for value in values])  # so that 8 is not 7.999...
 

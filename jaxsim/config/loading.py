@@ -17,8 +17,9 @@ from jaxsim.config.overrides import apply_overrides
 from jaxsim.config.reading import read_table
 from jaxsim.config.rna import RnaFile
 from jaxsim.config.schema import ModelFile, fold, fold_keys
-from jaxsim.core.errors import InputError, located, unknown
+from jaxsim.core.errors import InputError, located, shown, unknown
 from jaxsim.core.model import Model
+from jaxsim.core.validation import mapping
 
 KINDS: dict[str, type[ModelFile]] = {
     "open_network": OpenNetworkFile,
@@ -46,8 +47,10 @@ def load(path: str | os.PathLike[str], overrides: Mapping[str, Any] | None = Non
     Raises:
         InputError: Naming the file, the key and the remedy.
     """
+    if not isinstance(path, str | os.PathLike):
+        raise InputError(f"path is {shown(path)}; pass the name of a model file")
     with located(path):
-        return build(apply_overrides(read_table(Path(path)), overrides or {}))
+        return build(apply_overrides(read_table(Path(path)), mapping("overrides", overrides or {})))
 
 
 def build(table: dict[str, Any]) -> Model:

@@ -35,6 +35,8 @@ def tail_model(model: Model, at_least: str | None) -> Model:
     name, _, level = at_least.rpartition("=")
     if not (name and level.strip().isdecimal() and len(level) < 10):
         raise InputError(f"--at-least is {shown(at_least)}; write QUEUE=LEVEL, as in edge=12")
+    if not model.columns():
+        raise InputError("--at-least needs an open network; remove it")
     if name not in model.columns():
         raise unknown("queue", name, model.columns())
     place = model.columns().index(name)
@@ -187,4 +189,6 @@ def open_run(folder: str | os.PathLike[str], *others: str | os.PathLike[str]) ->
 
     The result has `n`, `states`, `chunks()`, `summary()`, `to_pandas()` and `model`.
     """
+    if not all(isinstance(path, str | os.PathLike) for path in (folder, *others)):
+        raise InputError("pass each folder as a path of its own, as in open_run(*folders)")
     return StoredRun([Folder(Path(path)) for path in (folder, *others)])

@@ -3,11 +3,14 @@
 from typing import Any, NamedTuple, TypeVar
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 
 from jaxsim.core.errors import InputError
 
 T = TypeVar("T")
+
+_DORMANT_SHARE = 1e-3
 
 
 class Sensitive(NamedTuple):
@@ -38,3 +41,13 @@ def undifferentiable(tree: T, message: str) -> T:
 def along(function: Any, model: Any, directions: Any) -> Any:
     """The derivative of `function(model)` along each direction, on a new first axis."""
     return jax.vmap(lambda direction: jax.jvp(function, (model,), (direction,))[1])(directions)
+
+
+def is_dormant(rates: Array, largest: Array) -> Array:
+    """Whether each rate is zero, or so small that the score would seldom see its event."""
+    return rates <= _DORMANT_SHARE * largest
+
+
+def frozen(values: Array, where: Array) -> Array:
+    """`values`, with no derivative in some entries."""
+    return jnp.where(where, jax.lax.stop_gradient(values), values)

@@ -1,13 +1,15 @@
 """What a model reports: named functions of the state, whose stationary means are estimated."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Mapping
 from dataclasses import dataclass
 from typing import Any
 
 import jax
 from jax import Array
 from jax.typing import ArrayLike
+
+from jaxsim.core.errors import unknown
 
 
 @dataclass(frozen=True)
@@ -20,6 +22,8 @@ class Metric:
         per: The denominator, never negative, with the shape of `value`.
         ceiling: The largest value that the ratio can take.
         labels: One name for each entry of a vector `value`.
+        spiky: Whether a value near `high` can occur with no sign of it among the usual ones, as
+            with a rate. Intervals then always allow for one.
         censored: For a `value` that is NaN where a sample was cut short: a lower and an upper bound
             on it, from one state. A summary of such samples then has bounds and no mean.
     """
@@ -30,6 +34,7 @@ class Metric:
     per: Callable[[Any], Array] | None = None
     ceiling: float = math.inf
     labels: tuple[str, ...] = ()
+    spiky: bool = False
     censored: tuple[Callable[[Any], Array], ...] = ()
 
     @property
@@ -39,5 +44,15 @@ class Metric:
 
 
 jax.tree_util.register_dataclass(
-    Metric, ("low", "high"), ("value", "per", "ceiling", "labels", "censored")
+    Metric, ("low", "high"), ("value", "per", "ceiling", "labels", "spiky", "censored")
 )
+
+
+def metric_entry(metrics: Mapping[str, Metric], name: str) -> tuple[str, int | None]:
+    """For `METRIC` or `METRIC.LABEL`, the metric's name and the position of any entry."""
+    metric, _, label = (name, "", "") if name in metrics else str(name).partition(".")
+    if metric not in metrics:
+        raise unknown("metric", metric, metrics)
+    if label and label not in metrics[metric].labels:
+        raise unknown(f"entry of {metric}", label, metrics[metric].labels)
+    return metric, metrics[metric].labels.index(label) if label else None

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
+from jaxsim.core.derivatives import is_dormant
 from jaxsim.core.dynamics import Dynamics, Events
 from jaxsim.core.errors import InputError, unknown
 from jaxsim.core.metric import Metric
@@ -51,6 +52,12 @@ class Model(ABC):
         for name, value in changes.items():
             if name not in fields:
                 raise unknown("field", name, fields)
+            if (
+                dataclasses.is_dataclass(old := getattr(self, name))
+                and not isinstance(old, Model)
+                and type(value) is not type(old)
+            ):
+                raise InputError(f"{name} is fixed when the model is built; build a new one")
             if fields[name].metadata.get("static") and is_traced(value):
                 raise NoGradientError(
                     f"{name} is part of the model's structure and cannot be traced"
@@ -118,6 +125,10 @@ class Model(ABC):
         """A user's starting state, or a default for None, in the form that `follow` takes."""
         return start
 
+    def jump_rate(self) -> Any:
+        """The events per unit of time that `follow` goes through."""
+        return 0.0
+
     def follow(self, stream: Any, start: Any, times: Array) -> tuple[Any, Any]:
         """The states at `times` from `start`, and a pair of envelopes around them."""
         raise InputError(f"this {self.describe()} has no envelopes to draw")
@@ -169,6 +180,13 @@ class EventChain(FiniteChain):
     @abstractmethod
     def initial_state(self) -> NDArray[np.int32]:
         """Some valid state."""
+
+    def dormant_events(self) -> Array:
+        """The events that scores must leave out, since their derivatives are found by force."""
+        return is_dormant(rates := self.event_rates(), rates.max())
+
+    def jump_rate(self) -> Any:
+        return self.event_rates().sum()
 
     def dynamics(self) -> Dynamics:
         return Events(self)

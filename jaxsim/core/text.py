@@ -38,3 +38,8 @@ class Table:
 def printable(text: str) -> str:
     """A user's text with control characters spelled out, so that it cannot drive a terminal."""
     return "".join(char if char.isprintable() else ascii(char)[1:-1] for char in text)
+
+
+def counted(count: int, noun: str) -> str:
+    """Such as "1 queue" or "1,000 queues"."""
+    return f"{count:,} {noun}{'s' * (count != 1)}"

@@ -2,7 +2,7 @@
 
 import math
 import numbers
-from collections.abc import Sequence
+from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from typing import Any
 
@@ -25,6 +25,27 @@ def whole_number(key: str, value: Any, low: int, high: int) -> int:
             f"{key} is {shown(value)}; it must be a whole number from {low:,} to {high:,}"
         )
     return int(value)
+
+
+def listed(key: str, value: Any) -> Sequence[Any]:
+    """`value`, once it is known to be a list or the like."""
+    if isinstance(value, str | Mapping) or not isinstance(value, Sequence | np.ndarray):
+        raise InputError(f"{key} is {shown(value)}; pass a list")
+    return list(value)
+
+
+def mapping(key: str, value: Any) -> Mapping[Any, Any]:
+    """`value`, once it is known to be a dict or the like."""
+    if not isinstance(value, Mapping):
+        raise InputError(f"{key} is {shown(value)}; pass a dict")
+    return value
+
+
+def function(key: str, value: Any) -> Any:
+    """`value`, once it is known to be callable."""
+    if not callable(value):
+        raise InputError(f"{key} is {shown(value)}; pass a function")
+    return value
 
 
 def real_array(key: str, value: Any) -> NDArray[np.float64]:

@@ -20,7 +20,7 @@ from jaxsim.core.metric import Metric
 from jaxsim.core.model import Method
 from jaxsim.core.parallel import outside_traces
 from jaxsim.core.pytree import Constant, is_traced, pytree, static
-from jaxsim.core.validation import check_weights, real_array
+from jaxsim.core.validation import check_weights, function, mapping, real_array
 from jaxsim.models.box import box_size, box_states, checked_corners
 from jaxsim.models.coupled import CoupledChain
 from jaxsim.variates.alias import MAX_OUTCOMES, alias_table
@@ -150,6 +150,12 @@ class EventModel(CoupledChain):
         return self.rules.transition(state, event)
 
 
+def named_functions(metrics: Any) -> tuple[tuple[str, Callable[[Any], Array]], ...]:
+    """A user's metrics, in a form that can be static."""
+    items = mapping("metrics", metrics or {}).items()
+    return tuple((str(name), function(f"metrics.{name}", value)) for name, value in items)
+
+
 def user_metric(value: Callable[[Any], Array], state: Any) -> Metric:
     """A metric from a bare function. Only a Boolean one has a known range."""
     if jax.eval_shape(value, state).dtype == bool:
@@ -191,12 +197,14 @@ def event_model(
     if rates.ndim == 0 or not 1 <= rates.size <= MAX_OUTCOMES:
         raise InputError(f"rates must be an array of 1 to {MAX_OUTCOMES:,} numbers, one per event")
     corners = checked_corners(lowest, highest)
-    rules = Rules(step, rates.shape, Constant.of(corners), bool(monotone), envelope)
+    rules = Rules(
+        function("step", step), rates.shape, Constant.of(corners), bool(monotone), envelope
+    )
     event = (np.int32(0),) * rates.ndim if rates.ndim > 1 else np.int32(0)
     image = jax.eval_shape(step, corners[0], event)
     if getattr(image, "shape", None) != corners.shape[1:] or image.dtype.kind not in "iub":
         raise InputError(f"step must return integers of shape {corners.shape[1:]}, like its state")
-    model = EventModel(rates=rates, rules=rules, reported=tuple((metrics or {}).items()))
+    model = EventModel(rates=rates, rules=rules, reported=named_functions(metrics))
     if not is_traced(model):
         model.validate()
     return model

@@ -8,6 +8,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from jaxsim.core.compiling import kernel
 from jaxsim.core.errors import InputError
 from jaxsim.core.model import FiniteChain
 
@@ -73,7 +74,7 @@ def recurrent_class(rates: sparse.csr_array, states: NDArray[np.int32]) -> NDArr
     return np.flatnonzero(label == closed[0])
 
 
-@jax.jit
+@kernel(brief=True)
 def _moves(model: FiniteChain, states: jax.Array) -> tuple[jax.Array, jax.Array]:
     return jax.vmap(model.moves)(states)
 

@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from numpy.typing import NDArray
+from scipy import sparse
 
 from jaxsim.cftp.bounds import MAX_ALL_STATES, AllStates, all_states_method
 from jaxsim.cftp.driver import Coupling
@@ -16,7 +17,9 @@ from jaxsim.core.metric import Metric
 from jaxsim.core.model import FiniteChain, Method
 from jaxsim.core.pytree import is_traced, pytree, static
 from jaxsim.core.sampler import Sampler
-from jaxsim.core.validation import check_weights, real_array, sums_to_one
+from jaxsim.core.text import counted
+from jaxsim.core.validation import check_weights, listed, real_array, sums_to_one
+from jaxsim.models.generator import recurrent_class
 from jaxsim.variates.alias import SLOTS, AliasTable, alias_rows, alias_table
 from jaxsim.variates.stream import Stream
 
@@ -78,7 +81,7 @@ class MarkovChain(FiniteChain):
     names: tuple[str, ...] = static(default=())
 
     def describe(self) -> str:
-        return f"Markov chain of {self.state_count():,} states"
+        return f"Markov chain of {counted(self.state_count(), 'state')}"
 
     def validate(self) -> None:
         matrix = check_weights("transition", self.transition)
@@ -88,6 +91,9 @@ class MarkovChain(FiniteChain):
                 raise InputError(
                     f"transition[{index}] sums to {total:.10g}; make each row sum to 1"
                 )
+
+    def validate_sampling(self, method: str) -> None:
+        recurrent_class(sparse.csr_array(np.asarray(self.transition)), self.states())
 
     def methods(self) -> list[Method]:
         return [all_states_method(self.state_count())]
@@ -128,7 +134,7 @@ def markov_chain(transition: Any, *, names: Any = ()) -> MarkovChain:
         raise InputError(f"transition has shape {matrix.shape}; give a square matrix")
     if not 1 <= len(matrix) <= MAX_ALL_STATES:
         raise InputError(f"transition has {len(matrix):,} rows; use from 1 to {MAX_ALL_STATES:,}")
-    names = tuple(map(str, names))
+    names = tuple(map(str, listed("names", names)))
     if names and not len(names) == len(set(names)) == len(matrix):
         raise InputError(f"names must hold {len(matrix)} different names, one for each row")
     chain = MarkovChain(transition=matrix, names=names)

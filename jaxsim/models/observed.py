@@ -1,5 +1,6 @@
 """A model seen through one monotone metric, which can be sampled with early stopping."""
 
+import math
 from collections.abc import Callable
 from typing import Any, ClassVar, Self
 
@@ -17,6 +18,7 @@ from jaxsim.core.model import Method, Model
 from jaxsim.core.parallel import outside_traces
 from jaxsim.core.pytree import pytree, static
 from jaxsim.core.sampler import Sampler
+from jaxsim.core.validation import function
 from jaxsim.models.coupled import CoupledChain
 
 _ENTRIES = 1 << 21
@@ -53,14 +55,16 @@ class Observed(Model):
         return Coupling(EarlyStopping(self.model.bound(method), self.metric))
 
     def gradient_sampler(self, method: str, directions: Any, pathwise: bool) -> Sampler:
-        # The score misses a rate of 0, and a stopped sample has no state to fire that event on.
+        # The score misses a dormant event, and a stopped sample has no state to fire it on.
         slopes = along(lambda model: model.event_rates(), self.model, directions.model)
-        missed = jnp.any((self.model.event_rates() == 0)[None] & (slopes != 0), axis=1)
+        missed = jnp.any(self.model.dormant_events()[None] & (slopes != 0), axis=1)
         scored = self.model.scored_bound(method, directions.model)
         return Coupling(EarlyStopping(scored, self.metric, undefined=missed))
 
     def metrics(self) -> dict[str, Metric]:
         lowest, highest = (self.metric(jnp.asarray(corner)) for corner in self.model.box())
+        if self.model.state_count() == math.inf and highest.dtype != bool:
+            highest = jnp.full(highest.shape, jnp.inf)
         return {self.name: Metric(lambda value: value, lowest, highest)}
 
     def columns(self) -> tuple[str, ...]:
@@ -82,6 +86,7 @@ def monotone_metric(
     """
     if not isinstance(model, CoupledChain):
         raise InputError("early stopping needs an open network, load sharing or an event model")
+    function("metric", metric)
     lowest, highest = model.box()
     highest = np.minimum(highest, lowest + _LONGEST_TRIED)
     random, trials = np.random.default_rng(0), max(2, min(4096, _ENTRIES // lowest.size))

@@ -39,7 +39,7 @@ def queue_metrics(
         def flow(name: str) -> Callable[[Array], Array]:
             return lambda state: getattr(flows(state), name)
 
-        return metric(flow(part), getattr(most, part), per=flow(whole), ceiling=1)
+        return metric(flow(part), getattr(most, part), per=flow(whole), ceiling=1, spiky=True)
 
     def throughput(state: Array) -> Array:
         now = flows(state)
@@ -50,7 +50,7 @@ def queue_metrics(
         "utilisation": metric(
             lambda state: busy(state).astype(float) / servers, layout.working_servers / servers
         ),
-        "throughput": metric(throughput, most.served),
+        "throughput": metric(throughput, most.served, spiky=True),
         "response_time": metric(length, highest, per=throughput),
         "loss_probability": share("lost", "offered"),
     }

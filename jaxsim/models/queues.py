@@ -7,12 +7,13 @@ from collections.abc import Mapping, Sequence
 from dataclasses import KW_ONLY, dataclass, field
 from typing import Any, Literal
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 
 from jaxsim.core.errors import InputError, located, shown, unknown
 from jaxsim.core.pytree import is_traced
-from jaxsim.core.validation import check_rates, sums_to_one, whole_number
+from jaxsim.core.validation import check_rates, listed, mapping, sums_to_one, whole_number
 
 MAX_QUEUES = 10_000
 MAX_CAPACITY = 1_000_000
@@ -63,7 +64,7 @@ def in_queue(name: str) -> Any:
 
 def queue_indices(queues: Sequence[Queue], most: int = MAX_QUEUES) -> dict[str, int]:
     """The position of each queue, by name."""
-    if not 1 <= len(queues) <= most:
+    if not 1 <= len(listed("queues", queues)) <= most:
         raise InputError(f"queue: there are {len(queues):,}; define from 1 to {most:,}")
     indices: dict[str, int] = {}
     for index, queue in enumerate(queues):
@@ -78,7 +79,14 @@ def queue_indices(queues: Sequence[Queue], most: int = MAX_QUEUES) -> dict[str, 
 
 def queue_tokens(key: str, queues: Any, indices: Mapping[str, int]) -> tuple[tuple[int, int], ...]:
     """Pairs of queue index and customers, from a name, a list of names, or names with counts."""
-    counts = Counter([queues] if isinstance(queues, str) else queues)
+    names = (
+        queues
+        if isinstance(queues, Mapping)
+        else [queues]
+        if isinstance(queues, str)
+        else listed(key, queues)
+    )
+    counts = Counter(names)
     with located(key):
         if not counts:
             raise InputError("it is empty; name at least one queue")
@@ -101,7 +109,7 @@ def server_count(servers: Any) -> int | None:
 
 def resolve_routes(routes: Mapping[str, Any], indices: Mapping[str, int]) -> dict[int, Any]:
     """Destination index to probability, with what remains going `OUTSIDE`."""
-    for name, probability in routes.items():
+    for name, probability in mapping("routes", routes).items():
         if name not in indices:
             with located("routes"):
                 raise unknown("queue", name, indices)
@@ -110,11 +118,13 @@ def resolve_routes(routes: Mapping[str, Any], indices: Mapping[str, int]) -> dic
     resolved = {indices[name]: probability for name, probability in routes.items()}
     if is_traced(resolved):
         remainder = jnp.asarray(1 - sum(resolved.values()))
-        return resolved | {OUTSIDE: jnp.where(remainder < -1e-6, remainder, remainder.clip(0))}
+        rounding = jnp.where((remainder < 0) & (remainder >= -1e-6), remainder, 0)
+        return resolved | {OUTSIDE: remainder - jax.lax.stop_gradient(rounding)}
     values = [float(probability) for probability in resolved.values()]
     total = math.fsum(values)
     if sums_to_one(values):
-        return {index: value / total for index, value in zip(resolved, values, strict=True)}
+        shares = {index: value / total for index, value in zip(resolved, values, strict=True)}
+        return shares | {OUTSIDE: 0.0}
     if total > 1:
         raise InputError(f"routes sum to {total:.10g}; lower them so that they sum to at most 1")
     return resolved | {OUTSIDE: 1 - total}

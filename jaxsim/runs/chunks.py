@@ -66,10 +66,14 @@ class Run:
 
     @cached_property
     def rows(self) -> int:
-        """The rows of one call on one device: a power of two, so that few values of n recompile."""
-        share = max(_FEWEST_ROWS, -(-self.expected // max(worker_count(), self.mesh.size)))
-        suited = chunk_size(self.mesh.devices.flat[0], self.sizes.chunk, self.row_bytes)
-        return max(self.chunk or min(suited, 1 << (share - 1).bit_length()), self.sizes.pilots)
+        """The rows of one call on one device. Coupling leaves spare rows alone, so one size serves
+        every n; other samplers may fill them all, and get a power of two that is just enough."""
+        device = self.mesh.devices.flat[0]
+        suited = chunk_size(device, self.sizes.chunk, self.row_bytes)
+        if not (self.sizes.pilots and device.platform == "cpu"):
+            share = max(_FEWEST_ROWS, -(-self.expected // max(worker_count(), self.mesh.size)))
+            suited = min(suited, 1 << (share - 1).bit_length())
+        return max(self.chunk or suited, self.sizes.pilots)
 
     def spans(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
         """Equal chunks, in a number that the threads share evenly."""

@@ -13,9 +13,11 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 
+from jaxsim.analysis.drawing import MAX_SAMPLES
 from jaxsim.analysis.intervals import Estimate
 from jaxsim.analysis.summary import Summary, Tally, metric_ranges
-from jaxsim.core.errors import InputError, shown, unknown
+from jaxsim.core.errors import InputError, shown
+from jaxsim.core.metric import metric_entry
 from jaxsim.core.model import Model
 from jaxsim.runs.job import Job
 from jaxsim.variates.stream import PRECISION, stream_of
@@ -51,11 +53,7 @@ def checked_goals(model: Model, precision: Any) -> list[Goal]:
         raise InputError('precision must map metrics to half-widths, as in {"queue_length": 0.01}')
     metrics, goals = metric_ranges(model), []
     for name, width in precision.items():
-        metric, _, entry = (name, "", "") if name in metrics else str(name).partition(".")
-        if metric not in metrics:
-            raise unknown("metric", metric, metrics)
-        if entry and entry not in metrics[metric].labels:
-            raise unknown(f"entry of {metric}", entry, metrics[metric].labels)
+        metric, entry = metric_entry(metrics, name)
         relative = str(width).endswith("%")
         try:
             size = float(str(width).removesuffix("%")) / (100 if relative else 1)
@@ -65,9 +63,7 @@ def checked_goals(model: Model, precision: Any) -> list[Goal]:
             raise InputError(
                 f"precision of {name} is {shown(width)}; give a half-width such as 0.01 or 1%"
             )
-        goals.append(
-            Goal(metric, metrics[metric].labels.index(entry) if entry else None, size, relative)
-        )
+        goals.append(Goal(metric, entry, size, relative))
     return goals
 
 
@@ -92,9 +88,17 @@ def _planned_size(job: Job, goals: list[Goal], most: int, level: float) -> int:
     root = jnp.stack(stream_of(job.run.root, 0, PRECISION))
     pilot, total = Job(replace(job.run, root=root), shared=job.shared), Tally()
     size = min(most, max(4, job.run.model.default_samples() // 10))
+    previous = math.inf
     while True:
         total += pilot.tally(total.count, size)
         excess = _excess(goals, total.summary(job.run.model, level))
+        # Without hits a width falls like 1 / n; once it is seen to fall more slowly, it goes on so.
+        needed = size * excess ** (2 if excess < previous < 2.5 * excess else 1)
+        if MAX_SAMPLES < needed < math.inf and most > MAX_SAMPLES // 2:
+            raise InputError(
+                f"precision: it would take over {needed:.0e} samples, past 2^32; ask for less"
+            )
+        previous = excess
         if excess <= _PILOT_REACH or 16 * size > most:
             return math.ceil(min(most, max(size, size * _MARGIN * excess**2)))
         size *= 4

@@ -33,7 +33,7 @@ def sample(
     method: str | None = None,
     max_horizon: int | None = None,
     throw: bool = True,
-    start: int = 0,
+    first: int = 0,
     devices: int | None = None,
     lanes: int | None = None,
     chunk: int | None = None,
@@ -51,7 +51,7 @@ def sample(
         max_horizon: The most events into the past that a sample may need.
         throw: Whether to raise `CoalescenceError` if a sample needs more, or only to mark it in
             `coalesced`. Under `jit`, raising takes a host callback; with False there is none.
-        start: The index of the first sample.
+        first: The index of the first sample.
         devices, lanes, chunk: How many local devices to use, how many samples each works on at
             once, and how many it draws in one call. They affect speed alone.
 
@@ -64,17 +64,17 @@ def sample(
     options = checked_options(model, method, max_horizon, lanes, throw)
     if is_traced(model):
         model = undifferentiable(model, "samples have no derivative; use jaxsim.expectation")
-    start, n = checked_range(start, n)
+    first, n = checked_range(first, n)
     run = Run(root_of(key), model, options, n, devices, chunk)
     if (size := n * run.row_bytes) > MAX_KEPT_BYTES:
         raise InputError(
             f"n: {n:,} samples take {size / 2**30:,.0f} GiB, over the limit of "
-            f"{MAX_KEPT_BYTES >> 30}; use jaxsim.estimate, or draw them in ranges with start"
+            f"{MAX_KEPT_BYTES >> 30}; use jaxsim.estimate, or draw them in ranges with first"
         )
     if is_traced((run.root, model)) or is_staging():
-        samples = draw_all(run.root, model, n, options, start)
+        samples = draw_all(run.root, model, n, options, first)
         return guard(samples, samples.coalesced, samples.horizon) if throw else samples
-    chunks = ordered_map(lambda span: run.draw(*span), run.spans(start, start + n))
+    chunks = ordered_map(lambda span: run.draw(*span), run.spans(first, first + n))
     return jax.device_put(joined(chunks, n))
 
 
@@ -87,7 +87,7 @@ def estimate(
     max_horizon: int | None = None,
     confidence: float = 0.95,
     precision: Mapping[str, float | str] | None = None,
-    start: int = 0,
+    first: int = 0,
     devices: int | None = None,
     lanes: int | None = None,
     chunk: int | None = None,
@@ -101,21 +101,25 @@ def estimate(
         distributed: Whether the processes of `jax.distributed` share the work. All must make the
             same call, and all get the result.
     """
-    confidence, (start, n) = checked_confidence(confidence), checked_range(start, n)
+    confidence, (first, n) = checked_confidence(confidence), checked_range(first, n)
     options = checked_options(model, method, max_horizon, lanes)
     if is_traced((key, model)) or is_staging():
         raise InputError("estimate runs on the host; under jit, vmap or grad use expectation")
     job = Job(Run(root_of(key), model, options, n, devices, chunk), shared=distributed)
     if precision is None:
-        return job.tally(start, start + n).summary(model, confidence)
+        return job.tally(first, first + n).summary(model, confidence)
     goals = checked_goals(model, precision)
-    tally, level, met = tally_to_precision(job, goals, start, n, confidence)
+    tally, level, met = tally_to_precision(job, goals, first, n, confidence)
     if not met:
         warnings.warn(f"the precision was not reached in {n:,} samples; raise n", stacklevel=2)
     return dataclasses.replace(tally.summary(model, level), confidence=confidence)
 
 
-def checked_range(start: int, n: int) -> tuple[int, int]:
-    """`start` and `n`, once they are known to lie among the indices of a key."""
-    start = whole_number("start", start, 0, MAX_SAMPLES - 1)
-    return start, whole_number("n", n, 1, MAX_SAMPLES - start)
+def checked_range(first: int, n: int) -> tuple[int, int]:
+    """`first` and `n`, once they are known to lie among the indices of a key."""
+    first = whole_number("first", first, 0, MAX_SAMPLES - 1)
+    if first + (n := whole_number("n", n, 1, MAX_SAMPLES)) > MAX_SAMPLES:
+        raise InputError(
+            f"n is {n:,} and first is {first:,}, but a seed has 2^32 samples; lower one"
+        )
+    return first, n

@@ -119,7 +119,7 @@ def simulate(
     metrics, warnings = model.metrics(), []
     if method == "ergodic":
         if names := correlated(metrics, jax.tree.map(lambda leaf: leaf[0], sums)):
-            warnings.append(f"the batches of {', '.join(names)} are correlated; raise steps")
+            warnings.append(f"the batches of {', '.join(names)} are correlated; raise steps (-n)")
     elif method == "replication" and (names := drifting(metrics, sums)):
         warnings.append(f"the mean of {', '.join(names)} is still drifting; raise warm_up")
     totals = jax.tree.map(lambda leaf: leaf.reshape(count, -1, *leaf.shape[2:]).sum(axis=1), sums)
@@ -184,7 +184,7 @@ class _Run:
         if not np.all(stopped):
             raise InputError(
                 f"a trajectory did not regenerate within {most:,} further steps; start from a "
-                "state that is visited more often, raise steps, or use the method replication"
+                "state that is visited more often, raise steps (-n), or use replication"
             )
         return sums
 

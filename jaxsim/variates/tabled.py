@@ -8,7 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsim.core.sampler import Options, Sampler, Samples, no_states
+from jaxsim.core.sampler import Options, Sampler, Samples, direct_samples
 from jaxsim.variates.stream import Stream, stream_of
 
 # A loop under `vmap` waits for its slowest draw, so a CPU takes the rows a few at a time.
@@ -47,9 +47,4 @@ class Tabled(Sampler):
     ) -> Samples:
         tables, valid = plan
         states = self.many(tables, root, first + jnp.arange(rows, dtype=jnp.uint32))
-        obtained = valid & (states >= 0)
-        return Samples(
-            states=jnp.where(obtained, states, no_states(self.state_shape(), rows)),
-            horizon=jnp.zeros(rows, jnp.int32),
-            coalesced=obtained,
-        )
+        return direct_samples(states, valid & (states >= 0))

@@ -16,8 +16,7 @@ Words = tuple[Array, Array]
 
 def unit_exponential(words: Words, dtype: Any = float) -> Array:
     """An exponential of mean 1, by default in JAX's default precision. It is always finite."""
-    high, low = (word.astype(dtype) for word in words)
-    return -jnp.log(jnp.minimum((high + (low + 0.5) * 2.0**-32) * 2.0**-32, 1))
+    return -jnp.log(uniform(*words, dtype))
 
 
 def uniform_index(words: Words, count: int | Array) -> Array:
@@ -35,10 +34,10 @@ def is_first(words: Words, first: Array, second: Array) -> Array:
     return rare == (first <= second)
 
 
-def uniform(high: Array, low: Array | None = None) -> Array:
+def uniform(high: Array, low: Array | None = None, dtype: Any = float) -> Array:
     """A float strictly between 0 and 1. Near 0 it keeps every bit of the one or two words."""
-    rest = 0.5 if low is None else (low.astype(float) + 0.5) * 2.0**-32
-    value = (high.astype(float) + rest) * 2.0**-32
+    rest = 0.5 if low is None else (low.astype(dtype) + 0.5) * 2.0**-32
+    value = (high.astype(dtype) + rest) * 2.0**-32
     return jnp.minimum(value, 1 - jnp.finfo(value.dtype).epsneg)
 
 

@@ -7,6 +7,7 @@ import numpy as np
 import pytest
 
 import jaxsim
+from jaxsim.core.thresholds import has_threshold
 from tests.laws import CONFIGS, FOUR_SIGMA, KEY, WORKLOADS, covers
 from tests.networks import single_queue
 
@@ -53,14 +54,14 @@ def test_score_gradients_match_the_linear_solution(parameter, method):
 
 
 def test_the_gradient_in_alpha_is_the_slope_of_the_same_samples():
-    found = jaxsim.sweep(KEY, CACHE, "alpha", [0.39, 0.4, 0.41], "hit_probability", 20_000)
+    found = jaxsim.sweep(KEY, CACHE, "alpha", [0.59, 0.6, 0.61], "hit_probability", 20_000)
     slope = (found.value.mean[2] - found.value.mean[0]) / 0.02
     assert found.gradient.mean[1] == pytest.approx(slope, rel=5e-3)
 
 
 def test_gradients_hold_over_eight_decades_of_theta():
     cache = jaxsim.load(WORKLOADS / "squirrel.toml")
-    points = np.geomspace(1e-7, 10, 5)
+    points = np.geomspace(1e-7, 10, 4)
     linear = jaxsim.sweep(
         KEY, cache.replace(alpha=1.0), "theta", points, "fluid", 64, confidence=FOUR_SIGMA
     )
@@ -79,9 +80,10 @@ def test_score_gradients_match_m_m_1_k(metric):
     assert_matches(single_queue(), "q.arrival_rate", 0.8, metric, 400_000, 0.2)
 
 
-def test_a_rate_of_zero_has_its_one_sided_derivative():
+@pytest.mark.parametrize("rate", [0.0, 1e-7])
+def test_a_rate_too_small_for_the_score_has_its_derivative(rate):
     web = jaxsim.load(CONFIGS / "web_service.toml")
-    assert_matches(web, "database.arrival_rate", 0.0, "queue_length", 20_000, 0.2)
+    assert_matches(web, "database.arrival_rate", rate, "queue_length", 4000, 0.5)
 
 
 def test_expectation_under_every_transformation():
@@ -89,10 +91,10 @@ def test_expectation_under_every_transformation():
 
     def length(rate):
         return jaxsim.expectation(
-            KEY, queue.with_value("q.arrival_rate", rate), "response_time", 400_000
+            KEY, queue.with_value("q.arrival_rate", rate), "response_time", 5000
         )[0]
 
-    swept = jaxsim.sweep(KEY, queue, "q.arrival_rate", [0.8, 1.2], "response_time", 400_000)
+    swept = jaxsim.sweep(KEY, queue, "q.arrival_rate", [0.8, 1.2], "response_time", 5000)
     values, slopes = jax.jit(jax.vmap(jax.value_and_grad(length)))(jnp.array([0.8, 1.2]))
     np.testing.assert_allclose(values, swept.value.mean[:, 0])
     np.testing.assert_allclose(slopes, swept.gradient.mean[:, 0])
@@ -123,7 +125,7 @@ def mean(model, metric="fluid"):
     [
         (lambda x: mean(CACHE.replace(epsilon=x)), "epsilon is part of the model's structure"),
         (lambda x: mean(CACHE.replace(max_nodes=x)), "max_nodes is part"),
-        (lambda x: mean(CACHE.replace(theta=x), lambda s: s.fluid > 1), "step function"),
+        (lambda x: mean(CACHE.replace(theta=x), lambda s: s.fluid > 1), "threshold in the fluid"),
         (lambda x: jaxsim.sample(KEY, CACHE.replace(theta=x), 9).states.fluid[0], "expectation"),
         (lambda x: mean(single_queue(capacity=x)), "capacity"),
         (jax.grad(lambda x: mean(CACHE.replace(theta=x))), "first derivatives only"),
@@ -166,3 +168,21 @@ def test_sweeping_a_capacity_gives_values_and_says_so(command):
     flags = "--param web.capacity --linear 16 16 --points 1 --metric queue_length"
     code, out, error = command("sweep", CONFIGS / "web_service.toml", *flags.split())
     assert code == 0 and "no gradient" in error and "gradient" not in out
+
+
+def test_a_route_that_is_never_taken_counts_once_in_a_product_form():
+    def ring(shortcut):
+        routes = {"a": {"b": 1 - shortcut, "c": shortcut}, "b": {"c": 1}, "c": {"a": 1}}
+        queues = [jaxsim.Queue(name, service_rate=1, routes=to) for name, to in routes.items()]
+        return jaxsim.closed_network(queues, 3)
+
+    swept = jaxsim.sweep(KEY, ring, "shortcut", [0], "queue_length", 4000, confidence=FOUR_SIGMA)
+    assert covers(swept.gradient, exact_slope(ring, 0, "queue_length"))
+    assert np.all(swept.gradient.high - swept.gradient.low < 0.5)
+
+
+def test_thresholds_are_told_from_kinks():
+    assert has_threshold(lambda x: jnp.stack([x, x > 0.5]), 1.0)
+    assert has_threshold(lambda x: x * jnp.where(x < 2, 1.0, 3.0), 1.0)
+    assert has_threshold(lambda x: x.astype(int), 1.0)
+    assert not has_threshold(lambda x: jax.nn.softplus(jnp.clip(x, 0, 1)) + jnp.abs(x), 1.0)

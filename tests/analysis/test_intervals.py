@@ -52,3 +52,10 @@ def test_moments_merge(values, data):
     merged = Moments.of(values[:cut]) + Moments.of(values[cut:])
     for name, value in vars(Moments.of(values)).items():
         np.testing.assert_allclose(getattr(merged, name), value, atol=1e-6, rtol=1e-9)
+
+
+def test_a_rate_that_is_rarely_huge_is_covered_given_its_range():
+    rates = np.random.default_rng(0).choice([0, 0.5, 200], (RUNS, 300), p=[0.5, 0.499, 0.001])
+    assert (
+        coverage(mean_estimate(Moments.of(rates), 0.95, 0, 200, spiky=True), 0.4495) > 0.95 - SLACK
+    )

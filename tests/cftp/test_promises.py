@@ -47,16 +47,16 @@ def test_failure_raises_under_jit_too():
 
 
 def test_a_sample_depends_on_its_index_alone(samples):
-    few = jaxsim.sample(KEY, QUEUE, 50, start=20_001, lanes=3)
+    few = jaxsim.sample(KEY, QUEUE, 50, first=20_001, lanes=3)
     assert np.array_equal(few.states, samples.states[20_001:20_051])
     other = jaxsim.sample(jax.random.key(1), QUEUE, 30_000)
     assert not np.array_equal(other.states, samples.states)
 
 
 def test_the_last_indices_are_usable():
-    assert jaxsim.sample(KEY, QUEUE, 50, start=2**32 - 50, lanes=3).coalesced.all()
+    assert jaxsim.sample(KEY, QUEUE, 50, first=2**32 - 50, lanes=3).coalesced.all()
     with pytest.raises(jaxsim.InputError, match="n is 51"):
-        jaxsim.sample(KEY, QUEUE, 51, start=2**32 - 50)
+        jaxsim.sample(KEY, QUEUE, 51, first=2**32 - 50)
 
 
 def test_neighbouring_samples_are_independent(samples):
@@ -93,7 +93,7 @@ def test_new_rates_and_keys_do_not_recompile(samples, caplog):
         jaxsim.sample(jax.random.key(5), single_queue(12, 0.3, 2.0), 30_000)
     assert "draw_rows" not in caplog.text
     with jax.log_compiles():
-        jaxsim.sample(KEY, single_queue(11), 10)
+        jaxsim.sample(KEY, single_queue(113, arrival_rate=0.1), 10)
     assert "draw_rows" in caplog.text
 
 

@@ -48,6 +48,8 @@ def test_no_coalescence_exits_3_and_leaves_the_old_file(command, tmp_path):
         (["sample", WEB, "-n", "many"], "whole number"),
         (["sample", WEB, "--method", "monotne"], "did you mean 'monotone'"),
         (["sample", WEB, "--out", "a.txt"], ".npz or .csv"),
+        (["sample", WEB, "--out", ""], "--out is empty"),
+        (["sample", WEB, "--precision", "queue_length=1e-10"], "past 2^32"),
         (["sample", WEB, "--plot", "absent/a.png"], "does not exist"),
         (["sample", WEB, "--confidence", "95"], "such as 0.95"),
         (["check", WEB, "--set", "web"], "KEY=VALUE"),

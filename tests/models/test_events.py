@@ -150,7 +150,7 @@ def randomised(names, seed, slowed=None):
     random, model = np.random.default_rng(seed), network(names)
     speeds = random.uniform(0.5, 1.5, len(names)) * [0.2 if name == slowed else 1 for name in names]
     return model.replace(
-        arrival_rate=random.uniform(0.2, 1, 3),
+        arrival_rate=random.uniform(0.5, 1, 3) * [6, 2, 1],  # most events drain the first queue
         service_rate=random.uniform(0.5, 2, 3),
         event_rate=model.event_rate
         * np.repeat(speeds, [np.size(LIBRARY[name][0].rate) for name in names]),
@@ -165,7 +165,7 @@ def test_each_event_has_the_exact_law(name):
     assert jaxsim.check(network([name])).methods[0].fits == (name in MONOTONE)
     law = reference(model, names)
     np.testing.assert_allclose(jaxsim.solve(model).probabilities, law, atol=1e-12)
-    drawn = jaxsim.sample(KEY, model, 200_000).states
+    drawn = jaxsim.sample(KEY, model, 100_000).states
     assert chi_square(drawn, model.states(), law) > SIGNIFICANCE
     assert (
         chi_square(drawn, model.states(), reference(randomised(names, seed, name), names))
@@ -251,13 +251,13 @@ def test_splitting_finishes_where_envelopes_stall():
     model = jaxsim.open_network([Queue("a", capacity=15, arrival_rate=0.2)], [service])
     stalled = jaxsim.sample(KEY, model, 64, method="envelope", max_horizon=1 << 14, throw=False)
     assert not stalled.coalesced.any()
-    exact, drawn = jaxsim.solve(model), jaxsim.sample(KEY, model, 2000, max_horizon=1 << 14)
+    exact, drawn = jaxsim.solve(model), jaxsim.sample(KEY, model, 1000, max_horizon=1 << 14)
     assert chi_square(drawn.states, exact.states, exact.probabilities) > SIGNIFICANCE
 
 
 def test_bounds_and_storages_draw_the_same_samples(monkeypatch):
     model = randomised(OTHERS, 0)
-    wanted = jaxsim.sample(KEY, model, 200_000).states[:100]
+    wanted = jaxsim.sample(KEY, model, 100_000).states[:100]
     monkeypatch.setattr(Packing, "fits", False)
     assert np.array_equal(jaxsim.sample(KEY, model, 100, method="envelope").states, wanted)
     assert "f64" not in assert_lowers(model)

@@ -101,3 +101,28 @@ def test_rates_may_be_traced_through_the_constructor():
         return jaxsim.open_network([queue]).event_rates()
 
     assert jax.jit(rates)(0.25).tolist() == rates(0.25).tolist() == [2, 2.25]
+    assert jax.jacfwd(rates)(1.0).tolist() == [0, -3]
+
+
+def test_samples_of_another_model_are_refused():
+    samples = jaxsim.sample(KEY, single_queue(12, arrival_rate=2), 100)
+    for other in (single_queue(5), jaxsim.open_network(random_queues(0))):
+        with pytest.raises(jaxsim.InputError, match="pass their own model"):
+            jaxsim.summary(other, samples)
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: jaxsim.open_network(jaxsim.Queue("a", service_rate=1)),
+        lambda: jaxsim.open_network([jaxsim.Queue("a", service_rate=1, routes=["a"])]),
+        lambda: jaxsim.open_network([jaxsim.Queue("a")], [jaxsim.Event("route", 1, to=3)]),
+        lambda: single_queue().replace(layout="ring"),
+        lambda: jaxsim.monotone_metric(single_queue(), "queue_length"),
+        lambda: jaxsim.trajectories(KEY, single_queue(), 1e15),
+        lambda: jaxsim.load(None),
+    ],
+)
+def test_arguments_of_the_wrong_kind_are_refused(call):
+    with pytest.raises(jaxsim.InputError):
+        call()

@@ -1,5 +1,6 @@
 import dataclasses
 
+import jax
 import numpy as np
 import pytest
 
@@ -87,3 +88,11 @@ def test_gradients_through_the_dominating_path():
 def test_refusals(changes, message):
     with pytest.raises(jaxsim.InputError, match=message):
         jaxsim.load(JACKSON, changes)
+
+
+def test_traced_nonsense_is_not_sampled():
+    model = jaxsim.open_network([Queue("a", servers=2, arrival_rate=1, service_rate=1)])
+    draw = jax.jit(lambda model: jaxsim.sample(KEY, model, 4, throw=False).coalesced)
+    assert draw(model).all()
+    for key, rate in (("service", 0), ("service", 0.4), ("arrival", -0.5), ("arrival", np.nan)):
+        assert not draw(model.with_value(f"a.{key}_rate", rate)).any()

@@ -89,7 +89,7 @@ def test_a_damaged_chunk_is_detected_and_redrawn(draw, tmp_path, wanted, damage)
 
 
 def test_index_ranges_merge(draw, tmp_path, wanted):
-    draw("--start", 900, "-n", 1100, folder="late")
+    draw("--first", 900, "-n", 1100, folder="late")
     draw("-n", 1000, folder="early")
     assert np.array_equal(jaxsim.open_run(tmp_path / "late").states, wanted[900:])
     assert np.array_equal(jaxsim.open_run(tmp_path / "late", tmp_path / "early").states, wanted)

@@ -1,6 +1,6 @@
-"""Derivatives in rates that are zero, which the score misses because such events never occur.
+"""Derivatives in rates that are zero or tiny, which the score misses as such events hardly occur.
 
-Raising the rate of a dormant event from zero changes a mean by the total effect of one occurrence:
+Raising the rate of a dormant event changes a mean by the total effect of one occurrence:
 fire it on a stationary state, run both states on the same events until they meet, and integrate the
 difference that it makes.
 """
@@ -62,6 +62,6 @@ def dormant_terms(
 
 @jax.jit
 def _dormant(chain: EventChain, directions: Any) -> tuple[Array, Array]:
-    """The derivatives of the rates, and which of the rates that change are zero."""
+    """The derivatives of the rates, and which of the events whose rates change are dormant."""
     slopes = along(lambda model: model.event_rates(), chain, directions)
-    return slopes, (chain.event_rates() == 0) & jnp.any(slopes != 0, axis=0)
+    return slopes, chain.dormant_events() & jnp.any(slopes != 0, axis=0)

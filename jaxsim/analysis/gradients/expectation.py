@@ -1,5 +1,6 @@
 """A stationary mean as a differentiable function of the model."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 from typing import Any
@@ -13,8 +14,8 @@ from jax.custom_derivatives import SymbolicZero
 from jaxsim.analysis.drawing import checked_options, draw_all, guard, sampler_sizes
 from jaxsim.analysis.gradients.terms import Differentiated, gradient_terms, series_of
 from jaxsim.core.derivatives import undifferentiable
-from jaxsim.core.errors import InputError, shown, unknown
-from jaxsim.core.metric import Metric
+from jaxsim.core.errors import InputError, shown
+from jaxsim.core.metric import Metric, metric_entry
 from jaxsim.core.model import Model
 from jaxsim.core.pytree import is_traced
 from jaxsim.core.sampler import Options, Samples
@@ -43,7 +44,7 @@ def expectation(
     intervals. The other arguments are those of `sample`; with `throw=False`, a failure gives NaN.
 
     Args:
-        metric: The name of one of the model's metrics, or a function of one state.
+        metric: A metric's name, one entry as in `"queue_length.web"`, or a function of one state.
 
     >>> import jax, jaxsim
     >>> def length(rate):
@@ -75,9 +76,21 @@ def resolve_metric(model: Model, metric: Any, state: Any) -> Metric:
         return user_metric(metric, state)
     if not isinstance(metric, str):
         raise InputError(f"metric is {shown(metric)}; pass a name or a function of the state")
-    if metric not in (metrics := model.metrics()):
-        raise unknown("metric", metric, metrics)
-    return metrics[metric]
+    metrics = model.metrics()
+    name, entry = metric_entry(metrics, metric)
+    if entry is None:
+        return metrics[name]
+    whole = metrics[name]
+
+    def part(value: Any) -> Any:
+        return value and (lambda state: value(state).ravel()[entry])
+
+    low, high = (
+        jnp.ravel(end)[entry % jnp.size(end)] for end in map(jnp.asarray, (whole.low, whole.high))
+    )
+    return dataclasses.replace(
+        whole, value=part(whole.value), per=part(whole.per), low=low, high=high, labels=()
+    )
 
 
 def _evaluate(jaxpr: Any, constants: list[Any], state: Any) -> Array:

@@ -1,5 +1,6 @@
 """A metric and its derivative, with intervals, as one parameter runs over a range."""
 
+import dataclasses
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from typing import TYPE_CHECKING, Any
@@ -25,7 +26,7 @@ from jaxsim.analysis.plots import sweep_figure
 from jaxsim.analysis.summary import checked_confidence
 from jaxsim.analysis.tables import Table, sweep_table
 from jaxsim.core.derivatives import along
-from jaxsim.core.errors import InputError, located
+from jaxsim.core.errors import InputError, located, shown
 from jaxsim.core.model import Model, NoGradientError
 from jaxsim.core.parallel import ordered_map
 from jaxsim.core.pytree import same_structure
@@ -104,6 +105,8 @@ def sweep(
     if points.ndim != 1 or not 1 <= len(points) <= MAX_POINTS:
         raise InputError(f"points must be a list of 1 to {MAX_POINTS:,} numbers")
     n, root = whole_number("n", n, 2, MAX_MEAN_SAMPLES), root_of(key)
+    if not isinstance(parameter, str):
+        raise InputError(f"parameter is {shown(parameter)}; pass a name")
     build = model if callable(model) else lambda x: checked_model(model).with_value(parameter, x)
 
     def prepare(point: float) -> tuple[Any, ...]:
@@ -112,6 +115,7 @@ def sweep(
             options = checked_options(at_point, method, max_horizon)
             at_point = jax.tree.map(lambda leaf: np.asarray(leaf, float), at_point)
             chosen = resolve_metric(at_point, metric, one_state(at_point, options.method))
+            chosen = dataclasses.replace(chosen, censored=())  # a censored value shows as NaN
             target = _differentiated(build, point, at_point) if gradient else at_point
             sampler_sizes(target, options.method)  # refuses a model without gradients now
         return target, chosen, options
@@ -128,7 +132,9 @@ def sweep(
         if isinstance(metric, str):
 
             def explicit(model: Model) -> Array:
-                return jax.vmap(series_of(model.metrics()[metric]))(terms.samples.states)
+                return jax.vmap(series_of(resolve_metric(model, metric, None)))(
+                    terms.samples.states
+                )
 
             direct += along(explicit, target.model, target.directions)[0]
         drawn, own = (np.moveaxis(np.asarray(x, float), 0, -1) for x in (terms.values, direct))

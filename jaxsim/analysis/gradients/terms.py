@@ -10,11 +10,11 @@ from jax import Array
 
 from jaxsim.analysis.gradients.dormant import dormant_terms
 from jaxsim.core.derivatives import Sensitive
-from jaxsim.core.errors import InputError
 from jaxsim.core.metric import Metric
-from jaxsim.core.model import EventChain, Method, Model
+from jaxsim.core.model import EventChain, Method, Model, NoGradientError
 from jaxsim.core.pytree import pytree, static
 from jaxsim.core.sampler import Sampler, Samples
+from jaxsim.core.thresholds import has_threshold
 
 #: A metric's value on one state, stacked on its denominator if it has one.
 Series = Callable[[Any], Array]
@@ -84,27 +84,11 @@ def _pathwise(series: Series, drawn: Sensitive) -> Array:
     def slope(state: Any, motion: Any) -> Array:
         moving = {name: value for name, value in vars(motion).items() if value is not None}
         fluid = {name: getattr(state, name) for name in moving}
-        if _is_step_function(lambda fluid: of_fluid(state, fluid), fluid):
-            raise InputError(
-                "the metric is a step function of the fluid, so its derivative along the path is "
-                "zero and misleading; smooth it, for instance with a sigmoid"
+        if has_threshold(lambda fluid: of_fluid(state, fluid), fluid):
+            raise NoGradientError(
+                "the metric has a threshold in the fluid, which a derivative along the path misses "
+                "unless it is smoothed, for instance with a sigmoid"
             )
         return jax.jvp(lambda fluid: of_fluid(state, fluid), (fluid,), (moving,))[1]
 
     return jax.vmap(jax.vmap(slope, in_axes=(None, 0)))(drawn.state, drawn.motion)
-
-
-def _is_step_function(function: Callable[[Any], Array], point: Any) -> bool:
-    def slope(direction: Any) -> Array:
-        return jax.jvp(function, (point,), (direction,))[1]
-
-    return _reads_argument(function, point) and not _reads_argument(slope, point)
-
-
-def _reads_argument(function: Callable[[Any], Array], argument: Any) -> bool:
-    jaxpr = jax.make_jaxpr(function)(argument).jaxpr
-    reached = set(map(id, jaxpr.invars))
-    for equation in jaxpr.eqns:
-        if reached.intersection(map(id, equation.invars)):
-            reached.update(map(id, equation.outvars))
-    return id(jaxpr.outvars[0]) in reached

@@ -11,7 +11,7 @@ import numpy as np
 
 from jaxsim.core.errors import InputError, located, shown, unknown
 from jaxsim.core.pytree import is_traced
-from jaxsim.core.validation import positive_number, whole_number
+from jaxsim.core.validation import listed, mapping, positive_number, whole_number
 from jaxsim.models.closed_network.layout import DISCIPLINES, Layout
 from jaxsim.models.closed_network.network import ClosedNetwork
 from jaxsim.models.queues import (
@@ -81,7 +81,7 @@ def closed_network(
                 ).items():
                     routes[origin, destination, kind] = probability
     moves = []
-    for position, sync in enumerate(syncs, 1):
+    for position, sync in enumerate(listed("syncs", syncs), 1):
         with located(f"sync {position}"):
             moves.append(_sync(sync, indices, groups))
     capacity, servers, disciplines = zip(*stations, strict=True)
@@ -143,7 +143,7 @@ def _station(queue: Queue) -> tuple[int | None, int | None, str]:
 
 def _by_class(queue: Queue, classes: tuple[str, ...]) -> list[tuple[Any, Mapping[str, Any]]]:
     """Each class's service rate and routes at this queue. A class with no routes never comes."""
-    rates, routes = queue.service_rate, queue.routes
+    rates, routes = queue.service_rate, mapping("routes", queue.routes)
     nested = [isinstance(entry, Mapping) for entry in routes.values()]
     if any(nested) and not all(nested):
         raise InputError("routes mixes classes and queues; give each class a table of its own")
@@ -179,6 +179,8 @@ def _closed_routes(
 
 
 def _sync(sync: Sync, indices: Mapping[str, int], groups: Any) -> Any:
+    if not isinstance(sync, Sync):
+        raise InputError(f"it is {shown(sync)}; pass a jaxsim.Sync")
     if not is_traced(sync.rate):
         positive_number("rate", sync.rate, or_zero=True)
     sides = queue_tokens("take", sync.take, indices), queue_tokens("give", sync.give, indices)

@@ -9,12 +9,13 @@ from jax import Array, lax
 from numpy.typing import NDArray
 
 from jaxsim.cftp.bounds import AllStates, EventBound, all_states_method
-from jaxsim.core.derivatives import Sensitive, along
+from jaxsim.core.derivatives import Sensitive, along, is_dormant
 from jaxsim.core.errors import InputError
 from jaxsim.core.metric import Metric
 from jaxsim.core.model import Method
 from jaxsim.core.pytree import pytree, single_precision, static
 from jaxsim.core.sampler import Sampler
+from jaxsim.core.text import counted
 from jaxsim.core.validation import whole_number
 from jaxsim.diagrams.diagram import Diagram
 from jaxsim.diagrams.sampler import PathSampler
@@ -52,7 +53,8 @@ class ClosedNetwork(CoupledChain):
 
     def describe(self) -> str:
         customers = sum(sum(counts) for _, counts in self.layout.groups)
-        return f"closed network of {len(self.layout.names):,} queues and {customers:,} customers"
+        queues = counted(len(self.layout.names), "queue")
+        return f"closed network of {queues} and {counted(customers, 'customer')}"
 
     def validate(self) -> None:
         check_rates_and_routes(self)
@@ -98,7 +100,7 @@ class ClosedNetwork(CoupledChain):
         )
 
     def metrics(self) -> dict[str, Metric]:
-        return closed_metrics(self.layout, self._route_rate(), jnp.asarray(self.sync_rate))
+        return closed_metrics(self.layout, self.route_rates(), jnp.asarray(self.sync_rate))
 
     def formula(self) -> tuple[str, dict[str, Any]] | None:
         if product_form.obstacle(self.layout):
@@ -133,7 +135,7 @@ class ClosedNetwork(CoupledChain):
         return state
 
     def event_rates(self) -> Array:
-        flows, events = jnp.concatenate([self._route_rate(), self.sync_rate]), self.layout.events
+        flows, events = jnp.concatenate([self.route_rates(), self.sync_rate]), self.layout.events
         return flows[events.flow] * events.share.astype(flows.dtype)
 
     def step(self, state: Array, event: Array) -> Array:
@@ -161,9 +163,24 @@ class ClosedNetwork(CoupledChain):
         counts = [whole_number("events", count, 0, bound.max_horizon) for count in events]
         return [Diagram(arcs=bound.unpack(after(count)), graph=complete.graph) for count in counts]
 
-    def _route_rate(self) -> Array:
+    def dormant_flows(self) -> Array:
+        """Routes, then synchronisations. All the events of one are dormant together."""
+        flows = jnp.concatenate([self.route_rates(), self.sync_rate])
+        return is_dormant(flows, flows[self.layout.events.flow].max())
+
+    def dormant_events(self) -> Array:
+        return self.dormant_flows()[self.layout.events.flow]
+
+    def route_rates(self) -> Array:
+        """Of one server along each route. Unequal rates at a FIFO queue, if traced, give NaN."""
         origin, _, kind = self.layout.route_table
         rates = jnp.reshape(jnp.asarray(self.service_rate), self.layout.visitors.shape)
+        if np.any(
+            fifo := (np.array(self.layout.disciplines) == "fifo")[:, None]
+            & (self.layout.visitors > 0)
+        ):
+            fastest = jnp.where(fifo, rates, 0).max(axis=1, keepdims=True)
+            rates = jnp.where(fifo & (rates != fastest), jnp.nan, rates)
         return rates[origin, kind] * self.route_probability
 
     def _diagram_cost(self) -> int:

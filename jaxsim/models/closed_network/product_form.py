@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from scipy import special
 
+from jaxsim.core.derivatives import frozen
 from jaxsim.core.errors import shown
 from jaxsim.models.closed_network.layout import Layout
 from jaxsim.models.traffic import visit_ratios
@@ -31,12 +32,9 @@ def log_demands(network: Any) -> Array:
     layout = network.layout
     origin, destination, kind = layout.route_table
     queues, classes = layout.visitors.shape
-    routing = jnp.zeros((classes, queues, queues)).at[kind, origin, destination]
-    visits = jax.vmap(visit_ratios)(routing.add(network.route_probability)).T
-    rates = jnp.reshape(network.service_rate, visits.shape)
-    return jnp.log(
-        jnp.where(layout.visitors > 0, visits / jnp.where(layout.visitors > 0, rates, 1), 1)
-    )
+    rates = frozen(network.route_rates(), network.dormant_flows()[: len(origin)])
+    routing = jnp.zeros((classes, queues, queues)).at[kind, origin, destination].add(rates)
+    return jnp.log(jnp.where(layout.visitors > 0, jax.vmap(visit_ratios)(routing).T, 1))
 
 
 def log_weights(network: Any) -> Array:
@@ -74,16 +72,27 @@ def exact_means(network: Any) -> dict[str, Any]:
     layout = network.layout
     graph = layout.diagram.graph
     marginals = np.zeros((len(layout.names), len(layout.values)))
-    slopes = jax.grad(layout.diagram.log_constant)(log_weights(network))
+    slopes, tables = _marginals_and_tables(network)
     np.add.at(marginals, (layout.order[:, None], graph.value_table), np.asarray(slopes))
-    # Each entry of a metric reads only its own queue, so one state can try a value in all of them.
-    trials = layout.state_of(np, np.arange(len(layout.values))[:, None].repeat(graph.layers, 1))
-
-    def mean(function: Any) -> np.ndarray:
-        return np.einsum("vk...,kv->k...", jax.jit(jax.vmap(function))(trials), marginals)
-
+    means = {
+        name: [np.einsum("vk...,kv->k...", part, marginals) for part in parts]
+        for name, parts in tables.items()
+    }
     with np.errstate(all="ignore"):
         return {
-            name: mean(metric.value) / (mean(metric.per) if metric.per else 1)
-            for name, metric in network.metrics().items()
+            name: parts[0] / parts[1] if parts[1:] else parts[0] for name, parts in means.items()
         }
+
+
+@jax.jit
+def _marginals_and_tables(network: Any) -> tuple[Array, dict[str, list[Array]]]:
+    layout = network.layout
+    # Each entry of a metric reads only its own queue, so one state can try a value in all of them.
+    trials = layout.state_of(
+        np, np.arange(len(layout.values))[:, None].repeat(len(layout.names), 1)
+    )
+    tables = {
+        name: [jax.vmap(part)(trials) for part in metric.series]
+        for name, metric in network.metrics().items()
+    }
+    return jax.grad(layout.diagram.log_constant)(log_weights(network)), tables

@@ -78,7 +78,7 @@ def _check_connected(layout: Layout, members: list[int], links: list[Any], kind:
             who = f"class {shown(layout.classes[kind])}" if layout.classes else "a customer"
             raise InputError(
                 f"routes: the network is not strongly connected, as {who} cannot get from queue "
-                f"{start} to queue {end}; add a route, or a positive service_rate"
+                f"{start} to queue {end}; add a route, or make some rate positive"
             )
 
 

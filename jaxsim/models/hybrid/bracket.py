@@ -83,12 +83,14 @@ class Bracket(Bound):
         """How far rounding may have moved a side that ends at `high`."""
         return 2 * jnp.finfo(high.dtype).eps * jnp.abs(high)
 
-    def gradient_sampler(self, directions: Any, pathwise: bool) -> Sampler:
-        """Scores the jumps and, if the fluid depends on what changes, follows its derivative."""
+    def gradient_sampler(self, directions: Any, pathwise: bool, undefined: Any = False) -> Sampler:
+        """Scores the jumps and, if the fluid depends on what changes, follows its derivative.
+        `undefined` marks the directions that must come out as NaN."""
         self.directions = directions if pathwise else None
 
         def score(stay: Stay) -> Array:
-            return along(lambda model: self.log_likelihood(model, stay), self.model, directions)
+            scores = along(lambda model: self.log_likelihood(model, stay), self.model, directions)
+            return jnp.where(undefined, jnp.nan, scores)
 
         return Coupling(Scored(self, score, len(jax.tree.leaves(directions)[0])))
 

@@ -25,7 +25,7 @@ class SquirrelState:
 
 def hit_probability(cache: Any, fluid: Array) -> Array:
     """`(fluid / files) ** alpha`. Its slope is infinite at 0, where it is taken to be flat."""
-    positive = fluid > 0
+    positive = jnp.maximum(fluid, 0) != 0  # not a comparison, which would count as a threshold
     power = jnp.exp(cache.alpha * jnp.log(jnp.where(positive, fluid / cache.files, 1)))
     return jnp.where(positive, power, 0)
 

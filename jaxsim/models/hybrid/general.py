@@ -20,7 +20,7 @@ from jaxsim.core.pytree import Constant, is_traced, pytree, static
 from jaxsim.core.sampler import Sampler
 from jaxsim.core.validation import check_weights, real_array, require
 from jaxsim.models.box import box_size, checked_corners
-from jaxsim.models.event_model import user_metric
+from jaxsim.models.event_model import named_functions, user_metric
 from jaxsim.models.hybrid.forward import RuleDynamics
 from jaxsim.models.hybrid.order import find_disorder
 from jaxsim.models.hybrid.rules import HybridState, RuleBracket, Rules, finest_epsilon
@@ -30,6 +30,9 @@ from jaxsim.variates.stream import Stream
 
 MAX_MODES = 256
 MAX_FLUIDS = 1024
+_REFUTED = Counterexample(
+    "the order failed for the parameters that it was built with", None, {}, {}
+)
 
 
 @lru_cache(maxsize=64)
@@ -49,6 +52,7 @@ class HybridModel(Model):
     rates: Any
     parameters: Any
     rules: Rules = static()
+    refuted: tuple[bool, ...] = static(default=())  # the values of `across_modes` that failed
     epsilon: float = static()
     integrator: str = static()
     reported: tuple[tuple[str, Callable[[HybridState], Array]], ...] = static()
@@ -57,7 +61,7 @@ class HybridModel(Model):
         vars(self).update(epsilon=check_settings(self.epsilon, self.integrator))
 
     def describe(self) -> str:
-        return f"hybrid model of {self.rules.events:,} jumps"
+        return "hybrid model"
 
     def validate(self) -> None:
         if check_weights("rates", self.rates).shape != (self.rules.events,):
@@ -90,7 +94,10 @@ class HybridModel(Model):
         return Coupling(RuleBracket(self, method))
 
     def gradient_sampler(self, method: str, directions: Any, pathwise: bool) -> Sampler:
-        return RuleBracket(self, method).gradient_sampler(directions, pathwise)
+        if pathwise:
+            self.rules.check_continuity(self.parameters)
+        unseen = jnp.any((self.rates == 0)[None] & (directions.rates != 0), axis=1)
+        return RuleBracket(self, method).gradient_sampler(directions, pathwise, undefined=unseen)
 
     def metrics(self) -> dict[str, Metric]:
         mode, fluid = self.rules.modes[0], self.rules.fluids[0]
@@ -107,6 +114,9 @@ class HybridModel(Model):
         modes, fluids = self.rules.modes, self.rules.fluids
         return checked_pair((modes[0], fluids[0]) if start is None else start, modes, fluids)
 
+    def jump_rate(self) -> Any:
+        return self.rates.sum()
+
     def follow(self, stream: Stream, start: Any, times: Array) -> tuple[Any, Any]:
         bracket = RuleBracket(self, "monotone" if self.rules.monotone else "all-modes")
         return bracket.follow(stream, start, times)
@@ -118,7 +128,8 @@ class HybridModel(Model):
 
     def _disorder(self, across_modes: bool) -> Counterexample | None:
         if is_traced(self.parameters):
-            return None  # the order depends on values that are not known yet
+            # The values are not known yet, so the verdict on those it was built with stands.
+            return _REFUTED if across_modes in self.refuted else None
         leaves, structure = jax.tree.flatten(self.parameters)
         values = tuple((np.asarray(leaf, float).tobytes(), np.shape(leaf)) for leaf in leaves)
         return _disorder(self.rules, values, structure, across_modes)
@@ -178,8 +189,9 @@ def hybrid_model(
         rules=rules,
         epsilon=epsilon,
         integrator=integrator,
-        reported=tuple((metrics or {}).items()),
+        reported=named_functions(metrics),
     )
     if not is_traced(model):
         model.validate()
-    return model
+    claims = (False, True) if monotone else (False,)
+    return model.replace(refuted=tuple(claim for claim in claims if model._disorder(claim)))

@@ -48,7 +48,9 @@ def by_odeint(field: Field, y: Array, duration: Array, tolerance: Array) -> tupl
     limits = {"rtol": 0.0, "atol": start.size**-0.5, "mxstep": MAX_STEPS, "hmax": _SPAN}
     end = odeint(rescaled, start, jnp.array([0, _SPAN], y.dtype), **limits)[1]
     sound = (jnp.abs(end[-2]) > 0) & (end[-1] == 0)
-    return y + end[:-2].reshape(y.shape) * unit + jnp.where(sound, 0, jnp.nan), tolerance
+    change = end[:-2].reshape(y.shape) * unit
+    # A fluid at rest has no error, and an empty cache must stay exactly empty.
+    return y + change + jnp.where(sound, 0, jnp.nan), jnp.where(change == 0, 0, tolerance)
 
 
 class _Progress(NamedTuple):

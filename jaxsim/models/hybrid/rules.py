@@ -10,7 +10,9 @@ import numpy as np
 from jax import Array
 
 from jaxsim.core.errors import InputError
+from jaxsim.core.model import NoGradientError
 from jaxsim.core.pytree import Constant, pytree
+from jaxsim.core.thresholds import has_threshold
 from jaxsim.models.box import box_states
 from jaxsim.models.hybrid.bracket import Bracket, Sides, Stay
 from jaxsim.variates.alias import SLOTS, alias_table
@@ -62,6 +64,24 @@ class Rules:
         if [leaf.shape for leaf in jax.tree.leaves(image)] != [mode.shape, fluid.shape]:
             raise InputError(
                 f"jump must return (mode, fluid) of shapes {mode.shape}, {fluid.shape}"
+            )
+
+    def check_continuity(self, parameters: Any) -> None:
+        """Refuses derivatives along the path of dynamics in which a threshold could move."""
+
+        def outcomes(point: tuple[Array, Any]) -> Any:
+            mode, (fluid, parameters) = jnp.asarray(self.modes[0]), point
+            flowed = (
+                self.flow(mode, fluid, jnp.ones(()), parameters)
+                if self.flow
+                else self.drift(mode, fluid, parameters)
+            )
+            return flowed, self.jump(mode, fluid, jnp.int32(0), parameters)
+
+        if has_threshold(outcomes, (self.fluids[0], parameters)):
+            raise NoGradientError(
+                "the drift or the jump has a threshold in the fluid or in a parameter, which a "
+                "derivative along the path misses"
             )
 
     def speed(self, mode: Array, fluid: Array, parameters: Any) -> Array:

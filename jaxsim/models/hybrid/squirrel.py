@@ -116,6 +116,9 @@ class Squirrel(Model):
             middle if start is None else start, (0, self.max_nodes), (0, self.files)
         )
 
+    def jump_rate(self) -> Any:
+        return self.max_nodes * (self.join_rate + self.leave_rate)
+
     def follow(self, stream: Stream, start: Any, times: Array) -> tuple[Any, Any]:
         return Envelope(self).follow(stream, start, times)
 

@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 
 from jaxsim.cftp.bound import Bound
 from jaxsim.cftp.score import Scored, log_shares
-from jaxsim.core.derivatives import along
+from jaxsim.core.derivatives import along, frozen, is_dormant
 from jaxsim.core.errors import InputError, unknown
 from jaxsim.core.metric import Metric
 from jaxsim.core.model import Method
@@ -56,7 +56,10 @@ class LoadSharing(CoupledChain):
         return NodePair(alias_table(single_precision(self)._node_rates()), self.policy)
 
     def scored_bound(self, method: str, directions: Any) -> Bound:
-        scores = along(lambda model: log_shares(model._node_rates()), self, directions).T
+        dormant = is_dormant(rates := self._node_rates(), rates.max())
+        scores = along(
+            lambda model: log_shares(frozen(model._node_rates(), dormant)), self, directions
+        ).T
         return Scored(self.bound(method), lambda event: scores[event[1]], scores.shape[1])
 
     def metrics(self) -> dict[str, Metric]:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsim.core.errors import InputError, unknown
 from jaxsim.core.pytree import Constant, is_traced
-from jaxsim.core.validation import positive_number, whole_number
+from jaxsim.core.validation import listed, positive_number, whole_number
 from jaxsim.models.open_network import unbounded
 from jaxsim.models.open_network.events import Event, Library
 from jaxsim.models.open_network.layout import MAX_MOVES, Layout
@@ -53,7 +53,7 @@ def open_network(queues: Sequence[Queue], events: Sequence[Event] = ()) -> OpenN
                 routes[origin, destination] = probability
     working = [min(count or room, room) for count, room in zip(servers, capacity, strict=True)]
     library = Library(indices, capacity, working)
-    for position, event in enumerate(events, 1):
+    for position, event in enumerate(listed("events", events), 1):
         library.add(event, position)
     layout = Layout(
         names=tuple(indices),

@@ -104,6 +104,6 @@ def event_metrics(layout: Layout, rates: Array, loops: Array) -> dict[str, Metri
         )
     arrivals = by_queue(arriving * amount).sum()
     metrics["network_loss"] = Metric(
-        lambda state: flows(state).lost.sum() / arrivals, 0, most.lost.sum() / arrivals
+        lambda state: flows(state).lost.sum() / arrivals, 0, most.lost.sum() / arrivals, spiky=True
     )
     return metrics

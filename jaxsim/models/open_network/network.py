@@ -17,6 +17,7 @@ from jaxsim.core.metric import Metric
 from jaxsim.core.model import Method
 from jaxsim.core.pytree import is_traced, pytree, single_precision, static
 from jaxsim.core.sampler import Sampler
+from jaxsim.core.text import counted
 from jaxsim.core.validation import check_rates, real_array
 from jaxsim.models.box import box_size, box_states
 from jaxsim.models.coupled import CoupledChain
@@ -52,8 +53,7 @@ class OpenNetwork(CoupledChain):
     layout: Layout = static()
 
     def describe(self) -> str:
-        count = len(self.layout.names)
-        return f"open network of {count:,} queue{'s' * (count > 1)}"
+        return f"open network of {counted(len(self.layout.names), 'queue')}"
 
     def validate(self) -> None:
         layout = self.layout
@@ -70,7 +70,7 @@ class OpenNetwork(CoupledChain):
             np.bincount(origin, probability), 1
         ):
             raise InputError(
-                "route_probability must follow layout.routes and sum to 1 from each queue"
+                "route_probability must list each queue's routes and then its exit, summing to 1"
             )
         if check_rates("event_rate", self.event_rate).shape != (len(layout.rate_names),):
             raise InputError(f"event_rate must keep the shape {(len(layout.rate_names),)}")

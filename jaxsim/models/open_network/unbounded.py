@@ -16,7 +16,7 @@ from scipy.sparse import csgraph
 
 from jaxsim.cftp.bound import Bound
 from jaxsim.cftp.score import Scored, log_shares
-from jaxsim.core.derivatives import along
+from jaxsim.core.derivatives import along, frozen, is_dormant
 from jaxsim.core.errors import InputError, shown
 from jaxsim.core.pytree import single_precision
 from jaxsim.models.open_network.layout import Layout
@@ -91,13 +91,11 @@ def offered(network: Any) -> tuple[Array, Array]:
     """The mean busy servers at each queue, and the customers per unit of time along each flow."""
     layout, count = network.layout, len(network.layout.names)
     origin, destination = layout.route_ends
-    # A rate of 0 is left out, derivative and all, since the score does not see it.
-    arrivals, probability = (
-        jnp.where(x > 0, x, 0)
-        for x in (jnp.asarray(network.arrival_rate), jnp.asarray(network.route_probability))
-    )
+    arrivals = jnp.asarray(network.arrival_rate)
+    rates = jnp.asarray(network.service_rate)[origin] * network.route_probability
+    largest = network.event_rates().max()
+    arrivals, rates = (frozen(flows, is_dormant(flows, largest)) for flows in (arrivals, rates))
     routing = jnp.zeros((count + 1, count + 1), arrivals.dtype).at[0, 1:].set(arrivals)
-    rates = jnp.asarray(network.service_rate)[origin] * probability
     # Busy servers balance just as the time spent in the states of a chain with these rates does.
     busy = visit_ratios(routing.at[origin + 1, destination + 1].add(rates))[1:]
     return busy, jnp.concatenate([arrivals, busy[origin] * rates])
@@ -108,7 +106,7 @@ class Marginals:
 
     def __init__(self, network: Any) -> None:
         self.servers = network.layout.working_servers
-        busy = offered(single_precision(network))[0]
+        busy, flows = offered(network := single_precision(network))
         self.load = busy / self.servers.astype(np.float32)
         length = np.arange(1, self.servers.max() + 1, dtype=np.float32)
         # The weights of 0 to c - 1 customers, then of all the rest, built outwards from the mode.
@@ -122,7 +120,13 @@ class Marginals:
         falling = jnp.cumprod(jnp.hstack([one, jnp.minimum(ratio, 1)]), axis=1)
         rising = jax.lax.cumprod(jnp.hstack([jnp.minimum(1 / ratio, 1), one]), axis=1, reverse=True)
         tables = jax.vmap(alias_table)(falling * rising)
-        self.valid = jnp.all(tables.valid & (self.load >= 0) & (self.load < 1))
+        # Traced rates are unchecked. Where customers cannot leave, less flows out than in.
+        inflow = network.arrival_rate.sum()
+        outflow = jnp.sum(flows[len(busy) :] * (network.layout.route_ends[1] == OUTSIDE))
+        sensible = jnp.all(jnp.concatenate(jax.tree.leaves(network)) >= 0) & (
+            abs(outflow - inflow) <= 1e-4 * inflow
+        )
+        self.valid = sensible & jnp.all(tables.valid & (self.load < 1) & (network.service_rate > 0))
         self.tables = tables._replace(has_ties=tables.has_ties.any())
 
     def draw(self, stream: Stream) -> Array:

@@ -105,3 +105,17 @@ def test_gradients_in_parameters_and_rates():
     assert slope.parameters["inflow"] == pytest.approx(0.4, abs=4 * 0.2 / 200)
     # A score over about 64 events has a standard deviation near sqrt(64 / (5 * rate)).
     np.testing.assert_allclose(slope.rates, [-0.08, 0.12], atol=4 * 0.2 * 2.6 / 200)
+
+
+def test_a_refuted_order_stays_refuted_when_traced():
+    methods = jax.jit(lambda model: jnp.array([method.fits for method in model.methods()]))
+    assert methods(tank(draining)).tolist() == [False, True]
+
+
+def test_a_threshold_in_a_jump_has_no_path_derivative():
+    def level(inflow):
+        model = tank(jump=lambda tap, level, event, _: (event | (level > 0.5), level))
+        return jaxsim.expectation(KEY, model.with_value("inflow", inflow), "fluid", 10)
+
+    with pytest.raises(jaxsim.InputError, match="threshold"):
+        jax.grad(level)(1.0)

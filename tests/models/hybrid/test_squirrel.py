@@ -116,6 +116,7 @@ def test_both_integrators_enclose_a_tight_solution(changes):
     first, second = (run.states for run in runs)
     assert np.array_equal(first.nodes, second.nodes)
     assert np.all((first.fluid_low <= second.fluid_high) & (second.fluid_low <= first.fluid_high))
+    assert not first.fluid_high[first.nodes == 0].any()
     exact = reference_fluid(cache, 1, 640)
     for states in (first, second):
         assert states.fluid_low[1] <= exact <= states.fluid_high[1] <= states.fluid_low[1] + 1e-3
@@ -125,7 +126,7 @@ def test_float32_agrees_or_is_refused():
     cache = jaxsim.load(PAPER, {"integrator": "rk4"})
     double = jaxsim.sample(KEY, cache, 500).states
     with jax.enable_x64(False):
-        single = jaxsim.sample(KEY, cache, 300, start=200, lanes=50).states
+        single = jaxsim.sample(KEY, cache, 300, first=200, lanes=50).states
         with pytest.raises(jaxsim.InputError, match=r"epsilon.*float32.*jax_enable_x64"):
             jaxsim.sample(KEY, cache.replace(theta=1e-7), 10)
     assert np.array_equal(single.nodes, double.nodes[200:])

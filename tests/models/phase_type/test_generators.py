@@ -53,7 +53,7 @@ def test_each_generator_has_the_law_and_the_cost_of_its_formula(method):
     for count, mean in zip(map(np.asarray, counts), law.cost(method), strict=True):
         assert abs(count.mean() - mean) <= 4 * stats.sem(count)
     if method in ("cheapest", "play"):  # lanes and tiles change no sample
-        drawn = jaxsim.sample(KEY, law, 3000, method=method, start=50).states
+        drawn = jaxsim.sample(KEY, law, 3000, method=method, first=50).states
         np.testing.assert_allclose(drawn, times[50:3050], rtol=1e-4, atol=1e-6)
     if method in ("play", "neuts-pagano", "monocyclic"):
         assert_lowers(law, method=method)
