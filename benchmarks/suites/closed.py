@@ -11,7 +11,6 @@ from benchmarks.measure import (
     WORKLOADS,
     Figure,
     baseline_rate,
-    nanoseconds_per_event,
     sampling_rate,
 )
 
@@ -46,13 +45,25 @@ def run() -> Iterator[Figure]:
     )
 
     theirs, equal = line_rate(), ring(10, 50, None)
-    for method, n, target in (("product-form", 1 << 18, 1000), ("diagram", 128, None)):
+    for method, n, target in (("product-form", 1 << 18, 1000), ("diagram", 64, None)):
         ours = sampling_rate(equal, n, repeats=1, method=method)
         detail = f"{ours:,.0f} and {theirs:.1f} a second"
         yield Figure(
             f"10 queues, 50 customers: {method} / LINE", ours / theirs, detail, at_least=target
         )
 
-    for sizes in ((8, 24, 6), (16, 24, 6), (32, 24, 6), (8, 48, 12), (8, 96, 24), (8, 192, 48)):
-        cost = nanoseconds_per_event(ring(*sizes), 256, max_horizon=2048, throw=False)
+    # Hardly anything coalesces this soon, so each sample takes 256 steps.
+    for sizes in (
+        (8, 24, 6),
+        (16, 24, 6),
+        (32, 24, 6),
+        (8, 48, 12),
+        (8, 96, 24),
+        (8, 192, 48),
+        (8, 192, 192),
+    ):
+        cost = 1e9 / (
+            256
+            * sampling_rate(ring(*sizes), 4096, 1, method="diagram", max_horizon=256, throw=False)
+        )
         yield Figure("ns a step: K = {}, M = {}, C = {}".format(*sizes), cost)

@@ -136,10 +136,9 @@ def test_what_has_no_derivative_raises(function, message):
         jax.grad(function)(0.3)
 
 
-def test_a_sweep_compiles_once(caplog):
-    with jax.log_compiles():
-        jaxsim.sweep(KEY, single_queue(4), "q.service_rate", [1, 2, 3], "queue_length", 100)
-    assert caplog.text.count("Finished XLA compilation of jit(draw_rows)") == 1
+def test_a_sweep_compiles_once(compiled):
+    jaxsim.sweep(KEY, single_queue(4), "q.service_rate", [1, 2, 3], "queue_length.q", 100)
+    assert compiled.count("jit(draw_rows)") == 1
 
 
 def test_the_sweep_command(command, tmp_path):

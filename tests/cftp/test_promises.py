@@ -88,13 +88,11 @@ def test_jit_and_vmap_trace_once_and_match_plain_calls():
         draw(KEY, jnp.array([0.5, -1.0])).block_until_ready()
 
 
-def test_new_rates_and_keys_do_not_recompile(samples, caplog):
-    with jax.log_compiles():
-        jaxsim.sample(jax.random.key(5), single_queue(12, 0.3, 2.0), 30_000)
-    assert "draw_rows" not in caplog.text
-    with jax.log_compiles():
-        jaxsim.sample(KEY, single_queue(113, arrival_rate=0.1), 10)
-    assert "draw_rows" in caplog.text
+def test_new_rates_keys_and_sizes_do_not_recompile(samples, compiled):
+    jaxsim.sample(jax.random.key(5), single_queue(12, 0.3, 2.0), 500)
+    assert "jit(draw_rows)" not in compiled
+    jaxsim.sample(KEY, single_queue(113, arrival_rate=0.1), 10)
+    assert "jit(draw_rows)" in compiled
 
 
 def test_models_are_frozen_pytrees_of_rates():

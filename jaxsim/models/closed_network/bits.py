@@ -39,7 +39,7 @@ class BitDiagram(EventBound):
         self.layout, self.count = layout, len(layout.values)
         #: `[layers, classes]`: the rows that one customer adds.
         self.rise = (layout.weights @ layout.strides)[layout.order]
-        self.size_for(word_count(layout), fewest=64)
+        self.size_for(2 * word_count(layout), fewest=64)
 
     @cached_property
     def complete(self) -> np.ndarray:
@@ -107,33 +107,28 @@ class BitDiagram(EventBound):
             clean, failed = arcs & sets[:1] & passes, arcs & (sets[1:] | ~passes)
             return jnp.stack([_union(shifted(part, 1, layer[2])) for part in (clean, failed)]), sets
 
-        def backwards(sets: Array, layer: Any) -> tuple[Array, Array]:
-            arcs, passes = layer[0], passing(layer[1])
-            clean, failed = (shifted(sets[index][None], -1, layer[2]) for index in (0, 1))
-            return jnp.stack(
-                [_union(arcs & clean & passes), _union(arcs & (failed | ~passes))]
-            ), sets
+        def backwards(sets: Array, layer: Any) -> tuple[Array, tuple[Array, Array]]:
+            (arcs, masks, own), before = layer
+            clean, failed = (shifted(sets[index][None], -1, own) for index in (0, 1))
+            clean, failed = arcs & clean & passing(masks), arcs & (failed | ~passing(masks))
+            parts = failed | arcs & before[1:], clean & before[:1]
+            return jnp.stack([_union(clean), _union(failed)]), parts
+
+        def shift_each(moving: Array, shifts: Array, table: np.ndarray, shift: Any) -> Array:
+            result = moving
+            for amount in np.setdiff1d(table, 0).tolist():
+                chosen = shifts[..., None, None, :] == amount
+                result = jnp.where(chosen, shift(moving, amount, amount), result)
+            return result
 
         everything = jnp.full(arcs.shape[2:], 0xFFFFFFFF, jnp.uint32)
         ends = jnp.stack([everything, 0 * everything])
         before = lax.scan(forwards, ends, layers)[1]
-        after = lax.scan(backwards, ends, layers, reverse=True)[1]
-        clean, failed = (shifted(after[:, index, None], -1, layers[2]) for index in (0, 1))
-        staying = arcs & (before[:, 1:] | failed | ~passing(masks))
-        moving = arcs & before[:, :1] & clean & passing(masks)
-        movers: tuple[Any, Any] = partial(_slide, axis=-3), _shift_rows
-        for shifts, table, shift in zip(
-            (value_shift, row_shift),
-            self.tables[1:],
-            movers,
-            strict=True,
-        ):
-            original = moving
-            for amount in np.setdiff1d(table, 0).tolist():
-                moving = jnp.where(
-                    shifts[:, None, None] == amount, shift(original, amount, amount), moving
-                )
-        return staying | moving
+        staying, moving = lax.scan(backwards, ends, (layers, before), reverse=True)[1]
+        # A loop of its own keeps XLA from fusing the two shifts into code that it cannot vectorise.
+        along_values = partial(shift_each, table=self.tables[1], shift=partial(_slide, axis=-3))
+        moving = lax.map(lambda layer: along_values(*layer), (moving, value_shift))
+        return staying | shift_each(moving, row_shift, self.tables[2], _shift_rows)
 
     def coalesced(self, bound: Array) -> Array:
         return lax.population_count(bound).sum(dtype=jnp.uint32) == len(bound)

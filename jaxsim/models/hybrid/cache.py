@@ -5,7 +5,7 @@ from typing import Any
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy import linalg, stats
+from scipy import linalg
 
 from jaxsim.core.pytree import pytree
 
@@ -62,6 +62,8 @@ def node_weights(cache: Any) -> Array:
 
 def linear_mean_fluid(cache: Any) -> float:
     """The exact mean for alpha = 1, from the balance equations of `E[fluid; nodes = k]`."""
+    from scipy import stats  # it would add a third of a second to every start
+
     nodes = np.arange(cache.max_nodes + 1)
     joins, leaves = cache.join_rate * nodes[::-1], cache.leave_rate * nodes
     law = stats.binom.pmf(

@@ -80,11 +80,10 @@ def test_listing_counting_and_moves_agree_with_brute_force(sequence):
         assert model.moves(structure) == pytest.approx(rates)
 
 
-def test_without_viennarna_files_check_and_the_rest_says_what_to_install(monkeypatch, command):
+def test_without_viennarna_every_command_says_what_to_install(monkeypatch, command):
     monkeypatch.setitem(sys.modules, "RNA", None)
     arguments = CONFIGS / "hairpin.toml", "--set", "sequence=GGGCAAAAGCCC"
-    assert command("check", *arguments)[0] == 0
-    for name in ("sample", "solve", "paths"):
+    for name in ("check", "sample", "solve", "paths"):
         code, _, error = command(name, *arguments)
         assert code == 2
         assert "pip install ViennaRNA" in error
