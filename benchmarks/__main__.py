@@ -18,6 +18,8 @@ def main() -> int:
         parser.error(f"unknown suite {strangers.pop()!r}; choose from {', '.join(known)}")
     cores = sorted(os.sched_getaffinity(0))
     environment = os.environ | {"BENCHMARK_CORES": ",".join(map(str, cores))}
+    # A suite and the commands that it starts must be able to share one GPU.
+    environment["XLA_PYTHON_CLIENT_PREALLOCATE"] = "false"
     os.sched_setaffinity(0, cores[:1])
     command = [sys.executable, "-m", "benchmarks.measure"]
     return max(

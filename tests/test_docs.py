@@ -20,7 +20,7 @@ MODULES = [
 
 
 def blocks(page):
-    """The blocks to run. Those fenced as `sh` install things or take minutes, and are not."""
+    """The blocks to run. Those fenced as `sh` install things or need a cluster, and are not."""
     return re.findall(r"^```(python|toml|console)\n(.*?)^```", page.read_text(), re.M | re.S)
 
 
