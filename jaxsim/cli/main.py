@@ -63,7 +63,8 @@ def run(arguments: list[str]) -> int:
 def main() -> None:
     """The entry point. It owns its process, so it may change global settings."""
     jax.config.update("jax_enable_x64", True)
-    signal.signal(signal.SIGTERM, signal.default_int_handler)
+    for request in (signal.SIGINT, signal.SIGTERM):  # a script's background job inherits no SIGINT
+        signal.signal(request, signal.default_int_handler)
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
     code = run(sys.argv[1:])
     if code == INTERRUPTED:
