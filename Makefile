@@ -1,7 +1,8 @@
 PYTHON ?= python3
 BIN := .venv/bin
+END_TO_END := tests/test_docs.py tests/test_wheel.py tests/runs/test_processes.py
 
-.PHONY: demo test lint benchmark notebooks check-notebooks
+.PHONY: demo test test-end-to-end lint benchmark notebooks check-notebooks
 
 demo: .venv/installed
 	$(BIN)/jaxsim sample configs/tandem.toml -n 1000000
@@ -10,7 +11,10 @@ demo: .venv/installed
 		--points 17 --metric hit_probability -n 256 --plot build/theta.png
 
 test: lint
-	$(BIN)/pytest -q -n 2 --dist loadfile
+	$(BIN)/pytest -q -n 2 --dist loadfile $(addprefix --ignore=,$(END_TO_END))
+
+test-end-to-end: .venv/installed
+	$(BIN)/pytest -q -n 2 --dist loadfile $(END_TO_END)
 
 lint: .venv/installed
 	$(BIN)/ruff check .
