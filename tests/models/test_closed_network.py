@@ -209,6 +209,9 @@ def test_large_capacities_use_intervals_and_keep_the_law():
     assert isinstance(network.bound("diagram"), GapFreeDiagram)
     exact, drawn = jaxsim.solve(network), jaxsim.sample(KEY, network, 512).states
     assert chi_square(drawn, exact.states, exact.probabilities) > SIGNIFICANCE
+    slowed = network.replace(service_rate=network.service_rate * [0.3, 1, 3])
+    biased = jaxsim.sample(KEY, slowed, 512).states
+    assert chi_square(biased, exact.states, exact.probabilities) < SIGNIFICANCE
 
 
 def star(names, visits):
@@ -257,6 +260,10 @@ def test_published_figures_by_formula_and_by_coupling(queues, customers, figures
     for name, figure in figures.items():
         np.testing.assert_allclose(exact[name].mean, figure, atol=1e-3)
         assert covers(coupled[name], np.array(figure), 1e-3)
+    biased = jaxsim.sample(
+        KEY, network.with_value("a.service_rate", 1.3 * network.service_rate[0]), 20_000
+    ).states
+    assert chi_square(biased, exact.states, exact.probabilities) < SIGNIFICANCE
 
 
 def test_the_kanban_line():

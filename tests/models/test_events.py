@@ -253,6 +253,10 @@ def test_splitting_finishes_where_envelopes_stall():
     assert not stalled.coalesced.any()
     exact, drawn = jaxsim.solve(model), jaxsim.sample(KEY, model, 1000, max_horizon=1 << 14)
     assert chi_square(drawn.states, exact.states, exact.probabilities) > SIGNIFICANCE
+    biased = jaxsim.sample(
+        KEY, model.with_value("a.arrival_rate", 0.3), 1000, max_horizon=1 << 14
+    ).states
+    assert chi_square(biased, exact.states, exact.probabilities) < SIGNIFICANCE
 
 
 def test_bounds_and_storages_draw_the_same_samples(monkeypatch):

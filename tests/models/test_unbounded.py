@@ -43,6 +43,8 @@ def test_several_servers_without_a_capacity():
         chi_square(jaxsim.sample(KEY, model, 100_000).states, exact.states, exact.probabilities)
         > SIGNIFICANCE
     )
+    biased = jaxsim.sample(KEY, model.with_value("a.arrival_rate", 3.6), 100_000).states
+    assert chi_square(biased, exact.states, exact.probabilities) < SIGNIFICANCE
 
 
 def test_a_mixed_network_has_the_exact_law():
