@@ -51,6 +51,17 @@ def standard_errors(values, mean):
     return np.abs(values.mean(0) - mean) / stats.sem(values, axis=0)
 
 
+def alias_law(table):
+    """The exact chance of each outcome, read off the thresholds."""
+    law = np.ones(1)
+    for level in jax.device_get(table.levels):
+        width = 2.0**32 / level.threshold.shape[1]
+        keep = np.minimum(level.threshold + level.tie.astype(float), width)
+        shares = np.stack([keep, width - keep], -1) / 2.0**32 * law[: len(keep), None, None]
+        law = np.bincount(level.outcome.ravel(), shares.ravel())
+    return law
+
+
 def assert_lowers(model, **options):
     """The sampling kernel lowers for accelerators, with no call back to the host."""
     draw = jax.jit(lambda key, model: jaxsim.sample(key, model, 512, throw=False, **options).states)

@@ -13,18 +13,18 @@ from jaxsim.core.errors import InputError, unknown
 from jaxsim.core.metric import Metric
 from jaxsim.core.model import Method, Model
 from jaxsim.core.pytree import is_traced, pytree
+from jaxsim.core.text import counted
 from jaxsim.core.validation import check_weights, real_array, require
 from jaxsim.variates.alias import MAX_OUTCOMES, alias_levels
 from jaxsim.variates.discrete import (
-    MAX_CELLS,
     MAX_STEPS,
     discrete_table,
     huffman_comparisons,
     linear_comparisons,
-    table_cells,
 )
 from jaxsim.variates.stream import Stream, stream_of
 from jaxsim.variates.tabled import Tabled, in_tiles
+from jaxsim.variates.tabulation import tabulation_cost
 
 METHODS = ("alias", "tabulation", "binary", "huffman", "linear", "rejection")
 _ALIAS_TILE = 1 << 13
@@ -71,8 +71,7 @@ class Discrete(Model):
         return Model.replace(self, **changes)
 
     def describe(self) -> str:
-        count = len(self.weights)
-        return f"discrete law of {count:,} outcome{'s' * (count > 1)}"
+        return f"discrete law of {counted(len(self.weights), 'outcome')}"
 
     def validate(self) -> None:
         weights = check_weights("weights", self.weights)
@@ -88,7 +87,7 @@ class Discrete(Model):
         law = self.probabilities()
         costs = {
             "alias": lambda: alias_levels(len(law)),
-            "tabulation": lambda: 1,
+            "tabulation": lambda: tabulation_cost(law)[1],
             "binary": lambda: max(1, (len(law) - 1).bit_length()),
             "huffman": lambda: huffman_comparisons(law),
             "linear": lambda: linear_comparisons(law),
@@ -117,11 +116,11 @@ class Discrete(Model):
         else:
             most = special.entr(law).sum() / np.log(2) + 1
             huffman = Method("huffman", True, f"under {most:.4g} comparisons a draw")
-        cells = table_cells(law)
-        reason = f"no table of {MAX_CELLS:,} cells holds these proportions; use alias"
+        cells, reads = tabulation_cost(law)
+        table = f"{reads:.4g} look-up{'s' * (round(reads, 3) != 1)} in {counted(cells, 'cell')}"
         return [
             costed("alias", "comparison"),
-            Method("tabulation", bool(cells), f"1 look-up in {cells:,} cells" if cells else reason),
+            Method("tabulation", True, table + " and a table of fractions" * (reads > 1)),
             costed("binary", "comparison"),
             huffman,
             costed("linear", "comparison"),

@@ -154,6 +154,7 @@ def rescale(weights: Array) -> Array:
 
 def ordered_sum(values: Array) -> Array:
     """A sum whose rounding is the same however the compiler batches it."""
+    values = jnp.pad(values, (0, (1 << (len(values) - 1).bit_length()) - len(values)))
     while len(values) > 1:
         values = values[: len(values) // 2] + values[len(values) // 2 :]
     return values[0]

@@ -11,13 +11,17 @@ from numpy.typing import NDArray
 from jaxsim.variates.alias import AliasTable, alias_table, rescale
 from jaxsim.variates.inversion import binary_tree, huffman_tree, linear_tree
 from jaxsim.variates.stream import Stream
+from jaxsim.variates.tabulation import tabulation
 from jaxsim.variates.uniform import coin, first_accepted, uniform_index
 
-MAX_CELLS = 1 << 20
 #: The most trials or comparisons that a draw may need on average.
 MAX_STEPS = 10_000
-# The relative error allowed in an outcome's number of cells. Any count above half its inverse fits.
-_CELL_ERROR = 2e-5
+_BUILDERS: dict[str, Callable[[Array], Any]] = {
+    "tabulation": tabulation,
+    "linear": linear_tree,
+    "binary": binary_tree,
+    "huffman": huffman_tree,
+}
 
 
 class Alias(NamedTuple):
@@ -30,16 +34,6 @@ class Alias(NamedTuple):
         return self.table.draw(stream, 0), jnp.int32(len(self.table.levels))
 
 
-class Tabulation(NamedTuple):
-    """Each outcome fills cells in proportion to its weight, and a draw reads one cell."""
-
-    cells: Array
-    used: Array
-
-    def draw(self, stream: Stream) -> tuple[Array, Array]:
-        return self.cells[uniform_index(stream.bits(0), self.used)], jnp.int32(1)
-
-
 class Rejection(NamedTuple):
     """Proposes outcomes uniformly, and accepts each by its weight over the largest."""
 
@@ -48,7 +42,7 @@ class Rejection(NamedTuple):
     def draw(self, stream: Stream) -> tuple[Array, Array]:
         def trial(number: Array) -> tuple[Array, Array]:
             outcome = uniform_index(stream.bits(number), len(self.chance))
-            return outcome, coin(stream, number, 1, self.chance[outcome])
+            return outcome, coin(stream, number, 1, self.chance[outcome], slots=3)
 
         outcome, accepted, trials = first_accepted(trial, 1000 * MAX_STEPS)
         return jnp.where(accepted, outcome, -1), trials
@@ -62,9 +56,6 @@ def discrete_table(method: str, weights: Array) -> tuple[Any, Array]:
     weights = lax.stop_gradient(jnp.asarray(weights))
     valid = jnp.all(jnp.isfinite(weights) & (weights >= 0)) & jnp.any(weights > 0)
     weights = rescale(jnp.where(valid, weights, 1))
-    if method == "tabulation":
-        table, suits = _tabulation(weights)
-        return table, valid & suits
     if method == "rejection":
         chance = jnp.where(weights == weights.max(), 1, weights / weights.max())
         suits = chance.mean() * MAX_STEPS > 0.99
@@ -72,18 +63,7 @@ def discrete_table(method: str, weights: Array) -> tuple[Any, Array]:
     if method == "alias":
         columns = alias_table(weights)
         return Alias(columns, columns.packed()), valid
-    trees: dict[str, Callable[[Array], Any]]
-    trees = {"linear": linear_tree, "binary": binary_tree, "huffman": huffman_tree}
-    return trees[method](weights), valid
-
-
-def table_cells(weights: NDArray[np.float64]) -> int | None:
-    """The size of the smallest accurate table, or None if it is over `MAX_CELLS`."""
-    ratios = weights[weights > 0] / weights[weights > 0].min()
-    most = int(min(MAX_CELLS / ratios.sum(), 1 / _CELL_ERROR))
-    exact = np.arange(1, most + 1, dtype=np.float32)[:, None] * ratios.astype(np.float32)
-    fitting = exact[np.all(_is_whole(exact), axis=1)]
-    return int(fitting[0].round().sum()) if len(fitting) else None
+    return _BUILDERS[method](weights), valid
 
 
 def linear_comparisons(probabilities: NDArray[np.float64]) -> float:
@@ -102,23 +82,3 @@ def huffman_comparisons(probabilities: NDArray[np.float64]) -> float:
         masses = np.sort(np.concatenate([merged, masses[light:]]), kind="stable")
         total += merged.sum()
     return float(total)
-
-
-def _is_whole(exact: Any) -> Any:
-    return abs(exact.round() - exact) <= _CELL_ERROR * exact
-
-
-def _tabulation(weights: Array) -> tuple[Tabulation, Array]:
-    """Gives the rarest outcome 1, 2, ... cells, until every other gets a whole number too."""
-    ratios = weights / jnp.min(jnp.where(weights > 0, weights, jnp.inf))
-    most = MAX_CELLS * 1.000001 / ratios.sum()
-    rarest = lax.while_loop(
-        lambda cells: (cells <= most) & ~jnp.all(_is_whole(cells * ratios)),
-        lambda cells: cells + 1,
-        jnp.float32(1),
-    )
-    counts = jnp.where(rarest <= most, rarest * ratios, 0).round().astype(jnp.int32)
-    counts = jnp.pad(counts, (0, 1))  # for a lone count the compiler would fill the cells, slowly
-    outcomes, used = jnp.arange(len(counts), dtype=jnp.int32), counts.sum(dtype=jnp.int32)
-    cells = jnp.repeat(outcomes, counts, total_repeat_length=MAX_CELLS)
-    return Tabulation(cells, used), (used > 0) & (used <= MAX_CELLS)

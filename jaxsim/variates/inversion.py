@@ -120,7 +120,7 @@ def huffman_tree(weights: Array) -> SearchTree:
 
 def _masses(weights: Array) -> tuple[Array, Array]:
     weights = rescale(jnp.pad(weights, (0, max(0, 2 - len(weights)))))
-    exact = weights * (2.0**62 / ordered_sum(_padded(weights)))
+    exact = weights * (2.0**62 / ordered_sum(weights))
     return jnp.where(exact > 0, jnp.maximum(exact, _LEAST_MASS), 0), exact / _LEAST_MASS
 
 

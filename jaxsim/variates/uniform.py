@@ -41,9 +41,9 @@ def uniform(high: Array, low: Array | None = None, dtype: Any = float) -> Array:
     return jnp.minimum(value, 1 - jnp.finfo(value.dtype).epsneg)
 
 
-def coin(stream: Stream, time: ArrayLike, slot: int, chance: Array) -> Array:
-    """True with exactly the probability `chance`, however small. It takes two slots."""
-    words = [*stream.bits(time, slot), *stream.bits(time, slot + 1)]
+def coin(stream: Stream, time: ArrayLike, slot: int, chance: Array, slots: int = 2) -> Array:
+    """True with the probability `chance`, cut to 64 binary places for each slot that it takes."""
+    words = [word for step in range(slots) for word in stream.bits(time, slot + step)]
     return (chance >= 1) | is_below(words, jnp.where(chance < 1, chance, 0))
 
 

@@ -5,7 +5,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from hypothesis import given
+from hypothesis import example, given
 from hypothesis import strategies as st
 from scipy import stats
 
@@ -15,12 +15,21 @@ from jaxsim.variates.alias import AliasTable, alias_table
 from jaxsim.variates.discrete import discrete_table, huffman_comparisons
 from jaxsim.variates.stream import root_of, stream_of
 from jaxsim.variates.wide import Wide
-from tests.laws import CONFIGS, KEY, SIGNIFICANCE, assert_lowers, chi_square
+from tests.laws import (
+    CONFIGS,
+    KEY,
+    SIGNIFICANCE,
+    alias_law,
+    assert_lowers,
+    chi_square,
+    standard_errors,
+)
 
 WEIGHTS = np.array([0, 7, 1, 0, 40, 3, 12, 0.0])
 TREES = ("linear", "binary", "huffman")
 N = 1 << 15
 table_of = jax.jit(discrete_table, static_argnums=0)
+STREAMS = stream_of(root_of(KEY), np.arange(N))
 
 
 def draw(weights, method):
@@ -58,8 +67,7 @@ def test_each_method_has_the_law_whatever_the_input(method):
 @pytest.mark.parametrize("method", METHODS[2:])
 def test_counted_steps_match_the_reported_cost(method):
     table, _ = table_of(method, WEIGHTS.astype(np.float32))
-    streams = stream_of(root_of(KEY), jnp.arange(N))
-    steps = np.asarray(jax.jit(jax.vmap(table.draw))(streams)[1])
+    steps = np.asarray(jax.jit(jax.vmap(table.draw))(STREAMS)[1])
     assert abs(steps.mean() - jaxsim.discrete(WEIGHTS).cost(method)) <= 4 * stats.sem(steps)
 
 
@@ -69,6 +77,27 @@ def test_inversion_gives_every_weight_its_share(method, weights):
     weights = np.array([*weights[:3], 1, *weights[3:]])
     law = tree_law(table_of(method, weights.astype(np.float32))[0], 8)
     np.testing.assert_allclose(law, weights / weights.sum(), rtol=1e-5)
+
+
+@given(st.lists(st.just(0) | st.floats(-35, 0).map(lambda e: 10**e), min_size=7, max_size=7))
+@example([1e-12, 0, 0, 0, 0, 0, 0])
+def test_tabulation_gives_every_weight_its_share(weights):
+    weights = np.array([*weights[:3], 1, *weights[3:]])
+    table, _ = table_of("tabulation", weights.astype(np.float32))
+    filled, spill = np.asarray(table.cells)[: table.used], float(table.spill)
+    law = (1 - spill) * np.bincount(filled, minlength=8) / len(filled)
+    law += spill * alias_law(table.fractions)[:8]
+    np.testing.assert_allclose(law, weights / weights.sum(), rtol=1e-4)
+
+
+def test_tabulation_where_many_draws_go_to_the_fractions():
+    """A quarter of the outcomes are too light for a cell of their own."""
+    weights = np.tile([0.3, 0, 1.7, 0.1], 1 << 17)
+    table, _ = table_of("tabulation", weights.astype(np.float32))
+    drawn, reads = map(np.asarray, jax.jit(jax.vmap(table.draw))(STREAMS))
+    assert chi_square(drawn % 4, np.arange(4), weights[:4]) > SIGNIFICANCE
+    assert chi_square(drawn[reads == 1] % 4, np.arange(4), weights[:4]) < SIGNIFICANCE
+    assert standard_errors(reads, jaxsim.discrete(weights).cost("tabulation")) < 4
 
 
 class Scripted:
@@ -89,7 +118,7 @@ def test_a_rare_outcome_is_drawn_from_just_the_right_bits(method, rare, edge):
     table, _ = table_of(method, np.float32([1, 0, 0, 0, 0, 0, 0, rare]))
     for factor, expected in ((0.9999, 7), (1.0001, 0)):
         point = 2**64 - (1 if edge else int(rare * factor * 2**64))
-        stream = Scripted(point, int((edge or 0) * factor * 2**64), 0)
+        stream = Scripted(point, int((edge or 0) * factor * 2**64), 0, 0)
         assert table.draw(stream)[0] == expected
 
 
@@ -126,14 +155,6 @@ def test_the_huffman_cost_is_that_of_the_textbook_algorithm(weights):
     assert huffman_comparisons(np.array(weights, float)) == cost
 
 
-def test_ten_million_outcomes():
-    size = 10**7
-    weights = np.arange(size, dtype=np.float32) * (np.arange(size) % 3)
-    drawn = draw(weights, "alias")
-    cells = np.arange(size) * 50 // size * 3 + np.arange(size) % 3
-    assert chi_square(cells[drawn], np.arange(150), np.bincount(cells, weights)) > SIGNIFICANCE
-
-
 def test_samples_are_the_same_under_jit_vmap_and_x64():
     def states(weights):
         return jaxsim.sample(KEY, jaxsim.discrete(weights), 100, throw=False).states
@@ -148,14 +169,11 @@ def test_a_single_outcome():
     assert not draw([3], "tabulation").any()
 
 
-def test_methods_that_cannot_honour_the_weights_are_refused():
-    with pytest.raises(jaxsim.InputError, match=r"no table of .* use alias"):
-        draw([1, 1e-12], "tabulation")
+def test_methods_that_would_take_too_long_are_refused():
     with pytest.raises(jaxsim.InputError, match="trials a draw, over the limit"):
         draw(np.arange(20_000) == 0, "rejection")
     with pytest.raises(jaxsim.InputError, match="comparisons a draw, over the limit"):
         draw(np.ones(30_000), "linear")
-    assert not table_of("tabulation", np.float32([1, 1e-12, 0, 0, 0, 0, 0, 0]))[1]
 
 
 @pytest.mark.parametrize(

@@ -7,25 +7,14 @@ from hypothesis import strategies as st
 
 from jaxsim.variates.alias import alias_table, is_below
 from jaxsim.variates.stream import root_of, stream_of
-from tests.laws import KEY, SIGNIFICANCE, chi_square
+from tests.laws import KEY, SIGNIFICANCE, alias_law, chi_square
 
 build = jax.jit(alias_table)
 
 
-def implied_law(table):
-    """The exact chance of each outcome, read off the thresholds."""
-    law = np.ones(1)
-    for level in jax.device_get(table.levels):
-        width = 2.0**32 / level.threshold.shape[1]
-        keep = np.minimum(level.threshold + level.tie.astype(float), width)
-        shares = np.stack([keep, width - keep], -1) / 2.0**32 * law[: len(keep), None, None]
-        law = np.bincount(level.outcome.ravel(), shares.ravel())
-    return law
-
-
 def assert_faithful(weights):
     weights = np.asarray(weights, np.float32)
-    law, wanted = implied_law(build(weights)), weights / weights.sum(dtype=float)
+    law, wanted = alias_law(build(weights)), weights / weights.sum(dtype=float)
     np.testing.assert_allclose(law[: len(weights)], wanted, rtol=2e-5)
     assert not law[len(weights) :].any()
 
