@@ -5,14 +5,15 @@ and its interval is Student's on the residuals of that ratio.
 """
 
 from collections.abc import Iterator
-from dataclasses import dataclass, field
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
+from jax import Array
 from scipy import special
 
 from jaxsim.analysis.intervals import Estimate, Floats, Moments, mean_estimate, ratio_estimate
-from jaxsim.analysis.summary import Summary
 from jaxsim.core.metric import Metric
 from jaxsim.forward.trajectories import Sums
 
@@ -23,34 +24,21 @@ _MOST_CORRELATION = 0.5
 _DRIFT_SIGNIFICANCE = 1e-4
 
 
-@dataclass(frozen=True, repr=False)
-class Simulation(Summary):
-    """A `Summary` of time averages. Its `count` is the number of batches or replications.
-
-    Attributes:
-        method: "ergodic", "replication" or "regeneration".
-        start: "perfect", "initial" or "given".
-        steps: How many steps the averages cover.
-        warm_up: How many were left out at the start of each trajectory.
-        warnings: Signs that the run was too short for its intervals to hold.
-    """
-
-    method: str = field(kw_only=True)
-    start: str = field(kw_only=True)
-    steps: int = field(kw_only=True)
-    warm_up: int = field(kw_only=True)
-    warnings: tuple[str, ...] = field(kw_only=True)
-
-    def __repr__(self) -> str:
-        return "\n".join([super().__repr__(), *(f"warning: {text}" for text in self.warnings)])
-
-
 def time_averages(metrics: dict[str, Metric], sums: Sums, confidence: float) -> dict[str, Estimate]:
     """The estimates, from sums whose first axis runs over the stretches."""
     return {
         name: _estimate(metrics[name], above, below, sums.weight, confidence)
         for name, above, below in _ratios(metrics, sums)
     }
+
+
+def time_average(metric: Metric, sums: Sums, name: str) -> Array:
+    """One of those means alone, from sums that may be traced."""
+    above, *per = (series.sum(axis=0) for series in sums.metrics[name])
+    mean = above / (per[0] if per else sums.weight.sum())
+    return jnp.clip(
+        mean, *(jnp.broadcast_to(end, mean.shape).astype(float) for end in _range(metric))
+    )
 
 
 def correlated(metrics: dict[str, Metric], parts: Sums) -> list[str]:
@@ -122,6 +110,9 @@ def _estimate(
             wide = ratio_estimate(Moments.of(*averages), level, *span, metric.ceiling)
         low = np.where(rare, np.fmin(low, wide.low), low)
         high = np.where(rare, np.fmax(high, wide.high), high)
-    limits = span if metric.per is None else (0, metric.ceiling)
-    figures = (np.clip(figure, *limits) for figure in (mean, low, high))
+    figures = (np.clip(figure, *map(np.asarray, _range(metric))) for figure in (mean, low, high))
     return Estimate(*(figure if np.ndim(figure) else float(figure) for figure in figures))
+
+
+def _range(metric: Metric) -> tuple[Any, Any]:
+    return (metric.low, metric.high) if metric.per is None else (0, metric.ceiling)

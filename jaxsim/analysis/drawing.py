@@ -11,6 +11,7 @@ from jax import Array, lax
 from jaxsim.core.compiling import is_staging, kernel
 from jaxsim.core.devices import lane_count
 from jaxsim.core.errors import CoalescenceError, InputError, shown
+from jaxsim.core.guards import guarded
 from jaxsim.core.model import Model, choose_method
 from jaxsim.core.pytree import is_traced
 from jaxsim.core.sampler import Options, Samples, direct_samples, no_states
@@ -154,15 +155,6 @@ def require_coalesced(coalesced: Any, horizon: Any) -> None:
 def guard(result: Any, coalesced: Array, horizon: Array) -> Any:
     """`result`, after `require_coalesced`. Under `jit` that takes one call back to the host."""
     if not is_traced(coalesced):
-        require_coalesced(coalesced, horizon)
-        return result
-
-    def check(coalesced: Any, horizon: Any) -> np.ndarray:
-        require_coalesced(coalesced, horizon)
-        return np.asarray(coalesced)
-
+        return guarded(result, require_coalesced, coalesced, horizon)
     worst = jnp.where(horizon.min() < 0, -1, jnp.max(jnp.where(coalesced, 0, horizon)))
-    flag = jax.ShapeDtypeStruct((), bool)
-    passed = jax.pure_callback(check, flag, jnp.all(coalesced), worst, vmap_method="broadcast_all")
-    # The result depends on the callback, so the compiler cannot drop the check.
-    return jax.tree.map(lambda leaf: jnp.where(passed, leaf, jnp.zeros_like(leaf)), result)
+    return guarded(result, require_coalesced, jnp.all(coalesced), worst)

@@ -9,6 +9,7 @@ to the normal one.
 from dataclasses import dataclass
 from typing import Any
 
+import jax
 import numpy as np
 from numpy.typing import NDArray
 from scipy import special
@@ -20,6 +21,7 @@ Floats = NDArray[np.float64]
 _FEW = 30
 
 
+@jax.tree_util.register_dataclass
 @dataclass(frozen=True)
 class Estimate:
     """A figure and its confidence interval. Each is a float, or an array for a vector metric."""

@@ -30,8 +30,13 @@ def figures(mean: float, low: float, high: float) -> tuple[str, str, str]:
 
 
 def entry_names(labels: tuple[str, ...], shape: tuple[int, ...]) -> list[str]:
-    """A name for each entry of a metric, in flattened order."""
-    return list(labels) or [",".join(map(str, index)) for index in np.ndindex(shape)]
+    """A name for each entry of a metric, in flattened order. A batch's axes come before labels."""
+    if len(labels) == math.prod(shape):
+        return list(labels)
+    if labels:
+        batch = entry_names((), shape[:-1])
+        return [f"{place},{label}" for place in batch for label in labels]
+    return [",".join(map(str, index)) for index in np.ndindex(shape)]
 
 
 def summary_tables(

@@ -8,6 +8,7 @@ from jax import Array
 
 from jaxsim.analysis.drawing import checked_options
 from jaxsim.core.errors import InputError
+from jaxsim.core.guards import unless
 from jaxsim.core.model import Model
 from jaxsim.core.parallel import outside_traces
 from jaxsim.core.pytree import is_traced, pytree
@@ -53,7 +54,10 @@ def trajectories(
         raise InputError(
             f"duration: it takes {events:.0e} events, over the limit of {MAX_EVENTS:,}; shorten it"
         )
-    states, (lower, upper) = _follow(root_of(key), model, model.checked_start(start), times)
+    given, start = start is not None, model.checked_start(start)
+    if given and is_traced(inside := model.holds(start)):
+        start = unless(~inside, "start is outside the state space; give one of its states", start)
+    states, (lower, upper) = _follow(root_of(key), model, start, times)
     return Trajectories(times=times, states=states, lower=lower, upper=upper)
 
 

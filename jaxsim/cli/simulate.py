@@ -13,6 +13,7 @@ from jaxsim.cli.display import print_json, print_tables, progress_bar, summary_j
 from jaxsim.config.overrides import parse_setting
 from jaxsim.core.errors import located
 from jaxsim.core.files import check_destination
+from jaxsim.forward.schedule import MAX_STEPS, MAX_TRAJECTORY
 from jaxsim.runs import simulating
 from jaxsim.variates.stream import key_from_seed
 
@@ -47,10 +48,10 @@ def simulate(
     json: options.Json = False,
 ) -> None:
     """Simulate forwards in time and print time averages with confidence intervals."""
-    count = options.parse_count("-n", steps, simulating.MAX_STEPS)
+    count = options.parse_count("-n", steps, MAX_STEPS)
     skipped = None
     if warm_up is not None:
-        skipped = options.parse_count("--warm-up", warm_up, simulating.MAX_TRAJECTORY, least=0)
+        skipped = options.parse_count("--warm-up", warm_up, MAX_TRAJECTORY, least=0)
     if plot:
         check_destination(plot, IMAGE_SUFFIXES)
     model = options.load_model(file, settings)

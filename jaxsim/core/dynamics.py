@@ -1,7 +1,6 @@
 """How a model moves forwards in time: all that the forward simulators need of it."""
 
 from abc import ABC, abstractmethod
-from functools import partial
 from typing import TYPE_CHECKING, Any, NamedTuple
 
 import jax
@@ -10,8 +9,9 @@ import numpy as np
 from jax import Array
 
 from jaxsim.core.errors import InputError, shown
-from jaxsim.core.fields import state_fields
-from jaxsim.core.validation import real_array, require
+from jaxsim.core.fields import named_leaves
+from jaxsim.core.pytree import is_traced
+from jaxsim.core.validation import real_array, require, traced_as
 
 if TYPE_CHECKING:
     from jaxsim.core.model import EventChain
@@ -44,26 +44,34 @@ class Dynamics(ABC):
     def advance(self, plan: Any, carried: Any, event: Any, noise: Any) -> Visit:
         """One step."""
 
-    def holds(self, state: Any) -> bool:
-        """Whether a value with the shapes and types of a state is one."""
+    def valid(self) -> Any:
+        """False if traced parameters make no sense, or leave the model with no steady state."""
+        return True
+
+    def holds(self, state: Any) -> Any:
+        """Whether a value with the shapes and types of a state is one. It may be traced."""
         return True
 
     def read(self, start: Any) -> Any:
-        """A user's state, in the model's own types. One with fields may come as a mapping."""
+        """A user's state, in the model's own types. One with fields may come as a mapping.
+
+        Where it or the model is traced, `holds` has yet to be asked.
+        """
         template = self.initial_state()
-        fields, structure = state_fields(template), jax.tree.structure(template)
+        fields, structure = named_leaves(template), jax.tree.structure(template)
         if jax.tree_util.treedef_is_leaf(structure):
             parts = {"start": start}
         else:
-            given = jax.tree.map(
-                partial(real_array, "start"), start, is_leaf=lambda node: isinstance(node, list)
-            )
-            given = state_fields(given)
+            given = named_leaves(start, is_leaf=lambda node: isinstance(node, list))
             if set(given) != set(fields):
                 raise InputError(f"start is {shown(start)}; give the fields {', '.join(fields)}")
             parts = {f"start.{name}": given[name] for name in fields}
         leaves = map(_entry, parts, parts.values(), fields.values())
-        if not self.holds(state := jax.tree.unflatten(structure, leaves)):
+        return self.checked(jax.tree.unflatten(structure, leaves), start)
+
+    def checked(self, state: Any, start: Any) -> Any:
+        """The state that `start` was read as, unless it is known to be none."""
+        if not (is_traced(holds := self.holds(state)) or holds):
             raise InputError(f"start is {shown(start)}; give one of the model's states")
         return state
 
@@ -98,8 +106,14 @@ class Events(Dynamics):
     def initial_state(self) -> Any:
         return self.model.initial_state()
 
-    def read(self, start: Any) -> Any:
-        return self.model.checked_start(super().read(start))
+    def valid(self) -> Array:
+        return self.model.is_sensible()
+
+    def holds(self, state: Any) -> Any:
+        return self.model.holds(state)
+
+    def checked(self, state: Any, start: Any) -> Any:
+        return self.model.checked_start(state)
 
     def event_rates(self) -> Array:
         return self.model.event_rates()
@@ -108,10 +122,12 @@ class Events(Dynamics):
         return Visit(carried, 1, self.model.step(carried, event))
 
 
-def _entry(key: str, value: Any, like: np.ndarray) -> np.ndarray:
-    values = real_array(key, value)
+def _entry(key: str, value: Any, like: Any) -> Any:
+    values: Any = traced_as(key, value, like.dtype) if is_traced(value) else real_array(key, value)
     if values.size != like.size and values.ndim:
         raise InputError(f"{key} holds {values.size:,} numbers; give {like.size:,}, or one for all")
+    if is_traced(values):
+        return values.reshape(like.shape) if values.ndim else jnp.full(like.shape, values)
     values = values.reshape(like.shape) if values.ndim else np.full(like.shape, values)
     require(key, values, np.abs(values) <= 2**30, "use a finite number, at most 2^30 in size")
     if like.dtype.kind != "f":

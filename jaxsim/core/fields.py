@@ -6,12 +6,17 @@ import jax
 import numpy as np
 
 
-def state_fields(states: Any) -> dict[str, np.ndarray]:
-    """One array per field of the state, or `states` alone if it has none."""
+def named_leaves(states: Any, is_leaf: Any = None) -> dict[str, Any]:
+    """One leaf per field of the state, or `states` alone if it has none."""
     return {
-        jax.tree_util.keystr(path, simple=True, separator=".") or "states": np.asarray(leaf)
-        for path, leaf in jax.tree.leaves_with_path(states)
+        jax.tree_util.keystr(path, simple=True, separator=".") or "states": leaf
+        for path, leaf in jax.tree.leaves_with_path(states, is_leaf)
     }
+
+
+def state_fields(states: Any) -> dict[str, np.ndarray]:
+    """Those leaves, on the host."""
+    return {name: np.asarray(leaf) for name, leaf in named_leaves(states).items()}
 
 
 def column_names(fields: dict[str, np.ndarray], given: tuple[str, ...]) -> list[str]:

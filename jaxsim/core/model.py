@@ -122,8 +122,15 @@ class Model(ABC):
         return 10_000
 
     def checked_start(self, start: Any) -> Any:
-        """A user's starting state, or a default for None, in the form that `follow` takes."""
+        """A user's starting state, or a default for None, in the form that `follow` takes.
+
+        Where it or the state space is traced, only its shape is checked, and `holds` does the rest.
+        """
         return start
+
+    def holds(self, start: Any) -> Any:
+        """Whether a checked start is in the state space. Both may be traced."""
+        return True
 
     def jump_rate(self) -> Any:
         """The events per unit of time that `follow` goes through."""
@@ -180,6 +187,12 @@ class EventChain(FiniteChain):
     @abstractmethod
     def initial_state(self) -> NDArray[np.int32]:
         """Some valid state."""
+
+    def is_sensible(self) -> Array:
+        """The part of `validate` that can be done on traced rates."""
+        rates = self.event_rates()
+        numbers = jnp.concatenate([rates, *map(jnp.ravel, jax.tree.leaves(self))])
+        return jnp.all(jnp.isfinite(numbers) & (numbers >= 0)) & jnp.any(rates > 0)
 
     def dormant_events(self) -> Array:
         """The events that scores must leave out, since their derivatives are found by force."""

@@ -6,10 +6,13 @@ from collections.abc import Mapping, Sequence
 from decimal import Decimal
 from typing import Any
 
+import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 
 from jaxsim.core.errors import InputError, shown
+from jaxsim.core.pytree import is_traced
 
 SMALLEST_RATE, LARGEST_RATE = 1e-18, 1e18
 SMALLEST_SHARE = 1e-36
@@ -17,7 +20,9 @@ SMALLEST_SHARE = 1e-36
 
 def whole_number(key: str, value: Any, low: int, high: int) -> int:
     """`value` as an int in `low..high`. A float such as `1e6` counts if it is whole."""
-    if isinstance(value, np.ndarray) and value.ndim == 0:
+    if is_traced(value):
+        raise InputError(f"{key} is traced; under jit or vmap it must be static")
+    if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
         value = value.item()
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
     if not (is_number and low <= value <= high and value == int(value)):
@@ -56,6 +61,14 @@ def real_array(key: str, value: Any) -> NDArray[np.float64]:
         raise InputError(
             f"{key} is {shown(value)}; it must be a number, or numbers in rows of equal length"
         ) from None
+
+
+def traced_as(key: str, value: Any, dtype: Any) -> jax.Array:
+    """A traced `value` in this type. Its entries are unknown, so its own type must fit."""
+    values, dtype = jnp.asarray(value), jax.dtypes.canonicalize_dtype(dtype)
+    if not np.can_cast(values.dtype, dtype, "same_kind"):
+        raise InputError(f"{key} is traced as {values.dtype}; convert it to {dtype}")
+    return values.astype(dtype)
 
 
 def require(key: str, values: NDArray[Any], good: NDArray[np.bool_], remedy: str) -> None:

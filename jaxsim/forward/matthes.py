@@ -36,15 +36,26 @@ class Scheme(Dynamics):
         speeds: Callable[[Any], Array],
         jump: Callable[[Any, Array, Array], Any],
         initial: Any,
-        holds: Callable[[Any], bool] = lambda state: True,
+        holds: Callable[[Any], Any] = lambda state: True,
+        stable: Callable[[], Any] = lambda: True,
     ) -> None:
-        self.lifetimes, self.initial, self._holds = lifetimes, initial, holds
+        self.lifetimes, self.initial = lifetimes, initial
+        self._holds, self._stable = holds, stable
         self.active, self.speeds, self.jump = active, speeds, jump
 
     def initial_state(self) -> Any:
         return self.initial
 
-    def holds(self, state: Any) -> bool:
+    def valid(self) -> Any:
+        valid = self._stable()
+        for law in self.lifetimes:
+            if isinstance(law, Model):
+                valid &= _sampler(law).tables()[1]
+            elif not callable(law):
+                valid &= jnp.isfinite(law) & (law > 0)
+        return valid
+
+    def holds(self, state: Any) -> Any:
         return self._holds(state)
 
     def plan(self) -> list[Any]:

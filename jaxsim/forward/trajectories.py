@@ -18,6 +18,12 @@ from jaxsim.variates.alias import SLOTS, alias_table
 from jaxsim.variates.stream import FORWARD, Stream, stream_of
 from jaxsim.variates.wide import choose
 
+#: The most steps that are summed plainly on the device, where floats may be single.
+STRETCH = 1 << 13
+#: About how many numbers a block of steps may hold.
+BLOCK_ENTRIES = 1 << 16
+_LONGEST_BLOCK = 256
+
 
 class Trajectories(NamedTuple):
     """Every leaf has one row per trajectory."""
@@ -51,6 +57,11 @@ def observed(model: Model, state: Any) -> dict[str, list[Array]]:
         name: [jnp.asarray(part(state), float) for part in (metric.value, metric.per) if part]
         for name, metric in model.metrics().items()
     }
+
+
+def block_size(lanes: int, entries: int) -> int:
+    """The steps to take at once, in that many trajectories of states with that many numbers."""
+    return max(1, min(BLOCK_ENTRIES // (lanes * entries), _LONGEST_BLOCK))
 
 
 @kernel(brief=True)

@@ -7,7 +7,8 @@ import numpy as np
 from numpy.typing import NDArray
 
 from jaxsim.core.errors import InputError
-from jaxsim.core.validation import real_array, require
+from jaxsim.core.pytree import is_traced
+from jaxsim.core.validation import real_array, require, traced_as
 
 MAX_ENTRIES = 1 << 20
 
@@ -45,11 +46,23 @@ def checked_corners(lowest: Any, highest: Any) -> NDArray[np.int32]:
     return np.stack([low, high]).astype(np.int32)
 
 
-def checked_state(start: Any, lowest: Any, highest: Any, whole: bool = True) -> np.ndarray:
-    """A user's starting state, once it is known to be in the box."""
-    state = real_array("start", start)
+def checked_state(start: Any, lowest: Any, highest: Any, whole: bool = True) -> Any:
+    """A user's starting state, once it is known to be in the box, as far as tracing allows."""
+    state: Any
+    if is_traced(start):
+        state = traced_as("start", start, np.int32 if whole else float)
+    else:
+        state = real_array("start", start)
     if state.shape != np.shape(lowest):
         raise InputError(f"start has shape {state.shape}; a state has shape {np.shape(lowest)}")
+    if is_traced(state):
+        return state
+    highest = np.finfo(np.float32).max if is_traced(highest) else np.asarray(highest)
     inside = (state >= lowest) & (state <= highest) & ((state == np.round(state)) | (not whole))
     require("start", state, inside, "it must be in the model's state space")
     return state.astype(np.int32) if whole else state
+
+
+def in_box(state: Any, lowest: Any, highest: Any) -> Any:
+    """Whether a state lies between the corners. Any of the three may be traced."""
+    return ((state >= lowest) & (state <= highest)).all()

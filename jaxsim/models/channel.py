@@ -79,11 +79,12 @@ class Channel(ForwardOnly):
             speeds=speeds,
             jump=lambda packets, source, key: packets + 1 - 2 * source,
             initial=np.zeros((), np.int32),
-            holds=lambda packets: bool(packets >= 0),
+            holds=lambda packets: packets >= 0,
+            stable=lambda: (self._load() < 1) & jnp.all(jnp.asarray(self.speeds) > 0),
         )
 
-    def _load(self) -> float:
-        return float(self.arrival_rate * self.length.moment(1) / self.speeds[-1])
+    def _load(self) -> Any:
+        return self.arrival_rate * self.length.moment(1) / self.speeds[-1]
 
 
 def uniform_lengths(longest: int) -> Discrete:

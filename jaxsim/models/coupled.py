@@ -14,7 +14,7 @@ from jaxsim.cftp.score import scored_events
 from jaxsim.core.errors import InputError
 from jaxsim.core.model import EventChain, choose_method
 from jaxsim.core.sampler import Sampler
-from jaxsim.models.box import checked_state
+from jaxsim.models.box import checked_state, in_box
 from jaxsim.variates.alias import SLOTS
 from jaxsim.variates.stream import Stream
 from jaxsim.variates.uniform import unit_exponential
@@ -41,6 +41,9 @@ class CoupledChain(EventChain):
 
     def checked_start(self, start: Any) -> Any:
         return self.initial_state() if start is None else checked_state(start, *self.box())
+
+    def holds(self, start: Any) -> Any:
+        return in_box(start, *self.box())
 
     def box(self) -> tuple[Any, Any]:
         """The lowest and the highest state, if every state between them is one."""

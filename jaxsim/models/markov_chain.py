@@ -58,8 +58,12 @@ class _Steps(Dynamics):
     def initial_state(self) -> NDArray[np.int32]:
         return np.zeros((), np.int32)
 
-    def holds(self, state: NDArray[np.int32]) -> bool:
-        return 0 <= int(state) < len(self.transition)
+    def valid(self) -> Array:
+        rows = jnp.asarray(self.transition)
+        return jnp.all(jnp.isfinite(rows) & (rows >= 0)) & jnp.all(jnp.any(rows > 0, axis=1))
+
+    def holds(self, state: Any) -> Any:
+        return (state >= 0) & (state < len(self.transition))
 
     def plan(self) -> AliasTable:
         return alias_rows(jnp.asarray(self.transition, jnp.float32))

@@ -3,14 +3,18 @@
 from typing import Any
 
 import jax
-import numpy as np
-from jax import Array
+import jax.numpy as jnp
+from jax import Array, lax
 
+from jaxsim.analysis.drawing import checked_options, draw_all
+from jaxsim.core.compiling import is_staging, kernel
 from jaxsim.core.errors import CoalescenceError, unknown
-from jaxsim.core.fields import state_columns, state_fields
 from jaxsim.core.model import Model
+from jaxsim.core.pytree import is_traced
+from jaxsim.forward.schedule import Schedule
 from jaxsim.forward.trajectories import dynamics_of
 from jaxsim.runs.sampling import sample
+from jaxsim.variates.stream import root_of, threefry
 
 _CANDIDATE_HOMES = 1024
 
@@ -27,19 +31,43 @@ def start_name(model: Model, start: Any, method: str) -> str:
     return start if isinstance(start, str) else "given"
 
 
-def perfect_starts(key: Array, model: Model, count: int) -> Any:
-    """The states that `sample` gives with this key."""
+def perfect_starts(key: Array, model: Model, schedule: Schedule) -> tuple[Any, Any]:
+    """A state for each trajectory, and whether all the samples behind them coalesced.
+
+    They are the states that `sample` gives with this key, or for regeneration the commonest one.
+    """
+    if schedule.method != "regeneration":
+        return _sampled(key, model, schedule.paths)
+    count = max(1, min(_CANDIDATE_HOMES, (1 << 22) // schedule.entries))
+    candidates, coalesced = _sampled(key, model, count)
+    if candidates is None:
+        return None, coalesced
+    return repeated(_commonest(candidates), schedule.paths), coalesced
+
+
+def repeated(state: Any, count: int) -> Any:
+    """The same state for each of `count` trajectories."""
+    return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *jnp.shape(leaf))), state)
+
+
+def _sampled(key: Array, model: Model, count: int) -> tuple[Any, Any]:
+    if is_traced((key, model)) or is_staging():
+        samples = draw_all(root_of(key), model, count, checked_options(model, None, None))
+        return samples.states, jnp.all(samples.coalesced)
     try:
-        return jax.tree.map(np.asarray, sample(key, model, count).states)
+        return sample(key, model, count).states, True
     except CoalescenceError:
-        raise CoalescenceError(
-            'a perfect start did not coalesce; use start="initial" (--start initial) or a state'
-        ) from None
+        return None, False
 
 
-def commonest_state(key: Array, model: Model, entries: int) -> Any:
-    """The state that perfect samples hit most often, whose cycles are so the shortest."""
-    states = perfect_starts(key, model, max(1, min(_CANDIDATE_HOMES, (1 << 22) // entries)))
-    rows = np.column_stack(state_columns(state_fields(states)))
-    _, first, counts = np.unique(rows, axis=0, return_index=True, return_counts=True)
-    return jax.tree.map(lambda leaf: leaf[first[counts.argmax()]], states)
+@kernel(brief=True)
+def _commonest(states: Any) -> Any:
+    """The state whose cycles are the shortest. Rows are told apart by a hash, since a collision
+    only picks another state, and any state will do."""
+    leaves = [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(states)]
+    rows = jnp.hstack([leaf.astype(jnp.float32) for leaf in leaves])
+    columns = jnp.arange(rows.shape[1], dtype=jnp.uint32)[None]
+    words = threefry((jnp.uint32(0),) * 2, lax.bitcast_convert_type(rows, jnp.uint32), columns)[0]
+    hashes = words.sum(axis=1, dtype=jnp.uint32)
+    best = jnp.argmax(jnp.sum(hashes[:, None] == hashes[None], axis=1))
+    return jax.tree.map(lambda leaf: leaf[best], states)

@@ -12,7 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim.core.errors import InputError, shown
+from jaxsim.core.errors import InputError
+from jaxsim.core.guards import unless
 from jaxsim.core.pytree import is_traced, pytree
 from jaxsim.core.validation import check_rates, check_weights, real_array, require, whole_number
 from jaxsim.variates.alias import alias_table
@@ -101,7 +102,7 @@ def mixture(key: Array, weights: Any, components: Sequence[Callable[[Array], Any
 
     drawn = jax.vmap(one)(_streams(key, n))
     problem = "weights are negative, not finite or all zero; give at least one positive weight"
-    return drawn if checked else _unless(~table.valid, problem, drawn)
+    return drawn if checked else unless(~table.valid, problem, drawn)
 
 
 def poisson(key: Array, mean: Any, n: int, *, max_mean: float = 1e4) -> Array:
@@ -187,30 +188,14 @@ def _accepted(
     result = jax.vmap(one)(_streams(key, n))
     if not throw:
         return result
-    result = _unless(
+    result = unless(
         result.violated.any(),
         "the density is negative, NaN or above its bound at some proposal, so the draws would be "
         "biased; raise the bound, or pass throw=False and see values[violated]",
         result,
     )
     problem = f"no proposal was accepted in {most:,} trials; raise max_trials, or propose closer"
-    return _unless(~result.accepted.all(), problem, result)
-
-
-def _unless(failed: Array, problem: str, result: Any) -> Any:
-    """`result`, or an `InputError`. Under `jit` that takes one call back to the host."""
-
-    def check(failed: Any) -> np.ndarray:
-        if np.any(failed):
-            raise InputError(problem)
-        return np.asarray(failed)
-
-    if not is_traced(failed):
-        check(failed)
-        return result
-    flag = jax.ShapeDtypeStruct((), bool)
-    failed = jax.pure_callback(check, flag, failed, vmap_method="broadcast_all")
-    return jax.tree.map(lambda leaf: jnp.where(failed, jnp.zeros_like(leaf), leaf), result)
+    return unless(~result.accepted.all(), problem, result)
 
 
 @jax.jit
@@ -231,7 +216,5 @@ def _poisson(streams: Stream, mean: Array, steps: Array) -> Array:
 
 
 def _streams(key: Array, n: int) -> Stream:
-    if is_traced(n):
-        raise InputError(f"n is {shown(n)}; under jit it must be static")
     indices = jnp.arange(whole_number("n", n, 1, MAX_DRAWS), dtype=jnp.uint32)
     return _streams_of(root_of(key), indices)

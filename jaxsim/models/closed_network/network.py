@@ -13,13 +13,13 @@ from jaxsim.core.derivatives import Sensitive, along, is_dormant
 from jaxsim.core.errors import InputError
 from jaxsim.core.metric import Metric
 from jaxsim.core.model import Method
-from jaxsim.core.pytree import pytree, single_precision, static
+from jaxsim.core.pytree import is_traced, pytree, single_precision, static
 from jaxsim.core.sampler import Sampler
 from jaxsim.core.text import counted
 from jaxsim.core.validation import whole_number
 from jaxsim.diagrams.diagram import Diagram
 from jaxsim.diagrams.sampler import PathSampler
-from jaxsim.models.box import checked_state
+from jaxsim.models.box import checked_state, in_box
 from jaxsim.models.closed_network import bits, gap_free, product_form
 from jaxsim.models.closed_network.layout import Layout
 from jaxsim.models.closed_network.metrics import closed_metrics
@@ -123,16 +123,19 @@ class ClosedNetwork(CoupledChain):
     def checked_start(self, start: Any) -> NDArray[np.int32]:
         if start is None:
             return self.initial_state()
-        layout = self.layout
-        state = checked_state(
-            start, 0 * self.initial_state(), layout.visitors.reshape(layout.state_shape)
-        )
-        counts = state.reshape(layout.visitors.shape)
-        complete = all(np.array_equal(counts[list(q)].sum(0), total) for q, total in layout.groups)
-        complete &= np.array_equal(np.tensordot(counts, layout.weights, 2), layout.totals)
-        if not complete or np.any(counts.sum(axis=1) > layout.room):
+        most = self.layout.visitors.reshape(self.layout.state_shape)
+        state = checked_state(start, 0 * most, most)
+        if not (is_traced(state) or self.holds(state)):
             raise InputError("start must place every customer, within the capacities and balances")
         return state
+
+    def holds(self, start: Any) -> Any:
+        layout, counts = self.layout, start.reshape(self.layout.visitors.shape)
+        fits = in_box(counts, 0, layout.visitors) & (counts.sum(axis=1) <= layout.room).all()
+        for queues, total in layout.groups:
+            fits &= (counts[np.array(queues)].sum(axis=0) == np.array(total)).all()
+        balances = (counts[..., None] * layout.weights).sum(axis=(0, 1))
+        return fits & (balances == np.asarray(layout.totals)).all()
 
     def event_rates(self) -> Array:
         flows, events = jnp.concatenate([self.route_rates(), self.sync_rate]), self.layout.events

@@ -14,7 +14,7 @@ from jax import Array
 
 from jaxsim.core.dynamics import Dynamics, Visit
 from jaxsim.models.hybrid import cache
-from jaxsim.models.hybrid.cache_bounds import relaxation
+from jaxsim.models.hybrid.cache_bounds import is_sensible, relaxation
 from jaxsim.models.hybrid.integrators import INTEGRATORS
 from jaxsim.models.hybrid.rules import HybridState
 from jaxsim.variates.stream import Stream
@@ -37,6 +37,9 @@ class _Hybrid(Dynamics):
     def state(self, mode: Any, fluid: Any) -> Any:
         levels = dict.fromkeys(("fluid", "fluid_low", "fluid_high"), fluid)
         return self.state_type(**{self.discrete_field: mode}, **levels)
+
+    def holds(self, state: Any) -> Any:
+        return self.model.holds((state[self.discrete_field], state.fluid))
 
     def read(self, start: Any) -> Any:
         fields = self.discrete_field, "fluid"
@@ -75,6 +78,9 @@ class CacheDynamics(_Hybrid):
     def initial_state(self) -> cache.SquirrelState:
         return self.state(np.zeros((), np.int32), np.zeros(()))
 
+    def valid(self) -> Array:
+        return is_sensible(self.model)
+
     def plan(self) -> Array:
         return relaxation(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), self.model))[1]
 
@@ -103,6 +109,11 @@ class RuleDynamics(_Hybrid):
 
     def initial_state(self) -> HybridState:
         return self.state(self.model.rules.modes[0], self.model.rules.fluids[0])
+
+    def valid(self) -> Array:
+        finite = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(self.model)]
+        rates = self.event_rates()
+        return jnp.all(jnp.stack(finite)) & jnp.all(rates >= 0) & jnp.any(rates > 0)
 
     def event_rates(self) -> Array:
         return jnp.asarray(self.model.rates)

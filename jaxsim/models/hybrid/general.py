@@ -19,7 +19,7 @@ from jaxsim.core.parallel import outside_traces
 from jaxsim.core.pytree import Constant, is_traced, pytree, static
 from jaxsim.core.sampler import Sampler
 from jaxsim.core.validation import check_weights, real_array, require
-from jaxsim.models.box import box_size, checked_corners
+from jaxsim.models.box import box_size, checked_corners, in_box
 from jaxsim.models.event_model import named_functions, user_metric
 from jaxsim.models.hybrid.forward import RuleDynamics
 from jaxsim.models.hybrid.order import find_disorder
@@ -113,6 +113,9 @@ class HybridModel(Model):
     def checked_start(self, start: Any) -> Any:
         modes, fluids = self.rules.modes, self.rules.fluids
         return checked_pair((modes[0], fluids[0]) if start is None else start, modes, fluids)
+
+    def holds(self, start: Any) -> Any:
+        return in_box(start[0], *self.rules.modes) & in_box(start[1], *self.rules.fluids)
 
     def jump_rate(self) -> Any:
         return self.rates.sum()

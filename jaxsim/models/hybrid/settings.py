@@ -3,7 +3,6 @@
 from typing import Any
 
 import jax
-import numpy as np
 
 from jaxsim.core.errors import InputError, unknown
 from jaxsim.core.validation import positive_number
@@ -29,10 +28,9 @@ def check_precision(epsilon: float, finest: float) -> None:
         )
 
 
-def checked_pair(start: Any, modes: Any, fluids: Any) -> tuple[np.ndarray, np.ndarray]:
+def checked_pair(start: Any, modes: Any, fluids: Any) -> tuple[Any, Any]:
     """A starting mode and fluid, each within its pair of limits."""
     if not isinstance(start, tuple | list) or len(start) != 2:
         raise InputError("start must be a pair: the discrete part, then the fluid")
-    return checked_state(start[0], *modes), checked_state(
-        start[1], fluids[0], fluids[1], whole=False
-    )
+    mode = checked_state(start[0], modes[0], modes[1])
+    return mode, checked_state(start[1], fluids[0], fluids[1], whole=False)

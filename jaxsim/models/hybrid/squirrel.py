@@ -14,6 +14,7 @@ from jaxsim.core.parallel import outside_traces
 from jaxsim.core.pytree import is_traced, pytree, static
 from jaxsim.core.sampler import Sampler
 from jaxsim.core.validation import positive_number, whole_number
+from jaxsim.models.box import in_box
 from jaxsim.models.hybrid import cache
 from jaxsim.models.hybrid.cache_bounds import Envelope, NodesFirst, finest_epsilon, is_sensible
 from jaxsim.models.hybrid.forward import CacheDynamics
@@ -115,6 +116,9 @@ class Squirrel(Model):
         return checked_pair(
             middle if start is None else start, (0, self.max_nodes), (0, self.files)
         )
+
+    def holds(self, start: Any) -> Any:
+        return in_box(start[0], 0, self.max_nodes) & in_box(start[1], 0, self.files)
 
     def jump_rate(self) -> Any:
         return self.max_nodes * (self.join_rate + self.leave_rate)

@@ -84,6 +84,10 @@ class OpenNetwork(CoupledChain):
         if layout.unbounded:
             unbounded.check_stability(self)
 
+    def is_sensible(self) -> Array:
+        stable = unbounded.Marginals(self).valid if self.layout.unbounded else True
+        return CoupledChain.is_sensible(self) & stable
+
     def with_value(self, parameter: str, value: Any) -> Self:
         name = parameter.removeprefix("event.").removesuffix(".rate")
         if not parameter.endswith(".rate") or self.layout.rate_names.count(name) != 1:

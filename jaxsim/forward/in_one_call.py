@@ -1,0 +1,75 @@
+"""A whole schedule as one traceable computation, for a caller's `jit` or `vmap`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsim.core.model import Model
+from jaxsim.forward.schedule import Schedule
+from jaxsim.forward.trajectories import (
+    STRETCH,
+    Sums,
+    advance,
+    begin,
+    block_size,
+    plan_trajectories,
+)
+
+
+def sums_in_one_call(
+    root: Array, model: Model, states: Any, schedule: Schedule
+) -> tuple[Sums, Array, Array]:
+    """The sums, with axes of trajectories and parts; whether every step had a finite weight; and
+    whether every last cycle has ended."""
+    plan, edges = plan_trajectories(model), schedule.edges
+    paths = begin(root, model, plan, jnp.arange(schedule.paths, dtype=jnp.uint32), states)
+    block = min(block_size(schedule.paths, schedule.entries), int(np.diff(edges).max()))
+    if schedule.steps_home:  # short parts must not slow the way home
+        block = max(block, min(16, block_size(schedule.paths, schedule.entries)))
+
+    def stretch(carried: Any, first: Array, last: Array, to_home: Array) -> tuple[Any, Sums, Array]:
+        now, ends = paths._replace(carried=carried), jnp.stack([first, last])
+        now, sums, stopped = advance(model, plan, now, ends, block=block, to_home=to_home)
+        return now.carried, jax.tree.map(lambda leaf: leaf[0], sums), jnp.all(stopped)
+
+    shapes = jax.eval_shape(stretch, paths.carried, np.int32(0), np.int32(0), np.False_)[1]
+    nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+    def run_part(carried: Any, part: Any) -> tuple[Any, tuple[Sums, Array]]:
+        first, last, to_home = part
+
+        def more(carry: tuple[Any, ...]) -> Array:
+            return (carry[0] < last) & ~carry[-1]
+
+        def add(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            at, carried, total, lost, _ = carry
+            until = jnp.minimum(at + STRETCH, last)
+            carried, sums, stopped = stretch(carried, at, until, to_home)
+            return until, carried, *add_compensated(total, lost, sums), stopped
+
+        start = first, carried, nothing, nothing, jnp.bool_(False)
+        _, carried, total, _, stopped = lax.while_loop(more, add, start)
+        return carried, (total, stopped)
+
+    # The warm-up and the way home are parts too, so the program holds the kernel once.
+    cuts = np.concatenate([[0], edges, [edges[-1] + schedule.steps_home]]).astype(np.int32)
+    to_home = np.arange(len(cuts) - 1) == len(edges)
+    sums, stopped = lax.scan(run_part, paths.carried, (cuts[:-1], cuts[1:], to_home))[1]
+    finite = jnp.all(jnp.isfinite(sums.weight))
+    kept = slice(1, None if schedule.steps_home else -1)
+    sums = jax.tree.map(lambda leaf: leaf[kept].swapaxes(0, 1), sums)
+    return sums, finite, stopped[-1] | (not schedule.steps_home)
+
+
+def add_compensated(total: Any, lost: Any, term: Any) -> tuple[Any, Any]:
+    """Kahan's step: the new total, and what its rounding lost. A float32 then keeps its digits."""
+    term = jax.tree.map(jnp.add, term, lost)
+    new = jax.tree.map(jnp.add, total, term)
+
+    def rounding(total: Array, term: Array, new: Array) -> Array:
+        return jnp.where(jnp.isfinite(new), term - (new - total), 0)
+
+    return new, jax.tree.map(rounding, total, term, new)
