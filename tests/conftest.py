@@ -1,3 +1,5 @@
+import gc
+
 import jax
 import pytest
 from hypothesis import HealthCheck, settings
@@ -13,6 +15,13 @@ settings.register_profile(
     suppress_health_check=list(HealthCheck),
 )
 settings.load_profile("seeded")
+
+
+@pytest.fixture(autouse=True)
+def _spare_the_collector():
+    """JAX's caches hold millions of objects, which every full collection would walk again."""
+    yield
+    gc.freeze()
 
 
 @pytest.fixture
