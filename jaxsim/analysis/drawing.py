@@ -8,10 +8,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsim.core.callbacks import guarded
 from jaxsim.core.compiling import is_staging, kernel
 from jaxsim.core.devices import lane_count
 from jaxsim.core.errors import CoalescenceError, InputError, shown
-from jaxsim.core.guards import guarded
 from jaxsim.core.model import Model, choose_method
 from jaxsim.core.pytree import is_traced
 from jaxsim.core.sampler import Options, Samples, direct_samples, no_states

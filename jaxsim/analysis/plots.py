@@ -11,9 +11,10 @@ import numpy as np
 
 from jaxsim.analysis.intervals import Estimate
 from jaxsim.analysis.summary import Summary
-from jaxsim.analysis.tables import entry_names, figures, printable
+from jaxsim.analysis.tables import entry_names, figures
 from jaxsim.core.fields import column_names, state_columns, state_fields
 from jaxsim.core.files import atomic_write
+from jaxsim.core.text import printable
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes

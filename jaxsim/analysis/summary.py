@@ -11,13 +11,14 @@ import numpy as np
 
 from jaxsim.analysis.drawing import checked_model, require_coalesced, sampler_sizes
 from jaxsim.analysis.intervals import Estimate, Moments, metric_estimate
-from jaxsim.analysis.tables import Table, summary_tables
+from jaxsim.analysis.tables import summary_tables
 from jaxsim.core.compiling import kernel
 from jaxsim.core.errors import InputError, shown
 from jaxsim.core.metric import Metric
 from jaxsim.core.model import Model, choose_method
 from jaxsim.core.pytree import is_traced
 from jaxsim.core.sampler import Samples
+from jaxsim.core.text import Table
 
 _ENTRIES_AT_ONCE = 1 << 21
 

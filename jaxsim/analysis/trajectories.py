@@ -7,8 +7,8 @@ import jax.numpy as jnp
 from jax import Array
 
 from jaxsim.analysis.drawing import checked_options
+from jaxsim.core.callbacks import unless
 from jaxsim.core.errors import InputError
-from jaxsim.core.guards import unless
 from jaxsim.core.model import Model
 from jaxsim.core.parallel import outside_traces
 from jaxsim.core.pytree import is_traced, pytree

@@ -27,8 +27,6 @@ class Bound(ABC):
     pilots: int = 64
     #: Whether the pilot may apply blocks in the wrong order and still learn the coupling time.
     pilot_forwards: bool = True
-    #: The first horizon if there are no pilots, in events.
-    first_horizon: int = 1
     #: Samples per lane in one call.
     turns: int = 128
     #: Whether a step indexes a few entries. XLA does that in place only with lanes first.
@@ -90,15 +88,7 @@ class Wrapper(Bound):
 
     def __init__(self, inner: Bound) -> None:
         self.inner = inner
-        for name in (
-            "block",
-            "lanes",
-            "pilots",
-            "pilot_forwards",
-            "first_horizon",
-            "turns",
-            "max_horizon",
-        ):
+        for name in ("block", "lanes", "pilots", "pilot_forwards", "turns", "max_horizon"):
             setattr(self, name, getattr(inner, name))
 
     def valid(self) -> Array:

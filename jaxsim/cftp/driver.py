@@ -60,10 +60,6 @@ class Coupling(Sampler):
             leaf.size * leaf.dtype.itemsize for leaf in leaves
         ) + 64 * bound.block
 
-    def plan(self, root: Array, options: Options) -> Array:
-        size, limit = self.blocks(options)
-        return jnp.int32(min(-(-self.bound.first_horizon // size), limit))
-
     def plan_from_pilot(self, pilot: Samples, options: Options) -> Array:
         size, limit = self.blocks(options)
         horizon, coalesced = pilot.horizon[: self.pilots], pilot.coalesced[: self.pilots]

@@ -15,7 +15,7 @@ from rich.text import Text
 
 from jaxsim.analysis.intervals import Estimate
 from jaxsim.analysis.summary import Summary
-from jaxsim.analysis.tables import Table, printable
+from jaxsim.core.text import Table, printable
 
 JSON_VERSION = 1
 

@@ -8,14 +8,13 @@ import typer
 from jaxsim.analysis import report
 from jaxsim.analysis.exact import solve as exact
 from jaxsim.analysis.plots import IMAGE_SUFFIXES, save_figure, summary_figure
-from jaxsim.analysis.tables import printable
 from jaxsim.cli import options
 from jaxsim.cli.display import print_json, print_tables, summary_json
 from jaxsim.config.bundled import write_examples
 from jaxsim.core.errors import located
 from jaxsim.core.files import check_destination
 from jaxsim.core.model import choose_method
-from jaxsim.core.text import counted
+from jaxsim.core.text import counted, printable
 from jaxsim.models.generator import count_in_words
 
 

@@ -9,7 +9,6 @@ from typing import Annotated
 import jax
 import typer
 
-from jaxsim.analysis.tables import printable
 from jaxsim.cli.inspect import check, examples, solve
 from jaxsim.cli.paths import paths
 from jaxsim.cli.sample import sample
@@ -17,6 +16,7 @@ from jaxsim.cli.simulate import simulate
 from jaxsim.cli.sweep import sweep
 from jaxsim.core.errors import CoalescenceError, InputError
 from jaxsim.core.files import discard_partial_files
+from jaxsim.core.text import printable
 from jaxsim.runs.hosts import HostLostError
 
 INTERRUPTED = 130

@@ -7,12 +7,12 @@ from typing import Annotated
 import typer
 
 from jaxsim.analysis.plots import IMAGE_SUFFIXES, save_figure, summary_figure
-from jaxsim.analysis.tables import printable
 from jaxsim.cli import options
 from jaxsim.cli.display import print_json, print_tables, progress_bar, summary_json
 from jaxsim.config.overrides import parse_setting
 from jaxsim.core.errors import located
 from jaxsim.core.files import check_destination
+from jaxsim.core.text import printable
 from jaxsim.forward.schedule import MAX_STEPS, MAX_TRAJECTORY
 from jaxsim.runs import simulating
 from jaxsim.variates.stream import key_from_seed

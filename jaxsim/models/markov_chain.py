@@ -20,7 +20,7 @@ from jaxsim.core.sampler import Sampler
 from jaxsim.core.text import counted
 from jaxsim.core.validation import check_weights, listed, real_array, sums_to_one
 from jaxsim.models.generator import recurrent_class
-from jaxsim.variates.alias import SLOTS, AliasTable, alias_rows, alias_table
+from jaxsim.variates.alias import SLOTS, AliasTable, alias_rows, alias_tables
 from jaxsim.variates.stream import Stream
 
 # Staying put now and then keeps the stationary law and makes a periodic chain coalesce.
@@ -36,9 +36,7 @@ class _IndependentRows(AllStates):
     def __init__(self, transition: Array) -> None:
         states = jnp.arange(len(transition), dtype=jnp.int32)
         lazy = transition + _LAZINESS * jnp.eye(len(states), dtype=transition.dtype)
-        tables = jax.vmap(alias_table)(lazy)
-        shared = tables._replace(has_ties=tables.has_ties.any(), valid=tables.valid.all())
-        super().__init__(shared, lambda state, successors: successors[state], states)
+        super().__init__(alias_tables(lazy), lambda state, successors: successors[state], states)
         self.nonnegative = jnp.all(transition >= 0)
 
     def valid(self) -> Array:

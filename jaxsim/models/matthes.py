@@ -14,6 +14,7 @@ from jaxsim.core.metric import Metric
 from jaxsim.core.model import Method, Model
 from jaxsim.core.pytree import is_traced, pytree, static
 from jaxsim.core.sampler import Sampler
+from jaxsim.core.text import counted
 from jaxsim.core.validation import check_rates
 from jaxsim.forward.matthes import Scheme
 from jaxsim.models.discrete import Discrete
@@ -47,8 +48,7 @@ class Matthes(ForwardOnly):
     reported: tuple[tuple[str, Callable[[Any], Array]], ...] = static()
 
     def describe(self) -> str:
-        count = len(self.lifetimes)
-        return f"Matthes scheme of {count} source{'s' * (count > 1)}"
+        return f"Matthes scheme of {counted(len(self.lifetimes), 'source')}"
 
     def validate(self) -> None:
         for source, law in enumerate(self.lifetimes):

@@ -10,17 +10,12 @@ import numpy as np
 from jax import Array
 
 from jaxsim.analysis.drawing import checked_model, checked_options
-from jaxsim.analysis.simulation import (
-    Setting,
-    Simulation,
-    summarise,
-    summarise_failure,
-    summarise_traced,
-)
+from jaxsim.analysis.forward.result import Setting, Simulation
+from jaxsim.analysis.forward.summarising import summarise, summarise_failure, summarise_traced
 from jaxsim.analysis.summary import checked_confidence
+from jaxsim.core.callbacks import guarded
 from jaxsim.core.compiling import is_staging
 from jaxsim.core.derivatives import undifferentiable
-from jaxsim.core.guards import guarded
 from jaxsim.core.model import Model
 from jaxsim.core.pytree import is_traced
 from jaxsim.forward.in_one_call import sums_in_one_call
@@ -93,10 +88,10 @@ def simulate(
     if coalesced:
         outcome = sums_in_stretches(root, model, states, schedule, progress)
     if isinstance(outcome, Sums):
-        return summarise(model.metrics(), outcome, setting)
+        return summarise(model, outcome, setting)
     if throw:
         setting.require_success(outcome)
-    return summarise_failure(model.metrics(), shapes, setting, outcome)
+    return summarise_failure(model, shapes, setting, outcome)
 
 
 @partial(jax.jit, static_argnums=(3, 4))
@@ -112,7 +107,7 @@ def _in_one_call(key: Array, model: Model, state: Any, setting: Setting, throw: 
     }
     failed = [jnp.logical_not(flag) for flag in passed.values()]
     failure = jnp.select(failed, [jnp.int32(code) for code in passed])
-    result = summarise_traced(model.metrics(), sums, setting, failure)
+    result = summarise_traced(model, sums, setting, failure)
     return guarded(result, setting.require_success, failure) if throw else result
 
 

@@ -116,11 +116,17 @@ def alias_table(weights: Array) -> AliasTable:
     return AliasTable(tuple(levels), has_ties, valid)
 
 
-def alias_rows(weights: Array) -> AliasTable:
-    """A table for each row of a matrix of up to 2^13 columns. `draw` then takes the `row`."""
+def alias_tables(weights: Array) -> AliasTable:
+    """A table for each row of a matrix. Only `levels` gains an axis, over which to `vmap`."""
     tables = jax.vmap(alias_table)(weights)
+    return AliasTable(tables.levels, tables.has_ties.any(), tables.valid.all())
+
+
+def alias_rows(weights: Array) -> AliasTable:
+    """Those tables as one, for up to 2^13 columns. `draw` then takes the `row`."""
+    tables = alias_tables(weights)
     (level,) = jax.tree.map(lambda leaf: leaf[:, 0], tables.levels)
-    return AliasTable((level,), tables.has_ties.any(), tables.valid.all())
+    return tables._replace(levels=(level,))
 
 
 def alias_levels(outcomes: int) -> int:

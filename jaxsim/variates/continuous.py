@@ -12,8 +12,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsim.core.callbacks import unless
 from jaxsim.core.errors import InputError
-from jaxsim.core.guards import unless
 from jaxsim.core.pytree import is_traced, pytree
 from jaxsim.core.validation import check_rates, check_weights, real_array, require, whole_number
 from jaxsim.variates.alias import alias_table

@@ -24,12 +24,13 @@ from jaxsim.analysis.gradients.terms import Differentiated, gradient_terms, seri
 from jaxsim.analysis.intervals import Estimate, Moments, mean_estimate, metric_estimate
 from jaxsim.analysis.plots import sweep_figure
 from jaxsim.analysis.summary import checked_confidence
-from jaxsim.analysis.tables import Table, sweep_table
+from jaxsim.analysis.tables import sweep_table
 from jaxsim.core.derivatives import along
 from jaxsim.core.errors import InputError, located, shown
 from jaxsim.core.model import Model, NoGradientError
 from jaxsim.core.parallel import ordered_map
 from jaxsim.core.pytree import same_structure
+from jaxsim.core.text import Table
 from jaxsim.core.validation import real_array, whole_number
 from jaxsim.variates.stream import root_of
 

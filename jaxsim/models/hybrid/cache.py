@@ -8,6 +8,7 @@ from jax import Array, lax
 from scipy import linalg
 
 from jaxsim.core.pytree import pytree
+from jaxsim.models.birth_death import weights_from_ratios
 
 
 @pytree
@@ -52,12 +53,10 @@ def asymptote(cache: Any, nodes: Array) -> Array:
 
 
 def node_weights(cache: Any) -> Array:
-    """The binomial law of the nodes, built outwards from its mode, where float32 stays accurate."""
+    """The binomial law of the nodes."""
     below = jnp.arange(cache.max_nodes, dtype=jnp.float32)
     odds = jnp.asarray(cache.join_rate, jnp.float32) / jnp.asarray(cache.leave_rate, jnp.float32)
-    ratio, one = (cache.max_nodes - below) / (below + 1) * odds, jnp.ones(1, jnp.float32)
-    falling = jnp.cumprod(jnp.concatenate([one, jnp.minimum(ratio, 1)]))
-    return falling * lax.cumprod(jnp.concatenate([jnp.minimum(1 / ratio, 1), one]), reverse=True)
+    return weights_from_ratios((cache.max_nodes - below) / (below + 1) * odds)
 
 
 def linear_mean_fluid(cache: Any) -> float:

@@ -19,12 +19,13 @@ from jaxsim.cftp.score import Scored, log_shares
 from jaxsim.core.derivatives import along, frozen, is_dormant
 from jaxsim.core.errors import InputError, shown
 from jaxsim.core.pytree import single_precision
+from jaxsim.models.birth_death import weights_from_ratios
 from jaxsim.models.open_network.layout import Layout
 from jaxsim.models.open_network.terms import UNLIMITED
 from jaxsim.models.open_network.transition import move
 from jaxsim.models.queues import OUTSIDE
 from jaxsim.models.traffic import visit_ratios
-from jaxsim.variates.alias import SLOTS, alias_table
+from jaxsim.variates.alias import SLOTS, alias_table, alias_tables
 from jaxsim.variates.stream import Stream
 from jaxsim.variates.uniform import uniform_index, unit_exponential
 
@@ -109,25 +110,22 @@ class Marginals:
         busy, flows = offered(network := single_precision(network))
         self.load = busy / self.servers.astype(np.float32)
         length = np.arange(1, self.servers.max() + 1, dtype=np.float32)
-        # The weights of 0 to c - 1 customers, then of all the rest, built outwards from the mode.
+        # The weights of 0 to c - 1 customers, then of all the rest.
         ratio = (
             busy[:, None]
             / length[None]
             / jnp.where(length[None] == self.servers[:, None], 1 - self.load[:, None], 1)
         )
         ratio = jnp.where(length[None] <= self.servers[:, None], ratio, 0)
-        one = jnp.ones_like(busy)[:, None]
-        falling = jnp.cumprod(jnp.hstack([one, jnp.minimum(ratio, 1)]), axis=1)
-        rising = jax.lax.cumprod(jnp.hstack([jnp.minimum(1 / ratio, 1), one]), axis=1, reverse=True)
-        tables = jax.vmap(alias_table)(falling * rising)
+        self.tables = alias_tables(weights_from_ratios(ratio))
         # Traced rates are unchecked. Where customers cannot leave, less flows out than in.
         inflow = network.arrival_rate.sum()
         outflow = jnp.sum(flows[len(busy) :] * (network.layout.route_ends[1] == OUTSIDE))
         sensible = jnp.all(jnp.concatenate(jax.tree.leaves(network)) >= 0) & (
             abs(outflow - inflow) <= 1e-4 * inflow
         )
-        self.valid = sensible & jnp.all(tables.valid & (self.load < 1) & (network.service_rate > 0))
-        self.tables = tables._replace(has_ties=tables.has_ties.any())
+        stable = jnp.all((self.load < 1) & (network.service_rate > 0))
+        self.valid = sensible & self.tables.valid & stable
 
     def draw(self, stream: Stream) -> Array:
         """One state. It uses time 0 of a stream of its own."""

@@ -16,6 +16,7 @@ from jaxsim.core.errors import InputError, unknown
 from jaxsim.core.metric import Metric
 from jaxsim.core.model import Method, Model, choose_method
 from jaxsim.core.pytree import is_traced, pytree
+from jaxsim.core.text import counted
 from jaxsim.core.validation import real_array, require, whole_number
 from jaxsim.models.phase_type import checking
 from jaxsim.models.phase_type.conversion import MAX_BLOCK_PHASES, MAX_CONVERTED, MAX_TAIL
@@ -71,8 +72,7 @@ class PhaseType(Model):
         return f"PhaseType(initial={self.initial!r}, generator={self.generator!r})"
 
     def describe(self) -> str:
-        count = len(self.initial)
-        return f"phase-type law of {count:,} phase{'s' * (count > 1)}"
+        return f"phase-type law of {counted(len(self.initial), 'phase')}"
 
     def validate(self) -> None:
         if not all(map(np.array_equal, (self.initial, self.generator), self.source)):

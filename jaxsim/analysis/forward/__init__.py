@@ -1,0 +1,1 @@
+"""From the sums over forward trajectories to time averages with intervals."""

@@ -1,0 +1,60 @@
+"""Calls from traced code back to the host: to raise an error, or to use SciPy."""
+
+from collections.abc import Callable
+from typing import Any, TypeVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsim.core.errors import InputError
+from jaxsim.core.pytree import is_traced
+
+T = TypeVar("T")
+
+
+def guarded(result: T, check: Callable[..., None], *flags: Any) -> T:
+    """`result`, once `check(*flags)` has not raised. The flags are scalars, or batches of them."""
+    if not is_traced(flags):
+        check(*flags)
+        return result
+
+    def passes(*flags: Any) -> np.ndarray:
+        check(*map(np.asarray, flags))
+        return np.ones(np.shape(flags[0]), bool)
+
+    shape = jax.ShapeDtypeStruct((), bool)
+    passed = jax.pure_callback(passes, shape, *flags, vmap_method="broadcast_all")
+    # The result depends on the callback, so the compiler cannot drop the check.
+    return jax.tree.map(lambda leaf: jnp.where(passed, leaf, jnp.zeros_like(leaf)), result)
+
+
+def unless(failed: Any, problem: str, result: T) -> T:
+    """`result`, or an `InputError` that states the problem."""
+
+    def check(failed: Any) -> None:
+        if np.any(failed):
+            raise InputError(problem)
+
+    return guarded(result, check, failed)
+
+
+def on_host(function: Callable[..., Any], like: T, *arguments: Any) -> T:
+    """`function` of the arguments in float64, as default floats in the shapes of `like`.
+
+    Floats cross as their bits, since the host's thread does not see a caller's `enable_x64`.
+    """
+    dtype = jnp.result_type(float)
+
+    def words(xp: Any, tree: Any) -> Any:
+        return jax.tree.map(lambda leaf: xp.array(leaf, dtype)[..., None].view(np.uint32), tree)
+
+    def floats(xp: Any, tree: Any, precision: Any) -> Any:
+        return jax.tree.map(lambda leaf: xp.array(leaf).view(dtype)[..., 0].astype(precision), tree)
+
+    def call(arguments: Any) -> Any:
+        return words(np, function(*floats(np, arguments, np.float64)))
+
+    shapes = jax.eval_shape(lambda: words(jnp, like))
+    result = jax.pure_callback(call, shapes, words(jnp, arguments), vmap_method="sequential")
+    return floats(jnp, result, dtype)
