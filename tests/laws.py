@@ -16,6 +16,8 @@ KEY = jax.random.key(0)
 SIGNIFICANCE = 1e-4
 #: The level of an interval of about four standard errors.
 FOUR_SIGMA = 0.99994
+#: What an error raised under `jit` arrives as: the first if the call compiled, else the second.
+UNDER_JIT = jax.errors.JaxRuntimeError, ValueError
 
 
 def chi_square(drawn, states, probabilities):

@@ -13,7 +13,7 @@ from jaxsim.variates.classic import (
     engine_uniforms,
     uniformity,
 )
-from tests.laws import KEY, ROOT, SIGNIFICANCE
+from tests.laws import KEY, ROOT, SIGNIFICANCE, UNDER_JIT
 
 N = 300_000
 
@@ -82,6 +82,29 @@ def test_seeds_may_be_traced_or_keys():
     assert states[0, 1:].tolist() == stepped(RANDU, int(states[0, 0]), 2)
     assert np.all(states % 2) and states[0, 0] != states[1, 0] and np.any(bits[0] != bits[1])
     jax.export.export(draw, platforms=["cuda", "tpu"])(keys)
+
+
+def test_a_traced_skip_cuts_one_sequence_into_substreams():
+    skips, squares = np.arange(3, dtype=np.uint32) * 40, BlumBlumShub(499, 547)
+
+    def part(skip, n=40):
+        return DRAND48.states(KEY, n, skip=skip), squares.bits(1234, n, skip=skip)
+
+    for parts, whole in zip(jax.jit(jax.vmap(part))(skips), part(0, 120), strict=True):
+        assert np.array_equal(np.concatenate(parts), whole)
+    high, low = part(119, 1)[0][0].tolist()
+    assert DRAND48.jump(KEY, 120) == high << 32 | low
+    with pytest.raises(InputError, match="draw with skip instead"):
+        jax.vmap(lambda steps: RANDU.jump(1, steps))(skips)
+
+
+@pytest.mark.parametrize(
+    ("draw", "seed", "message"),
+    [(MINSTD.uniforms, 0, "from 1 to"), (BlumBlumShub(7, 19).bits, 14, "neither p nor q")],
+)
+def test_a_traced_seed_is_checked(draw, seed, message):
+    with pytest.raises(UNDER_JIT, match=message):
+        jax.block_until_ready(jax.jit(draw, static_argnums=1)(seed, 3))
 
 
 def test_no_sampler_uses_them():

@@ -1,6 +1,7 @@
 """Linear and quadratic congruential generators, in exact arithmetic with x64 on or off.
 
-A seed is a whole number, which may be traced, or a JAX key, which picks a point of the sequence.
+A seed is a whole number, or a JAX key, which picks a point of the sequence. It may be traced, and
+so may `skip`. Only `jump`, which gives a Python integer, needs values.
 """
 
 import math
@@ -13,6 +14,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsim.core.callbacks import unless
+from jaxsim.core.compiling import is_staging
 from jaxsim.core.errors import InputError
 from jaxsim.core.pytree import is_traced
 from jaxsim.core.validation import whole_number
@@ -43,28 +46,29 @@ class LinearCongruential:
             value = whole_number(key, getattr(self, key), low, self.modulus - 1)
             object.__setattr__(self, key, value)
 
-    def jump(self, seed: int, steps: int) -> int:
+    def jump(self, seed: Any, steps: int) -> int:
         """The state `steps` after `seed`, in a time that grows with the logarithm of `steps`."""
-        factor, shift = self._leap(whole_number("steps", steps, 0, _MAX_SKIP))
-        return (factor * self._checked(seed) + shift) % self.modulus
+        factor, shift = self._leap(_checked_steps(seed, steps))
+        return (factor * _as_int(self._start(seed)) + shift) % self.modulus
 
-    def states(self, seed: Any, n: int, *, skip: int = 0) -> Array:
+    def states(self, seed: Any, n: int, *, skip: Any = 0) -> Array:
         """The `n` states after the first `skip`, as rows of a high and a low 32-bit word."""
-        n, skip = _checked_range(n, skip)
-        if _is_key(seed):
-            start = self._advance(Wide.of(1), root_of(seed)[0], 32)
-        else:
-            start = _as_wide(seed if is_traced(seed) else self._checked(seed), self.modulus)
-        return self._states(self._apply(self._wide_leap(skip + 1), start), n)
+        n, start = whole_number("n", n, 1, MAX_LENGTH), self._start(seed)
+        if is_traced(skip):
+            start, skip = self._advance(start, _traced_words("skip", skip), 8 * skip.itemsize), 0
+        leap = self._wide_leap(whole_number("skip", skip, 0, _MAX_SKIP) + 1)
+        return self._states(self._apply(leap, start), n)
 
-    def uniforms(self, seed: Any, n: int, *, skip: int = 0) -> Array:
+    def uniforms(self, seed: Any, n: int, *, skip: Any = 0) -> Array:
         """Those states over the modulus, in [0, 1)."""
         high, low = self.states(seed, n, skip=skip).astype(float).T
         values = (high * 2.0**32 + low) / float(self.modulus)
         return jnp.minimum(values, 1 - jnp.finfo(values.dtype).epsneg)
 
-    def _checked(self, seed: Any) -> int:
-        return whole_number("seed", seed, int(self.increment == 0), self.modulus - 1)
+    def _start(self, seed: Any) -> Wide:
+        if _is_key(seed):
+            return self._advance(Wide.of(1), Wide(jnp.uint32(0), root_of(seed)[0]), 32)
+        return _seed(seed, int(self.increment == 0), self.modulus)
 
     def _leap(self, steps: int) -> tuple[int, int]:
         """The multiplier and the increment of `steps` steps at once."""
@@ -79,12 +83,12 @@ class LinearCongruential:
     def _apply(self, leap: Array, state: Wide) -> Wide:
         return _sum(_product(state, Wide(*leap[0]), self.modulus), Wide(*leap[1]), self.modulus)
 
-    def _advance(self, state: Wide, steps: Array, bits: int) -> Wide:
+    def _advance(self, state: Wide, steps: Wide, bits: int) -> Wide:
         def leap(state: Wide, power: Any) -> tuple[Wide, None]:
-            return choose((steps >> power[0]) & 1 == 1, self._apply(power[1], state), state), None
+            return choose(_bit(steps, power[0]), self._apply(power[1], state), state), None
 
         leaps = np.stack([self._wide_leap(1 << bit) for bit in range(bits)])
-        start = jax.tree.map(lambda word: jnp.broadcast_to(word, steps.shape), state)
+        start = jax.tree.map(lambda word: jnp.broadcast_to(word, steps.low.shape), state)
         return lax.scan(leap, start, (np.arange(bits, dtype=np.uint32), leaps))[0]
 
     @partial(jax.jit, static_argnums=(0, 2))
@@ -95,7 +99,7 @@ class LinearCongruential:
             return self._apply(self._wide_leap(_LANES), lanes), jnp.stack(lanes, axis=-1)
 
         offsets = jnp.arange(_LANES, dtype=jnp.uint32)
-        lanes = self._advance(first, offsets, (_LANES - 1).bit_length())
+        lanes = self._advance(first, Wide(0 * offsets, offsets), (_LANES - 1).bit_length())
         return lax.scan(stride, lanes, length=-(-n // _LANES))[1].reshape(-1, 2)[:n]
 
 
@@ -125,28 +129,35 @@ class BlumBlumShub:
     def modulus(self) -> int:
         return self.p * self.q
 
-    def jump(self, seed: int, steps: int) -> int:
+    def jump(self, seed: Any, steps: int) -> int:
         """The state `steps` after `seed`. Only the factors make this quick."""
-        steps = whole_number("steps", steps, 0, _MAX_SKIP)
-        return pow(self._checked(seed), self._exponent(steps), self.modulus)
+        exponent = pow(2, _checked_steps(seed, steps), self._order)
+        return pow(_as_int(self._start(seed)), exponent, self.modulus)
 
-    def bits(self, seed: Any, n: int, *, skip: int = 0) -> Array:
+    def bits(self, seed: Any, n: int, *, skip: Any = 0) -> Array:
         """The parities of the `n` states after the first `skip`."""
-        n, skip = _checked_range(n, skip)
-        if _is_key(seed):
-            start = _power(Wide.of(4), Wide(*root_of(seed)), self.modulus)
+        n, start = whole_number("n", n, 1, MAX_LENGTH), self._start(seed)
+        if is_traced(skip):
+            exponent = _power(Wide.of(2), _traced_words("skip", skip), self._order)
         else:
-            start = _as_wide(seed if is_traced(seed) else self._checked(seed), self.modulus)
-        return self._bits(_power(start, Wide.of(self._exponent(skip)), self.modulus), n)
+            exponent = Wide.of(pow(2, whole_number("skip", skip, 0, _MAX_SKIP), self._order))
+        return self._bits(_power(start, exponent, self.modulus), n)
 
-    def _exponent(self, steps: int) -> int:
-        return pow(2, steps, math.lcm(self.p - 1, self.q - 1))
+    @property
+    def _order(self) -> int:
+        """Exponents matter only modulo this."""
+        return math.lcm(self.p - 1, self.q - 1)
 
-    def _checked(self, seed: Any) -> int:
-        seed = whole_number("seed", seed, 2, self.modulus - 1)
-        if math.gcd(seed, self.modulus) > 1:
-            raise InputError(f"seed is {seed}; use one that neither p nor q divides")
-        return seed
+    def _start(self, seed: Any) -> Wide:
+        if _is_key(seed):
+            return _power(Wide.of(4), Wide(*root_of(seed)), self.modulus)
+        start, remedy = _seed(seed, 2, self.modulus), "use one that neither p nor q divides"
+        if is_traced(seed):
+            unit = _power(start, Wide.of(self._order), self.modulus)
+            return unless((unit.high != 0) | (unit.low != 1), f"seed: {remedy}", start)
+        if math.gcd(_as_int(start), self.modulus) > 1:
+            raise InputError(f"seed is {seed}; {remedy}")
+        return start
 
     @partial(jax.jit, static_argnums=(0, 2))
     def _bits(self, start: Wide, n: int) -> Array:
@@ -163,8 +174,10 @@ MINSTD = LinearCongruential(16807, 0, (1 << 31) - 1)
 DRAND48 = LinearCongruential(0x5DEECE66D, 0xB, 1 << 48)
 
 
-def _checked_range(n: int, skip: int) -> tuple[int, int]:
-    return whole_number("n", n, 1, MAX_LENGTH), whole_number("skip", skip, 0, _MAX_SKIP)
+def _checked_steps(seed: Any, steps: Any) -> int:
+    if is_traced((seed, steps)) or (_is_key(seed) and is_staging()):
+        raise InputError("jump gives a Python integer; under jit or vmap, draw with skip instead")
+    return whole_number("steps", steps, 0, _MAX_SKIP)
 
 
 def _is_key(seed: Any) -> bool:
@@ -172,12 +185,25 @@ def _is_key(seed: Any) -> bool:
     return is_array and (seed.ndim > 0 or jnp.issubdtype(seed.dtype, jax.dtypes.prng_key))
 
 
-def _as_wide(seed: Any, modulus: int) -> Wide:
-    if isinstance(seed, int):
-        return Wide.of(seed)
-    high = seed >> 32 if seed.dtype.itemsize > 4 else jnp.zeros_like(seed)
-    words = Wide(high.astype(jnp.uint32), seed.astype(jnp.uint32))
-    return _product(Wide.of(1), words, modulus, bits=64)
+def _seed(seed: Any, lowest: int, modulus: int) -> Wide:
+    if not is_traced(seed):
+        return Wide.of(whole_number("seed", seed, lowest, modulus - 1))
+    start = _traced_words("seed", seed)
+    outside = start.below(Wide.of(lowest)) | ~start.below(Wide.of(modulus))
+    return unless(outside, f"seed must be a whole number from {lowest} to {modulus - 1:,}", start)
+
+
+def _traced_words(key: str, value: Any) -> Wide:
+    if np.shape(value) or value.dtype.kind not in "iu":
+        raise InputError(f"{key} is traced as {value.dtype}{list(value.shape)}; give one integer")
+    if value.dtype.kind == "i":
+        value = unless(value < 0, f"{key} is negative; use 0 or more", value)
+    high = value >> 32 if value.itemsize > 4 else jnp.zeros_like(value)
+    return Wide(high.astype(jnp.uint32), value.astype(jnp.uint32))
+
+
+def _as_int(value: Wide) -> int:
+    return int(value.high) << 32 | int(value.low)
 
 
 def _sum(first: Wide, second: Wide, modulus: int) -> Wide:
@@ -190,9 +216,9 @@ def _bit(value: Wide, position: Array) -> Array:
     return (word >> (position % 32).astype(jnp.uint32)) & 1 == 1
 
 
-def _product(first: Wide, second: Wide, modulus: int, bits: int | None = None) -> Wide:
+def _product(first: Wide, second: Wide, modulus: int) -> Wide:
     """By doubling and adding, so that nothing outgrows 64 bits."""
-    top = (bits or (modulus - 1).bit_length()) - 1
+    top = (modulus - 1).bit_length() - 1
 
     def step(index: Array, total: Wide) -> Wide:
         total = _sum(total, total, modulus)
