@@ -28,6 +28,12 @@ def check_shapes(initial: Any, generator: Any) -> None:
         )
 
 
+def printing_error(xp: Any, rows: Any) -> Any:
+    """What rounding may have done to each row's sum, if its entries stop at four decimals."""
+    printed = xp.all(xp.abs(rows.round(4) - rows) <= 2e-7 * xp.abs(rows), axis=-1)
+    return 0.999 * _PRINTED * xp.count_nonzero(rows, axis=-1) * printed
+
+
 def from_matrix(initial: Any, generator: Any) -> Representation:
     """A Markovian representation, with what rounding did to its sums undone."""
     initial, generator = _arrays(initial, generator)
@@ -40,8 +46,7 @@ def from_matrix(initial: Any, generator: Any) -> Representation:
     check_rates("the size of generator", moves + np.diag(rates))
 
     excess = moves.sum(axis=1) - rates
-    printed = np.all(np.abs(generator.round(4) - generator) <= 1e-7 * np.abs(generator), axis=1)
-    rounding = 0.999 * _PRINTED * np.count_nonzero(generator, axis=1) * printed
+    rounding = printing_error(np, generator)
     for row in np.flatnonzero(excess > np.maximum(rounding, _SINGLE_PRECISION * rates))[:1]:
         raise InputError(
             f"generator[{row}] sums to {excess[row]:.6g}; a row must sum to 0 or less, so set "
@@ -129,8 +134,9 @@ def _probabilities(initial: Floats) -> Floats:
     drawable = (initial == 0) | (initial >= SMALLEST_SHARE)
     require("initial", initial, drawable, f"use 0, or a probability from {SMALLEST_SHARE:g} to 1")
     total = initial.sum()
-    rounding = 0.999 * _PRINTED * np.count_nonzero(initial)
-    if sums_to_one(initial.tolist()) or 1 < total < 1 + rounding:
+    # Only a vector that looks printed loses a small mass at zero, but any may lose an excess.
+    rounding = printing_error(np, initial.round(4) if total > 1 else initial)
+    if sums_to_one(initial.tolist()) or abs(total - 1) < rounding:
         return initial / total
     if total == 0:
         raise InputError("initial has no positive entry; give it at least one")

@@ -1,15 +1,12 @@
 """The phase-type model, and its constructor."""
 
 import dataclasses
-import math
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
-import jax.scipy.linalg
 import numpy as np
-import scipy.linalg
 from jax import Array
 
 from jaxsim.core.errors import InputError, unknown
@@ -18,11 +15,12 @@ from jaxsim.core.model import Method, Model, choose_method
 from jaxsim.core.pytree import is_traced, pytree
 from jaxsim.core.text import counted
 from jaxsim.core.validation import real_array, require, whole_number
-from jaxsim.models.phase_type import checking
+from jaxsim.models.phase_type import checking, traced
 from jaxsim.models.phase_type.conversion import MAX_BLOCK_PHASES, MAX_CONVERTED, MAX_TAIL
 from jaxsim.models.phase_type.forms import find_forms, form_cost
+from jaxsim.models.phase_type.occupancy import traced_transitions, transitions
 from jaxsim.models.phase_type.representation import Representation
-from jaxsim.variates.phase_type.chain import Chain, NeutsPagano, Play
+from jaxsim.variates.phase_type.chain import NeutsPagano, Play
 from jaxsim.variates.phase_type.operations import MAX_MEAN_VISITS, Cost, Generator
 from jaxsim.variates.phase_type.series import Series, Stages
 
@@ -99,7 +97,9 @@ class PhaseType(Model):
         fresh = jnp.all(self.initial == self.source[0]) & jnp.all(self.generator == self.source[1])
         if isinstance(form, Series):
             return Stages(form, fresh, as_published=method == "monocyclic")
-        return (NeutsPagano if method == "neuts-pagano" else Play)(form, fresh & _absorbs(form))
+        return (NeutsPagano if method == "neuts-pagano" else Play)(
+            form, fresh & traced.is_sound(form)
+        )
 
     def metrics(self) -> dict[str, Metric]:
         return {"time": Metric(lambda time: time, 0), "time_squared": Metric(jnp.square, 0)}
@@ -123,7 +123,7 @@ class PhaseType(Model):
         values = np.ones(len(self.initial))
         for power in range(1, order + 1):
             values = power * solve(-self.generator, values)
-        return self.initial @ values if order else 1.0
+        return self._if_sound(self.initial @ values) if order else 1.0
 
     def cdf(self, time: Any) -> Any:
         """The chance of absorption by `time`, a number or an array."""
@@ -131,29 +131,36 @@ class PhaseType(Model):
 
     def pdf(self, time: Any) -> Any:
         """The density at `time`, leaving out any mass at zero."""
-        return (self._occupancy(time)[..., :-1] @ -self.generator.sum(axis=1)).clip(0)
+        return (self._occupancy(time)[..., :-1] @ self._exits()).clip(0)
 
     def _occupancy(self, time: Any) -> Any:
         """The chance of each phase, then of absorption, which so keeps its digits when small."""
-        traced = is_traced((self, time))
-        xp: Any = jnp if traced else np
-        time = jnp.asarray(time, float) if traced else real_array("time", time)
-        rates = xp.column_stack([self.generator, -self.generator.sum(axis=1)])
-        rates = xp.pad(rates, ((0, 1), (0, 0)))
+        tracing = is_traced((self, time))
+        xp: Any = jnp if tracing else np
+        time = jnp.asarray(time, float) if tracing else real_array("time", time)
+        rates = xp.pad(xp.column_stack([self.generator, self._exits()]), ((0, 1), (0, 0)))
         start = xp.append(self.initial, xp.maximum(1 - self.initial.sum(), 0))
         # Nothing is left by then, and a longer time would only overflow.
-        spans = xp.clip(
-            time, 0, 1e3 * xp.linalg.solve(-self.generator, xp.ones(len(start) - 1)).max()
-        )
-        if traced:
-            occupancy = jnp.vectorize(
-                lambda span: start @ jax.scipy.linalg.expm(rates * span, max_squarings=48),
-                signature="()->(n)",
-            )(spans)
+        longest = 1e3 * xp.linalg.solve(-self.generator, xp.ones(len(start) - 1)).max()
+        spans = xp.where(time < 0, 0, xp.minimum(time, longest)).ravel()
+        if tracing:
+            rows = jax.vmap(lambda span: (start[:, None] * traced_transitions(rates, span)).sum(0))(
+                spans
+            )
         else:
-            rows = [start @ scipy.linalg.expm(rates * span) for span in spans.ravel()]
-            occupancy = np.reshape(rows, (*spans.shape, len(start)))
-        return xp.where(time[..., None] < 0, 0, occupancy)
+            rows = np.array([start @ transitions(rates, span) for span in spans])
+        rows = xp.where(time[..., None] < 0, 0, rows.reshape(*time.shape, len(start)))
+        return self._if_sound(rows)
+
+    def _exits(self) -> Any:
+        return -self.generator.sum(axis=1)
+
+    def _if_sound(self, values: Any) -> Any:
+        """`values`, or NaN for a traced law that is none."""
+        if not is_traced(self):
+            return values
+        chain = self.forms.get("chain") or traced.as_chain(self.initial, self.generator)
+        return jnp.where(traced.is_sound(chain), values, jnp.nan)
 
     def similar(self, matrix: Any) -> "PhaseType":
         """The same law as `initial @ B` and `inv(B) @ generator @ B`. Rows of B must sum to 1."""
@@ -246,28 +253,6 @@ def _searched(law: Representation) -> PhaseType:
 
 
 def _unsearched(initial: Array, generator: Array) -> PhaseType:
-    checking.check_shapes(initial, generator)
-
-    def remainder(rest: Array, scale: Any) -> Array:
-        """What is left of a sum, unless it is only the sum's rounding."""
-        noise = math.sqrt(len(initial)) * jnp.finfo(rest.dtype).eps
-        return jnp.where((rest > -1e-6 * scale) & (rest < noise * scale), 0, rest)
-
-    exits = remainder(-generator.sum(axis=1), -jnp.diag(generator))
-    moves = jnp.column_stack([generator - jnp.diag(jnp.diag(generator)), exits])
-    chain = Chain(jnp.append(initial, remainder(1 - initial.sum(), 1)), moves, jnp.int32(4))
-    source = initial, generator
-    return PhaseType(initial=initial, generator=generator, forms={"chain": chain}, source=source)
-
-
-def _absorbs(chain: Chain) -> Array:
-    """Whether every phase leads to absorption. Without that a draw would run to its cap."""
-    arcs = jnp.asarray(chain.moves) > 0
-
-    def spread(carry: tuple[Array, Array]) -> tuple[Array, Array]:
-        return carry[0] | jnp.any(arcs[:, :-1] & carry[0], axis=1), carry[0]
-
-    start = arcs[:, -1], jnp.zeros(len(arcs), bool)
-    return jnp.all(
-        jax.lax.while_loop(lambda carry: jnp.any(carry[0] != carry[1]), spread, start)[0]
-    )
+    source = initial, generator = traced.mended(initial, generator)
+    forms = {"chain": traced.as_chain(initial, generator)}
+    return PhaseType(initial=initial, generator=generator, forms=forms, source=source)
