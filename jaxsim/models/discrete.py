@@ -41,7 +41,7 @@ class _Indices(Tabled):
         self.method, self.weights = method, weights
 
     def tables(self) -> tuple[Any, Array]:
-        return discrete_table(self.method, jnp.asarray(self.weights, jnp.float32))
+        return discrete_table(self.method, self.weights)
 
     def one(self, tables: Any, stream: Stream) -> Array:
         return tables.draw(stream)[0]
@@ -84,6 +84,8 @@ class Discrete(Model):
 
     def cost(self, method: str) -> float:
         """The mean comparisons of one draw; for rejection, trials; for tabulation, look-ups."""
+        if is_traced(self):
+            raise InputError("cost runs on the host; call it outside jit, vmap and grad")
         law = self.probabilities()
         costs = {
             "alias": lambda: alias_levels(len(law)),

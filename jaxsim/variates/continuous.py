@@ -15,7 +15,16 @@ from jax import Array, lax
 from jaxsim.core.callbacks import unless
 from jaxsim.core.errors import InputError
 from jaxsim.core.pytree import is_traced, pytree
-from jaxsim.core.validation import check_rates, check_weights, real_array, require, whole_number
+from jaxsim.core.sampler import direct_samples
+from jaxsim.core.validation import (
+    check_rates,
+    check_weights,
+    function,
+    listed,
+    real_array,
+    require,
+    whole_number,
+)
 from jaxsim.variates.alias import alias_table
 from jaxsim.variates.inversion import binary_tree
 from jaxsim.variates.stream import Stream, root_of, stream_of
@@ -26,7 +35,7 @@ MAX_POISSON_MEAN = 1e7
 # A density that touches its bound may cross it by rounding alone.
 _ROUNDING = 1e-5
 
-_streams_of, _alias_table = jax.jit(stream_of), jax.jit(alias_table)
+_streams_of = jax.jit(stream_of)
 
 
 @pytree
@@ -67,7 +76,8 @@ def exponential(key: Array, rate: Any, n: int) -> Array:
     if not is_traced(rate):
         rates = check_rates("rate", rate)
         require("rate", rates, rates > 0, "use a positive number")
-    rate = jnp.asarray(rate, float)
+    if (rate := jnp.asarray(rate, float)).ndim:
+        raise InputError("rate holds several numbers; give one, and vmap over rates and keys")
     return by_inversion(key, lambda u: -jnp.log(u) / jnp.where(rate > 0, rate, jnp.nan), n)
 
 
@@ -81,28 +91,47 @@ def box_muller(key: Array, n: int) -> Array:
     return change_of_variables(key, pair, n, uniforms=2)
 
 
-def mixture(key: Array, weights: Any, components: Sequence[Callable[[Array], Any]], n: int) -> Any:
+def mixture(
+    key: Array,
+    weights: Any,
+    components: Sequence[Callable[[Array], Any]],
+    n: int,
+    *,
+    throw: bool = True,
+) -> Any:
     """Picks a component by `weights`, then draws `component(key)`.
 
-    The components must return the same shapes. Traced weights that make no sense raise.
+    The components must return the same shapes. Traced weights that make no sense raise, or
+    with `throw=False` give NaN, or the extreme value of an integer type.
     """
     checked = not is_traced(weights)
     if checked:
         weights = check_weights("weights", weights)
         weights = weights / weights.max()
-    weights = jnp.asarray(weights, jnp.float32)
+    weights, components = jnp.asarray(weights, float), listed("components", components)
     if weights.shape != (len(components),):
         raise InputError(f"weights has shape {weights.shape}; give one weight for each component")
-    table = _alias_table(weights)
+    for index, component in enumerate(components):
+        function(f"components[{index}]", component)
+    table = alias_table(weights)
 
     def one(stream: Stream) -> Any:
         drawn = [component(jax_key(stream, 1)) for component in components]
+        for index, shapes in enumerate(layouts := [jax.tree.map(jnp.shape, x) for x in drawn]):
+            if shapes != layouts[0]:
+                raise InputError(
+                    f"components[{index}] has shape {shapes}; give {layouts[0]}, like the first"
+                )
         choice = table.draw(stream, 0)
         return jax.tree.map(lambda *parts: jnp.stack(parts)[choice], *drawn)
 
     drawn = jax.vmap(one)(_streams(key, n))
     problem = "weights are negative, not finite or all zero; give at least one positive weight"
-    return drawn if checked else unless(~table.valid, problem, drawn)
+    if checked:
+        return drawn
+    return (
+        unless(~table.valid, problem, drawn) if throw else direct_samples(drawn, table.valid).states
+    )
 
 
 def poisson(key: Array, mean: Any, n: int, *, max_mean: float = 1e4) -> Array:

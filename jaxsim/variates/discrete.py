@@ -53,7 +53,7 @@ def discrete_table(method: str, weights: Array) -> tuple[Any, Array]:
 
     The weights may be traced. If they do not suit the method, the table is harmless but wrong.
     """
-    weights = lax.stop_gradient(jnp.asarray(weights))
+    weights = lax.stop_gradient(jnp.asarray(weights, float))
     valid = jnp.all(jnp.isfinite(weights) & (weights >= 0)) & jnp.any(weights > 0)
     weights = rescale(jnp.where(valid, weights, 1))
     if method == "rejection":

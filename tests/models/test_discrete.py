@@ -165,6 +165,16 @@ def test_samples_are_the_same_under_jit_vmap_and_x64():
     assert np.all(batch[1] < 0)
 
 
+def test_traced_float64_weights_may_have_any_scale(x64):
+    def states(weights):
+        return jaxsim.sample(KEY, jaxsim.discrete(weights), 100).states
+
+    batch = jax.jit(jax.vmap(states))(np.outer([2.0**-900, 2.0**900], WEIGHTS))
+    assert np.array_equal(batch, [draw(WEIGHTS, "alias")[:100]] * 2)
+    with pytest.raises(jaxsim.InputError, match="cost runs on the host"):
+        jax.jit(lambda law: law.cost("huffman"))(jaxsim.discrete(WEIGHTS))
+
+
 def test_a_single_outcome():
     assert not draw([3], "tabulation").any()
 

@@ -3,6 +3,7 @@ import numpy as np
 import pytest
 
 import jaxsim
+from jaxsim.models import event_model
 from tests.laws import KEY, SIGNIFICANCE, agreement, assert_lowers, chi_square
 
 
@@ -101,6 +102,16 @@ def test_a_users_envelope_is_checked_and_used():
     right = jaxsim.event_model(pairs, [2.1, 1], lowest=0, highest=40, envelope=careful)
     assert jaxsim.check(right).method == "splitting"
     assert agreement(right, 2000) > SIGNIFICANCE
+
+
+def test_an_envelope_that_got_past_the_checker_would_show_in_the_law(monkeypatch):
+    def hasty(lower, upper, event):
+        low, high = careful(lower, upper, event)
+        return low, jnp.maximum(low, high - event)
+
+    monkeypatch.setattr(event_model, "_counterexample", lambda rules, claim: None)
+    wrong = jaxsim.event_model(pairs, [2.1, 1], lowest=0, highest=40, envelope=hasty)
+    assert agreement(wrong, 2000, method="splitting") < SIGNIFICANCE
 
 
 def test_trajectories_stay_between_their_corners():

@@ -54,6 +54,14 @@ def test_mixture():
     assert fit(drawn, lambda x: (stats.norm.cdf(x + 3) + 3 * stats.expon.cdf(x)) / 4) > SIGNIFICANCE
 
 
+def test_traced_weights_that_make_no_sense_may_be_marked():
+    def draw(weights):
+        return variates.mixture(KEY, weights, [jax.random.normal] * 2, 4, throw=False)
+
+    drawn = jax.vmap(draw)(np.array([[1.0, 2], [1, -2]]))
+    assert np.isfinite(drawn[0]).all() and np.isnan(drawn[1]).all()
+
+
 def test_conditional_rejection_fills_the_disk():
     disk = variates.conditional(KEY, lambda key: in_square(key, (2,)), lambda p: p @ p <= 1, N)
     assert fit(np.sum(disk.values**2, axis=1), stats.uniform) > SIGNIFICANCE
@@ -105,6 +113,12 @@ def test_every_generator_lowers_for_accelerators():
     ("call", "message"),
     [
         (lambda: variates.exponential(KEY, 0, 5), "rate is 0"),
+        (lambda: variates.exponential(KEY, [1, 2], 5), "rate holds several"),
+        (lambda: variates.mixture(KEY, [1], [3.0], 5), r"components\[0\] is 3.0; pass a function"),
+        (
+            lambda: variates.mixture(KEY, [1, 1], [jax.random.normal, jax.random.key_data], 5),
+            "like the first",
+        ),
         (lambda: variates.box_muller(KEY, -1), "n is -1"),
         (lambda: variates.box_muller(7, 1), "pass a JAX key"),
         (lambda: variates.poisson(KEY, 1e9, 5), "mean is 1e"),

@@ -8,7 +8,7 @@ from scipy import integrate, optimize, stats
 import jaxsim
 from jaxsim.models.hybrid.cache_bounds import NodesFirst
 from jaxsim.variates.stream import root_of, stream_of
-from tests.laws import FOUR_SIGMA, KEY, WORKLOADS, assert_lowers, covers, standard_errors
+from tests.laws import FOUR_SIGMA, KEY, UNDER_JIT, WORKLOADS, assert_lowers, covers, standard_errors
 
 PAPER = WORKLOADS / "squirrel.toml"
 #: A small instance on which Theorem 5, read literally, is visibly biased.
@@ -161,7 +161,13 @@ def test_the_approximation_is_labelled_with_its_error(command, tmp_path):
 
 
 def test_a_trajectory_stays_between_envelopes_that_meet():
-    paths = jaxsim.trajectories(KEY, small(max_nodes=10, theta=1.0), 30, start=(5, 50), points=300)
+    @jax.jit
+    def follow(model, start):
+        return jaxsim.trajectories(KEY, model, 30, start=start, points=300)
+
+    paths = follow(model := small(max_nodes=10, theta=1.0), (5, 50))
+    with pytest.raises(UNDER_JIT, match="outside the state space"):
+        jax.block_until_ready(follow(model, (5, 101)))
     for field, slack in (("nodes", 0), ("fluid", 1e-3)):
         low, own, high = (part[field] for part in (paths.lower, paths.states, paths.upper))
         assert np.all((low - slack <= own) & (own <= high + slack))
