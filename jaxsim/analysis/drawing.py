@@ -142,8 +142,8 @@ def require_coalesced(coalesced: Any, horizon: Any) -> None:
     reached = int(np.max(np.where(coalesced, 0, horizon)))
     if reached == 0:
         raise InputError(
-            "nothing was sampled: a parameter is negative, not finite or out of range, or epsilon "
-            "is too fine for the precision; call without jit to see which"
+            "nothing was sampled: a parameter is negative, not finite, out of range or too fine "
+            "for the precision; call outside jit and vmap to see which"
         )
     raise CoalescenceError(
         f"a sample had not coalesced after {reached:,} events, and leaving it out would bias the "

@@ -7,6 +7,9 @@ from concurrent.futures import Future, ThreadPoolExecutor
 from typing import TypeVar
 
 import jax
+from jax.extend.core import get_opaque_trace_state
+
+from jaxsim.core.errors import InputError
 
 Task = TypeVar("Task")
 Result = TypeVar("Result")
@@ -43,4 +46,15 @@ def ordered_map(work: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterat
 
 def outside_traces(work: Callable[[], Result]) -> Result:
     """Runs `work` on concrete values even while a caller's `jit` traces, which is per thread."""
-    return next(ordered_map(lambda _: work(), [None]))
+    try:
+        return next(ordered_map(lambda _: work(), [None]))
+    except (jax.errors.UnexpectedTracerError, jax.errors.TracerArrayConversionError) as error:
+        raise InputError(
+            "a function of the model closes over a traced value, so it cannot be checked; trace "
+            "only rates, or a hybrid model's parameters"
+        ) from error
+
+
+def is_transforming() -> bool:
+    """Whether a caller's `jit`, `vmap` or `grad` is at work, even if no argument shows it."""
+    return bool(get_opaque_trace_state() != outside_traces(get_opaque_trace_state))

@@ -68,6 +68,9 @@ def traced_as(key: str, value: Any, dtype: Any) -> jax.Array:
     values, dtype = jnp.asarray(value), jax.dtypes.canonicalize_dtype(dtype)
     if not np.can_cast(values.dtype, dtype, "same_kind"):
         raise InputError(f"{key} is traced as {values.dtype}; convert it to {dtype}")
+    if dtype == np.int32 and values.dtype != bool:  # what would wrap round becomes no state
+        wraps = jnp.abs(values.astype(float)) > 2.0**30
+        return jnp.where(wraps, np.iinfo(dtype).min, values.astype(dtype))
     return values.astype(dtype)
 
 
@@ -112,6 +115,11 @@ def sums_to_one(probabilities: Sequence[float]) -> bool:
     decimals = (-int(Decimal(repr(float(p))).as_tuple().exponent) for p in probabilities)
     rounding = sum(0.5 * 10.0**-places for places in decimals if places >= 4)
     return len(probabilities) > 1 and abs(gap) < 0.999 * rounding
+
+
+def near_one(sums: jax.Array, terms: int) -> jax.Array:
+    """For traced sums: whether all miss 1 by no more than rounding to four decimals could."""
+    return jnp.all(jnp.abs(sums - 1) <= 0.5e-4 * terms)
 
 
 def check_weights(key: str, value: Any) -> NDArray[np.float64]:

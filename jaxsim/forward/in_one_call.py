@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsim.core.compensated import add_compensated
 from jaxsim.core.model import Model
 from jaxsim.forward.schedule import Schedule
 from jaxsim.forward.trajectories import (
@@ -62,14 +63,3 @@ def sums_in_one_call(
     kept = slice(1, None if schedule.steps_home else -1)
     sums = jax.tree.map(lambda leaf: leaf[kept].swapaxes(0, 1), sums)
     return sums, finite, stopped[-1] | (not schedule.steps_home)
-
-
-def add_compensated(total: Any, lost: Any, term: Any) -> tuple[Any, Any]:
-    """Kahan's step: the new total, and what its rounding lost. A float32 then keeps its digits."""
-    term = jax.tree.map(jnp.add, term, lost)
-    new = jax.tree.map(jnp.add, total, term)
-
-    def rounding(total: Array, term: Array, new: Array) -> Array:
-        return jnp.where(jnp.isfinite(new), term - (new - total), 0)
-
-    return new, jax.tree.map(rounding, total, term, new)

@@ -7,7 +7,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsim.core.compensated import add_compensated
 from jaxsim.core.dynamics import Dynamics, Visit
+from jaxsim.core.errors import InputError
 from jaxsim.core.model import Model, choose_method
 from jaxsim.variates.stream import Stream
 from jaxsim.variates.uniform import jax_key, uniform
@@ -18,6 +20,7 @@ class Clocks(NamedTuple):
 
     state: Any
     left: Array
+    lost: Array  # what rounding lost of `left`, or many short waits would wear it down unevenly
     fresh: Array  # whether none of that work has been done yet
 
 
@@ -70,6 +73,10 @@ class Scheme(Dynamics):
                 return jnp.where(valid, _sampler(law).one(tables, stream.child(1, source)), -1)
             if callable(law):
                 return law(jax_key(stream, 1, source))
+            if jnp.ndim(law):
+                raise InputError(
+                    f"a rate has shape {jnp.shape(law)}; give one number, and use vmap"
+                )
             return -jnp.log(uniform(*stream.bits(1, source))) / law
 
         drawn = jnp.stack(
@@ -78,7 +85,8 @@ class Scheme(Dynamics):
         return jnp.where(drawn >= 0, drawn, jnp.nan), stream
 
     def enter(self, plan: list[Any], state: Any, stream: Stream) -> Clocks:
-        return Clocks(state, self.noise(plan, stream)[0], jnp.ones(len(self.lifetimes), bool))
+        left = self.noise(plan, stream)[0]
+        return Clocks(state, left, jnp.zeros_like(left), jnp.ones(len(left), bool))
 
     def advance(self, plan: Any, clocks: Clocks, event: None, noise: tuple[Array, Stream]) -> Visit:
         (lifetimes, stream), state = noise, clocks.state
@@ -93,9 +101,14 @@ class Scheme(Dynamics):
         moved = self.jump(state, source, jax_key(stream, 0))
         moved = jax.tree.map(lambda new, old: jnp.asarray(new).astype(old.dtype), moved, state)
         renewed = ~was_active | (jnp.arange(len(delay)) == source)
-        left = jnp.where(renewed, lifetimes, jnp.maximum(clocks.left - wait * speed, 0))
+        left, lost = add_compensated(clocks.left, clocks.lost, -wait * speed)
+        left, lost = (
+            jnp.where(renewed, lifetimes, jnp.maximum(left, 0)),
+            jnp.where(renewed, 0, lost),
+        )
         fresh = renewed | (clocks.fresh & (speed == 0))
-        return Visit(state, jnp.where(wait < jnp.inf, wait, jnp.nan), Clocks(moved, left, fresh))
+        weight = jnp.where(wait < jnp.inf, wait, jnp.nan)
+        return Visit(state, weight, Clocks(moved, left, lost, fresh))
 
     def regenerates(self, carried: Clocks, home: Any) -> Array:
         """Being at home is not enough: no running clock may remember the past."""

@@ -17,7 +17,10 @@ MAX_REPLICATIONS = 1 << 20
 #: Steps times the numbers in a state and its metrics, all of which are visited at every step.
 MAX_WORK = 1 << 38
 _MAX_KEPT_ENTRIES = 1 << 27
-_PARTS_OF_A_BATCH = 4
+# Replications share the bias of their start while their noise averages out, so they wait longer.
+_WARM_UP_SHARES = {"ergodic": 0.1, "replication": 0.5, "regeneration": 0}
+# The parts of a batch or a replication, whose likeness shows a run that is too short.
+_PARTS = {"ergodic": 4, "replication": 8, "regeneration": 1}
 _FEWEST_STEPS_HOME = 1 << 16
 
 
@@ -84,7 +87,7 @@ def checked_schedule(
     steps = whole_number("steps", steps, paths * parts, min(MAX_STEPS, paths * MAX_TRAJECTORY))
     length = -(-steps // paths)
     if warm_up is None:
-        warm_up = 0 if origin == "perfect" or method == "regeneration" else length // 10
+        warm_up = 0 if origin == "perfect" else int(length * _WARM_UP_SHARES[method])
     warm_up = whole_number("warm_up", warm_up, 0, MAX_TRAJECTORY)
     if warm_up and method == "regeneration":
         raise InputError("warm_up has no use with regeneration, whose cycles are alike; remove it")
@@ -99,5 +102,5 @@ def checked_schedule(
 
 
 def _layout(method: str, count: int) -> tuple[int, int]:
-    """The trajectories and the parts of each. Parts reveal correlation in batches, and drift."""
-    return (1, count * _PARTS_OF_A_BATCH) if method == "ergodic" else (count, 2)
+    """The trajectories and the parts of each."""
+    return (1, count * _PARTS[method]) if method == "ergodic" else (count, _PARTS[method])

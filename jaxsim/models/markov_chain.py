@@ -18,13 +18,17 @@ from jaxsim.core.model import FiniteChain, Method
 from jaxsim.core.pytree import is_traced, pytree, static
 from jaxsim.core.sampler import Sampler
 from jaxsim.core.text import counted
-from jaxsim.core.validation import check_weights, listed, real_array, sums_to_one
+from jaxsim.core.validation import check_weights, listed, near_one, real_array, sums_to_one
 from jaxsim.models.generator import recurrent_class
 from jaxsim.variates.alias import SLOTS, AliasTable, alias_rows, alias_tables
 from jaxsim.variates.stream import Stream
 
 # Staying put now and then keeps the stationary law and makes a periodic chain coalesce.
 _LAZINESS = 0.25
+
+
+def _is_stochastic(transition: Array) -> Array:
+    return jnp.all(transition >= 0) & near_one(transition.sum(axis=1), len(transition))
 
 
 class _IndependentRows(AllStates):
@@ -37,10 +41,10 @@ class _IndependentRows(AllStates):
         states = jnp.arange(len(transition), dtype=jnp.int32)
         lazy = transition + _LAZINESS * jnp.eye(len(states), dtype=transition.dtype)
         super().__init__(alias_tables(lazy), lambda state, successors: successors[state], states)
-        self.nonnegative = jnp.all(transition >= 0)
+        self.stochastic = _is_stochastic(transition)
 
     def valid(self) -> Array:
-        return self.table.valid & self.nonnegative
+        return self.table.valid & self.stochastic
 
     def event(self, stream: Stream, time: Array) -> Array:
         def successor(levels: Any, state: Array) -> Array:
@@ -57,8 +61,7 @@ class _Steps(Dynamics):
         return np.zeros((), np.int32)
 
     def valid(self) -> Array:
-        rows = jnp.asarray(self.transition)
-        return jnp.all(jnp.isfinite(rows) & (rows >= 0)) & jnp.all(jnp.any(rows > 0, axis=1))
+        return _is_stochastic(jnp.asarray(self.transition))
 
     def holds(self, state: Any) -> Any:
         return (state >= 0) & (state < len(self.transition))

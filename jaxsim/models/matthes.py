@@ -1,7 +1,8 @@
 """A user's own discrete-event model, with general lifetimes and state-dependent speeds."""
 
+import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -9,7 +10,7 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
-from jaxsim.core.errors import InputError, located, shown
+from jaxsim.core.errors import InputError, located, shown, unknown
 from jaxsim.core.metric import Metric
 from jaxsim.core.model import Method, Model
 from jaxsim.core.pytree import is_traced, pytree, static
@@ -18,7 +19,7 @@ from jaxsim.core.text import counted
 from jaxsim.core.validation import check_rates
 from jaxsim.forward.matthes import Scheme
 from jaxsim.models.discrete import Discrete
-from jaxsim.models.event_model import user_metric
+from jaxsim.models.event_model import named_functions, user_metric
 from jaxsim.models.phase_type.law import PhaseType
 
 MAX_SOURCES = 64
@@ -46,6 +47,15 @@ class Matthes(ForwardOnly):
     active: Partial | None
     initial: Any
     reported: tuple[tuple[str, Callable[[Any], Array]], ...] = static()
+
+    def replace(self, **changes: Any) -> Self:
+        """A copy with some of the arguments of `matthes` changed."""
+        names = "lifetimes", "speeds", "jump", "initial", "active"
+        arguments = {name: getattr(self, name) for name in names}
+        arguments["metrics"] = dict(self.reported)
+        for name in changes.keys() - arguments.keys():
+            raise unknown("field", name, arguments)
+        return dataclasses.replace(self, **vars(matthes(**arguments | changes)))
 
     def describe(self) -> str:
         return f"Matthes scheme of {counted(len(self.lifetimes), 'source')}"
@@ -113,6 +123,8 @@ def matthes(
     >>> queue.describe()
     'Matthes scheme of 2 sources'
     """
+    if isinstance(lifetimes, np.ndarray | jax.Array) and lifetimes.ndim == 1:
+        lifetimes = list(lifetimes[: MAX_SOURCES + 1])
     if not (isinstance(lifetimes, list | tuple) and 1 <= len(lifetimes) <= MAX_SOURCES):
         raise InputError(f"lifetimes is {shown(lifetimes)}; give a list of 1 to {MAX_SOURCES} laws")
     model = Matthes(
@@ -121,7 +133,7 @@ def matthes(
         jump=_function("jump", jump),
         active=None if active is None else _function("active", active),
         initial=jax.tree.map(_entry, initial, is_leaf=lambda node: isinstance(node, list)),
-        reported=tuple((metrics or {}).items()),
+        reported=named_functions(metrics),
     )
     if not is_traced(model):
         model.validate()

@@ -14,16 +14,18 @@ from jaxsim.analysis.forward.result import Setting, Simulation
 from jaxsim.analysis.forward.summarising import summarise, summarise_failure, summarise_traced
 from jaxsim.analysis.summary import checked_confidence
 from jaxsim.core.callbacks import guarded
-from jaxsim.core.compiling import is_staging
 from jaxsim.core.derivatives import undifferentiable
 from jaxsim.core.model import Model
-from jaxsim.core.pytree import is_traced
+from jaxsim.core.parallel import is_transforming
+from jaxsim.core.validation import function
 from jaxsim.forward.in_one_call import sums_in_one_call
 from jaxsim.forward.schedule import Failure, checked_method, checked_schedule
 from jaxsim.forward.trajectories import Sums, dynamics_of, observed
 from jaxsim.runs.starts import perfect_starts, repeated, start_name
 from jaxsim.runs.stretches import sums_in_stretches
 from jaxsim.variates.stream import root_of
+
+_NO_DERIVATIVE = "time averages have no derivative; use jaxsim.expectation"
 
 _observed = jax.jit(observed)
 
@@ -39,7 +41,7 @@ def simulate(
     warm_up: int | None = None,
     confidence: float = 0.95,
     throw: bool = True,
-    progress: Callable[[int], Any] = lambda steps: None,
+    progress: Callable[[int], Any] | None = None,
 ) -> Simulation:
     """The model's metrics as time averages over forward trajectories, each with an interval.
 
@@ -55,7 +57,8 @@ def simulate(
             for the model's own state, such as an empty network; or a state.
         replications: How many trajectories, 64 by default; for "ergodic", batches, 32 by default.
         warm_up: Steps left out at the start of each trajectory. By default none after a perfect
-            start or with regeneration, and otherwise a tenth as many as are kept.
+            start or with regeneration, and otherwise a tenth as many as are kept, or for
+            replications half as many.
         confidence: The level of the intervals.
         throw: Whether a run that fails raises, or gives NaN figures and `completed=False`.
         progress: Called with each number of steps done, except under `jit` and `vmap`.
@@ -75,14 +78,16 @@ def simulate(
     entries = sum(int(np.prod(np.shape(leaf))) for leaf in jax.tree.leaves((state, shapes)))
     schedule = checked_schedule(method, origin, steps, replications, warm_up, entries)
     setting = Setting(schedule, checked_confidence(confidence), dynamics.failure)
+    progress = (lambda steps: None) if progress is None else function("progress", progress)
     if origin == "perfect":
         checked_options(model, None, None)
     elif origin == "given":
         state = dynamics.read(start)
 
-    if is_traced((root, model, state)) or is_staging():
-        remedy = "time averages have no derivative; use jaxsim.expectation"
-        return _in_one_call(key, *undifferentiable((model, state), remedy), setting, bool(throw))
+    # A user's function may close over a traced value, so the arguments alone do not tell.
+    if is_transforming():
+        model, state = undifferentiable((model, state), _NO_DERIVATIVE)
+        return _in_one_call(key, model, state, setting, bool(throw))
     states, coalesced = _starts(key, model, state, setting)
     outcome: Sums | Failure = Failure.COALESCENCE
     if coalesced:
@@ -98,6 +103,7 @@ def simulate(
 def _in_one_call(key: Array, model: Model, state: Any, setting: Setting, throw: bool) -> Simulation:
     dynamics, (states, coalesced) = dynamics_of(model), _starts(key, model, state, setting)
     sums, finite, home = sums_in_one_call(root_of(key), model, states, setting.schedule)
+    sums = undifferentiable(sums, _NO_DERIVATIVE)
     passed = {
         Failure.PARAMETERS: dynamics.valid(),
         Failure.START: dynamics.holds(state),

@@ -8,7 +8,7 @@ from jax import Array, lax
 
 from jaxsim.analysis.drawing import checked_options, draw_all
 from jaxsim.core.compiling import is_staging, kernel
-from jaxsim.core.errors import CoalescenceError, unknown
+from jaxsim.core.errors import CoalescenceError, InputError, unknown
 from jaxsim.core.model import Model
 from jaxsim.core.pytree import is_traced
 from jaxsim.forward.schedule import Schedule
@@ -28,6 +28,11 @@ def start_name(model: Model, start: Any, method: str) -> str:
         return "perfect" if recurs and any(way.fits for way in model.methods()) else "initial"
     if isinstance(start, str) and start not in ("perfect", "initial"):
         raise unknown("start", start, ("perfect", "initial"))
+    if isinstance(start, str) and start == "perfect" and not model.methods():
+        raise InputError(
+            f"start is 'perfect', but this {model.describe()} has no exact sampler; use 'initial' "
+            "or a state"
+        )
     return start if isinstance(start, str) else "given"
 
 

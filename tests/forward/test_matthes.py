@@ -37,6 +37,12 @@ def test_the_channel_matches_pollaczek_khinchine(method):
     assert not covers(result["queue_length"], load + load**2 / (2 * (1 - load)))  # M/D/1
 
 
+def test_replications_too_short_for_a_heavy_load_are_reported():
+    heavy = simulate(KEY, CHANNEL.replace(arrival_rate=0.98 / 4.5), method="replication")
+    assert "queue_length" in heavy.warnings[0] and heavy.warm_up == 7812
+    assert simulate(KEY, CHANNEL, method="replication").warnings == ()
+
+
 def test_phase_type_service(tmp_path):
     service = 'form = "hyper-erlang"\ninitial = [0.1, 0.8]\nrates = [0.5, 9]\nlengths = [2, 3]'
     model = served_by(tmp_path, f"arrival_rate = 1.8\nspeeds = [2, 2]\n[service]\n{service}")
@@ -102,6 +108,18 @@ def test_a_paused_clock_resumes_and_regeneration_waits_for_it():
     clocks = scheme.enter([(), (), ()], home, jaxsim.variates.stream.stream_of(root_of(KEY), 0))
     assert scheme.regenerates(clocks._replace(fresh=jnp.array([True, False, False])), home)
     assert not scheme.regenerates(clocks._replace(fresh=jnp.array([False, True, True])), home)
+
+
+def test_a_long_timer_beside_short_ticks_keeps_time_in_float32():
+    """Up for 1,000, then down for ten spells of 100, while a third source ticks a million times."""
+    model = matthes(
+        [lambda key: 0.001, lambda key: 1000.0, lambda key: 100.0],
+        lambda spell: [1, spell == 0, spell > 0],
+        lambda spell, source, key: (spell + (source > 0)) % 11,
+        initial=0,
+        metrics={"up": lambda spell: spell == 0},
+    )
+    assert simulate(KEY, model, 2_000_011, warm_up=0)["up"].mean == pytest.approx(0.5, abs=1e-5)
 
 
 @pytest.mark.parametrize(("lifetime", "speed"), [(1.0, 0.0), (1.0, -1.0), (-1.0, 1.0)])

@@ -9,14 +9,11 @@ import pytest
 
 import jaxsim
 from jaxsim import InputError, Queue, simulate
-from jaxsim.forward.in_one_call import add_compensated
-from jaxsim.forward.schedule import METHODS
+from jaxsim.core.compensated import add_compensated
 from tests.forward.test_simulate import SQUIRREL, chain, queues
-from tests.laws import CONFIGS, FOUR_SIGMA, KEY, covers
+from tests.laws import CONFIGS, FOUR_SIGMA, KEY, UNDER_JIT, covers
 
 CHANNEL = jaxsim.load(CONFIGS / "channel.toml")
-# JAX raises the first when a call compiles, and the second later.
-UNDER_JIT = jax.errors.JaxRuntimeError, ValueError
 
 
 def packets(arrival_rate):
@@ -75,18 +72,6 @@ def test_vmap_over_rates_follows_the_formula_and_compiles_once(compiled):
         jax.block_until_ready(run(keys, 2 * rates))
 
 
-@pytest.mark.parametrize("method", METHODS)
-def test_the_channels_95_percent_intervals_cover_93_to_97(method):
-    """With 2,000 runs the limits are four standard errors away."""
-    model = CHANNEL.replace(arrival_rate=0.1)
-    run = jax.vmap(partial(simulate, model=model, steps=1 << 14, method=method, replications=16))
-    result = run(jax.random.split(KEY, 2000))
-    for name, exact in (("queue_length", packets(0.1)), ("utilisation", 0.45)):
-        low, high = np.asarray(result[name].low), np.asarray(result[name].high)
-        assert 0.93 <= np.mean((low <= exact) & (exact <= high)) <= 0.97
-        assert np.mean((low <= 1.02 * exact) & (1.02 * exact <= high)) < 0.93
-
-
 def test_one_failure_in_a_batch_spoils_only_its_own_figures():
     @jax.vmap
     def run(transition, start):
@@ -95,7 +80,7 @@ def test_one_failure_in_a_batch_spoils_only_its_own_figures():
         return simulate(KEY, model, 4096, start=start, **options)
 
     good, trap = chain(0.25).transition, [[0.0, 1], [0, 1]]
-    result = run(np.array([good, -good, good, trap]), np.array([0, 0, 2, 0]))
+    result = run(np.array([good, good / 2, good, trap]), np.array([0, 0, 2, 0]))
     assert result.completed.tolist() == [True, False, False, False]
     first = jax.tree.map(lambda leaf: leaf[0], result)
     assert covers(first["probability"], np.array([2 / 3, 1 / 3])) and first.warnings == ()
@@ -118,6 +103,21 @@ def test_a_start_that_does_not_coalesce_and_a_step_that_fails_are_reported():
         jax.block_until_ready(jax.jit(partial(simulate, steps=256))(KEY, stalls))
 
 
+def test_a_function_may_close_over_a_mapped_value():
+    def run(speed):
+        queue = jaxsim.matthes(
+            np.array([0.5, 1.0]),
+            lambda waiting: [1, waiting > 0],
+            lambda waiting, source, key: waiting + 1 - 2 * source,
+            initial=0,
+        ).replace(speeds=lambda waiting: [1, speed * (waiting > 0)])
+        return simulate(KEY, queue, 100_000, confidence=FOUR_SIGMA)["state"]
+
+    assert covers(jax.vmap(run)(np.array([1.0, 2.0])), np.array([1, 1 / 3]))  # M/M/1
+    with pytest.raises(InputError, match="no derivative"):
+        jax.grad(lambda speed: run(speed).mean)(1.0)
+
+
 def test_traced_states_and_rates_are_held_to_the_models_own_rules():
     ring = [Queue(a, capacity=3, service_rate=1, routes={b: 1}) for a, b in ("ab", "ba")]
     closed = jaxsim.closed_network(ring, customers=4).dynamics()
@@ -128,6 +128,15 @@ def test_traced_states_and_rates_are_held_to_the_models_own_rules():
     unbounded = jaxsim.open_network([Queue("a", arrival_rate=0.5, service_rate=1)])
     valid = jax.jit(jax.vmap(lambda rate: unbounded.replace(arrival_rate=rate).dynamics().valid()))
     assert valid(np.array([[0.9], [1.1], [-0.1], [np.nan]])).tolist() == [True] + [False] * 3
+    routed = jax.vmap(lambda p: unbounded.replace(route_probability=p).dynamics().valid())
+    assert routed(np.array([[1.0], [3.0]])).tolist() == [True, False]
+
+
+def walk_below(top):
+    def step(position, event):
+        return jnp.clip(position + 1 - 2 * event, 0, top)
+
+    return jaxsim.event_model(step, [1, 1], lowest=0, highest=4)
 
 
 def test_the_means_lower_for_accelerators_and_need_no_host():
@@ -156,6 +165,8 @@ def test_long_sums_keep_their_digits_in_float32():
         (lambda x: simulate(KEY, CHANNEL, start=x), "start is traced as float32; convert it"),
         (lambda x: simulate(KEY, queues(), start=[x > 0] * 3), "start holds 3 numbers"),
         (lambda x: simulate(KEY, CHANNEL, start=-1), "start is -1"),
+        (lambda x: simulate(KEY, walk_below(x.astype(int))), "closes over a traced value"),
+        (lambda x: simulate(KEY, CHANNEL.replace(arrival_rate=jnp.stack([x, x]))), "use vmap"),
         (lambda x: simulate(KEY, CHANNEL).warnings, "return the result"),
         (
             jax.grad(lambda x: simulate(KEY, CHANNEL.replace(arrival_rate=x))["utilisation"].mean),

@@ -1,7 +1,7 @@
 """Time averages and their intervals, from the sums over independent stretches of trajectories.
 
 A stretch is a batch, a replication or a run of whole cycles. Every figure is a ratio of two sums,
-and its interval is Student's on the residuals of that ratio.
+and its interval is Student's on the residuals of that ratio, corrected for their skewness.
 """
 
 from collections.abc import Iterator
@@ -22,6 +22,8 @@ _FEWEST_HITS = 20
 # Batches are cut in four to test them. Parts this correlated leave the batches at about 0.15.
 _MOST_CORRELATION = 0.5
 _DRIFT_SIGNIFICANCE = 1e-4
+# Both in standard errors. The bias is a rough figure, and tends to fall short of the true one.
+_CLEAR_CORRELATION, _MOST_BIAS = 4.5, 0.1
 
 
 def time_averages(metrics: dict[str, Metric], sums: Sums, confidence: float) -> dict[str, Estimate]:
@@ -45,27 +47,55 @@ def correlated(metrics: dict[str, Metric], parts: Sums) -> list[str]:
     """The metrics in which consecutive parts of one trajectory are far from independent."""
     found = []
     for name, above, below in _ratios(metrics, parts):
-        residual = _residuals(above, below)
-        with np.errstate(all="ignore"):
-            lagged = np.sum(residual[..., 1:] * residual[..., :-1], -1) / np.sum(residual**2, -1)
-        limit = max(_MOST_CORRELATION, 4.5 / np.sqrt(len(parts.weight)))
+        lagged = _lag_correlation(_residuals(above, below)[..., None, :])
+        limit = max(_MOST_CORRELATION, _CLEAR_CORRELATION / np.sqrt(len(parts.weight)))
         if np.any((lagged > limit) & _varies(above, below)):
             found.append(name)
     return found
 
 
-def drifting(metrics: dict[str, Metric], halves: Sums) -> list[str]:
-    """The metrics that differ between the halves, on the second axis, of the replications."""
-    flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), halves)
-    count, found = len(halves.weight), []
+def drifting(metrics: dict[str, Metric], parts: Sums, warm_up: float) -> list[str]:
+    """The metrics in which replications, with parts on the second axis, still feel their start.
+
+    Args:
+        warm_up: In lengths of a replication; infinite after a perfect start.
+    """
+    flat, found = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), parts), []
     for name, above, below in _ratios(metrics, flat):
-        residual = _residuals(above, below)
-        change = residual[..., 1::2] - residual[..., ::2]
-        limit = -special.stdtrit(count - 1, _DRIFT_SIGNIFICANCE / change[..., 0].size)
-        shifted = np.abs(change.mean(-1)) > limit * change.std(-1, ddof=1) / np.sqrt(count)
-        if np.any(shifted & _varies(above, below)):
+        residual = _residuals(above, below).reshape(*above.shape[:-1], *parts.weight.shape)
+        if np.any((_shifts(residual) | _remembers(residual, warm_up)) & _varies(above, below)):
             found.append(name)
     return found
+
+
+def _shifts(residual: Floats) -> np.ndarray:
+    """Whether the second halves of the replications differ from the first."""
+    count, half = residual.shape[-2], residual.shape[-1] // 2
+    change = residual[..., half:].sum(-1) - residual[..., :half].sum(-1)
+    limit = -special.stdtrit(count - 1, _DRIFT_SIGNIFICANCE / change[..., 0].size)
+    return np.abs(change.mean(-1)) > limit * change.std(-1, ddof=1) / np.sqrt(count)
+
+
+def _remembers(residual: Floats, warm_up: float) -> np.ndarray:
+    """Whether the chain forgets too slowly for the warm-up, which shows long before a shift does.
+
+    The correlation of consecutive parts gives the time over which an exponential memory fades. A
+    start one deviation from the mean then leaves `bias` standard errors.
+    """
+    count, parts = residual.shape[-2:]
+    lagged = _lag_correlation(residual)
+    fades = np.geomspace(1e3, 1e-3, 64)  # within one part
+    fitted = np.expm1(-fades) ** 2 / (2 * (fades + np.expm1(-fades)))
+    memory = np.interp(lagged, fitted, 1 / fades) / parts
+    bias = np.sqrt(count * memory / 2) * np.exp(-warm_up / memory)
+    return (bias > _MOST_BIAS) & (lagged > _CLEAR_CORRELATION / np.sqrt(count * (parts - 1)))
+
+
+def _lag_correlation(residual: Floats) -> Floats:
+    """Between neighbours on the last axis, pooled over the trajectories on the one before."""
+    with np.errstate(all="ignore"):
+        products = residual[..., 1:] * residual[..., :-1]
+        return products.mean((-2, -1)) / np.mean(residual**2, (-2, -1))
 
 
 def _ratios(metrics: dict[str, Metric], sums: Sums) -> Iterator[tuple[str, Floats, Floats]]:
@@ -92,15 +122,31 @@ def _varies(above: Floats, below: Floats) -> np.ndarray:
     return np.minimum(*hits) >= min(_FEWEST_HITS, 0.7 * above.shape[-1] - 1)
 
 
+def _unskewed(residual: Floats, quantile: float) -> Floats:
+    """Student's quantile, corrected for skewness as by Willink (2005).
+
+    Sums over a queue are skewed: a run that missed the long excursions is both low and steady.
+    """
+    count = residual.shape[-1]
+    with np.errstate(all="ignore"):
+        cubes = np.sum((residual / residual.std(-1, ddof=1, keepdims=True)) ** 3, -1)
+    skew = np.nan_to_num(cubes) * np.sqrt(count) / (6 * (count - 1) * max(count - 2, 1))
+    # This is (root - 1) / (2 skew), written so that it holds as the skew vanishes.
+    root = np.cbrt(1 + 6 * skew * (quantile - skew))
+    return 3 * (quantile - skew) / (root**2 + root + 1)
+
+
 def _estimate(
     metric: Metric, above: Floats, below: Floats, weight: Floats, level: float
 ) -> Estimate:
     count, span = len(weight), (np.asarray(metric.low), np.asarray(metric.high))
     with np.errstate(all="ignore"):
         mean = above.sum(-1) / below.sum(-1)
-        error = _residuals(above, below).std(-1, ddof=1) / below.mean(-1) / np.sqrt(count)
-    reach = -special.stdtrit(count - 1, (1 - level) / 2) * error
-    low, high = mean - reach, mean + reach
+        residual = _residuals(above, below)
+        error = residual.std(-1, ddof=1) / below.mean(-1) / np.sqrt(count)
+    quantile = special.stdtrit(count - 1, (1 - level) / 2)
+    low = mean - np.maximum(_unskewed(residual, -quantile), 0) * error
+    high = mean - np.minimum(_unskewed(residual, quantile), 0) * error
     if np.any(rare := ~_varies(above, below)):
         # The samplers' own interval allows for the hits that were not seen.
         averages = [np.nan_to_num(series / weight) for series in (above, below)]

@@ -24,7 +24,7 @@ class Setting(NamedTuple):
         """A failure's cause and remedy."""
         return {
             Failure.PARAMETERS: "a parameter is negative, not finite or out of range, or the model "
-            "is unstable; call without jit to see which",
+            "is unstable; call outside jit and vmap to see which",
             Failure.START: "start is outside the state space; give one of the model's states",
             Failure.COALESCENCE: 'a perfect start did not coalesce; use start="initial" '
             "(--start initial) or a state",
@@ -113,7 +113,7 @@ class Simulation(Summary):
         return tuple(found)
 
     def __repr__(self) -> str:
-        if is_traced(self):
+        if is_traced(self) or isinstance(self._diagnostics.failure, jax.ShapeDtypeStruct):
             return f"<traced time averages of {', '.join(map(repr, self))}>"
         return "\n".join([super().__repr__(), *(f"warning: {text}" for text in self.warnings)])
 

@@ -74,9 +74,10 @@ def _statistics(
     setting: Setting, metrics: dict[str, Metric], sums: Sums
 ) -> tuple[dict[str, Estimate], np.ndarray]:
     names: list[str] = []
-    if setting.schedule.method == "ergodic":
+    if (schedule := setting.schedule).method == "ergodic":
         names = correlated(metrics, jax.tree.map(lambda leaf: leaf[0], sums))
-    elif setting.schedule.method == "replication":
-        names = drifting(metrics, sums)
+    elif schedule.method == "replication":
+        warm_up = np.inf if schedule.origin == "perfect" else schedule.warm_up / schedule.length
+        names = drifting(metrics, sums, warm_up)
     estimates = time_averages(metrics, _totals(setting, sums), setting.confidence)
     return estimates, np.array([name in names for name in metrics])

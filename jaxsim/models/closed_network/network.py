@@ -16,7 +16,7 @@ from jaxsim.core.model import Method
 from jaxsim.core.pytree import is_traced, pytree, single_precision, static
 from jaxsim.core.sampler import Sampler
 from jaxsim.core.text import counted
-from jaxsim.core.validation import whole_number
+from jaxsim.core.validation import near_one, whole_number
 from jaxsim.diagrams.diagram import Diagram
 from jaxsim.diagrams.sampler import PathSampler
 from jaxsim.models.box import checked_state, in_box
@@ -59,6 +59,11 @@ class ClosedNetwork(CoupledChain):
     def validate(self) -> None:
         check_rates_and_routes(self)
         check_recurrence(self)
+
+    def is_sensible(self) -> Array:
+        origin, _, kind = self.layout.route_table
+        sums = jnp.zeros(self.layout.visitors.shape).at[origin, kind].add(self.route_probability)
+        return CoupledChain.is_sensible(self) & near_one(sums[origin, kind], len(self.layout.names))
 
     def with_value(self, parameter: str, value: Any) -> Self:
         return with_queue_rate(self, self.layout.names, parameter, value)

@@ -18,7 +18,7 @@ from jaxsim.core.model import Method
 from jaxsim.core.pytree import is_traced, pytree, single_precision, static
 from jaxsim.core.sampler import Sampler
 from jaxsim.core.text import counted
-from jaxsim.core.validation import check_rates, real_array
+from jaxsim.core.validation import check_rates, near_one, real_array
 from jaxsim.models.box import box_size, box_states
 from jaxsim.models.coupled import CoupledChain
 from jaxsim.models.open_network import unbounded
@@ -86,7 +86,9 @@ class OpenNetwork(CoupledChain):
 
     def is_sensible(self) -> Array:
         stable = unbounded.Marginals(self).valid if self.layout.unbounded else True
-        return CoupledChain.is_sensible(self) & stable
+        origin, count = self.layout.route_ends[0], len(self.layout.names)
+        sums = jnp.zeros(count).at[origin].add(self.route_probability)
+        return CoupledChain.is_sensible(self) & stable & near_one(sums, np.bincount(origin).max())
 
     def with_value(self, parameter: str, value: Any) -> Self:
         name = parameter.removeprefix("event.").removesuffix(".rate")

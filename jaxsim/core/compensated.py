@@ -1,0 +1,18 @@
+"""Running sums that keep their digits in float32."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def add_compensated(total: Any, lost: Any, term: Any) -> tuple[Any, Any]:
+    """Kahan's step, on arrays or trees of them: the new total, and what its rounding lost."""
+    term = jax.tree.map(jnp.add, term, lost)
+    new = jax.tree.map(jnp.add, total, term)
+
+    def rounding(total: Array, term: Array, new: Array) -> Array:
+        return jnp.where(jnp.isfinite(new), term - (new - total), 0)
+
+    return new, jax.tree.map(rounding, total, term, new)
