@@ -70,7 +70,7 @@ def mean_estimate(
     mean = moments.mean[0]
     floor, top = _imagined(moments, low, high, spiky)
     limits = _limits(moments.count, mean, moments.scatter[0, 0], floor, top, confidence)
-    return _estimate(
+    return plain_estimate(
         mean,
         np.maximum(limits[0], np.minimum(low, mean)),
         np.minimum(limits[1], np.maximum(high, mean)),
@@ -101,7 +101,7 @@ def ratio_estimate(
         lower = np.where(above > 0, np.maximum(lower, numerator[0] / divisor[1]), 0)
     upper = np.where(np.equal(high, 0) & (below > 0), 0, upper)
     ratio = np.where(below > 0, np.minimum(ratio, ceiling), np.nan)
-    return _estimate(ratio, lower.clip(0, ceiling), upper.clip(0, ceiling))
+    return plain_estimate(ratio, lower.clip(0, ceiling), upper.clip(0, ceiling))
 
 
 def censored_estimate(moments: Moments, confidence: float, low: Any, high: Any) -> Estimate:
@@ -113,7 +113,7 @@ def censored_estimate(moments: Moments, confidence: float, low: Any, high: Any) 
         parts = moments.mean[row], moments.scatter[row, row], moments.least[row], moments.most[row]
         return mean_estimate(Moments(moments.count, *parts), confidence, low, high)
 
-    return _estimate(moments.mean[0], np.fmax(bound(1).low, low), np.fmin(bound(2).high, high))
+    return plain_estimate(moments.mean[0], np.fmax(bound(1).low, low), np.fmin(bound(2).high, high))
 
 
 def metric_estimate(moments: Moments, metric: Metric, confidence: float) -> Estimate:
@@ -128,10 +128,11 @@ def metric_estimate(moments: Moments, metric: Metric, confidence: float) -> Esti
 
 def exact_estimate(value: Any) -> Estimate:
     """A figure with no sampling error."""
-    return _estimate(value, value, value)
+    return plain_estimate(value, value, value)
 
 
-def _estimate(*figures: Any) -> Estimate:
+def plain_estimate(*figures: Any) -> Estimate:
+    """The mean and the two limits, as floats or as arrays."""
     return Estimate(*(float(part) if np.ndim(part) == 0 else np.array(part) for part in figures))
 
 

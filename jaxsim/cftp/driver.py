@@ -18,6 +18,7 @@ from jax import Array, lax
 from jaxsim.cftp.bound import Bound
 from jaxsim.cftp.past import Trail, draw_block
 from jaxsim.cftp.pilot import cheapest_horizon
+from jaxsim.core.arrays import select_lanes
 from jaxsim.core.sampler import Options, Sampler, Samples, no_states
 from jaxsim.variates.stream import PILOT, SAMPLES, Stream, stream_of
 
@@ -90,7 +91,7 @@ class Coupling(Sampler):
             busy &= trail.reaches(lanes.horizon)
             starting = jnp.where(forwards, lanes.fresh, lanes.left == 0)
             left = jnp.where(forwards, 1, jnp.where(starting, lanes.horizon, lanes.left))
-            bounds = _select_lanes(starting, widest(trail.at(lanes.horizon)), lanes.bounds)
+            bounds = select_lanes(starting, widest(trail.at(lanes.horizon)), lanes.bounds)
             # Under a caller's vmap this body also runs for batches that have ended.
             length = jnp.min(jnp.where(busy, left, limit)) * jnp.any(busy)
 
@@ -153,9 +154,3 @@ class Coupling(Sampler):
             ),
         )
         return lax.while_loop(lambda lanes: working(lanes).any(), run_round, start).samples
-
-
-def _select_lanes(where: Array, chosen: Any, other: Any) -> Any:
-    return jax.tree.map(
-        lambda a, b: jnp.where(jnp.broadcast_to(where, a.shape), a, b), chosen, other
-    )

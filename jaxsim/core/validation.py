@@ -122,6 +122,11 @@ def near_one(sums: jax.Array, terms: int) -> jax.Array:
     return jnp.all(jnp.abs(sums - 1) <= 0.5e-4 * terms)
 
 
+def are_weights(weights: jax.Array) -> jax.Array:
+    """For traced weights or rates: whether they are finite, none negative and not all zero."""
+    return jnp.all(jnp.isfinite(weights) & (weights >= 0)) & jnp.any(weights > 0)
+
+
 def check_weights(key: str, value: Any) -> NDArray[np.float64]:
     """Weights that a draw can honour: not all zero, and none too small beside the largest."""
     weights = real_array(key, value)

@@ -8,8 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim.diagrams.graph import Graph
-from jaxsim.variates.alias import is_below
 from jaxsim.variates.stream import Stream
+from jaxsim.variates.uniform import is_taken
 
 # Stands for the log of 0. An infinity would make gradients NaN.
 _NEVER = -1e30
@@ -103,7 +103,7 @@ def draw_paths(walk: Walk, streams: Stream, layers: int) -> Array:
     def decide(carry: tuple[Array, ...]) -> tuple[Array, ...]:
         time, arc, layer, chosen = carry
         chance, onward, choice = (table.at[arc].get(mode="clip") for table in walk[:3])
-        takes = is_below(list(streams.bits(time)), jnp.abs(chance)) != jnp.signbit(chance)
+        takes = is_taken(streams.bits(time), chance)
         chosen = chosen.at[rows, layer].set(choice, mode="drop", unique_indices=True)
         return time + 1, jnp.where(takes, onward, arc + 1), layer + takes, chosen
 

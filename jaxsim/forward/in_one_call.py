@@ -27,9 +27,9 @@ def sums_in_one_call(
     whether every last cycle has ended."""
     plan, edges = plan_trajectories(model), schedule.edges
     paths = begin(root, model, plan, jnp.arange(schedule.paths, dtype=jnp.uint32), states)
-    block = min(block_size(schedule.paths, schedule.entries), int(np.diff(edges).max()))
-    if schedule.steps_home:  # short parts must not slow the way home
-        block = max(block, min(16, block_size(schedule.paths, schedule.entries)))
+    # A block need be no longer than a part, but short parts must not slow the way home.
+    useful = max(int(np.diff(edges).max()), 16 if schedule.steps_home else 1)
+    block = min(block_size(schedule.paths, schedule.entries), useful)
 
     def stretch(carried: Any, first: Array, last: Array, to_home: Array) -> tuple[Any, Sums, Array]:
         now, ends = paths._replace(carried=carried), jnp.stack([first, last])

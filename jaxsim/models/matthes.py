@@ -1,8 +1,7 @@
 """A user's own discrete-event model, with general lifetimes and state-dependent speeds."""
 
-import dataclasses
 from collections.abc import Callable, Mapping, Sequence
-from typing import Any, ClassVar, Self
+from typing import Any, ClassVar
 
 import jax
 import jax.numpy as jnp
@@ -48,14 +47,14 @@ class Matthes(ForwardOnly):
     initial: Any
     reported: tuple[tuple[str, Callable[[Any], Array]], ...] = static()
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: Any) -> Any:
         """A copy with some of the arguments of `matthes` changed."""
         names = "lifetimes", "speeds", "jump", "initial", "active"
         arguments = {name: getattr(self, name) for name in names}
         arguments["metrics"] = dict(self.reported)
         for name in changes.keys() - arguments.keys():
             raise unknown("field", name, arguments)
-        return dataclasses.replace(self, **vars(matthes(**arguments | changes)))
+        return matthes(**arguments | changes)
 
     def describe(self) -> str:
         return f"Matthes scheme of {counted(len(self.lifetimes), 'source')}"

@@ -9,7 +9,7 @@ import numpy as np
 
 from jaxsim.analysis.intervals import Moments
 from jaxsim.analysis.summary import Tally, tally
-from jaxsim.core.fields import state_fields
+from jaxsim.core.fields import named_leaves, state_fields
 from jaxsim.core.parallel import ordered_map
 from jaxsim.core.sampler import Samples
 from jaxsim.runs import hosts
@@ -82,8 +82,9 @@ class Job:
 
 def as_samples(arrays: dict[str, np.ndarray], like: Any) -> Samples:
     """A chunk's arrays as samples whose states have the structure of `like`."""
-    names = state_fields(jax.tree.map(lambda _: 0, like))
-    states = jax.tree.unflatten(jax.tree.structure(like), [arrays[name] for name in names])
+    states = jax.tree.unflatten(
+        jax.tree.structure(like), [arrays[name] for name in named_leaves(like)]
+    )
     return Samples(
         states=states, horizon=arrays["horizon"], coalesced=np.ones(len(arrays["horizon"]), bool)
     )

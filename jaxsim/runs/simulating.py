@@ -79,13 +79,13 @@ def simulate(
     schedule = checked_schedule(method, origin, steps, replications, warm_up, entries)
     setting = Setting(schedule, checked_confidence(confidence), dynamics.failure)
     progress = (lambda steps: None) if progress is None else function("progress", progress)
-    if origin == "perfect":
-        checked_options(model, None, None)
-    elif origin == "given":
+    if origin == "given":
         state = dynamics.read(start)
 
     # A user's function may close over a traced value, so the arguments alone do not tell.
     if is_transforming():
+        if origin == "perfect":  # the last chance to check a model that has values
+            checked_options(model, None, None)
         model, state = undifferentiable((model, state), _NO_DERIVATIVE)
         return _in_one_call(key, model, state, setting, bool(throw))
     states, coalesced = _starts(key, model, state, setting)

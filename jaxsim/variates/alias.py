@@ -14,6 +14,8 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxsim.core.arrays import ordered_sum, take
+from jaxsim.core.validation import are_weights
 from jaxsim.variates.stream import Stream
 
 _COLUMNS = 1 << 13
@@ -66,7 +68,7 @@ class AliasTable(NamedTuple):
             choices, tied = jax.vmap(lambda time: self._descend(stream.bits(time), 0))(times)
         else:
             word, spare = stream.bits(times)[0], 32 - (len(packed) - 1).bit_length()
-            entry = _take(packed, (word >> spare).astype(jnp.int32))
+            entry = take(packed, (word >> spare).astype(jnp.int32))
             rest, threshold = word << (32 - spare), entry << (32 - spare)
             choices = (jnp.where(rest < threshold, word, entry) >> spare).astype(jnp.int32)
             tied = rest == threshold
@@ -84,14 +86,14 @@ class AliasTable(NamedTuple):
             columns = level.threshold.shape[1]
             spare = 32 - (columns - 1).bit_length()
             column = choice * columns + (word >> spare).astype(jnp.int32)
-            rest, threshold = word & np.uint32((1 << spare) - 1), _take(level.threshold, column)
+            rest, threshold = word & np.uint32((1 << spare) - 1), take(level.threshold, column)
             keep, tied = rest < threshold, tied | (rest == threshold)
             if source:
                 stream, time, slot = source
                 more = [*stream.bits(time, slot + 1 + 2 * depth)]
                 more += stream.bits(time, slot + 2 + 2 * depth)
-                keep |= (rest == threshold) & is_below(more, _take(level.tie, column))
-            choice = _take(level.outcome, 2 * column + (~keep).astype(jnp.int32))
+                keep |= (rest == threshold) & is_below(more, take(level.tie, column))
+            choice = take(level.outcome, 2 * column + (~keep).astype(jnp.int32))
         return choice, tied
 
     def relabel(self, labels: ArrayLike) -> "AliasTable":
@@ -105,7 +107,7 @@ class AliasTable(NamedTuple):
 def alias_table(weights: Array) -> AliasTable:
     """The table for a vector of at most `MAX_OUTCOMES` weights, of any common scale."""
     weights = lax.stop_gradient(weights)
-    valid = jnp.all(jnp.isfinite(weights) & (weights >= 0)) & jnp.any(weights > 0)
+    valid = are_weights(weights)
     size = max(2, 1 << (len(weights) - 1).bit_length())
     weights = jnp.pad(rescale(jnp.where(valid, weights, 1)), (0, size - len(weights)))
     groups = weights.reshape(-1, min(size, _COLUMNS))
@@ -146,24 +148,12 @@ def is_below(words: list[Array], fraction: Array) -> Array:
     return below
 
 
-def _take(table: Array, index: Array) -> Array:
-    return table.reshape(-1).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
-
-
 def rescale(weights: Array) -> Array:
     """Moves the largest weight to about 2^24, exactly, so that tiny ones stay normal float32s."""
     mantissa, exponent = jnp.frexp(weights)
     shift = jnp.clip(exponent - jnp.frexp(weights.max())[1] + 24, -127, 24) + 127
     power = lax.bitcast_convert_type(shift.astype(jnp.int32) << 23, jnp.float32)
     return mantissa.astype(jnp.float32) * power
-
-
-def ordered_sum(values: Array) -> Array:
-    """A sum whose rounding is the same however the compiler batches it."""
-    values = jnp.pad(values, (0, (1 << (len(values) - 1).bit_length()) - len(values)))
-    while len(values) > 1:
-        values = values[: len(values) // 2] + values[len(values) // 2 :]
-    return values[0]
 
 
 def _level(groups: Array) -> _Level:

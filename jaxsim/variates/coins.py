@@ -7,6 +7,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsim.core.arrays import take
 from jaxsim.variates.alias import is_below
 from jaxsim.variates.stream import Stream
 
@@ -41,8 +42,3 @@ class Coins(NamedTuple):
             return (word < threshold) | ((word == threshold) & kept)
 
         return lax.cond(jnp.any(word == threshold), settle, lambda: word < threshold)
-
-
-def take(table: Any, index: Array) -> Array:
-    """`table[index]`, for indices that are known to be in range."""
-    return jnp.asarray(table).at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)

@@ -8,6 +8,7 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
+from jaxsim.core.validation import are_weights
 from jaxsim.variates.alias import AliasTable, alias_table, rescale
 from jaxsim.variates.inversion import binary_tree, huffman_tree, linear_tree
 from jaxsim.variates.stream import Stream
@@ -54,7 +55,7 @@ def discrete_table(method: str, weights: Array) -> tuple[Any, Array]:
     The weights may be traced. If they do not suit the method, the table is harmless but wrong.
     """
     weights = lax.stop_gradient(jnp.asarray(weights, float))
-    valid = jnp.all(jnp.isfinite(weights) & (weights >= 0)) & jnp.any(weights > 0)
+    valid = are_weights(weights)
     weights = rescale(jnp.where(valid, weights, 1))
     if method == "rejection":
         chance = jnp.where(weights == weights.max(), 1, weights / weights.max())

@@ -10,7 +10,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsim.variates.alias import ordered_sum, rescale
+from jaxsim.core.arrays import ordered_sum, to_power_of_two
+from jaxsim.variates.alias import rescale
 from jaxsim.variates.stream import Stream
 from jaxsim.variates.uniform import coin, first_accepted
 from jaxsim.variates.wide import Wide, choose
@@ -67,7 +68,7 @@ def linear_tree(weights: Array) -> SearchTree:
 def binary_tree(weights: Array) -> SearchTree:
     """Halves the range of outcomes at each comparison. The outcome rises with the uniform."""
     rounded, kept = _masses(weights)
-    leaves = Wide.floor(_padded(rounded))
+    leaves = Wide.floor(to_power_of_two(rounded))
     size = len(leaves.low)
 
     def below(sums: Wide, side: int) -> Wide:
@@ -122,7 +123,3 @@ def _masses(weights: Array) -> tuple[Array, Array]:
     weights = rescale(jnp.pad(weights, (0, max(0, 2 - len(weights)))))
     exact = weights * (2.0**62 / ordered_sum(weights))
     return jnp.where(exact > 0, jnp.maximum(exact, _LEAST_MASS), 0), exact / _LEAST_MASS
-
-
-def _padded(values: Array) -> Array:
-    return jnp.pad(values, (0, (1 << (len(values) - 1).bit_length()) - len(values)))

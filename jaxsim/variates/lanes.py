@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsim.core.arrays import select_lanes
 from jaxsim.variates.stream import Stream, stream_of
 
 
@@ -48,14 +49,11 @@ def run_lanes(
         ended &= busy
         place, taken = jnp.where(ended, row, rows), jnp.cumsum(ended, dtype=jnp.int32)
 
-        def restart(new: Array, old: Array) -> Array:
-            return jnp.where(jnp.broadcast_to(ended, old.shape), new, old)
-
         return (
             jnp.where(ended, next_row + taken - 1, row),
             jnp.any(ended & stops),
             next_row + taken[-1],
-            jax.tree.map(restart, fresh, states),
+            select_lanes(ended, fresh, states),
             jax.tree.map(lambda all, new: all.at[place].set(new, mode="drop"), results, result),
         )
 

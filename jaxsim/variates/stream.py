@@ -57,6 +57,10 @@ class Stream(NamedTuple):
         """Two uint32 words. An event that needs more than two uses further slots."""
         return threefry(self, time, slot)
 
+    def bits_by_lane(self, times: Array, slot: ArrayLike = 0) -> tuple[Array, Array]:
+        """For a stream in each lane: the words at `times`, which is `[steps, lanes]`."""
+        return threefry((self.high[None], self.low[None]), times, slot)
+
     def child(self, time: ArrayLike, slot: ArrayLike) -> "Stream":
         """An independent stream, at the price of one slot."""
         return Stream(*self.bits(time, slot))

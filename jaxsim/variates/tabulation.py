@@ -11,7 +11,8 @@ import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
-from jaxsim.variates.alias import AliasTable, alias_levels, alias_table, ordered_sum
+from jaxsim.core.arrays import ordered_sum
+from jaxsim.variates.alias import AliasTable, alias_levels, alias_table
 from jaxsim.variates.stream import Stream
 from jaxsim.variates.uniform import coin, uniform_index
 

@@ -34,6 +34,12 @@ def is_first(words: Words, first: Array, second: Array) -> Array:
     return rare == (first <= second)
 
 
+def is_taken(words: Words, chance: Array) -> Array:
+    """True with the probability `chance`; if that is negative, False with the probability of its
+    size. Storing the rarer side keeps its precision."""
+    return is_below(list(words), jnp.abs(chance)) != jnp.signbit(chance)
+
+
 def uniform(high: Array, low: Array | None = None, dtype: Any = float) -> Array:
     """A float strictly between 0 and 1. Near 0 it keeps every bit of the one or two words."""
     rest = 0.5 if low is None else (low.astype(dtype) + 0.5) * 2.0**-32

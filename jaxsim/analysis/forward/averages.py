@@ -13,7 +13,14 @@ import numpy as np
 from jax import Array
 from scipy import special
 
-from jaxsim.analysis.intervals import Estimate, Floats, Moments, mean_estimate, ratio_estimate
+from jaxsim.analysis.intervals import (
+    Estimate,
+    Floats,
+    Moments,
+    mean_estimate,
+    plain_estimate,
+    ratio_estimate,
+)
 from jaxsim.core.metric import Metric
 from jaxsim.forward.trajectories import Sums
 
@@ -157,7 +164,7 @@ def _estimate(
         low = np.where(rare, np.fmin(low, wide.low), low)
         high = np.where(rare, np.fmax(high, wide.high), high)
     figures = (np.clip(figure, *map(np.asarray, _range(metric))) for figure in (mean, low, high))
-    return Estimate(*(figure if np.ndim(figure) else float(figure) for figure in figures))
+    return plain_estimate(*figures)
 
 
 def _range(metric: Metric) -> tuple[Any, Any]:

@@ -8,6 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsim.core.arrays import take
 from jaxsim.core.errors import InputError
 from jaxsim.core.metric import Metric
 from jaxsim.core.model import Method, Model
@@ -15,9 +16,8 @@ from jaxsim.core.pytree import pytree, static
 from jaxsim.core.sampler import Options, Sampler, Samples, direct_samples
 from jaxsim.core.validation import whole_number
 from jaxsim.diagrams.diagram import Diagram
-from jaxsim.variates.alias import is_below
-from jaxsim.variates.coins import take
 from jaxsim.variates.stream import stream_of
+from jaxsim.variates.uniform import is_taken
 
 MAX_SIZE = 5000
 MAX_DIAGRAM_SIZE = 2500
@@ -86,7 +86,7 @@ class _PartitionWalk(Sampler):
         def decide(carry: tuple[Array, ...]) -> tuple[Array, ...]:
             time, part, left, counts = carry
             chance, free = take(plan, (part - 1) * (self.size + 1) + left), left >= 2 * part
-            repeats = is_below(list(streams.bits(time)), jnp.abs(chance)) != jnp.signbit(chance)
+            repeats = is_taken(streams.bits(time), chance)
             added = (free & repeats).astype(jnp.int32)
             counts = counts.at[row, part - 1].add(added, unique_indices=True)
             return time + 1, part + free.astype(jnp.int32) - added, left - part * added, counts

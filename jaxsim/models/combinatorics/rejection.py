@@ -11,9 +11,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsim.core.arrays import take
 from jaxsim.core.sampler import Options, Sampler, Samples, no_states
 from jaxsim.models.combinatorics.automaton import Automaton
-from jaxsim.variates.coins import Coins, take
+from jaxsim.variates.coins import Coins
 from jaxsim.variates.lanes import run_lanes
 from jaxsim.variates.stream import Stream, stream_of
 
@@ -163,7 +164,7 @@ class Rejection(Sampler):
 def _words(streams: Stream, time: Array) -> Array:
     """`[WORD, lanes]`: the random word of each of the next steps."""
     times = time[None] + jnp.arange(WORD, dtype=jnp.int32)[:, None]
-    return Stream(streams.high[None], streams.low[None]).bits(times)[0]
+    return streams.bits_by_lane(times)[0]
 
 
 def _mask(flags: Array) -> Array:

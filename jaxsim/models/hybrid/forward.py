@@ -13,6 +13,7 @@ import numpy as np
 from jax import Array
 
 from jaxsim.core.dynamics import Dynamics, Visit
+from jaxsim.core.validation import are_weights
 from jaxsim.models.hybrid import cache
 from jaxsim.models.hybrid.cache_bounds import is_sensible, relaxation
 from jaxsim.models.hybrid.integrators import INTEGRATORS
@@ -112,8 +113,7 @@ class RuleDynamics(_Hybrid):
 
     def valid(self) -> Array:
         finite = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(self.model)]
-        rates = self.event_rates()
-        return jnp.all(jnp.stack(finite)) & jnp.all(rates >= 0) & jnp.any(rates > 0)
+        return jnp.all(jnp.stack(finite)) & are_weights(self.event_rates())
 
     def event_rates(self) -> Array:
         return jnp.asarray(self.model.rates)

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsim.core.arrays import take
 from jaxsim.models.open_network.terms import CANDIDATE, UNLIMITED, WHOLE, Table, Term
 
 
@@ -30,7 +31,7 @@ class Indexed:
 
     def read(self, state: Array, address: Array) -> Array:
         """One coordinate."""
-        return state.at[address].get(mode="promise_in_bounds", wrap_negative_indices=False)
+        return take(state, address)
 
     def add(self, state: Array, addresses: list[Array], changes: list[Array]) -> Array:
         """The state with some coordinates changed."""
@@ -52,11 +53,7 @@ class Kernel:
         def entry(column: np.ndarray) -> Array:
             if np.all(column == column[0]):
                 return jnp.asarray(column[0])
-            return (
-                jnp.asarray(column)
-                .at[event]
-                .get(mode="promise_in_bounds", wrap_negative_indices=False)
-            )
+            return take(column, event)
 
         terms = self.table.terms._replace(place=self.storage.address(self.table.terms.place))
         columns = zip(*(field.T for field in terms), strict=True)
@@ -129,11 +126,7 @@ class Kernel:
             rank = term.offset  # the first ranks are 0, 1, 2, ...: all that an overflow list needs
             if self.table.terms.span.any():
                 place = term.offset + jnp.minimum(length, term.span)
-                rank = (
-                    jnp.asarray(self.ranks)
-                    .at[place]
-                    .get(mode="promise_in_bounds", wrap_negative_indices=False)
-                )
+                rank = take(self.ranks, place)
             wins = (term.role == CANDIDATE) & (length < term.room) & (rank < best)
             chosen, best = jnp.where(wins, index, chosen), jnp.where(wins, rank, best)
         return chosen, row.blocks & (chosen < 0)

@@ -34,6 +34,13 @@ def printing_error(xp: Any, rows: Any) -> Any:
     return 0.999 * _PRINTED * xp.count_nonzero(rows, axis=-1) * printed
 
 
+def rounded_from_one(xp: Any, initial: Any) -> Any:
+    """Whether rounding explains what a vector's sum misses of 1. Only one that looks printed loses
+    a small mass at zero, but any may lose an excess."""
+    total = initial.sum()
+    return xp.abs(total - 1) < printing_error(xp, xp.where(total > 1, initial.round(4), initial))
+
+
 def from_matrix(initial: Any, generator: Any) -> Representation:
     """A Markovian representation, with what rounding did to its sums undone."""
     initial, generator = _arrays(initial, generator)
@@ -134,9 +141,7 @@ def _probabilities(initial: Floats) -> Floats:
     drawable = (initial == 0) | (initial >= SMALLEST_SHARE)
     require("initial", initial, drawable, f"use 0, or a probability from {SMALLEST_SHARE:g} to 1")
     total = initial.sum()
-    # Only a vector that looks printed loses a small mass at zero, but any may lose an excess.
-    rounding = printing_error(np, initial.round(4) if total > 1 else initial)
-    if sums_to_one(initial.tolist()) or abs(total - 1) < rounding:
+    if sums_to_one(initial.tolist()) or rounded_from_one(np, initial):
         return initial / total
     if total == 0:
         raise InputError("initial has no positive entry; give it at least one")

@@ -1,6 +1,5 @@
 """The phase-type model, and its constructor."""
 
-import dataclasses
 from functools import cached_property
 from typing import Any, ClassVar, Self
 
@@ -59,12 +58,12 @@ class PhaseType(Model):
     forms: dict[str, Any]
     source: tuple[Any, Any]
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: Any) -> Any:
         """A copy with a new `initial` or `generator`, whose forms are searched for afresh."""
         fields = {"initial": self.initial, "generator": self.generator}
         for name in changes.keys() - fields.keys():
             raise unknown("field", name, fields)
-        return dataclasses.replace(self, **vars(phase_type(**fields | changes)))
+        return phase_type(**fields | changes)
 
     def __repr__(self) -> str:
         return f"PhaseType(initial={self.initial!r}, generator={self.generator!r})"

@@ -51,8 +51,9 @@ def traced_transitions(rates: Array, time: Array) -> Array:
 
 def _short_step(xp: Any, rates: Any, jumps: Any) -> Any:
     matrix = identity = xp.eye(len(rates), dtype=rates.dtype)
+    uniformised = identity + rates
     for term in range(_TERMS, 0, -1):
-        matrix = identity + (identity + rates) @ matrix * (jumps / term)
+        matrix = identity + uniformised @ matrix * (jumps / term)
     return _stochastic(matrix)
 
 

@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsim.models.phase_type.checking import check_shapes, printing_error
+from jaxsim.models.phase_type.checking import check_shapes, printing_error, rounded_from_one
 from jaxsim.variates.phase_type.chain import Chain
 
 
@@ -15,10 +15,9 @@ def mended(initial: Array, generator: Array) -> tuple[Array, Array]:
     check_shapes(initial, generator)
     excess, total = lax.stop_gradient((generator.sum(axis=1), initial.sum()))
     excess = jnp.where((excess > 0) & (excess < printing_error(jnp, generator)), excess, 0)
-    rounded = jnp.abs(total - 1) < printing_error(
-        jnp, jnp.where(total > 1, initial.round(4), initial)
+    return initial / jnp.where(rounded_from_one(jnp, initial), total, 1), generator - jnp.diag(
+        excess
     )
-    return initial / jnp.where(rounded, total, 1), generator - jnp.diag(excess)
 
 
 def as_chain(initial: Array, generator: Array) -> Chain:

@@ -12,8 +12,9 @@ import numpy as np
 from jax import Array, lax
 from scipy import sparse
 
+from jaxsim.core.arrays import take
 from jaxsim.models.rna.landscape import Landscape, listed
-from jaxsim.variates.coins import Coins, take
+from jaxsim.variates.coins import Coins
 from jaxsim.variates.stream import Stream
 
 _DEGREE_BITS = 10
@@ -76,7 +77,7 @@ class Tabulated(Jumps):
             own = plan.coins.toss(column, second, lambda: streams.child(time, _TIE))
             return take(plan.onward, 2 * column + own.astype(jnp.int32)), state
 
-        words = Stream(streams.high[None], streams.low[None]).bits(times, _CHOICE)
+        words = streams.bits_by_lane(times, _CHOICE)
         states, visited = lax.scan(jump, states, (times, *words))
         return states, take(plan.wait, visited)
 
@@ -125,8 +126,8 @@ class OnDemand(Jumps):
         return np.frombuffer(structure.encode(), np.uint8)
 
     def run(self, plan: Any, streams: Stream, times: Array, states: Array) -> tuple[Array, Array]:
-        wide = Stream(streams.high[None], streams.low[None])
-        words = jnp.stack([*wide.bits(times, _CHOICE), *wide.bits(times, _TIE)], -1)
+        pairs = (streams.bits_by_lane(times, slot) for slot in (_CHOICE, _TIE))
+        words = jnp.stack([word for pair in pairs for word in pair], -1)
         # Always float32, as the callback's thread does not see a scoped x64 setting.
         waits = jax.ShapeDtypeStruct(times.shape, jnp.float32)
         shapes = jax.ShapeDtypeStruct(states.shape, states.dtype), waits

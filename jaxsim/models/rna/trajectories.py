@@ -6,6 +6,8 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsim.core.arrays import ordered_sum
+from jaxsim.core.compensated import add_compensated
 from jaxsim.core.sampler import Options, Sampler, Samples
 from jaxsim.models.rna.jumps import Jumps
 from jaxsim.variates.lanes import run_lanes
@@ -62,18 +64,15 @@ class Trajectories(Sampler):
         def advance(streams: Stream, lanes: _Lanes) -> _Lanes:
             times = lanes.step[None] + jnp.arange(_BLOCK, dtype=jnp.int32)[:, None]
             state, means = self.jumps.run(plan, streams, times, lanes.state)
-            draws = unit_exponential(Stream(streams.high[None], streams.low[None]).bits(times))
+            draws = unit_exponential(streams.bits_by_lane(times))
             waits = jnp.where(times < limit, means.astype(float) * draws, 0)
-            while len(waits) > 1:  # the same rounding however many lanes there are
-                waits = waits[: len(waits) // 2] + waits[len(waits) // 2 :]
-            added = waits[0] + lanes.rounding
-            time = lanes.time + added
+            time, rounding = add_compensated(lanes.time, lanes.rounding, ordered_sum(waits))
             return _Lanes(
                 state,
                 jnp.minimum(lanes.step + _BLOCK, limit),
                 lanes.jumps + jnp.sum(means > 0, 0, dtype=jnp.int32),
                 time,
-                added - (time - lanes.time),
+                rounding,
                 (state == target).reshape(-1, len(time)).all(0),
             )
 

@@ -1,0 +1,34 @@
+"""Array operations in the forms that these kernels need: unchecked, or exactly repeatable."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+
+def take(table: Any, index: Array) -> Array:
+    """An entry of the flattened table, for indices that are known to be in range."""
+    flat = jnp.asarray(table).reshape(-1)
+    return flat.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
+
+
+def select_lanes(where: Array, chosen: Any, other: Any) -> Any:
+    """`jnp.where` on every leaf, with one flag for each lane on the last axis."""
+    return jax.tree.map(
+        lambda a, b: jnp.where(jnp.broadcast_to(where, a.shape), a, b), chosen, other
+    )
+
+
+def to_power_of_two(values: Array) -> Array:
+    """With zeros added along the first axis, up to a power of two."""
+    missing = (1 << (len(values) - 1).bit_length()) - len(values)
+    return jnp.pad(values, [(0, missing)] + [(0, 0)] * (values.ndim - 1))
+
+
+def ordered_sum(values: Array) -> Array:
+    """A sum along the first axis, whose rounding is the same however the compiler batches it."""
+    values = to_power_of_two(values)
+    while len(values) > 1:
+        values = values[: len(values) // 2] + values[len(values) // 2 :]
+    return values[0]
