@@ -16,22 +16,35 @@ from jaxsim.variates.stream import STREAM_VERSION
 from tests.laws import CONFIGS, ROOT
 
 STORED = ROOT / "tests" / "stored"
-GOLDEN = json.loads((STORED / "golden.json").read_text())
+CASES_FILE = STORED / "golden.json"
+GOLDEN = json.loads(CASES_FILE.read_text())
 
 
-def draw(case):
-    model = jaxsim.load(CONFIGS / case["file"], case.get("set"))
-    samples = jaxsim.sample(jax.random.key(2026), model, 4, first=10**9, method=case["method"])
-    return [np.asarray(leaf, float).tolist() for leaf in jax.tree.leaves(samples.states)]
+def figures(case):
+    """What the case's call gives today, as nested lists."""
+    folder = CONFIGS if (CONFIGS / case["file"]).exists() else STORED / "models"
+    model, key = jaxsim.load(folder / case["file"], case.get("set")), jax.random.key(2026)
+    if case.get("call") == "simulate":
+        result = jaxsim.simulate(key, model, 4096, method=case["method"])
+        found = [result.steps, *(estimate.mean for estimate in list(result.values())[:2])]
+    elif case.get("call") == "trajectories":
+        result = jaxsim.trajectories(key, model, 20.0, points=5)
+        found = [result.states, result.lower, result.upper]
+    else:
+        found = jaxsim.sample(key, model, 4, first=10**9, method=case["method"]).states
+    return [np.asarray(leaf, float).tolist() for leaf in jax.tree.leaves(found)]
 
 
-@pytest.mark.parametrize(
-    "case", GOLDEN["cases"], ids=lambda case: f"{case['file']} {case['method']}"
-)
+def label(case):
+    return " ".join(case[key] for key in ("call", "file", "method") if key in case)
+
+
+@pytest.mark.parametrize("case", GOLDEN["cases"], ids=label)
 def test_golden_samples(case):
     assert GOLDEN["stream_version"] == STREAM_VERSION
-    for drawn, golden in zip(draw(case), case["states"], strict=True):
-        np.testing.assert_allclose(drawn, golden, rtol=0, atol=2e-3)  # whole numbers match exactly
+    tolerance = 2e-3 if case["file"] == "squirrel.toml" else 1e-4  # whole numbers match exactly
+    for found, golden in zip(figures(case), case["states"], strict=True):
+        np.testing.assert_allclose(found, golden, rtol=0, atol=tolerance)
 
 
 def test_a_version_1_folder_opens_and_extends(command, tmp_path):
