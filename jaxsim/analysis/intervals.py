@@ -77,31 +77,35 @@ def mean_estimate(
     )
 
 
-def ratio_estimate(
-    moments: Moments, confidence: float, low: Any, high: Any, ceiling: float, spiky: bool = False
-) -> Estimate:
-    """The ratio of the two series' means, neither negative; the first lies in `low..high`."""
-    count, (above, below), scatter = moments.count, moments.mean, moments.scatter
-    floor, top = _imagined(moments, low, high, spiky)
+def ratio_estimate(moments: Moments, metric: Metric, confidence: float) -> Estimate:
+    """The ratio of the means of a metric's two series, neither of which is negative."""
+    count, (numerator, denominator), scatter = moments.count, moments.mean, moments.scatter
+    floor, top = _imagined(moments, np.asarray(metric.low), np.asarray(metric.high), metric.spiky)
+    largest = np.maximum(moments.most[1], 0 if metric.per_high is None else metric.per_high)
     with np.errstate(all="ignore"):
-        ratio = above / below
-        # To first order the ratio is the mean of ratio + (numerator - ratio * denominator) / below.
+        ratio = numerator / denominator
+        # To first order the ratio is the mean of ratio + (value - ratio * per) / denominator.
         residual = scatter[0, 0] - 2 * ratio * scatter[0, 1] + ratio**2 * scatter[1, 1]
-        least = np.minimum(floor / below, ratio + (floor - ratio * moments.most[1]) / below)
-        most = np.maximum(top / below, ratio + (top - ratio * moments.least[1]) / below)
-        lower, upper = _limits(count, ratio, residual.clip(0) / below**2, least, most, confidence)
-        # That fails when the denominator is itself uncertain, so its own limits then widen these.
-        strict = (1 + confidence) / 2
-        numerator = _limits(count, above, scatter[0, 0], floor, top, strict)
-        divisor = _limits(count, below, scatter[1, 1], 0 * below, 2 * moments.most[1], strict)
-        shaky = ~(divisor[0] > 0.8 * below)
-        lower = np.where(shaky, np.nan_to_num(numerator[0] / divisor[1], posinf=0), lower)
-        upper = np.where(shaky, np.where(below > 0, numerator[1] / divisor[0], np.inf), upper)
+        least = np.minimum(floor, numerator + floor - ratio * largest) / denominator
+        most = np.maximum(top, numerator + top - ratio * moments.least[1]) / denominator
+        spread = residual.clip(0) / denominator**2
+        lower, upper = _limits(count, ratio, spread, least, most, confidence)
+
+        # That fails when the denominator is itself uncertain. The limits of the two parts serve.
+        strict, unseen = (1 + confidence) / 2, largest
+        if metric.per_high is None:
+            unseen = 2 * largest
+        value = _limits(count, numerator, scatter[0, 0], floor, top, strict)
+        per = _limits(count, denominator, scatter[1, 1], 0 * denominator, unseen, strict)
+        uncertain, lowest = ~(per[0] > 0.8 * denominator), value[0] / per[1]
+        lower = np.where(uncertain, np.nan_to_num(lowest, posinf=0), lower)
+        upper = np.where(uncertain, np.where(per[0] > 0, value[1] / per[0], np.inf), upper)
         # A numerator that is seldom above zero is skewed in a way that the residual hides.
-        lower = np.where(above > 0, np.maximum(lower, numerator[0] / divisor[1]), 0)
-    upper = np.where(np.equal(high, 0) & (below > 0), 0, upper)
-    ratio = np.where(below > 0, np.minimum(ratio, ceiling), np.nan)
-    return plain_estimate(ratio, lower.clip(0, ceiling), upper.clip(0, ceiling))
+        lower = np.where(numerator > 0, np.maximum(lower, lowest), 0)
+    upper = np.where(np.equal(metric.high, 0) & (denominator > 0), 0, upper)
+    ratio = np.where(denominator > 0, np.minimum(ratio, metric.ceiling), np.nan)
+    lower, upper = np.fmin(lower, ratio), np.fmax(upper, ratio)
+    return plain_estimate(ratio, lower.clip(0, metric.ceiling), upper.clip(0, metric.ceiling))
 
 
 def censored_estimate(moments: Moments, confidence: float, low: Any, high: Any) -> Estimate:
@@ -123,7 +127,7 @@ def metric_estimate(moments: Moments, metric: Metric, confidence: float) -> Esti
         return censored_estimate(moments, confidence, *span)
     if metric.per is None:
         return mean_estimate(moments, confidence, *span, metric.spiky)
-    return ratio_estimate(moments, confidence, *span, metric.ceiling, metric.spiky)
+    return ratio_estimate(moments, metric, confidence)
 
 
 def exact_estimate(value: Any) -> Estimate:

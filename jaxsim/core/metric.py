@@ -20,6 +20,7 @@ class Metric:
         value: A number or an array, from one state.
         low, high: The range of `value`. It keeps intervals valid when hits are rare.
         per: The denominator, never negative, with the shape of `value`.
+        per_high: The most that `per` can be, if one rare state may carry much of its mean.
         ceiling: The largest value that the ratio can take.
         labels: One name for each entry of a vector `value`.
         spiky: Whether a value near `high` can occur with no sign of it among the usual ones, as
@@ -36,6 +37,7 @@ class Metric:
     labels: tuple[str, ...] = ()
     spiky: bool = False
     censored: tuple[Callable[[Any], Array], ...] = ()
+    per_high: ArrayLike | None = None
 
     @property
     def series(self) -> list[Callable[[Any], Array]]:
@@ -44,7 +46,7 @@ class Metric:
 
 
 jax.tree_util.register_dataclass(
-    Metric, ("low", "high"), ("value", "per", "ceiling", "labels", "spiky", "censored")
+    Metric, ("low", "high", "per_high"), ("value", "per", "ceiling", "labels", "spiky", "censored")
 )
 
 

@@ -17,6 +17,7 @@ class Flows(NamedTuple):
     blocked: Array  # of those, the ones that must be repeated
     offered: Array  # customers who try to enter
     lost: Array  # of those, the ones who are turned away for good
+    completed: Any  # services that are not repeated
 
 
 def queue_metrics(
@@ -39,11 +40,17 @@ def queue_metrics(
         def flow(name: str) -> Callable[[Array], Array]:
             return lambda state: getattr(flows(state), name)
 
-        return metric(flow(part), getattr(most, part), per=flow(whole), ceiling=1, spiky=True)
+        return metric(
+            flow(part),
+            getattr(most, part),
+            per=flow(whole),
+            per_high=getattr(most, whole),
+            ceiling=1,
+            spiky=True,
+        )
 
     def throughput(state: Array) -> Array:
-        now = flows(state)
-        return jnp.maximum(now.served - now.blocked, 0)
+        return flows(state).completed
 
     metrics = {
         "queue_length": metric(length, highest),
@@ -51,7 +58,7 @@ def queue_metrics(
             lambda state: busy(state).astype(float) / servers, layout.working_servers / servers
         ),
         "throughput": metric(throughput, most.served, spiky=True),
-        "response_time": metric(length, highest, per=throughput),
+        "response_time": metric(length, highest, per=throughput, per_high=most.served),
         "loss_probability": share("lost", "offered"),
     }
     return metrics | ({"blocking_probability": share("blocked", "served")} if blocks else {})

@@ -1,10 +1,14 @@
+import jax
 import numpy as np
 import pytest
 from hypothesis import given
 from hypothesis import strategies as st
 from scipy import stats
 
-from jaxsim.analysis.intervals import Moments, mean_estimate, ratio_estimate
+import jaxsim
+from jaxsim.analysis.intervals import Moments, mean_estimate, metric_estimate, ratio_estimate
+from jaxsim.core.metric import Metric
+from tests.networks import single_queue
 
 RUNS = 4000
 #: Four standard errors of a coverage of 95% measured over RUNS runs.
@@ -28,7 +32,7 @@ def test_common_events_are_covered_near_the_nominal_level():
     moments = Moments.of(lengths, lengths > 0)
     # The imagined observation makes the interval slightly conservative at any finite size.
     assert 0.95 - SLACK < coverage(mean_estimate(moments, 0.95, 0, 10**6), 4) < 0.97
-    ratio = ratio_estimate(moments, 0.95, 0, 10**6, np.inf)
+    ratio = ratio_estimate(moments, Metric(abs, 0, 10**6, abs), 0.95)
     assert 0.95 - SLACK < coverage(ratio, 5) < 0.97
 
 
@@ -38,7 +42,7 @@ def test_rare_events_are_covered_at_least_as_often(chance):
     lengths = (random.random((RUNS, 200)) < chance) * random.geometric(0.5, (RUNS, 200))
     moments = Moments.of(lengths, lengths > 0)
     assert coverage(mean_estimate(moments, 0.95, 0, 50), 2 * chance) > 0.95 - SLACK
-    assert coverage(ratio_estimate(moments, 0.95, 0, 50, np.inf), 2) > 0.95 - SLACK
+    assert coverage(ratio_estimate(moments, Metric(abs, 0, 50, abs), 0.95), 2) > 0.95 - SLACK
 
 
 def test_without_variation_or_range_nothing_is_claimed():
@@ -59,3 +63,45 @@ def test_a_rate_that_is_rarely_huge_is_covered_given_its_range():
     assert (
         coverage(mean_estimate(Moments.of(rates), 0.95, 0, 200, spiky=True), 0.4495) > 0.95 - SLACK
     )
+
+
+def coverages(model, n):
+    """For each metric, how often the intervals of n states from the solved law hold its mean."""
+    exact = jaxsim.solve(model)
+    rows = np.random.default_rng(0).choice(len(exact.states), (RUNS, n), p=exact.probabilities)
+    found = {}
+    for name, metric in model.metrics().items():
+        values = [np.asarray(jax.vmap(part)(exact.states), float) for part in metric.series]
+        moments = Moments.of(*(np.moveaxis(each[rows], 1, -1) for each in values))
+        estimate = metric_estimate(moments, metric, 0.95)
+        assert not np.any((estimate.low > estimate.mean) | (estimate.high < estimate.mean))
+        truth = exact[name].mean
+        held = (estimate.low <= truth * (1 + 1e-6)) & (truth * (1 - 1e-6) <= estimate.high)
+        found[name] = held.mean(axis=0).min()
+    return found
+
+
+@pytest.mark.parametrize("n", [1, 2, 5, 10, 30, 100])
+def test_ratios_of_few_samples_are_covered(n):
+    found = coverages(single_queue(8, 0.6), n)
+    assert min(found["response_time"], found["loss_probability"]) > 0.95 - SLACK
+
+
+@pytest.mark.parametrize("n", [10, 100, 1000])
+def test_flows_that_a_rare_state_carries_are_covered(n):
+    queues = [
+        jaxsim.Queue("a", service_rate=100.0, routes={"b": 0.999, "c": 0.001}),
+        jaxsim.Queue("b", capacity=1, service_rate=0.2, routes={"a": 1.0}),
+        jaxsim.Queue("c", service_rate=0.3, routes={"a": 1.0}),
+    ]
+    found = coverages(jaxsim.closed_network(queues, {"x": 2}), n)
+    flows = [name for name in found if name.endswith(("throughput", "time", "probability"))]
+    assert len(flows) == 6
+    assert {name: found[name] for name in flows if found[name] <= 0.95 - SLACK} == {}
+
+
+@given(st.lists(st.tuples(st.integers(0, 8), st.floats(0, 5)), min_size=1), st.booleans())
+def test_an_interval_holds_its_own_estimate(pairs, spiky):
+    metric = Metric(abs, 0, 8, abs, spiky=spiky, per_high=5 if spiky else None)
+    estimate = ratio_estimate(Moments.of(*np.transpose(pairs)), metric, 0.95)
+    assert np.isnan(estimate.mean) or estimate.low <= estimate.mean <= estimate.high

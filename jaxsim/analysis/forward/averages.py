@@ -5,6 +5,7 @@ and its interval is Student's on the residuals of that ratio, corrected for thei
 """
 
 from collections.abc import Iterator
+from dataclasses import replace
 from typing import Any
 
 import jax
@@ -157,10 +158,12 @@ def _estimate(
     if np.any(rare := ~_varies(above, below)):
         # The samplers' own interval allows for the hits that were not seen.
         averages = [np.nan_to_num(series / weight) for series in (above, below)]
+        # An average over a stretch comes nowhere near the peak rate of one state.
+        averaged = replace(metric, spiky=False, per_high=None)
         if metric.per is None:
             wide = mean_estimate(Moments.of(averages[0]), level, *span)
         else:
-            wide = ratio_estimate(Moments.of(*averages), level, *span, metric.ceiling)
+            wide = ratio_estimate(Moments.of(*averages), averaged, level)
         low = np.where(rare, np.fmin(low, wide.low), low)
         high = np.where(rare, np.fmax(high, wide.high), high)
     figures = (np.clip(figure, *map(np.asarray, _range(metric))) for figure in (mean, low, high))

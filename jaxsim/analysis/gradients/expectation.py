@@ -85,12 +85,8 @@ def resolve_metric(model: Model, metric: Any, state: Any) -> Metric:
     def part(value: Any) -> Any:
         return value and (lambda state: value(state).ravel()[entry])
 
-    low, high = (
-        jnp.ravel(end)[entry % jnp.size(end)] for end in map(jnp.asarray, (whole.low, whole.high))
-    )
-    return dataclasses.replace(
-        whole, value=part(whole.value), per=part(whole.per), low=low, high=high, labels=()
-    )
+    ranged = jax.tree.map(lambda end: jnp.ravel(jnp.asarray(end))[entry % jnp.size(end)], whole)
+    return dataclasses.replace(ranged, value=part(whole.value), per=part(whole.per), labels=())
 
 
 def _evaluate(jaxpr: Any, constants: list[Any], state: Any) -> Array:

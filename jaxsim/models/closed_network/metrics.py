@@ -33,14 +33,16 @@ def closed_metrics(layout: Layout, route_rate: Array, sync_rate: Array) -> dict[
         ready = jnp.all(lengths[None] >= takes, axis=1)
         overflows = jnp.any(lengths[None] - takes + gives > layout.room[None], axis=1)
         stuck = full[destination] & (origin != destination)
-        return served(servers, ready), served(servers * stuck, ready & overflows)
+        return served(servers * ~stuck, ready & ~overflows), served(
+            servers * stuck, ready & overflows
+        )
 
     def flows(state: Array) -> Flows:
-        ended, blocked = (part.sum(axis=1) for part in attempts(state))
-        return Flows(ended, blocked, ended - blocked, jnp.zeros_like(ended))
+        done, blocked = (part.sum(axis=1) for part in attempts(state))
+        return Flows(done + blocked, blocked, done, jnp.zeros_like(done), done)
 
     def class_throughput(state: Array) -> Array:
-        return jnp.maximum(jnp.subtract(*attempts(state)), 0)
+        return attempts(state)[0]
 
     peak = served(jnp.asarray(layout.working_servers[origin]), jnp.ones(len(layout.syncs)))
     total = peak.sum(axis=1)
@@ -50,7 +52,7 @@ def closed_metrics(layout: Layout, route_rate: Array, sync_rate: Array) -> dict[
         length=lambda state: state.reshape(shape).sum(axis=1),
         busy=lambda state: busy(state).sum(axis=1),
         flows=flows,
-        most=Flows(total, total * layout.binds.any(), total, 0 * total),
+        most=Flows(total, total * layout.binds.any(), total, 0 * total, total),
         blocks=True,
     )
     if layout.classes:
@@ -58,9 +60,9 @@ def closed_metrics(layout: Layout, route_rate: Array, sync_rate: Array) -> dict[
         most = np.minimum(layout.visitors, layout.room[:, None])
         metrics |= {
             "class_queue_length": Metric(lambda state: state, 0, most, labels=labels),
-            "class_throughput": Metric(class_throughput, 0, peak, labels=labels),
+            "class_throughput": Metric(class_throughput, 0, peak, labels=labels, spiky=True),
             "class_response_time": Metric(
-                lambda state: state, 0, most, class_throughput, labels=labels
+                lambda state: state, 0, most, class_throughput, labels=labels, per_high=peak
             ),
         }
     return metrics

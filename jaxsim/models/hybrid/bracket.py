@@ -12,7 +12,7 @@ from jaxsim.cftp.driver import Coupling
 from jaxsim.cftp.score import Scored
 from jaxsim.core.derivatives import Sensitive, along
 from jaxsim.core.sampler import Sampler
-from jaxsim.models.hybrid.integrators import INTEGRATORS
+from jaxsim.models.hybrid.integrators import INTEGRATORS, Field
 from jaxsim.variates.stream import Stream
 
 # The two sides' derivatives may differ by this many epsilons, per relative change of a parameter.
@@ -101,9 +101,19 @@ class Bracket(Bound):
 
     def advance(self, bounds: Sides, events: Stay) -> Sides:
         def step(sides: Sides, stay: Stay) -> tuple[Sides, None]:
-            return self.flow(self.leap(sides, stay.mark), stay), None
+            return self.stay(sides, stay), None
 
         return lax.scan(step, bounds, events)[0]
+
+    def stay(self, sides: Sides, stay: Stay) -> Sides:
+        """Every lane's jump and flow."""
+        return self.flow(self.leap(sides, stay.mark), stay)
+
+    def integrate(
+        self, field: Field, fluid: Array, duration: Array, tolerance: Array
+    ) -> tuple[Array, Array]:
+        """The levels and their derivatives after a flow, and the error of each."""
+        return INTEGRATORS[self.model.integrator](field, fluid, duration, tolerance)
 
     def leap(self, sides: Sides, marks: Any) -> Sides:
         """Every lane's jump."""
@@ -133,9 +143,7 @@ class Bracket(Bound):
         tolerances *= jnp.broadcast_to(tolerance, tolerances.shape)
         duration = jnp.broadcast_to(stay.duration, tolerance.shape)
         with jax.numpy_rank_promotion("allow"):
-            fluid, error = INTEGRATORS[self.model.integrator](
-                field, sides.fluid, duration, tolerances
-            )
+            fluid, error = self.integrate(field, sides.fluid, duration, tolerances)
         outward = jnp.repeat(jnp.array([-1.0, 1.0]), len(sides.mode) // 2)
         fluid = fluid.at[0].add(_first_axis(outward, error[0]) * error[0])
         confine = jax.vmap(self.confine, in_axes=(None, -1), out_axes=-1)

@@ -61,7 +61,9 @@ class _Progress(NamedTuple):
     error: Array
 
 
-def by_rk4(field: Field, y: Array, duration: Array, tolerance: Array) -> tuple[Array, Array]:
+def by_rk4(
+    field: Field, y: Array, duration: Array, tolerance: Array, after_step: Field = lambda y: y
+) -> tuple[Array, Array]:
     """Runge-Kutta steps, each checked against two half steps and extrapolated from them."""
 
     def rise(y: Array, slope: Array, size: Array) -> Array:
@@ -82,7 +84,7 @@ def by_rk4(field: Field, y: Array, duration: Array, tolerance: Array) -> tuple[A
             steps=now.steps + 1,
             left=now.left - jnp.where(accepted, size, 0),
             size=size * jnp.clip(0.85 * lax.rsqrt(jnp.sqrt(excess)), 0.2, 4),
-            y=jnp.where(accepted, now.y + (halves + (halves - whole) / 15), now.y),
+            y=jnp.where(accepted, after_step(now.y + (halves + (halves - whole) / 15)), now.y),
             error=now.error + jnp.where(accepted, gap, 0),
         )
 

@@ -9,12 +9,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsim.core.arrays import select_lanes
 from jaxsim.core.errors import InputError
 from jaxsim.core.model import NoGradientError
 from jaxsim.core.pytree import Constant, pytree
 from jaxsim.core.thresholds import has_threshold
 from jaxsim.models.box import box_states
 from jaxsim.models.hybrid.bracket import Bracket, Sides, Stay
+from jaxsim.models.hybrid.integrators import Field, by_rk4
 from jaxsim.variates.alias import SLOTS, alias_table
 from jaxsim.variates.stream import Stream
 from jaxsim.variates.uniform import unit_exponential
@@ -148,6 +150,31 @@ class RuleBracket(Bracket):
 
     def confine(self, model: Any, fluid: Array) -> Array:
         return self.rules.confine(fluid)
+
+    def stay(self, sides: Sides, stay: Stay) -> Sides:
+        """A derivative jumps where its fluid meets a limit or a kink. If that happens inside the
+        bracket, no longer past makes the sides agree, so once they have agreed they share one."""
+        after = super().stay(sides, stay)
+        if self.directions is None:
+            return after
+        agreed = jax.vmap(self.coalesced, in_axes=-1)(sides)
+        own = after.fluid[1:]
+        shared = jnp.broadcast_to(own.mean(axis=1, keepdims=True), own.shape)
+        return after._replace(fluid=after.fluid.at[1:].set(select_lanes(agreed, shared, own)))
+
+    def integrate(
+        self, field: Field, fluid: Array, duration: Array, tolerance: Array
+    ) -> tuple[Array, Array]:
+        if self.directions is None or self.rules.fluids[0].size == 1:
+            return super().integrate(field, fluid, duration, tolerance)
+        # One of several fluids can reach a limit and leave it within a stay. Its derivative must
+        # restart from 0 there, which odeint offers no way to do.
+        low, high = (np.asarray(end)[..., None] for end in self.rules.fluids)
+
+        def restart(fluid: Array) -> Array:
+            return fluid.at[1:].multiply((fluid[0] > low) & (fluid[0] < high))
+
+        return by_rk4(field, fluid, duration, tolerance, restart)
 
     def flow(self, sides: Sides, stay: Stay) -> Sides:
         if self.rules.flow is None:

@@ -51,17 +51,23 @@ def event_metrics(layout: Layout, rates: Array, loops: Array) -> dict[str, Metri
     def busy(state: Array) -> Array:
         return jnp.minimum(length(state), layout.working_servers)
 
+    def turned_away(state: Array) -> Array:
+        _, fires, changes = outcomes(state)
+        entered = changes * (direct | candidate)
+        unplaced = first_choice * (entered.sum(axis=1, keepdims=True) == 0)
+        return (fires | outside) * (direct * (amount - changes) + unplaced)
+
     def flows(state: Array) -> Flows:
         ready, fires, changes = outcomes(state)
-        tries, entered = fires | outside, changes * (direct | candidate)
-        unplaced = first_choice * (entered.sum(axis=1, keepdims=True) == 0)
-        lost = tries * (direct * (amount - changes) + unplaced)
+        entered = changes * (direct | candidate)
+        lost = turned_away(state) * (state[terms.place] + amount > terms.room)
         ended = by_queue(ready * served * amount) + loops * busy(state)
         return Flows(
             ended,
             by_queue((ready & ~fires) * served * amount),
             by_queue(entered + lost),
             by_queue(lost),
+            by_queue(fires * served * amount) + loops * busy(state),
         )
 
     def taken(state: Array, role: int) -> Array:
@@ -70,7 +76,7 @@ def event_metrics(layout: Layout, rates: Array, loops: Array) -> dict[str, Metri
     def departures(state: Array) -> Array:
         now = flows(state)
         unserved = taken(state, roles.ABANDONED) + taken(state, roles.REMOVED)
-        return jnp.maximum(now.served - now.blocked, 0) + unserved
+        return now.completed + unserved
 
     blocks = table.blocks[:, None] | np.any(
         direct & (terms.high < roles.UNLIMITED), axis=1, keepdims=True
@@ -81,6 +87,7 @@ def event_metrics(layout: Layout, rates: Array, loops: Array) -> dict[str, Metri
         blocked=by_queue(served * amount * blocks),
         offered=by_queue((direct | candidate) * amount),
         lost=by_queue(losable),
+        completed=None,
     )
     stuck = bool(np.any(served & blocks))
     metrics = queue_metrics(
@@ -92,7 +99,12 @@ def event_metrics(layout: Layout, rates: Array, loops: Array) -> dict[str, Metri
         most=most,
         blocks=stuck,
     )
-    metrics["response_time"] = dataclasses.replace(metrics["response_time"], per=departures)
+    metrics["response_time"] = dataclasses.replace(
+        metrics["response_time"],
+        per=departures,
+        per_high=most.served
+        + by_queue(amount * np.isin(terms.role, (roles.ABANDONED, roles.REMOVED))),
+    )
     if np.any(abandons := terms.role == roles.ABANDONED):
         metrics["abandonment_probability"] = Metric(
             lambda state: taken(state, roles.ABANDONED),
@@ -104,6 +116,9 @@ def event_metrics(layout: Layout, rates: Array, loops: Array) -> dict[str, Metri
         )
     arrivals = by_queue(arriving * amount).sum()
     metrics["network_loss"] = Metric(
-        lambda state: flows(state).lost.sum() / arrivals, 0, most.lost.sum() / arrivals, spiky=True
+        lambda state: by_queue(turned_away(state)).sum() / arrivals,
+        0,
+        most.lost.sum() / arrivals,
+        spiky=True,
     )
     return metrics

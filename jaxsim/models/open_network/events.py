@@ -12,11 +12,10 @@ from jaxsim.core.pytree import is_traced
 from jaxsim.core.validation import check_rates, positive_number, real_array, require, whole_number
 from jaxsim.models.open_network import terms as roles
 from jaxsim.models.open_network.phases import phase_events
-from jaxsim.models.open_network.terms import UNLIMITED, Elementary, Term
+from jaxsim.models.open_network.terms import MAX_TERMS, UNLIMITED, Elementary, Term
 from jaxsim.models.queues import MAX_CAPACITY, queue_tokens
 
 MAX_EVENTS = 1 << 17
-MAX_TERMS = 64
 
 Names = str | Sequence[str] | Mapping[str, int]
 
@@ -80,7 +79,7 @@ class Library:
         self.events: list[Elementary] = []
         self.labels: list[str] = []  # for each elementary event, the event that it came from
         self.ranks = list(range(MAX_TERMS))
-        self.phases: dict[int, int] = {}  # queue to its number of phases
+        self.phases: dict[int, tuple[float, ...]] = {}  # queue to the law of its first phase
 
     def add(self, event: Event, position: int) -> None:
         """Checks one of the user's events and expands it."""
@@ -194,7 +193,7 @@ class Library:
 
     def _index_endings(self, event: Event, queues: list[int]) -> list[Ending]:
         tables = self._index_tables(event, queues)
-        ranks = np.unique(np.concatenate(tables), return_inverse=True)[1]
+        ranks = _ranks(np.concatenate(tables))
         offsets = len(self.ranks) + np.cumsum([0, *map(len, tables)])
         self.ranks += ranks.tolist()
         candidates = [
@@ -224,7 +223,7 @@ class Library:
             raise InputError("weights or index must have one entry for each queue in to")
         if event.index is None:
             weights = [
-                positive_number("weights", w)
+                positive_number("weights", str(w) if isinstance(w, np.float32) else w)
                 for w in ([1] * len(queues) if given is None else given)
             ]
             return [(length + 1) * weight for length, weight in zip(lengths, weights, strict=True)]
@@ -239,6 +238,14 @@ class Library:
                 f"index[{position}]", table, rising, "an index must never fall as its queue grows"
             )
         return tables
+
+
+def _ranks(indices: np.ndarray) -> np.ndarray:
+    """The place of each index in order. Two that differ by rounding alone, such as 3 * 0.1 and
+    0.3, share a place."""
+    values, places = np.unique(indices, return_inverse=True)
+    distinct = ~np.isclose(values[1:], values[:-1], rtol=1e-14, atol=0)
+    return np.append(0, np.cumsum(distinct))[places]
 
 
 def _size(event: Event) -> int:

@@ -12,7 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxsim.core.arrays import take
-from jaxsim.models.open_network.terms import CANDIDATE, UNLIMITED, WHOLE, Table, Term
+from jaxsim.models.open_network.terms import CANDIDATE, MAX_TERMS, UNLIMITED, WHOLE, Table, Term
 
 
 class Row(NamedTuple):
@@ -124,7 +124,7 @@ class Kernel:
         for index in np.flatnonzero(self.chooses).tolist():
             term, length = row.terms[index], lengths[index]
             rank = term.offset  # the first ranks are 0, 1, 2, ...: all that an overflow list needs
-            if self.table.terms.span.any():
+            if self.table.terms.offset.max() >= MAX_TERMS:
                 place = term.offset + jnp.minimum(length, term.span)
                 rank = take(self.ranks, place)
             wins = (term.role == CANDIDATE) & (length < term.room) & (rank < best)

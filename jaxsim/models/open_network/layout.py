@@ -40,7 +40,7 @@ class Layout:
     labels: tuple[str, ...]  # which of the user's events each came from
     rate_names: tuple[str, ...]  # which of the user's events each rate belongs to
     ranks: Constant  # the tables of index routing
-    phases: tuple[tuple[int, int], ...]  # a queue with phase-type service, and its phases
+    phases: tuple[tuple[int, tuple[float, ...]], ...]  # a queue, and the law of its first phase
 
     def __hash__(self) -> int:
         return hash((self.names, self.capacity, self.servers, len(self.events)))
@@ -53,7 +53,9 @@ class Layout:
     @cached_property
     def highest(self) -> NDArray[np.int32]:
         """The state with every queue full, and every server in its last phase."""
-        return np.array([*self.capacity, *(count - 1 for _, count in self.phases)], np.int32)
+        return np.array(
+            [*self.capacity, *(len(initial) - 1 for _, initial in self.phases)], np.int32
+        )
 
     @cached_property
     def working_servers(self) -> NDArray[np.int32]:
@@ -101,4 +103,34 @@ class Layout:
         for event in self.events:
             minus = event.minus if event.minus < 0 else first + event.minus
             events.append(event._replace(plus=first + event.plus, minus=minus))
+        for place, (queue, initial) in enumerate(self.phases, len(self.names)):
+            variants = [_restarting(event, queue, place, initial) for event in events]
+            events = [each[0] for each in variants] + [e for each in variants for e in each[1:]]
         return terms.tabulate(events, self.highest)
+
+
+def _restarting(
+    event: Elementary, queue: int, place: int, initial: tuple[float, ...]
+) -> list[Elementary]:
+    """The event's variants in which whoever follows a removed customer starts in a fresh phase."""
+    taking = [
+        term
+        for term in event.terms
+        if term.place == queue and term.role in (terms.SERVED, terms.REMOVED)
+    ]
+    if not taking or any(term.place == place for term in event.terms):
+        return [event]
+    variants = []
+    if taking[0].role == terms.REMOVED:
+        others = tuple(term for term in event.terms if term != taking[0])
+        variants.append(event._replace(terms=(*others, taking[0]._replace(low=2))))
+        event = event._replace(terms=(*others, taking[0]._replace(high=1)))
+    for new in np.flatnonzero(initial).tolist():
+        resets = [Term(place, change=new - old, low=old, high=old) for old in range(len(initial))]
+        if new == 0:  # a change stops at 0
+            resets = [Term(place, change=1 - len(initial))]
+        variants += [
+            event._replace(terms=(*event.terms, reset), share=event.share * initial[new])
+            for reset in resets
+        ]
+    return variants

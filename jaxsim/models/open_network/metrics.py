@@ -29,6 +29,7 @@ def network_metrics(layout: Layout, arrival_rate: Array, route_rate: Array) -> d
             served=none.at[origin].add(along),
             blocked=none.at[origin].add(refused * blocks),
             offered=arrival_rate.at[destination].add(along * enters - refused * blocks),
+            completed=none.at[origin].add(along * ~(enters & full[destination] & blocks)),
             lost=(arrival_rate * full).at[destination].add(refused * ~blocks),
         )
 

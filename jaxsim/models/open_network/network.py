@@ -119,7 +119,10 @@ class OpenNetwork(CoupledChain):
             ]
         reason = "every event keeps states in order, so the empty and the full network bound all"
         pair = Method("monotone", True, reason)
-        if layout.events and not (orderly := monotone(layout.table)[-len(layout.events) :]).all():
+        if (
+            layout.events
+            and not (orderly := monotone(layout.table)[len(layout.moves.flow) :]).all()
+        ):
             pair = Method("monotone", False, f"{layout.labels[np.argmin(orderly)]} is not monotone")
         envelope = Method("envelope", True, "a box encloses every state, but may never close")
         return box_methods(pair, envelope, self.state_count())

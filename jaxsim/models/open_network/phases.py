@@ -10,8 +10,9 @@ from typing import Any
 import numpy as np
 
 from jaxsim.core.errors import InputError
-from jaxsim.core.validation import check_rates, real_array, require, sums_to_one
+from jaxsim.core.validation import check_rates, real_array, require
 from jaxsim.models.open_network.terms import PHASE, SERVED, UNLIMITED, Elementary, Term
+from jaxsim.models.phase_type.checking import from_matrix
 from jaxsim.models.queues import OUTSIDE, resolve_routes
 
 MAX_PHASES = 64
@@ -30,7 +31,7 @@ def phase_events(
     if any(library.capacity[other] == UNLIMITED for other in routes if other != OUTSIDE):
         raise InputError("routes: no bound is valid for an unbounded destination; set a capacity")
     place, blocks = len(library.capacity) + len(library.phases), event.when_full == "block"
-    library.phases[queue] = len(initial)
+    library.phases[queue] = tuple(initial.tolist())
     busy, leaving = Term(queue, low=1), Term(queue, SERVED, -1, 1)
 
     def phase(old: int, new: int) -> Term:
@@ -72,22 +73,10 @@ def _law(event: Any) -> tuple[np.ndarray, np.ndarray, np.ndarray]:
         generator = real_array("generator", event.generator)
         if generator.ndim != 2 or not 1 <= len(generator) == generator.shape[1] <= MAX_PHASES:
             raise InputError(f"generator must be a square matrix of 1 to {MAX_PHASES} rows")
-    size = len(generator)
-    initial = np.eye(size)[0] if event.initial is None else check_rates("initial", event.initial)
-    if initial.shape != (size,) or not sums_to_one(initial.tolist()):
-        raise InputError(f"initial must hold {size} probabilities that sum to 1")
-    jumps = check_rates("generator", np.where(np.eye(size), 0, generator))
-    exits, scale = -generator.sum(axis=1), np.abs(np.diag(generator))
-    require(
-        "generator row",
-        exits,
-        np.isfinite(exits) & (exits >= -1e-3 * scale),
-        "its rate of ending must not be negative",
-    )
-    exits = np.where(exits > 1e-12 * scale, exits, 0)
-    reach = np.linalg.matrix_power(np.eye(size) + (jumps > 0), size) @ (exits > 0)
-    if not np.all(reach > 0):
-        raise InputError(
-            f"a service never ends from phase {np.argmin(reach > 0)}; give it a way out"
-        )
-    return initial / initial.sum(), jumps, exits
+    first = np.eye(len(generator))[0] if event.initial is None else event.initial
+    law = from_matrix(first, generator)
+    if law.initial.sum() < 1 - 1e-12:
+        raise InputError("initial must sum to 1, since a service cannot take no time")
+    rates = -np.diag(law.generator)
+    exits = np.where(law.exits > 1e-12 * rates, law.exits, 0)
+    return law.initial, law.generator + np.diag(rates), exits

@@ -7,6 +7,7 @@ import numpy as np
 
 #: The capacity of an unbounded queue, and the end of a guard that has none.
 UNLIMITED = 1 << 30
+MAX_TERMS = 64
 
 # What a term's change means. Only CANDIDATE and WHOLE affect the transition; the metrics need all.
 PHASE, SERVED, ABANDONED, REMOVED, ENTERS, WHOLE, CANDIDATE = range(7)

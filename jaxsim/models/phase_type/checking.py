@@ -15,6 +15,8 @@ FORMS = ("hyper-erlang", "cf1", "monocyclic")
 # Half a unit in the fourth decimal, which is where fitting tools cut their output.
 _PRINTED = 0.5e-4
 _SINGLE_PRECISION = 1e-6
+# A row may exceed 0 by this share of its diagonal, as when rates are cut to four digits.
+_ROUNDED_SHARE = 1e-3
 
 
 def check_shapes(initial: Any, generator: Any) -> None:
@@ -34,9 +36,14 @@ def printing_error(xp: Any, rows: Any) -> Any:
     return 0.999 * _PRINTED * xp.count_nonzero(rows, axis=-1) * printed
 
 
+def allowed_excess(xp: Any, generator: Any) -> Any:
+    """How far above 0 rounding may have left the sum of each row."""
+    return xp.maximum(printing_error(xp, generator), -_ROUNDED_SHARE * xp.diag(generator))
+
+
 def rounded_from_one(xp: Any, initial: Any) -> Any:
-    """Whether rounding explains what a vector's sum misses of 1. Only one that looks printed loses
-    a small mass at zero, but any may lose an excess."""
+    """Whether rounding explains what a vector's sum misses of 1. A sum above 1 always can be
+    rounding. One below is a mass at zero, unless every entry stops at four decimals."""
     total = initial.sum()
     return xp.abs(total - 1) < printing_error(xp, xp.where(total > 1, initial.round(4), initial))
 
@@ -53,8 +60,7 @@ def from_matrix(initial: Any, generator: Any) -> Representation:
     check_rates("the size of generator", moves + np.diag(rates))
 
     excess = moves.sum(axis=1) - rates
-    rounding = printing_error(np, generator)
-    for row in np.flatnonzero(excess > np.maximum(rounding, _SINGLE_PRECISION * rates))[:1]:
+    for row in np.flatnonzero(excess > allowed_excess(np, generator))[:1]:
         raise InputError(
             f"generator[{row}] sums to {excess[row]:.6g}; a row must sum to 0 or less, so set "
             f"generator[{row}][{row}] to {-moves[row].sum():.10g} or below"

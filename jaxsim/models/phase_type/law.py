@@ -126,11 +126,11 @@ class PhaseType(Model):
 
     def cdf(self, time: Any) -> Any:
         """The chance of absorption by `time`, a number or an array."""
-        return self._occupancy(time)[..., -1].clip(0, 1)
+        return _clipped(self._occupancy(time)[..., -1], 1)
 
     def pdf(self, time: Any) -> Any:
         """The density at `time`, leaving out any mass at zero."""
-        return (self._occupancy(time)[..., :-1] @ self._exits()).clip(0)
+        return _clipped((self._occupancy(time)[..., :-1] * self._exits()).sum(-1))
 
     def _occupancy(self, time: Any) -> Any:
         """The chance of each phase, then of absorption, which so keeps its digits when small."""
@@ -138,7 +138,7 @@ class PhaseType(Model):
         xp: Any = jnp if tracing else np
         time = jnp.asarray(time, float) if tracing else real_array("time", time)
         rates = xp.pad(xp.column_stack([self.generator, self._exits()]), ((0, 1), (0, 0)))
-        start = xp.append(self.initial, xp.maximum(1 - self.initial.sum(), 0))
+        start = xp.append(self.initial, _clipped(1 - self.initial.sum()))
         # Nothing is left by then, and a longer time would only overflow.
         longest = 1e3 * xp.linalg.solve(-self.generator, xp.ones(len(start) - 1)).max()
         spans = xp.where(time < 0, 0, xp.minimum(time, longest)).ravel()
@@ -243,6 +243,13 @@ def phase_type(
         return _searched(checking.from_form(form, initial, rates, lengths, feedback))
     read = checking.from_matrix_exponential if matrix_exponential else checking.from_matrix
     return _searched(read(initial, generator))
+
+
+def _clipped(values: Any, high: float = np.inf) -> Any:
+    """Removes rounding outside 0 to `high`. A plain clip would halve the derivative at an end."""
+    if not is_traced(values):
+        return values.clip(0, high)
+    return values + jax.lax.stop_gradient(values.clip(0, high) - values)
 
 
 def _searched(law: Representation) -> PhaseType:

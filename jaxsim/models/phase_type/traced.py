@@ -6,7 +6,7 @@ from typing import Any
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsim.models.phase_type.checking import check_shapes, printing_error, rounded_from_one
+from jaxsim.models.phase_type.checking import allowed_excess, check_shapes, rounded_from_one
 from jaxsim.variates.phase_type.chain import Chain
 
 
@@ -14,7 +14,7 @@ def mended(initial: Array, generator: Array) -> tuple[Array, Array]:
     """Without what rounding to four decimals did to the sums. Derivatives are left as they are."""
     check_shapes(initial, generator)
     excess, total = lax.stop_gradient((generator.sum(axis=1), initial.sum()))
-    excess = jnp.where((excess > 0) & (excess < printing_error(jnp, generator)), excess, 0)
+    excess = jnp.where((excess > 0) & (excess <= allowed_excess(jnp, generator)), excess, 0)
     return initial / jnp.where(rounded_from_one(jnp, initial), total, 1), generator - jnp.diag(
         excess
     )

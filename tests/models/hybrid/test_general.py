@@ -6,7 +6,7 @@ from scipy import linalg, stats
 
 import jaxsim
 from jaxsim.models.hybrid import integrators
-from tests.laws import CONFIGS, KEY, SIGNIFICANCE, assert_lowers, chi_square
+from tests.laws import CONFIGS, FOUR_SIGMA, KEY, SIGNIFICANCE, assert_lowers, chi_square, covers
 
 pytestmark = pytest.mark.usefixtures("x64")
 
@@ -119,3 +119,55 @@ def test_a_threshold_in_a_jump_has_no_path_derivative():
 
     with pytest.raises(jaxsim.InputError, match="threshold"):
         jax.grad(level)(1.0)
+
+
+def test_the_gradient_of_a_fluid_that_rests_at_its_limits():
+    def mean_level(drain):
+        """A buffer of size 1, filled at 2 - drain or emptied at drain, each for a mean time 1."""
+        rate = 1 / drain - 1 / (2 - drain)  # of the exponential density inside
+        inside = np.expm1(rate) / rate * (1 / drain + 1 / (2 - drain))
+        moment = (np.exp(rate) / rate - np.expm1(rate) / rate**2) * (1 / drain + 1 / (2 - drain))
+        return (moment + np.exp(rate)) / (1 + inside + np.exp(rate))
+
+    buffer = jaxsim.hybrid_model(
+        lambda tap, level, p: 2.0 * tap - p["drain"],
+        switch,
+        [1.0, 1.0],
+        modes=(0, 1),
+        fluids=(0, 1),
+        parameters={"drain": 1.1},
+        monotone=True,
+    )
+    found = jaxsim.sweep(
+        KEY, buffer, "drain", [1.1], "fluid", 20_000, max_horizon=512, confidence=FOUR_SIGMA
+    )
+    slope = (mean_level(1.1 + 1e-6) - mean_level(1.1 - 1e-6)) / 2e-6
+    assert slope == pytest.approx(-0.3390, abs=1e-4)
+    assert covers(found.gradient, slope)
+
+
+@pytest.mark.slow
+def test_the_gradient_of_a_fluid_that_leaves_its_limit_within_a_stay():
+    def drift(tap, levels, p):
+        return jnp.stack([2.0 * (tap - levels[0]), 8 * (levels[0] - p["drain"])])
+
+    tanks = jaxsim.hybrid_model(
+        drift,
+        switch,
+        [1.0, 1.0],
+        modes=(0, 1),
+        fluids=([0, 0], [1, 1]),
+        parameters={"drain": 0.6},
+        monotone=True,
+    )
+
+    def second(state):
+        return state.fluid[1]
+
+    n, options = 8000, {"max_horizon": 512}
+    found = jaxsim.sweep(KEY, tanks, "drain", [0.6], second, n, confidence=FOUR_SIGMA, **options)
+    ends = [
+        jaxsim.sample(KEY, tanks.replace(parameters={"drain": drain}), n, **options).states.fluid
+        for drain in (0.59, 0.61)
+    ]
+    assert covers(found.gradient, np.mean(ends[1][:, 1] - ends[0][:, 1]) / 0.02)

@@ -204,3 +204,19 @@ def test_a_changed_law_never_keeps_its_old_forms(example):
     assert_allclose(faster.forms["cheapest"].rate, 2 * example.forms["cheapest"].rate)
     with pytest.raises(InputError, match="changed after the search"):
         jaxsim.check(dataclasses.replace(example, generator=2 * example.generator))
+
+
+@pytest.mark.parametrize(
+    ("initial", "generator"),
+    [
+        ([1, 0], [[-1000.0, 1000.5], [0, -2]]),  # a row cut to four digits
+        ([1, 0], [[-0.0100, 0.0100 + 4e-6], [0, -2]]),
+        ([0.3333, 0.3333, 0.3333], [[-0.03, 0.0151, 0.015], [0, -1, 0], [0, 0, -2]]),
+        ([0.5, 0.5], [[-1, -1e-16], [0, -2]]),
+    ],
+)
+def test_a_service_and_a_law_accept_the_same_matrices(initial, generator):
+    law = jaxsim.phase_type(initial, generator)
+    service = jaxsim.Event("phase_service", origin="a", initial=initial, generator=generator)
+    network = jaxsim.open_network([jaxsim.Queue("a", capacity=1, arrival_rate=1)], [service])
+    assert jaxsim.solve(network)["response_time"].mean == pytest.approx([law.moment(1)])

@@ -1,4 +1,5 @@
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import linalg
@@ -66,3 +67,13 @@ def test_four_decimals_are_mended_as_on_the_host():
     with jax.numpy_rank_promotion("raise"):
         traced = jax.jit(draw)(initial, generator)
         np.testing.assert_allclose(traced, draw(initial, generator), rtol=1e-5)
+
+
+def test_derivatives_are_whole_at_the_ends_of_a_range():
+    erlang = jaxsim.phase_type([1, 0], [[-3, 3], [0, -3]])
+    assert jax.grad(erlang.pdf)(0.0) == pytest.approx(9)
+
+    def chance(start):  # of 1 - start exp(-2)
+        return jaxsim.phase_type(start[None], [[-2.0]]).cdf(1.0)
+
+    assert jax.grad(chance)(jnp.ones(())) == pytest.approx(-np.exp(-2), rel=1e-4)
