@@ -4,7 +4,7 @@ import itertools
 from collections.abc import Callable, Iterator
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
+from typing import Any, Protocol, runtime_checkable
 
 import jax
 import numpy as np
@@ -42,6 +42,14 @@ class Counterexample:
         )
         subject = "" if self.event is None else f"event {self.event} "
         return f"{subject}{self.problem}: {'; '.join(moves)}"
+
+
+@runtime_checkable
+class Checkable(Protocol):
+    """A model made of a user's functions, which may not be what they are claimed to be."""
+
+    def counterexample(self) -> Counterexample | None:
+        """An event that breaks an assumption of the samplers, if a search finds one."""
 
 
 @dataclass(frozen=True)

@@ -1,65 +1,64 @@
 """Coupling from the past (Propp and Wilson 1996) over persistent lanes.
 
 A lane works on one sample at a time. On reaching time 0 it either records the sample and takes
-the next index, or doubles its horizon. No lane waits for a slower one, shapes are fixed, and the
-loop never returns to the host.
+the next index, or doubles its horizon. No lane waits for a slower one, and shapes are fixed.
 
 The same compiled loop runs the pilot, when the first horizon is given as 0. Forward and backward
 coupling times have one law, so a pilot lane never starts again: it applies one more block each
 round until it coalesces. A bound whose blocks cannot be taken out of order doubles from one block.
 """
 
-from typing import Any, NamedTuple
+from typing import Generic, NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsim.cftp.bound import Bound
-from jaxsim.cftp.past import Trail, draw_block
+from jaxsim.cftp.bound import Enclosure
+from jaxsim.cftp.kernel import BlockKernel
+from jaxsim.cftp.past import Trail
 from jaxsim.cftp.pilot import cheapest_horizon
 from jaxsim.core.arrays import select_lanes
-from jaxsim.core.sampler import Options, Sampler, Samples, no_states
+from jaxsim.core.sampler import Options, Sampler, Samples, Shapes, no_states
 from jaxsim.variates.stream import PILOT, SAMPLES, Stream, stream_of
 
 
-class _Lanes(NamedTuple):
+class _Lanes(NamedTuple, Generic[Enclosure]):
     row: Array  # the output row in progress; a lane past the last row is idle
     horizon: Array  # in blocks
     left: Array  # blocks until time 0; a lane with none left is about to start again
     fresh: Array  # whether this is the sample's first attempt
-    bounds: Any  # lanes last, so that one vector instruction serves many lanes
+    bounds: Enclosure  # lanes last, so that one vector instruction serves many lanes
     trail: Trail
     next_row: Array
     failed: Array
     samples: Samples
 
 
-class Coupling(Sampler):
-    """The perfect sampler for a bound."""
+class Coupling(Sampler[Array]):
+    """The perfect sampler that runs a kernel. Its plan is the first horizon, in blocks."""
 
-    def __init__(self, bound: Bound) -> None:
-        self.bound = bound
-        self.chunk = bound.lanes * bound.turns
-        self.pilots = bound.pilots
+    def __init__(self, kernel: BlockKernel) -> None:
+        self.kernel, tuning = kernel, kernel.tuning
+        self.chunk, self.pilots = tuning.lanes * tuning.samples_per_lane, tuning.pilots
 
     def blocks(self, options: Options) -> tuple[int, int]:
         """The events in a block, and the most blocks in a horizon."""
-        max_horizon = options.max_horizon or self.bound.max_horizon
-        size = min(self.bound.block, max_horizon)
+        max_horizon = options.max_horizon or self.kernel.tuning.max_horizon
+        size = min(self.kernel.tuning.block, max_horizon)
         return size, max_horizon // size
 
-    def state_shape(self) -> Any:
-        bound, stream = self.bound, Stream(jnp.uint32(0), jnp.uint32(0))
-        return jax.eval_shape(lambda: bound.state(bound.widest(bound.present(stream))))
+    def state_shape(self) -> Shapes:
+        return jax.eval_shape(self.kernel.bound.state, self._bound_shape())
 
     def lane_sizes(self) -> tuple[int, int]:
-        bound, stream = self.bound, Stream(jnp.uint32(0), jnp.uint32(0))
-        leaves = jax.tree.leaves(jax.eval_shape(lambda: bound.widest(bound.present(stream))))
+        size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self._bound_shape()))
         # A step's temporaries are a few copies of the bound, and an event is a few words.
-        return bound.lanes, 8 * sum(
-            leaf.size * leaf.dtype.itemsize for leaf in leaves
-        ) + 64 * bound.block
+        return self.kernel.tuning.lanes, 8 * size + 64 * self.kernel.tuning.block
+
+    def _bound_shape(self) -> Shapes:
+        kernel, stream = self.kernel, Stream(jnp.uint32(0), jnp.uint32(0))
+        return jax.eval_shape(lambda: kernel.bound.widest(kernel.past.path_at_zero(stream)))
 
     def plan_from_pilot(self, pilot: Samples, options: Options) -> Array:
         size, limit = self.blocks(options)
@@ -70,24 +69,25 @@ class Coupling(Sampler):
     def draw(
         self, root: Array, plan: Array, first: Array, count: Array, rows: int, options: Options
     ) -> Samples:
-        bound, first_horizon = self.bound, jnp.maximum(plan, 1)
-        purpose, forwards = jnp.where(plan == 0, PILOT, SAMPLES), (plan == 0) & bound.pilot_forwards
+        kernel, past, bound = self.kernel, self.kernel.past, self.kernel.bound
+        first_horizon, purpose = jnp.maximum(plan, 1), jnp.where(plan == 0, PILOT, SAMPLES)
+        forwards = (plan == 0) & kernel.tuning.pilot_forwards
         size, limit = self.blocks(options)
-        width = min(options.lanes or bound.lanes, rows, Trail.most_lanes(bound, limit))
+        width = min(options.lanes or kernel.tuning.lanes, rows, Trail.most_lanes(past, limit))
         widest = jax.vmap(bound.widest, out_axes=-1, axis_size=width)
         state_of = jax.vmap(bound.state, in_axes=-1)
 
         def working(lanes: _Lanes) -> Array:
-            return (lanes.row < count) & bound.valid() & ~(lanes.failed & options.stop_on_failure)
+            return (lanes.row < count) & past.valid & ~(lanes.failed & options.stop_on_failure)
 
         def run_round(lanes: _Lanes) -> _Lanes:
             """Runs until some lane reaches time 0. Horizons share a factor, so many do at once."""
             busy = working(lanes)
             streams = stream_of(root, first + lanes.row.astype(jnp.uint32), purpose)
             # A lane with much past to grow sits out a few rounds, so that the others need not wait.
-            trail = lanes.trail.restart(bound, streams, lanes.fresh)
+            trail = lanes.trail.restart(past, streams, lanes.fresh)
             wanted = jnp.minimum(lanes.horizon, trail.known + first_horizon) * busy
-            trail = trail.extend(bound, streams, wanted, size)
+            trail = kernel.extend(trail, streams, wanted, size)
             busy &= trail.reaches(lanes.horizon)
             starting = jnp.where(forwards, lanes.fresh, lanes.left == 0)
             left = jnp.where(forwards, 1, jnp.where(starting, lanes.horizon, lanes.left))
@@ -95,12 +95,8 @@ class Coupling(Sampler):
             # Under a caller's vmap this body also runs for batches that have ended.
             length = jnp.min(jnp.where(busy, left, limit)) * jnp.any(busy)
 
-            def run_block(done: Array, bounds: Any) -> Any:
-                block = jnp.where(forwards, lanes.horizon - 1, left - 1 - done) * busy
-                _, events = draw_block(bound, streams, block, size, trail.at(block))
-                return bound.advance(bounds, events)
-
-            bounds = lax.fori_loop(jnp.int32(0), length, run_block, bounds)
+            oldest = (jnp.where(forwards, lanes.horizon, left) - 1) * busy
+            bounds = kernel.run(bounds, streams, trail, oldest, length, size)
             return settle(
                 lanes._replace(left=(left - length) * busy, bounds=bounds, trail=trail), busy
             )
@@ -137,7 +133,7 @@ class Coupling(Sampler):
             )
 
         row = jnp.arange(width, dtype=jnp.int32)
-        trail = Trail.empty(bound, stream_of(root, row), limit)
+        trail = Trail.empty(past, stream_of(root, row), limit)
         start = _Lanes(
             row=row,
             horizon=jnp.full_like(row, first_horizon),

@@ -1,78 +1,75 @@
-"""Adds the score of the events that a sample used to any bound.
+"""Adds the score of the events that a sample used to any kernel.
 
 The horizon at which a sample coalesces is a stopping time of its backward events, so
 `E[f(state) * score]`, with the score summed over that horizon, is the derivative of `E[f(state)]`.
 """
 
 from collections.abc import Callable
-from typing import Any
+from dataclasses import replace
+from typing import Generic
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsim.cftp.bound import Bound, Wrapper
-from jaxsim.cftp.bounds import EventBound
-from jaxsim.core.derivatives import Sensitive, along, frozen
-from jaxsim.core.model import EventChain
-from jaxsim.variates.stream import Stream
+from jaxsim.cftp.bound import Bound, Enclosure, Event
+from jaxsim.cftp.kernel import BlockKernel
+from jaxsim.cftp.past import TableEvents
+from jaxsim.core.derivatives import ScoredSample
 
 
-class Scored(Wrapper):
-    """`inner`, whose states become `Sensitive`. `score(event)` has one entry per direction."""
+class Scored(Bound[tuple[Enclosure, Array], Event, ScoredSample], Generic[Enclosure, Event]):
+    """The bound of `inner`, beside the sum of `score(event)`, which has an entry per direction."""
 
-    def __init__(self, inner: Bound, score: Callable[[Any], Array], directions: int) -> None:
-        super().__init__(inner)
-        self.score, self.directions = score, directions
+    steps_all_lanes = True
 
-    def widest(self, path: Any) -> tuple[Any, Array]:
-        return self.inner.widest(path), jnp.zeros(self.directions)
+    def __init__(self, inner: BlockKernel, score: Callable[[Event], Array], count: int) -> None:
+        self.inner, self.score, self.count = inner, score, count
 
-    def advance(self, bounds: tuple[Any, Array], events: Any) -> tuple[Any, Array]:
+    def widest(self, path: object) -> tuple[Enclosure, Array]:
+        return self.inner.bound.widest(path), jnp.zeros(self.count)
+
+    def step(self, bound: tuple[Enclosure, Array], event: Event) -> tuple[Enclosure, Array]:
+        return self.apply(bound, jax.tree.map(lambda leaf: leaf[None], event))
+
+    def apply(self, bounds: tuple[Enclosure, Array], events: Event) -> tuple[Enclosure, Array]:
         scores = jax.vmap(jax.vmap(self.score))(events).sum(axis=0).T
-        return self.inner.advance(bounds[0], self.applied(events)), bounds[1] + scores
+        return self.inner.apply(bounds[0], events), bounds[1] + scores
 
-    def applied(self, events: Any) -> Any:
-        """The events as `inner` takes them."""
-        return events
+    def coalesced(self, bound: tuple[Enclosure, Array]) -> Array:
+        return self.inner.bound.coalesced(bound[0])
 
-    def coalesced(self, bound: tuple[Any, Array]) -> Array:
-        return self.inner.coalesced(bound[0])
+    def broken(self, bound: tuple[Enclosure, Array]) -> Array:
+        return self.inner.bound.broken(bound[0])
 
-    def broken(self, bound: tuple[Any, Array]) -> Array:
-        return self.inner.broken(bound[0])
+    def corners(self, bound: tuple[Enclosure, Array]) -> tuple[Array, Array]:
+        return self.inner.bound.corners(bound[0])
 
-    def corners(self, bound: tuple[Any, Array]) -> tuple[Any, Any]:
-        return self.inner.corners(bound[0])
-
-    def state(self, bound: tuple[Any, Array]) -> Sensitive:
-        state = self.inner.state(bound[0])
-        if isinstance(state, Sensitive):
+    def state(self, bound: tuple[Enclosure, Array]) -> ScoredSample:
+        state = self.inner.bound.state(bound[0])
+        if isinstance(state, ScoredSample):
             return state._replace(score=bound[1])
-        return Sensitive(state, bound[1])
+        return ScoredSample(state, bound[1])
 
 
-class _ScoredEvents(Scored):
-    """Draws each event's index, which a tuned bound would not keep, and prepares it afterwards."""
+def scored_kernel(kernel: BlockKernel, score: Callable[[Event], Array], count: int) -> BlockKernel:
+    bound: Scored = Scored(kernel, score, count)
+    return BlockKernel(kernel.past, bound, kernel.tuning, bound.apply)
 
-    inner: EventBound
 
-    def event(self, stream: Stream, time: Array) -> Array:
-        return self.inner.table.draw(stream, time)
+def scored_table_kernel(kernel: BlockKernel, scores: Array) -> BlockKernel:
+    """For a kernel on `TableEvents`, and `[events, directions]` scores. It draws each event's
+    index, which the kernel itself may not keep, and prepares it afterwards."""
+    past = kernel.past
+    assert isinstance(past, TableEvents)
 
-    def applied(self, events: Array) -> Array:
-        return jax.vmap(jax.vmap(self.inner.prepare))(events)
+    def apply(bounds: Enclosure, indices: Array) -> Enclosure:
+        return kernel.apply(bounds, jax.vmap(jax.vmap(past.prepare))(indices))
+
+    by_index = replace(kernel, past=TableEvents(past.table), tuned_apply=apply)
+    return scored_kernel(by_index, scores.__getitem__, scores.shape[1])
 
 
 def log_shares(weights: Array) -> Array:
     """The log of each weight's share. A zero weight is never drawn, and its entry is of no use."""
     return jnp.log(jnp.where(weights > 0, weights, 1)) - jnp.log(weights.sum())
-
-
-def scored_events(chain: EventChain, bound: EventBound, directions: EventChain) -> Bound:
-    """`bound` with scores, given that its table draws the chain's own events."""
-    dormant = chain.dormant_events()
-    scores = along(
-        lambda model: log_shares(frozen(model.event_rates(), dormant)), chain, directions
-    ).T
-    return _ScoredEvents(bound, lambda event: scores[event], scores.shape[1])

@@ -13,9 +13,9 @@ from rich.console import Console
 from rich.table import Table as RichTable
 from rich.text import Text
 
-from jaxsim.analysis.intervals import Estimate
-from jaxsim.analysis.summary import Summary
 from jaxsim.core.text import Table, printable
+from jaxsim.estimates.intervals import Estimate
+from jaxsim.estimates.summary import Summary
 
 JSON_VERSION = 1
 

@@ -5,9 +5,6 @@ from typing import Annotated
 
 import typer
 
-from jaxsim.analysis import report
-from jaxsim.analysis.exact import solve as exact
-from jaxsim.analysis.plots import IMAGE_SUFFIXES, save_figure, summary_figure
 from jaxsim.cli import options
 from jaxsim.cli.display import print_json, print_tables, summary_json
 from jaxsim.config.bundled import write_examples
@@ -15,7 +12,10 @@ from jaxsim.core.errors import located
 from jaxsim.core.files import check_destination
 from jaxsim.core.model import choose_method
 from jaxsim.core.text import counted, printable
-from jaxsim.models.generator import count_in_words
+from jaxsim.decisions import check as report
+from jaxsim.estimates.plots import IMAGE_SUFFIXES, save_figure, summary_figure
+from jaxsim.exact import solve as exact
+from jaxsim.models.chains.rate_matrix import count_in_words
 
 
 def solve(
@@ -60,7 +60,10 @@ def check(
                 "kind": model.kind,
                 "description": found.description,
                 "method": found.method,
-                "methods": [vars(method) for method in found.methods],
+                "methods": [
+                    {key: getattr(method, key) for key in ("name", "fits", "reason", "approximate")}
+                    for method in found.methods
+                ],
                 "states": count_in_words(states) if states and states >= 10**100 else states,
                 "metrics": {},
             }

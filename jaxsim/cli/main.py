@@ -17,7 +17,7 @@ from jaxsim.cli.sweep import sweep
 from jaxsim.core.errors import CoalescenceError, InputError
 from jaxsim.core.files import discard_partial_files
 from jaxsim.core.text import printable
-from jaxsim.runs.hosts import HostLostError
+from jaxsim.sampling.hosts import HostLostError
 
 INTERRUPTED = 130
 _EXIT_CODES = {InputError: 2, CoalescenceError: 3, HostLostError: 4}

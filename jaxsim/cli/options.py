@@ -5,13 +5,13 @@ from typing import Annotated, Any
 
 import typer
 
-from jaxsim.analysis.drawing import MAX_HORIZON
 from jaxsim.config.loading import load
 from jaxsim.config.overrides import apply_overrides, parse_setting
 from jaxsim.config.reading import read_table
 from jaxsim.core.errors import InputError, located, shown
 from jaxsim.core.model import Model
 from jaxsim.core.validation import whole_number
+from jaxsim.sampling.compiled import MAX_HORIZON
 
 File = Annotated[
     Path, typer.Argument(metavar="FILE", help="A TOML model file.", show_default=False)

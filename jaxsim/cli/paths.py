@@ -5,11 +5,11 @@ from typing import Annotated
 import numpy as np
 import typer
 
-from jaxsim.analysis.intervals import Estimate, exact_estimate
 from jaxsim.cli import options
 from jaxsim.cli.display import print_json, print_tables
 from jaxsim.core.errors import InputError, located
 from jaxsim.core.text import Table
+from jaxsim.estimates.intervals import Estimate, exact_estimate
 from jaxsim.models.rna.folding import Folding
 
 _SHOWN_STEPS = 60

@@ -6,15 +6,15 @@ from typing import Annotated
 
 import typer
 
-from jaxsim.analysis.plots import IMAGE_SUFFIXES, save_figure, summary_figure
 from jaxsim.cli import options
 from jaxsim.cli.display import print_json, print_tables, progress_bar, summary_json
 from jaxsim.config.overrides import parse_setting
 from jaxsim.core.errors import located
 from jaxsim.core.files import check_destination
 from jaxsim.core.text import printable
-from jaxsim.forward.schedule import MAX_STEPS, MAX_TRAJECTORY
-from jaxsim.runs import simulating
+from jaxsim.estimates.plots import IMAGE_SUFFIXES, save_figure, summary_figure
+from jaxsim.simulation.schedule import MAX_STEPS, MAX_TRAJECTORY
+from jaxsim.simulation.simulate import simulate as run_forwards
 from jaxsim.variates.stream import key_from_seed
 
 _STARTS = {"perfect": "a perfect start", "initial": "the initial state", "given": "the given state"}
@@ -58,7 +58,7 @@ def simulate(
 
     started = time.perf_counter()
     with located(file), progress_bar("simulating", count) as advance:
-        result = simulating.simulate(
+        result = run_forwards(
             key_from_seed(seed),
             model,
             count,

@@ -1,24 +1,22 @@
 """`jaxsim sweep`."""
 
-import csv
-import io
 from pathlib import Path
 from typing import Annotated, Any
 
 import numpy as np
 import typer
 
-from jaxsim.analysis.gradients import sweep as sweeps
-from jaxsim.analysis.gradients.expectation import MAX_MEAN_SAMPLES
-from jaxsim.analysis.plots import IMAGE_SUFFIXES, save_figure
-from jaxsim.analysis.tables import sweep_rows
 from jaxsim.cli import options
 from jaxsim.cli.display import print_json, print_note, print_tables, progress_bar
 from jaxsim.config.loading import build
 from jaxsim.config.overrides import apply_overrides
-from jaxsim.core.errors import InputError, located
-from jaxsim.core.files import atomic_write, check_destination, csv_text
-from jaxsim.core.model import Model, NoGradientError
+from jaxsim.core.errors import InputError, NoGradientError, located
+from jaxsim.core.files import check_destination
+from jaxsim.core.model import Model
+from jaxsim.decisions import sweep as sweeps
+from jaxsim.estimates.plots import IMAGE_SUFFIXES, save_figure
+from jaxsim.gradients.expectation import MAX_MEAN_SAMPLES
+from jaxsim.storage.export import write_sweep
 from jaxsim.variates.stream import key_from_seed
 
 Range = tuple[float, float] | None
@@ -84,7 +82,7 @@ def sweep(
         heading = f"{file.name}: {metric} against {param}, {count:,} samples a point, seed {seed}"
         print_tables(heading, [result.table()])
     if out:
-        _write_csv(result, out)
+        write_sweep(result, out)
     if plot:
         save_figure(result.plot(), plot)
 
@@ -97,21 +95,3 @@ def _points(log: Range, linear: Range, count: int) -> np.ndarray:
         raise InputError("the range must be finite" + ", and above 0 for --log" * bool(log))
     values = np.geomspace(first, last, count) if log else np.linspace(first, last, count)
     return np.array([float(f"{value:.14g}") for value in values])  # so that 8 is not 7.999...
-
-
-def _write_csv(result: sweeps.Sweep, path: Path) -> None:
-    header = [
-        result.parameter,
-        *["entry"] * (np.ndim(result.value.mean) > 1),
-        "mean",
-        "low",
-        "high",
-    ]
-    header += ["gradient", "gradient_low", "gradient_high"] * (result.gradient is not None)
-    text = io.StringIO()
-    rows = csv.writer(text, lineterminator="\n")
-    rows.writerow(map(csv_text, header))
-    for point, entry, estimates in sweep_rows(result):
-        rows.writerow([point, *map(csv_text, entry), *np.ravel(estimates).tolist()])
-    with atomic_write(path) as file:
-        file.write(text.getvalue().encode())

@@ -4,7 +4,7 @@ from pydantic import Field
 
 from jaxsim.config.schema import ModelFile, Name, Number
 from jaxsim.core.model import Model
-from jaxsim.models.markov_chain import markov_chain
+from jaxsim.models.chains.markov_chain import markov_chain
 
 
 class MarkovChainFile(ModelFile):

@@ -9,8 +9,8 @@ from jaxsim.config.networks import CountOrInfinite, Tokens, match_keys, match_to
 from jaxsim.config.schema import Count, Keyword, ModelFile, Name, Number, Schema, either
 from jaxsim.core.errors import InputError
 from jaxsim.core.model import Model
-from jaxsim.models.closed_network.building import Sync, closed_network
-from jaxsim.models.queues import Queue, in_queue
+from jaxsim.models.queueing.closed.building import Sync, closed_network
+from jaxsim.models.queueing.queues import Queue, in_queue
 
 NumberOrTable: Any = either(Number, dict[Name, Number])
 Population: Any = either(Count | None, dict[Name, Count])

@@ -2,8 +2,8 @@
 
 from jaxsim.config.schema import Keyword, ModelFile, Number, Schema
 from jaxsim.core.model import Model
-from jaxsim.models.discrete import discrete
-from jaxsim.models.phase_type.law import PhaseType, phase_type
+from jaxsim.models.laws.discrete import discrete
+from jaxsim.models.laws.phase_type.law import PhaseType, phase_type
 
 
 class DiscreteFile(ModelFile):

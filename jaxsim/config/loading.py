@@ -6,12 +6,12 @@ from pathlib import Path
 from typing import Any
 
 from jaxsim.config.chains import MarkovChainFile
+from jaxsim.config.channel import ChannelFile
 from jaxsim.config.closed_networks import ClosedNetworkFile
 from jaxsim.config.combinatorics import BoltzmannFile, PartitionFile
 from jaxsim.config.hybrid import FluidBufferFile, SquirrelFile
 from jaxsim.config.laws import DiscreteFile, PhaseTypeFile
 from jaxsim.config.load_sharing import LoadSharingFile
-from jaxsim.config.matthes import ChannelFile
 from jaxsim.config.networks import OpenNetworkFile
 from jaxsim.config.overrides import apply_overrides
 from jaxsim.config.reading import read_table

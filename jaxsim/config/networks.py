@@ -8,9 +8,9 @@ from pydantic import BeforeValidator, Field
 from jaxsim.config.schema import Count, Keyword, ModelFile, Name, Number, Schema, either, fold
 from jaxsim.core.errors import InputError, shown
 from jaxsim.core.model import Model
-from jaxsim.models.open_network.building import open_network
-from jaxsim.models.open_network.events import Event
-from jaxsim.models.queues import Queue, in_queue
+from jaxsim.models.queueing.events import Event
+from jaxsim.models.queueing.open.building import open_network
+from jaxsim.models.queueing.queues import Queue, in_queue
 
 
 def _infinite_as_none(value: Any) -> Any:

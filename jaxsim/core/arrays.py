@@ -1,19 +1,26 @@
 """Array operations in the forms that these kernels need: unchecked, or exactly repeatable."""
 
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+Tree = TypeVar("Tree")
+#: An array on the host, or one on a device, which may be traced.
+Values = Array | np.ndarray
+#: A truth value, which may be traced.
+Flag = Array | np.bool_ | bool
 
-def take(table: Any, index: Array) -> Array:
+
+def take(table: Values, index: Array) -> Array:
     """An entry of the flattened table, for indices that are known to be in range."""
     flat = jnp.asarray(table).reshape(-1)
     return flat.at[index].get(mode="promise_in_bounds", wrap_negative_indices=False)
 
 
-def select_lanes(where: Array, chosen: Any, other: Any) -> Any:
+def select_lanes(where: Array, chosen: Tree, other: Tree) -> Tree:
     """`jnp.where` on every leaf, with one flag for each lane on the last axis."""
     return jax.tree.map(
         lambda a, b: jnp.where(jnp.broadcast_to(where, a.shape), a, b), chosen, other

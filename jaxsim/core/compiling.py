@@ -1,46 +1,45 @@
-"""`jit` with the compiler settings that suit these kernels."""
+"""`jit` with the compiler settings that suit these kernels, and hints for XLA on a CPU."""
 
 import functools
 from collections.abc import Callable
-from typing import Any
+from typing import ParamSpec, TypeVar
 
 import jax
-import jax.numpy as jnp
+from jax import lax
+from jax.experimental.xla_metadata import set_xla_metadata
 
-from jaxsim.core.pytree import is_traced
+from jaxsim.core.parallel import is_transforming
+
+Arguments = ParamSpec("Arguments")
+Result = TypeVar("Result")
 
 # The default width, 256 bits, nearly halves the cipher's speed on AVX-512.
-_ALWAYS = {"xla_cpu_prefer_vector_width": 512}
-# The older code generator compiles in 60% of the time and runs bit diagrams ten times as fast,
-# but it does not vectorise `exp`.
+_ALWAYS: dict[str, int] = {"xla_cpu_prefer_vector_width": 512}
+# Where JAX still has the older code generator, it compiles in 60% of the time, but it does not
+# vectorise `exp`.
 _FOR_INTEGERS = {"xla_cpu_use_fusion_emitters": False}
-
-
-def is_staging() -> bool:
-    """Whether a caller's `jit` or `scan` is recording operations, even those on concrete values."""
-    return is_traced(jnp.asarray(False) | False)
 
 
 def kernel(
     *static_names: str, brief: bool = False
-) -> Callable[[Callable[..., Any]], Callable[..., Any]]:
+) -> Callable[[Callable[Arguments, Result]], Callable[Arguments, Result]]:
     """Like `jax.jit`. JAX accepts compiler options only on the outermost call, hence two forms.
 
     A `brief` kernel runs for less time than it takes to compile, so it gets the quicker compiler.
     """
 
-    def decorate(function: Callable[..., Any]) -> Callable[..., Any]:
+    def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
         nested = jax.jit(function, static_argnames=static_names)
 
         @functools.cache
-        def outermost(integers: bool) -> Callable[..., Any]:
+        def outermost(integers: bool) -> Callable[Arguments, Result]:
             wanted = (_ALWAYS | _FOR_INTEGERS if integers else _ALWAYS).items()
             known = {name: value for name, value in wanted if _is_known(name, value)}
             return jax.jit(function, static_argnames=static_names, compiler_options=known)
 
         @functools.wraps(function)
-        def call(*args: Any, **kwargs: Any) -> Any:
-            if is_traced((args, kwargs)) or is_staging() or jax.default_backend() != "cpu":
+        def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
+            if is_transforming() or jax.default_backend() != "cpu":
                 return nested(*args, **kwargs)
             integers = any(getattr(argument, "integer_kernel", False) for argument in args)
             return outermost(brief or integers)(*args, **kwargs)
@@ -50,8 +49,26 @@ def kernel(
     return decorate
 
 
+def as_one_cpu_function(function: Callable[..., Result]) -> Callable[..., Result]:
+    """`function`, which a CPU compiles whole, its loops included, instead of one operation at a
+    time. Unlike a compiler option, this holds under a caller's `jit`. It must not scatter or sort.
+    """
+    call = jax.jit(function)
+
+    def marked(*arguments: object) -> Result:
+        return set_xla_metadata(call(*arguments), xla_cpu_small_call="true", inlineable="false")
+
+    return lambda *arguments: lax.platform_dependent(*arguments, cpu=marked, default=call)
+
+
+def computed_once(value: Result) -> Result:
+    """`value`, which a CPU stores. It would otherwise compute it again for each result that uses
+    it. A GPU shares it by itself, and a barrier there would cost a launch."""
+    return lax.platform_dependent(value, cpu=lax.optimization_barrier, default=lambda same: same)
+
+
 @functools.cache
-def _is_known(option: str, value: Any) -> bool:
+def _is_known(option: str, value: int) -> bool:
     """XLA's options come and go between versions."""
     try:
         jax.jit(lambda: 0).lower().compile({option: value})

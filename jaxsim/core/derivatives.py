@@ -1,27 +1,50 @@
 """What a sampler returns for derivatives, and the means to refuse one loudly."""
 
-from typing import Any, NamedTuple, TypeVar
+from collections.abc import Callable
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
 from jaxsim.core.errors import InputError
+from jaxsim.core.pytree import pytree, static
 
 T = TypeVar("T")
-
 _DORMANT_SHARE = 1e-3
 
 
-class Sensitive(NamedTuple):
+@pytree
+class Directions:
+    """Changes to a model's parameters, along which derivatives are wanted.
+
+    Attributes:
+        tangents: Like the model, after a first axis of directions.
+        pathwise: Whether some direction changes how a fluid flows.
+    """
+
+    tangents: Any
+    pathwise: bool = static(default=False)
+
+    @property
+    def count(self) -> int:
+        return len(jax.tree.leaves(self.tangents)[0])
+
+
+class ScoredSample(NamedTuple, Generic[T]):
     """A sample with what is needed to differentiate its law along some directions.
 
     The derivative of `E[f(state)]` is `E[f(state) * score] + E[f'(state) * motion]`.
     """
 
-    state: Any
+    state: T
     score: Array  # [directions]: the derivative of the log-likelihood of the events used
-    motion: Any = None  # like `state`, after a first axis of directions; None if it stays put
+    motion: T | None = None  # the state's own derivative, after a first axis of directions
+
+
+def directional_derivatives(function: Callable[[T], Array], model: T, along: Directions) -> Array:
+    """The derivative of `function(model)` along each direction, on a new first axis."""
+    return jax.vmap(lambda tangent: jax.jvp(function, (model,), (tangent,))[1])(along.tangents)
 
 
 def undifferentiable(tree: T, message: str) -> T:
@@ -32,15 +55,10 @@ def undifferentiable(tree: T, message: str) -> T:
         return tree
 
     @identity.defjvp
-    def _refuse(primals: Any, tangents: Any) -> Any:
+    def _refuse(primals: tuple[T], tangents: tuple[T]) -> tuple[T, T]:
         raise InputError(message)
 
     return identity(tree)
-
-
-def along(function: Any, model: Any, directions: Any) -> Any:
-    """The derivative of `function(model)` along each direction, on a new first axis."""
-    return jax.vmap(lambda direction: jax.jvp(function, (model,), (direction,))[1])(directions)
 
 
 def is_dormant(rates: Array, largest: Array) -> Array:

@@ -11,6 +11,13 @@ class InputError(ValueError):
     """A model, file or argument that cannot be used. The message names the key and the remedy."""
 
 
+class NoGradientError(InputError):
+    """A derivative was asked for that cannot be estimated."""
+
+    def __str__(self) -> str:
+        return f"{self.args[0]}; leave it out of the derivative, or pass gradient=False to sweep"
+
+
 class CoalescenceError(RuntimeError):
     """A sample reached `max_horizon` without coalescing, so the batch would be biased."""
 

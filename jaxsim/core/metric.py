@@ -6,10 +6,15 @@ from dataclasses import dataclass
 from typing import Any
 
 import jax
+import jax.numpy as jnp
 from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsim.core.errors import unknown
+from jaxsim.core.validation import function, mapping
+
+#: A number or an array, from one state of any model.
+Observable = Callable[[Any], Array]
 
 
 @dataclass(frozen=True)
@@ -29,18 +34,18 @@ class Metric:
             on it, from one state. A summary of such samples then has bounds and no mean.
     """
 
-    value: Callable[[Any], Array]
+    value: Observable
     low: ArrayLike = -math.inf
     high: ArrayLike = math.inf
-    per: Callable[[Any], Array] | None = None
+    per: Observable | None = None
     ceiling: float = math.inf
     labels: tuple[str, ...] = ()
     spiky: bool = False
-    censored: tuple[Callable[[Any], Array], ...] = ()
+    censored: tuple[Observable, ...] = ()
     per_high: ArrayLike | None = None
 
     @property
-    def series(self) -> list[Callable[[Any], Array]]:
+    def series(self) -> list[Observable]:
         """The functions of the state whose moments make an estimate."""
         return [part for part in (self.value, self.per, *self.censored) if part]
 
@@ -58,3 +63,20 @@ def metric_entry(metrics: Mapping[str, Metric], name: str) -> tuple[str, int | N
     if label and label not in metrics[metric].labels:
         raise unknown(f"entry of {metric}", label, metrics[metric].labels)
     return metric, metrics[metric].labels.index(label) if label else None
+
+
+def named_functions(metrics: Mapping[str, Observable] | None) -> tuple[tuple[str, Observable], ...]:
+    """A user's metrics, in a form that can be static."""
+    items = mapping("metrics", metrics or {}).items()
+    return tuple((str(name), function(f"metrics.{name}", value)) for name, value in items)
+
+
+def user_metric(value: Observable, state: object) -> Metric:
+    """A metric from a bare function. Only a Boolean one has a known range."""
+    return Metric(value, 0, 1) if jax.eval_shape(value, state).dtype == bool else Metric(value)
+
+
+def series_of(metric: Metric) -> Observable:
+    """The metric's value, stacked on its denominator if it has one, as floats."""
+    parts = [part for part in (metric.value, metric.per) if part]
+    return lambda state: jnp.stack([jnp.asarray(part(state), float) for part in parts])

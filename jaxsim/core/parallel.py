@@ -1,5 +1,6 @@
 """Runs compiled calls side by side, since XLA keeps each small kernel on one CPU core."""
 
+import functools
 import os
 from collections import deque
 from collections.abc import Callable, Iterable, Iterator
@@ -47,7 +48,7 @@ def ordered_map(work: Callable[[Task], Result], tasks: Iterable[Task]) -> Iterat
 def outside_traces(work: Callable[[], Result]) -> Result:
     """Runs `work` on concrete values even while a caller's `jit` traces, which is per thread."""
     try:
-        return next(ordered_map(lambda _: work(), [None]))
+        return next(ordered_map(lambda _: work(), [None])) if is_transforming() else work()
     except (jax.errors.UnexpectedTracerError, jax.errors.TracerArrayConversionError) as error:
         raise InputError(
             "a function of the model closes over a traced value, so it cannot be checked; trace "
@@ -57,4 +58,9 @@ def outside_traces(work: Callable[[], Result]) -> Result:
 
 def is_transforming() -> bool:
     """Whether a caller's `jit`, `vmap` or `grad` is at work, even if no argument shows it."""
-    return bool(get_opaque_trace_state() != outside_traces(get_opaque_trace_state))
+    return bool(get_opaque_trace_state() != _untransformed())
+
+
+@functools.cache
+def _untransformed() -> object:
+    return next(ordered_map(lambda _: get_opaque_trace_state(), [None]))

@@ -2,13 +2,20 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any
+from typing import Any, Generic, TypeAlias, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
+from jaxsim.core.arrays import Flag, Values
+from jaxsim.core.errors import CoalescenceError, InputError
 from jaxsim.core.pytree import pytree
+
+Plan = TypeVar("Plan")
+#: The shape and type of an array, or a tree of them.
+Shapes: TypeAlias = "jax.ShapeDtypeStruct | tuple[Shapes, ...]"
 
 
 @pytree
@@ -24,8 +31,8 @@ class Samples:
     """
 
     states: Any
-    horizon: Any
-    coalesced: Any
+    horizon: Values
+    coalesced: Values
 
 
 @dataclass(frozen=True)
@@ -38,7 +45,7 @@ class Options:
     stop_on_failure: bool = False
 
 
-class Sampler(ABC):
+class Sampler(ABC, Generic[Plan]):
     """One method of sampling one model. It is built under `jit`, from traced rates."""
 
     #: Samples in one call on a CPU core: enough to fill the lanes, few enough to show progress.
@@ -51,29 +58,29 @@ class Sampler(ABC):
         """The lanes on a CPU core and about the bytes that each takes; zeros if it has none."""
         return 0, 0
 
-    def plan_from_pilot(self, pilot: Samples, options: Options) -> Any:
+    def plan_from_pilot(self, pilot: Samples, options: Options) -> Plan:
         """The plan, for a sampler with `pilots`."""
         raise NotImplementedError
 
-    def plan(self, root: Array, options: Options) -> Any:
+    def plan(self, root: Array, options: Options) -> Plan:
         """Arrays worked out once per run and passed to every `draw`."""
-        return ()
+        return cast(Plan, ())
 
     @abstractmethod
-    def state_shape(self) -> Any:
+    def state_shape(self) -> Shapes:
         """The shapes and types of one sample's state."""
 
     @abstractmethod
     def draw(
-        self, root: Array, plan: Any, first: Array, count: Array, rows: int, options: Options
+        self, root: Array, plan: Plan, first: Array, count: Array, rows: int, options: Options
     ) -> Samples:
         """Samples `first` to `first + count - 1`, in the first `count` of `rows` rows."""
 
 
-def no_states(shape: Any, rows: int) -> Any:
+def no_states(shape: Shapes, rows: int) -> Any:
     """Rows of the marker that stands in for a state that was not obtained."""
 
-    def marker(leaf: Any) -> Array:
+    def marker(leaf: jax.ShapeDtypeStruct) -> Array:
         if jnp.issubdtype(leaf.dtype, jnp.integer):
             limits = jnp.iinfo(leaf.dtype)
             return jnp.full((rows, *leaf.shape), limits.min or limits.max, leaf.dtype)
@@ -82,7 +89,7 @@ def no_states(shape: Any, rows: int) -> Any:
     return jax.tree.map(marker, shape)
 
 
-def direct_samples(states: Any, valid: Array | bool) -> Samples:
+def direct_samples(states: object, valid: Flag) -> Samples:
     """States that were drawn without coupling. None of them counts unless `valid`."""
     rows = len(jax.tree.leaves(states)[0])
     blank = no_states(jax.tree.map(lambda leaf: leaf[0], states), rows)
@@ -90,4 +97,26 @@ def direct_samples(states: Any, valid: Array | bool) -> Samples:
         states=jax.tree.map(lambda drawn, marker: jnp.where(valid, drawn, marker), states, blank),
         horizon=jnp.zeros(rows, jnp.int32),
         coalesced=jnp.full(rows, valid),
+    )
+
+
+def require_coalesced(coalesced: Values, horizon: Values) -> None:
+    """Raises unless every sample was obtained."""
+    if np.all(coalesced):
+        return
+    if np.any(np.asarray(horizon) < 0):
+        raise CoalescenceError(
+            "the fluid could not be integrated: its drift is not finite somewhere, or is too stiff "
+            "for the step limit; check the drift, raise epsilon, or supply a closed-form flow"
+        )
+    reached = int(np.max(np.where(coalesced, 0, horizon)))
+    if reached == 0:
+        raise InputError(
+            "nothing was sampled: a parameter is negative, not finite, out of range or too fine "
+            "for the precision; call outside jit and vmap to see which"
+        )
+    raise CoalescenceError(
+        f"a sample had not coalesced after {reached:,} events, and leaving it out would bias the "
+        "rest; raise max_horizon (--max-horizon). A chain with a deadlock or several recurrent "
+        "classes never coalesces, and jaxsim solve finds those"
     )

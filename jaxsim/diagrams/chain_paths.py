@@ -8,8 +8,9 @@ import jax.numpy as jnp
 import numpy as np
 from scipy import sparse
 
+from jaxsim.core.abilities import HasEvents, Listable, Simulable, event_moves
 from jaxsim.core.errors import InputError, shown
-from jaxsim.core.model import EventChain, FiniteChain, Model
+from jaxsim.core.model import Model, checked_model
 from jaxsim.core.validation import check_rates, real_array, whole_number
 from jaxsim.diagrams.graph import MAX_LAYERS
 from jaxsim.diagrams.hitting import Layer, PathDiagram
@@ -124,7 +125,7 @@ def _layer(
 
 def _reader(chain: Any) -> tuple[Moves, Callable[[str, Any], Hashable]]:
     """The chain as a function, and a check that puts a user's state in the form that it takes."""
-    if isinstance(chain, FiniteChain):
+    if isinstance(chain, Model) and isinstance(chain, Listable):
         return _model_reader(chain)
     if isinstance(chain, Model):
         raise InputError(f"this {chain.describe()} lists no moves; pass a function or a matrix")
@@ -143,10 +144,10 @@ def _reader(chain: Any) -> tuple[Moves, Callable[[str, Any], Hashable]]:
     return moves, lambda key, state: whole_number(key, state, 0, rows.shape[0] - 1)
 
 
-def _model_reader(model: FiniteChain) -> tuple[Moves, Callable[[str, Any], Hashable]]:
-    model.validate()
-    example = model.initial_state() if isinstance(model, EventChain) else model.states()[0]
-    compiled = jax.jit(type(model).moves)
+def _model_reader(model: Listable) -> tuple[Moves, Callable[[str, Any], Hashable]]:
+    checked_model(model)
+    example = model.state_space().initial if isinstance(model, Simulable) else model.states()[0]
+    compiled = jax.jit(event_moves if isinstance(model, HasEvents) else type(model).moves)
 
     def plain(state: np.ndarray) -> Hashable:
         return tuple(state.ravel().tolist()) if state.ndim else int(state)

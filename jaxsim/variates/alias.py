@@ -27,7 +27,7 @@ SLOTS = 5
 _ROUNDED_MASS = 2.0**16
 
 
-class _Level(NamedTuple):
+class Level(NamedTuple):
     """Tables of equal width, one to a row."""
 
     threshold: Array  # uint32 [tables, columns]: below it, the column keeps its own outcome
@@ -38,7 +38,7 @@ class _Level(NamedTuple):
 class AliasTable(NamedTuple):
     """Draws outcome `i` with probability `weights[i] / sum(weights)`, in constant time."""
 
-    levels: tuple[_Level, ...]
+    levels: tuple[Level, ...]
     has_ties: Array
     valid: Array  # False if the weights were negative, not finite or all zero
 
@@ -156,10 +156,10 @@ def rescale(weights: Array) -> Array:
     return mantissa.astype(jnp.float32) * power
 
 
-def _level(groups: Array) -> _Level:
+def _level(groups: Array) -> Level:
     threshold, tie, alias = jax.vmap(_columns)(groups)
     own = jnp.arange(groups.size, dtype=jnp.int32).reshape(groups.shape)
-    return _Level(threshold, tie, jnp.stack([own, own[:, :1] + alias], axis=-1))
+    return Level(threshold, tie, jnp.stack([own, own[:, :1] + alias], axis=-1))
 
 
 def _columns(weights: Array) -> tuple[Array, Array, Array]:

@@ -6,7 +6,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxsim
-from jaxsim.analysis.intervals import Moments, mean_estimate, metric_estimate, ratio_estimate
+from jaxsim.estimates.intervals import Moments, mean_estimate, metric_estimate, ratio_estimate
 from jaxsim.core.metric import Metric
 from tests.networks import single_queue
 

@@ -3,9 +3,9 @@
 import numpy as np
 from scipy import signal, stats
 
-from jaxsim.analysis.forward.averages import drifting, time_averages
+from jaxsim.simulation.averages import drifting, time_averages
 from jaxsim.core.metric import Metric
-from jaxsim.forward.trajectories import Sums
+from jaxsim.simulation.paths import Sums
 
 METRICS = {"x": Metric(abs)}
 

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxsim
-from jaxsim.forward.schedule import METHODS
+from jaxsim.simulation.schedule import METHODS
 from tests.forward.test_traced import CHANNEL, packets
 from tests.laws import KEY
 

@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxsim
 from jaxsim import InputError, matthes, simulate
-from jaxsim.forward.trajectories import advance, begin, plan_trajectories
+from jaxsim.simulation.paths import advance, begin, plan_trajectories
 from jaxsim.variates.stream import root_of
 from tests.laws import CONFIGS, FOUR_SIGMA, KEY, covers
 

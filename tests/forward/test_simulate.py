@@ -6,8 +6,8 @@ import pytest
 
 import jaxsim
 from jaxsim import InputError, Queue, simulate
-from jaxsim.forward.schedule import METHODS
-from jaxsim.forward.trajectories import advance, begin, plan_trajectories
+from jaxsim.simulation.schedule import METHODS
+from jaxsim.simulation.paths import advance, begin, plan_trajectories
 from jaxsim.variates.stream import root_of
 from tests.laws import CONFIGS, FOUR_SIGMA, KEY, covers
 

@@ -9,8 +9,8 @@ from hypothesis import strategies as st
 
 import jaxsim
 from jaxsim import Queue, Sync
-from jaxsim.models.closed_network.bits import BitDiagram
-from jaxsim.models.closed_network.gap_free import GapFreeDiagram
+from jaxsim.models.queueing.closed.bits import BitDiagram
+from jaxsim.models.queueing.closed.gap_free import GapFreeDiagram
 from tests.laws import (
     CONFIGS,
     FOUR_SIGMA,

@@ -10,7 +10,7 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxsim
-from jaxsim.models.discrete import METHODS
+from jaxsim.models.laws.discrete import METHODS
 from jaxsim.variates.alias import AliasTable, alias_table
 from jaxsim.variates.discrete import discrete_table, huffman_comparisons
 from jaxsim.variates.stream import root_of, stream_of

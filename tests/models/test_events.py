@@ -9,8 +9,8 @@ import pytest
 
 import jaxsim
 from jaxsim import Event, Queue
-from jaxsim.models.open_network.packed import Packing
-from jaxsim.models.open_network.terms import monotone
+from jaxsim.models.queueing.open.packed import Packing
+from jaxsim.models.queueing.table import monotone
 from tests.laws import CONFIGS, FOUR_SIGMA, KEY, SIGNIFICANCE, assert_lowers, chi_square, covers
 from tests.networks import dense_law
 

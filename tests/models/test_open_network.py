@@ -7,7 +7,7 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxsim
-from jaxsim.models.open_network.packed import Packing
+from jaxsim.models.queueing.open.packed import Packing
 from tests.laws import FOUR_SIGMA, KEY, SIGNIFICANCE, chi_square, covers
 from tests.networks import random_queues, reference_law, single_queue
 

@@ -2,7 +2,7 @@ import numpy as np
 import pytest
 
 import jaxsim
-from jaxsim.models.discrete import METHODS
+from jaxsim.models.laws.discrete import METHODS
 from tests.laws import KEY, SIGNIFICANCE, chi_square
 
 SIZE = 10**7

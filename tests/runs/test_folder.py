@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 
 import jaxsim
 from jaxsim.core.devices import chunk_size, lane_count
-from jaxsim.runs.chunks import Run
-from jaxsim.runs.folder import cover
+from jaxsim.sampling.chunks import Run
+from jaxsim.storage.folder import cover
 from tests.laws import CONFIGS, KEY
 
 WEB = CONFIGS / "web_service.toml"

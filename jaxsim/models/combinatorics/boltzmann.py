@@ -74,7 +74,7 @@ class Boltzmann(Model):
         if self.mean_size is not None:
             self._checked_mean(self.mean_size)
 
-    def validate_sampling(self, method: str) -> None:
+    def _check_acceptance(self) -> None:
         if (law := self._size_law()) is None:
             return
         accepted = law[self.min_size :].sum()
@@ -86,9 +86,10 @@ class Boltzmann(Model):
             )
 
     def methods(self) -> list[Method]:
-        return [Method("rejection", True, "free Boltzmann draws, until one is in the window")]
+        reason, check = "free Boltzmann draws, until one is in the window", self._check_acceptance
+        return [Method("rejection", True, reason, sampler=self._sampler, validate=check)]
 
-    def sampler(self, method: str) -> Sampler:
+    def _sampler(self) -> Sampler:
         self._oracle("parameter", self.x, 0)
         if (choices := self._grammar.most_steps(self.max_size)) > MAX_CHOICES:
             raise InputError(f"one object can take over {MAX_CHOICES:,} choices; lower max_size")

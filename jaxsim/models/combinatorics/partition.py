@@ -116,10 +116,8 @@ class Partition(Model):
         whole_number("size", self.size, 1, MAX_SIZE)
 
     def methods(self) -> list[Method]:
-        return [Method("diagram", True, "a weighted walk on the diagram of partitions")]
-
-    def sampler(self, method: str) -> Sampler:
-        return _PartitionWalk(self.size)
+        reason = "a weighted walk on the diagram of partitions"
+        return [Method("diagram", True, reason, sampler=lambda: _PartitionWalk(self.size))]
 
     def metrics(self) -> dict[str, Metric]:
         parts = np.arange(1, self.size + 1, dtype=np.int32)

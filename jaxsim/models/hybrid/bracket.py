@@ -1,20 +1,27 @@
 """The bound for hybrid systems: a few trajectories whose fluids bracket all the others."""
 
 from abc import abstractmethod
-from typing import Any, NamedTuple
+from collections.abc import Callable
+from functools import partial
+from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
 from jaxsim.cftp.bound import Bound
-from jaxsim.cftp.driver import Coupling
-from jaxsim.cftp.score import Scored
-from jaxsim.core.derivatives import Sensitive, along
-from jaxsim.core.sampler import Sampler
+from jaxsim.cftp.kernel import BlockKernel, Tuning, only_lane
+from jaxsim.cftp.past import Past, Path
+from jaxsim.cftp.replay import replay
+from jaxsim.cftp.score import scored_kernel
+from jaxsim.core.arrays import Flag
+from jaxsim.core.derivatives import Directions, ScoredSample, directional_derivatives
 from jaxsim.models.hybrid.integrators import INTEGRATORS, Field
+from jaxsim.models.hybrid.state import HybridState
 from jaxsim.variates.stream import Stream
 
+M = TypeVar("M")  # the model
+TUNING = Tuning(lanes=128, pilots=32, samples_per_lane=64, max_horizon=1 << 22)
 # The two sides' derivatives may differ by this many epsilons, per relative change of a parameter.
 _DERIVATIVE_SLACK = 8
 
@@ -35,91 +42,72 @@ class Sides(NamedTuple):
     fluid: Array  # [1 + directions, sides, ...]: the levels, then their derivatives
 
 
-class Bracket(Bound):
+class Stays(Past[Path, Stay], Generic[Path, M]):
+    """The past of a hybrid model."""
+
+    def log_likelihood(self, model: M, stay: Stay) -> Array:
+        """The log-density of a stay, up to a constant."""
+        raise NotImplementedError
+
+
+class Bracket(Bound[Sides, Stay, HybridState | ScoredSample], Generic[M]):
     """Subclasses give the dynamics as functions of a `model`, so that it can be differentiated.
 
     After each flow the sides move apart by the integrator's error, so they keep enclosing the
-    exact solution. With `directions`, the sides carry derivatives, which must agree in the end too.
+    exact solution. With `tangents`, the sides carry derivatives, which must agree in the end too.
     """
 
-    lanes = 128
-    pilots = 32
-    turns = 64
-    max_horizon = 1 << 22
+    steps_all_lanes = True
+    mode_name = "mode"
 
-    def __init__(self, model: Any) -> None:
-        self.model = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), model)
-        self.directions: Any = None
+    def __init__(self, model: Any, directions: Directions | None = None) -> None:
+        self.model: M = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), model)
+        self.epsilon, self.integrator = model.epsilon, model.integrator
+        self.tangents = directions.tangents if directions and directions.pathwise else None
 
     @abstractmethod
-    def starts(self, model: Any, path: Any) -> tuple[Array, Array]:
+    def starts(self, model: M, path: Any) -> tuple[Array, Array]:
         """The modes and the fluids that the sides start from."""
 
     @abstractmethod
-    def jump(self, model: Any, modes: Array, fluids: Array, mark: Any) -> tuple[Array, Array]:
+    def jump(self, model: M, modes: Array, fluids: Array, mark: Any) -> tuple[Array, Array]:
         """The sides after a jump."""
 
     @abstractmethod
-    def drift(self, model: Any, mode: Array, fluid: Array) -> Array:
+    def drift(self, model: M, mode: Array, fluid: Array) -> Array:
         """The speed of one side's fluid."""
 
     @abstractmethod
-    def confine(self, model: Any, fluid: Array) -> Array:
+    def confine(self, model: M, fluid: Array) -> Array:
         """The nearest fluid inside the state space."""
 
     @abstractmethod
     def tolerance(self, fluids: Array, stay: Stay) -> Array:
         """The integration error allowed over one stay."""
 
-    @abstractmethod
-    def log_likelihood(self, model: Any, stay: Stay) -> Array:
-        """The log-density of a stay, up to a constant."""
-
-    @abstractmethod
-    def assemble(self, mode: Any, fluid: Any, low: Any, high: Any) -> Any:
-        """The state that users see."""
-
     def rounding(self, high: Array) -> Array:
         """How far rounding may have moved a side that ends at `high`."""
         return 2 * jnp.finfo(high.dtype).eps * jnp.abs(high)
 
-    def gradient_sampler(self, directions: Any, pathwise: bool, undefined: Any = False) -> Sampler:
-        """Scores the jumps and, if the fluid depends on what changes, follows its derivative.
-        `undefined` marks the directions that must come out as NaN."""
-        self.directions = directions if pathwise else None
-
-        def score(stay: Stay) -> Array:
-            scores = along(lambda model: self.log_likelihood(model, stay), self.model, directions)
-            return jnp.where(undefined, jnp.nan, scores)
-
-        return Coupling(Scored(self, score, len(jax.tree.leaves(directions)[0])))
-
     def widest(self, path: Any) -> Sides:
         modes, fluids = self.starts(self.model, path)
-        count = 0 if self.directions is None else len(jax.tree.leaves(self.directions)[0])
+        count = 0 if self.tangents is None else len(jax.tree.leaves(self.tangents)[0])
         return Sides(modes, jnp.concatenate([fluids[None], jnp.zeros((count, *fluids.shape))]))
 
-    def advance(self, bounds: Sides, events: Stay) -> Sides:
-        def step(sides: Sides, stay: Stay) -> tuple[Sides, None]:
-            return self.stay(sides, stay), None
-
-        return lax.scan(step, bounds, events)[0]
-
-    def stay(self, sides: Sides, stay: Stay) -> Sides:
-        """Every lane's jump and flow."""
-        return self.flow(self.leap(sides, stay.mark), stay)
+    def step(self, bound: Sides, event: Stay) -> Sides:
+        return self.flow(self.leap(bound, event.mark), event)
 
     def integrate(
         self, field: Field, fluid: Array, duration: Array, tolerance: Array
     ) -> tuple[Array, Array]:
         """The levels and their derivatives after a flow, and the error of each."""
-        return INTEGRATORS[self.model.integrator](field, fluid, duration, tolerance)
+        return INTEGRATORS[self.integrator](field, fluid, duration, tolerance)
 
     def leap(self, sides: Sides, marks: Any) -> Sides:
         """Every lane's jump."""
 
         def one(sides: Sides, mark: Any) -> Sides:
-            def fluids(model: Any, fluid: Array) -> Array:
+            def fluids(model: M, fluid: Array) -> Array:
                 return self.jump(model, sides.mode, fluid, mark)[1]
 
             modes = self.jump(self.model, sides.mode, sides.fluid[0], mark)[0]
@@ -131,7 +119,7 @@ class Bracket(Bound):
         """Every lane's flow."""
 
         def field(fluid: Array) -> Array:
-            def speeds(model: Any, fluid: Array) -> Array:
+            def speeds(model: M, fluid: Array) -> Array:
                 one = jax.vmap(self.drift, in_axes=(None, -1, -1), out_axes=-1)
                 return jax.vmap(one, in_axes=(None, 0, 0))(model, sides.mode, fluid)
 
@@ -149,16 +137,16 @@ class Bracket(Bound):
         confine = jax.vmap(self.confine, in_axes=(None, -1), out_axes=-1)
         return sides._replace(fluid=self.carry(confine, fluid))
 
-    def carry(self, function: Any, fluid: Array) -> Array:
+    def carry(self, function: Callable[[M, Array], Array], fluid: Array) -> Array:
         """`function(model, levels)`, stacked on its derivatives by the chain rule."""
-        if self.directions is None:
+        if self.tangents is None:
             return function(self.model, fluid[0])[None]
         levels, linear = jax.linearize(function, self.model, fluid[0])
-        return jnp.concatenate([levels[None], jax.vmap(linear)(self.directions, fluid[1:])])
+        return jnp.concatenate([levels[None], jax.vmap(linear)(self.tangents, fluid[1:])])
 
     def coalesced(self, bound: Sides) -> Array:
         low, high = self._ends(bound.fluid[0])
-        epsilon, derivatives = self.model.epsilon, bound.fluid[1:]
+        epsilon, derivatives = self.epsilon, bound.fluid[1:]
         size = jnp.abs(derivatives).max(axis=1) / jnp.maximum(jnp.abs(high), epsilon)[None]
         allowed = _DERIVATIVE_SLACK * epsilon * (size + _first_axis(self._per_unit(), size))
         closed = jnp.all(high - low <= epsilon) & jnp.all(jnp.ptp(derivatives, axis=1) <= allowed)
@@ -167,13 +155,15 @@ class Bracket(Bound):
     def broken(self, bound: Sides) -> Array:
         return ~jnp.all(jnp.isfinite(bound.fluid))
 
-    def state(self, bound: Sides) -> Any:
+    def state(self, bound: Sides) -> HybridState | ScoredSample:
         low, high = self._ends(bound.fluid[0])
-        state = self.assemble(bound.mode[0], (low + high) / 2, low, high)
-        if self.directions is None:
+        state = HybridState.of(self.mode_name, bound.mode[0], (low + high) / 2, low, high)
+        if self.tangents is None:
             return state
         motion = bound.fluid[1:].mean(axis=1)
-        return Sensitive(state, jnp.zeros(len(motion)), self.assemble(None, motion, motion, motion))
+        return ScoredSample(
+            state, jnp.zeros(len(motion)), HybridState.of(self.mode_name, None, motion)
+        )
 
     def _ends(self, levels: Array) -> tuple[Array, Array]:
         low, high = levels.min(axis=0), levels.max(axis=0)
@@ -183,51 +173,61 @@ class Bracket(Bound):
 
     def _per_unit(self) -> Array:
         """For each direction, the relative change of the parameters per unit step along it."""
-        if self.directions is None:
+        if self.tangents is None:
             return jnp.zeros(0)
 
         def relative(value: Array, direction: Array) -> Array:
             change = jnp.abs(direction) / jnp.where(value == 0, 1, jnp.abs(value))[None]
             return change.reshape(len(direction), -1).sum(axis=1)
 
-        total = sum(jax.tree.leaves(jax.tree.map(relative, self.model, self.directions)))
+        total = sum(jax.tree.leaves(jax.tree.map(relative, self.model, self.tangents)))
         return jnp.where(total > 0, total, 1)
 
-    def follow(self, stream: Stream, start: tuple[Array, Array], times: Array) -> tuple[Any, Any]:
-        """One trajectory from `start`, and the sides from their corners, at evenly spaced times."""
-        spacing = times[1] - times[0]
-        own = Sides(jnp.stack([start[0]] * 2), jnp.stack([start[1]] * 2)[None])
-        pairs = jax.tree.map(lambda leaf: leaf[..., None], (own, self.widest(None)))
+    def trace(
+        self, past: Stays, stream: Stream, start: HybridState, times: Array
+    ) -> tuple[HybridState, tuple[HybridState, HybridState]]:
+        """One trajectory from `start`, and the sides from their corners, at `times`."""
+        own = Sides(jnp.stack([start.discrete] * 2), jnp.stack([start.fluid] * 2)[None])
 
         def stay(count: Array) -> Stay:
-            return jax.vmap(self.event, in_axes=(None, 0))(stream, count[None])
+            return jax.vmap(past.event, in_axes=(None, 0))(stream, count[None])
 
-        def run(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            pairs, count, wait, left = carry
-            piece = stay(count)._replace(
-                duration=jnp.minimum(wait, left)[None], time=0 * count[None]
+        def flow(pairs: list[Sides], duration: Array) -> list[Sides]:
+            piece = Stay(None, duration[None], jnp.zeros(1, jnp.int32))
+            return [self.flow(sides, piece) for sides in pairs]
+
+        def read(pairs: list[Sides]) -> tuple[HybridState, tuple[HybridState, HybridState]]:
+            (own, sides), name = only_lane(pairs), self.mode_name
+            lower, upper = (
+                HybridState.of(name, pick(sides.mode, 0), pick(sides.fluid[0], 0))
+                for pick in (jnp.min, jnp.max)
             )
-            pairs, jumps = tuple(self.flow(sides, piece) for sides in pairs), wait <= left
-            following = stay(count + 1)
-            jumped = tuple(self.leap(sides, following.mark) for sides in pairs)
-            pairs = jax.tree.map(lambda new, old: jnp.where(jumps, new, old), jumped, pairs)
-            wait = jnp.where(jumps, following.duration[0], wait - left)
-            return pairs, count + jumps, wait, left - piece.duration[0]
+            state = HybridState.of(name, own.mode[0], own.fluid[0].mean(axis=0), *own.fluid[0])
+            return state, (lower, upper)
 
-        def to_next(carry: tuple[Any, ...], _: Any) -> tuple[tuple[Any, ...], Any]:
-            return lax.while_loop(lambda now: now[3] > 0, run, (*carry, spacing))[:3], carry[0]
+        return replay(
+            jax.tree.map(lambda leaf: leaf[..., None], [own, self.widest(None)]),
+            times,
+            lambda count: stay(count).duration[0],
+            lambda pairs, count: [self.leap(sides, stay(count + 1).mark) for sides in pairs],
+            read,
+            flow,
+        )
 
-        first = jnp.int32(0)
-        history = lax.scan(to_next, (pairs, first, stay(first).duration[0]), times)[1]
-        own, sides = jax.tree.map(lambda leaf: leaf[..., 0], history)
 
-        def corner(sides: Sides, pick: Any) -> Any:
-            fluid = pick(sides.fluid[:, 0], axis=1)
-            return self.assemble(pick(sides.mode, axis=1), fluid, fluid, fluid)
+def with_scores(
+    kernel: BlockKernel, directions: Directions, undefined: Flag = False
+) -> BlockKernel:
+    """Scores the stays of a bracket's kernel. `undefined` marks directions that must give NaN."""
+    past, bracket = kernel.past, kernel.bound
+    assert isinstance(past, Stays) and isinstance(bracket, Bracket)
 
-        middle = own.fluid[:, 0].mean(axis=1)
-        state = self.assemble(own.mode[:, 0], middle, own.fluid[:, 0, 0], own.fluid[:, 0, 1])
-        return state, (corner(sides, jnp.min), corner(sides, jnp.max))
+    def score(stay: Stay) -> Array:
+        likelihood = partial(past.log_likelihood, stay=stay)
+        scores = directional_derivatives(likelihood, bracket.model, directions)
+        return jnp.where(undefined, jnp.nan, scores)
+
+    return scored_kernel(kernel, score, directions.count)
 
 
 def _first_axis(vector: Array, like: Array) -> Array:

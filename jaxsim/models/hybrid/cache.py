@@ -1,42 +1,42 @@
 """The fluid equations of the Squirrel cache (Gaujal, Perronnin and Bertin 2006)."""
 
-from typing import Any
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from scipy import linalg
 
-from jaxsim.core.pytree import pytree
-from jaxsim.models.birth_death import weights_from_ratios
+from jaxsim.core.pytree import pytree, static
+from jaxsim.models.laws.birth_death import weights_from_ratios
 
 
 @pytree
-class SquirrelState:
-    """The nodes online, and the files cached with the bracket that is known to hold them."""
+class Cache:
+    """The parameters of `jaxsim.squirrel`."""
 
-    nodes: Any
-    fluid: Any
-    fluid_low: Any
-    fluid_high: Any
+    files: Array | float
+    join_rate: Array | float
+    leave_rate: Array | float
+    request_rate: Array | float
+    theta: Array | float
+    alpha: Array | float
+    max_nodes: int = static()
+    epsilon: float = static()
+    integrator: str = static()
 
-    def __getitem__(self, field: str) -> Any:
-        return vars(self)[field]
 
-
-def hit_probability(cache: Any, fluid: Array) -> Array:
+def hit_probability(cache: Cache, fluid: Array) -> Array:
     """`(fluid / files) ** alpha`. Its slope is infinite at 0, where it is taken to be flat."""
     positive = jnp.maximum(fluid, 0) != 0  # not a comparison, which would count as a threshold
     power = jnp.exp(cache.alpha * jnp.log(jnp.where(positive, fluid / cache.files, 1)))
     return jnp.where(positive, power, 0)
 
 
-def drift(cache: Any, nodes: Array, fluid: Array) -> Array:
+def drift(cache: Cache, nodes: Array, fluid: Array) -> Array:
     """Misses add files, and files expire."""
     return cache.request_rate * nodes * (1 - hit_probability(cache, fluid)) - cache.theta * fluid
 
 
-def asymptote(cache: Any, nodes: Array) -> Array:
+def asymptote(cache: Cache, nodes: Array) -> Array:
     """The root of the drift, by Newton's method in `u = log(fluid / files)`.
 
     There the equation is `exp(alpha u) + k exp(u) = 1`: convex and increasing, so the steps
@@ -52,14 +52,14 @@ def asymptote(cache: Any, nodes: Array) -> Array:
     return jnp.where(nodes > 0, cache.files * jnp.exp(level), 0)
 
 
-def node_weights(cache: Any) -> Array:
+def node_weights(cache: Cache) -> Array:
     """The binomial law of the nodes."""
     below = jnp.arange(cache.max_nodes, dtype=jnp.float32)
     odds = jnp.asarray(cache.join_rate, jnp.float32) / jnp.asarray(cache.leave_rate, jnp.float32)
     return weights_from_ratios((cache.max_nodes - below) / (below + 1) * odds)
 
 
-def linear_mean_fluid(cache: Any) -> float:
+def linear_mean_fluid(cache: Cache) -> float:
     """The exact mean for alpha = 1, from the balance equations of `E[fluid; nodes = k]`."""
     from scipy import stats  # it would add a third of a second to every start
 

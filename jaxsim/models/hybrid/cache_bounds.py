@@ -1,12 +1,18 @@
 """The two exact samplers of the Squirrel cache."""
 
-from typing import Any, NamedTuple
+from dataclasses import replace
+from typing import NamedTuple
 
 import jax.numpy as jnp
-from jax import Array, lax
+from jax import Array
 
+from jaxsim.cftp.bounds import Pair
+from jaxsim.cftp.kernel import BlockKernel
+from jaxsim.core.derivatives import Directions
+from jaxsim.core.pytree import single_precision
 from jaxsim.models.hybrid import cache
-from jaxsim.models.hybrid.bracket import Bracket, Stay
+from jaxsim.models.hybrid.bracket import TUNING, Bracket, Stay, Stays
+from jaxsim.models.hybrid.cache import Cache
 from jaxsim.variates.alias import SLOTS, alias_table
 from jaxsim.variates.stream import Stream
 from jaxsim.variates.uniform import is_first, uniform_index, unit_exponential
@@ -15,7 +21,7 @@ from jaxsim.variates.uniform import is_first, uniform_index, unit_exponential
 _STRIDE = 0.2
 
 
-def relaxation(model: Any) -> tuple[Array, Array, Array]:
+def relaxation(model: Cache) -> tuple[Array, Array, Array]:
     """At the mean number of nodes: the rate of jumps, and the typical and the slowest rate at which
     two fluid levels approach each other."""
     nodes = model.max_nodes * model.join_rate / (model.join_rate + model.leave_rate)
@@ -27,38 +33,37 @@ def relaxation(model: Any) -> tuple[Array, Array, Array]:
     return 2 * nodes * model.leave_rate, always + typical, always + slowest
 
 
-def rounding_factor(model: Any) -> Array:
+def rounding_factor(model: Cache) -> Array:
     """Relative rounding error of a side: a random walk over the stays that it remembers."""
     jumps, typical, _ = relaxation(model)
     return jnp.finfo(jumps.dtype).eps * jnp.sqrt(1 / _STRIDE + jumps / typical) / 2
 
 
-def finest_epsilon(model: Any) -> Array:
+def finest_epsilon(model: Cache) -> Array:
     """The narrowest bracket that JAX's default precision can deliver."""
     return 4 * rounding_factor(model) * cache.asymptote(model, jnp.asarray(model.max_nodes))
 
 
-def is_sensible(model: Any) -> Array:
+def parameters_valid(model: Cache) -> Array:
     """What `validate` checks, for traced parameters."""
     positive = jnp.stack([model.files, model.join_rate, model.leave_rate, model.request_rate])
     in_range = jnp.all(positive > 0) & (model.theta >= 0) & (model.alpha > 0)
     return in_range & jnp.isfinite(positive.sum() + model.theta + model.alpha)
 
 
-class _CacheBracket(Bracket):
-    def __init__(self, model: Any) -> None:
-        super().__init__(model)
+class _CacheBracket(Bracket[Cache]):
+    mode_name = "nodes"
+
+    def __init__(self, model: Cache, directions: Directions | None = None) -> None:
+        super().__init__(model, directions)
         _, self.typical, self.slowest = relaxation(self.model)
         self.relative_rounding = rounding_factor(self.model)
-        self.sensible = is_sensible(self.model) & (model.epsilon >= finest_epsilon(self.model))
+        self.valid = parameters_valid(self.model) & (self.epsilon >= finest_epsilon(self.model))
 
-    def valid(self) -> Array:
-        return self.sensible
-
-    def drift(self, model: Any, mode: Array, fluid: Array) -> Array:
+    def drift(self, model: Cache, mode: Array, fluid: Array) -> Array:
         return cache.drift(model, mode, fluid)
 
-    def confine(self, model: Any, fluid: Array) -> Array:
+    def confine(self, model: Cache, fluid: Array) -> Array:
         return jnp.clip(fluid, 0, model.files)
 
     def tolerance(self, fluids: Array, stay: Stay) -> Array:
@@ -71,9 +76,6 @@ class _CacheBracket(Bracket):
     def rounding(self, high: Array) -> Array:
         return self.relative_rounding * high
 
-    def assemble(self, mode: Any, fluid: Any, low: Any, high: Any) -> cache.SquirrelState:
-        return cache.SquirrelState(nodes=mode, fluid=fluid, fluid_low=low, fluid_high=high)
-
 
 class _Path(NamedTuple):
     nodes: Array
@@ -81,81 +83,92 @@ class _Path(NamedTuple):
     jumps: Array
 
 
-class NodesFirst(_CacheBracket):
+class NodePath(Stays[_Path, Cache]):
     """Draws the nodes at time 0 and grows their one path backwards, which reversibility allows.
 
     Starting a stationary count at the horizon and running it forwards, as Theorem 5 of the paper
     reads, is biased: each doubling then sees another path, and stopping favours some of them.
+
     Long stays are cut to what one integration step covers, so that lanes keep in step. The cuts
     use no random bits, so every theta sees the same path.
     """
 
-    max_horizon = 1 << 19
+    def __init__(self, bracket: _CacheBracket) -> None:
+        self.model, self.valid, self.longest = (
+            bracket.model,
+            bracket.valid,
+            _STRIDE / bracket.typical,
+        )
+        self.table = alias_table(cache.node_weights(self.model))
 
-    def __init__(self, model: Any) -> None:
-        super().__init__(model)
-        self.table = alias_table(cache.node_weights(model))
-
-    def present(self, stream: Stream) -> _Path:
+    def path_at_zero(self, stream: Stream) -> _Path:
         return _Path(self.table.draw(stream, 0), jnp.zeros(()), jnp.int32(0))
 
-    def retreat(self, stream: Stream, time: Array, after: _Path) -> tuple[_Path, Stay]:
-        joins, leaves = self._rates(self.model, after.nodes)
-        drawn = unit_exponential(stream.bits(after.jumps, SLOTS)) / (joins + leaves)
+    def step_back(self, stream: Stream, time: Array, after: _Path) -> tuple[_Path, Stay]:
+        drawn = unit_exponential(stream.bits(after.jumps, SLOTS)) / sum(
+            _rates(self.model, after.nodes)
+        )
         wait = jnp.where(after.wait > 0, after.wait, drawn)
-        duration = jnp.minimum(wait, _STRIDE / self.typical)
+        duration = jnp.minimum(wait, self.longest)
         jumps = duration == wait
-        up = is_first(stream.bits(after.jumps, SLOTS + 1), *self._choice(after.nodes))
+        # The choice is in float32 throughout, so that x64 does not change the path.
+        rates = _rates(single_precision(self.model), after.nodes)
+        up = is_first(stream.bits(after.jumps, SLOTS + 1), *rates)
         before = after.nodes + jumps * jnp.where(up, 1, -1).astype(jnp.int32)
         stay = Stay((before, after.nodes), duration, time)
         return _Path(before, wait - duration, after.jumps + jumps), stay
 
-    def starts(self, model: Any, path: _Path) -> tuple[Array, Array]:
-        return jnp.stack([path.nodes] * 2), jnp.stack([0 * model.files, model.files])
-
-    def jump(self, model: Any, modes: Array, fluids: Array, mark: Any) -> tuple[Array, Array]:
-        before, after = mark
-        lost = (after < before) / jnp.maximum(before, 1).astype(float)
-        return jnp.stack([after] * 2), fluids - fluids * lost
-
-    def log_likelihood(self, model: Any, stay: Stay) -> Array:
+    def log_likelihood(self, model: Cache, stay: Stay) -> Array:
         before, after = stay.mark
         jump = jnp.where(before > after, model.join_rate, model.leave_rate)
         online = model.join_rate / (model.join_rate + model.leave_rate)
         offline = model.leave_rate / (model.join_rate + model.leave_rate)
-        present = after * jnp.log(online) + (model.max_nodes - after) * jnp.log(offline)
-        waiting = sum(self._rates(model, after)) * stay.duration
-        return (before != after) * jnp.log(jump) - waiting + (stay.time == 0) * present
-
-    def _rates(self, model: Any, nodes: Array) -> tuple[Array, Array]:
-        return model.join_rate * (model.max_nodes - nodes), model.leave_rate * nodes
-
-    def _choice(self, nodes: Array) -> tuple[Array, Array]:
-        """The same rates in float32 throughout, so that x64 does not change the path."""
-        join, leave = (
-            lax.convert_element_type(rate, jnp.float32)
-            for rate in (self.model.join_rate, self.model.leave_rate)
-        )
-        return join * (self.model.max_nodes - nodes), leave * nodes
+        at_zero = after * jnp.log(online) + (model.max_nodes - after) * jnp.log(offline)
+        waiting = sum(_rates(model, after)) * stay.duration
+        return (before != after) * jnp.log(jump) - waiting + (stay.time == 0) * at_zero
 
 
-class Envelope(_CacheBracket):
-    """Algorithm 2 of the paper: a lower and an upper envelope of the nodes and the fluid.
+def _rates(model: Cache, nodes: Array) -> tuple[Array, Array]:
+    return model.join_rate * (model.max_nodes - nodes), model.leave_rate * nodes
 
-    An event is a join or a departure, and a rank. A departure happens in the states with more
-    nodes than the rank, and a join in those with more absent nodes than the rank.
-    """
+
+class FluidsOnPath(_CacheBracket):
+    """An empty and a full cache along one path of the nodes."""
+
+    def starts(self, model: Cache, path: _Path) -> tuple[Array, Array]:
+        return jnp.stack([path.nodes] * 2), jnp.stack([0 * model.files, model.files])
+
+    def jump(self, model: Cache, modes: Array, fluids: Array, mark: Pair) -> tuple[Array, Array]:
+        before, after = mark
+        lost = (after < before) / jnp.maximum(before, 1).astype(float)
+        return jnp.stack([after] * 2), fluids - fluids * lost
+
+
+class RankedJumps(Stays[None, Cache]):
+    """An event is a join or a departure, and a rank. A departure happens in the states with more
+    nodes than the rank, and a join in those with more absent nodes than the rank."""
+
+    def __init__(self, bracket: _CacheBracket) -> None:
+        self.model, self.valid = bracket.model, bracket.valid
 
     def event(self, stream: Stream, time: Array) -> Stay:
         model = self.model
-        joins = is_first(stream.bits(time, 0), model.join_rate, model.leave_rate)
+        joins = is_first(stream.bits(time, 0), *jnp.array([model.join_rate, model.leave_rate]))
         rank = uniform_index(stream.bits(time, 1), model.max_nodes)
-        return Stay((joins, rank), unit_exponential(stream.bits(time, 2)) / _total(model), time)
+        return Stay((joins, rank), unit_exponential(stream.bits(time, 2)) / jump_rate(model), time)
 
-    def starts(self, model: Any, path: None) -> tuple[Array, Array]:
+    def log_likelihood(self, model: Cache, stay: Stay) -> Array:
+        rate = jnp.where(stay.mark[0], model.join_rate, model.leave_rate)
+        return jnp.log(rate) - jump_rate(model) * stay.duration
+
+
+class Envelopes(_CacheBracket):
+    """Algorithm 2 of the paper: a lower and an upper envelope of the nodes and the fluid."""
+
+    def starts(self, model: Cache, path: None) -> tuple[Array, Array]:
         return jnp.array([0, model.max_nodes], jnp.int32), jnp.stack([0 * model.files, model.files])
 
-    def jump(self, model: Any, modes: Array, fluids: Array, mark: Any) -> tuple[Array, Array]:
+    def jump(self, model: Cache, modes: Array, fluids: Array, mark: Pair) -> tuple[Array, Array]:
         joins, rank = mark
         departs = ~joins & (modes > rank)
         # The lower level falls if any state loses a node, by the most that one can lose; the upper
@@ -163,10 +176,17 @@ class Envelope(_CacheBracket):
         lost = departs[::-1] / jnp.maximum(modes, rank + 1).astype(float)
         return modes + (joins & (model.max_nodes - modes > rank)) - departs, fluids - fluids * lost
 
-    def log_likelihood(self, model: Any, stay: Stay) -> Array:
-        rate = jnp.where(stay.mark[0], model.join_rate, model.leave_rate)
-        return jnp.log(rate) - _total(model) * stay.duration
 
-
-def _total(model: Any) -> Array:
+def jump_rate(model: Cache) -> Array | float:
+    """Of the ranked jumps."""
     return model.max_nodes * (model.join_rate + model.leave_rate)
+
+
+def nodes_first_kernel(model: Cache, directions: Directions | None = None) -> BlockKernel:
+    bracket = FluidsOnPath(model, directions)
+    return BlockKernel(NodePath(bracket), bracket, replace(TUNING, max_horizon=1 << 19))
+
+
+def envelope_kernel(model: Cache, directions: Directions | None = None) -> BlockKernel:
+    bracket = Envelopes(model, directions)
+    return BlockKernel(RankedJumps(bracket), bracket, TUNING)

@@ -4,60 +4,49 @@ The mean of an integral over a stay of rate `r` is the mean of its last value ov
 just before a jump, with weight `1 / r`, gives time averages with no quadrature.
 """
 
-from collections.abc import Callable, Mapping
-from typing import Any
+from collections.abc import Callable
+from typing import Generic, TypeVar
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
-from jaxsim.core.dynamics import Dynamics, Visit
+from jaxsim.cftp.bounds import Pair
+from jaxsim.core.dynamics import Dynamics, Noise, Plan, Visit, trees_equal
 from jaxsim.core.validation import are_weights
 from jaxsim.models.hybrid import cache
-from jaxsim.models.hybrid.cache_bounds import is_sensible, relaxation
+from jaxsim.models.hybrid.cache_bounds import parameters_valid, relaxation
 from jaxsim.models.hybrid.integrators import INTEGRATORS
-from jaxsim.models.hybrid.rules import HybridState
+from jaxsim.models.hybrid.rules import System
+from jaxsim.models.hybrid.state import HybridState
 from jaxsim.variates.stream import Stream
-from jaxsim.variates.uniform import is_first, unit_exponential
+from jaxsim.variates.uniform import Words, is_first, unit_exponential
 
+M = TypeVar("M", bound=cache.Cache | System)
 # The error allowed over one stay, as a share of epsilon.
 _ERROR_SHARE = 0.01
 
 
-class _Hybrid(Dynamics):
+class _Hybrid(Dynamics[HybridState, Pair, Plan, Noise], Generic[M, Plan, Noise]):
     """It carries the discrete part and the fluid. A state's bracket is the fluid itself."""
 
     failure = "the fluid could not be integrated; check that its drift is finite, or raise epsilon"
-    state_type: Any
-    discrete_field: str
 
-    def __init__(self, model: Any) -> None:
+    def __init__(self, model: M) -> None:
         self.model = model
 
-    def state(self, mode: Any, fluid: Any) -> Any:
-        levels = dict.fromkeys(("fluid", "fluid_low", "fluid_high"), fluid)
-        return self.state_type(**{self.discrete_field: mode}, **levels)
+    def enter(self, plan: Plan, state: HybridState, stream: Stream) -> Pair:
+        return jnp.asarray(state.discrete, jnp.int32), jnp.asarray(state.fluid, float)
 
-    def holds(self, state: Any) -> Any:
-        return self.model.holds((state[self.discrete_field], state.fluid))
-
-    def read(self, start: Any) -> Any:
-        fields = self.discrete_field, "fluid"
-        if isinstance(start, self.state_type) or (
-            isinstance(start, Mapping) and set(start) == set(fields)
-        ):
-            start = [start[field] for field in fields]
-        return self.state(*self.model.checked_start(start))
-
-    def enter(self, plan: Any, state: Any, stream: Stream) -> tuple[Array, Array]:
-        return jnp.asarray(state[self.discrete_field], jnp.int32), jnp.asarray(state.fluid, float)
-
-    def regenerates(self, carried: tuple[Array, Array], home: Any) -> Array:
-        return super().regenerates(carried, (home[self.discrete_field], home.fluid))
+    def regenerates(self, carried: Pair, start: HybridState) -> Array:
+        return trees_equal(carried, (start.discrete, start.fluid))
 
     def integrate(
-        self, drift: Callable[[Array], Array], fluid: Array, duration: Array, share: Any = 1
+        self,
+        drift: Callable[[Array], Array],
+        fluid: Array,
+        duration: Array,
+        share: Array | float = 1,
     ) -> Array:
         """The fluid after a stay, or NaN. The integrators take it as a single lane."""
         noise = 2 * jnp.finfo(fluid.dtype).eps * jnp.abs(fluid)
@@ -71,24 +60,21 @@ class _Hybrid(Dynamics):
             )[0][..., 0]
 
 
-class CacheDynamics(_Hybrid):
+class CacheDynamics(_Hybrid[cache.Cache, Array, tuple[Array, Words]]):
     """The Squirrel cache, one arrival or departure at a time."""
 
-    state_type, discrete_field = cache.SquirrelState, "nodes"
-
-    def initial_state(self) -> cache.SquirrelState:
-        return self.state(np.zeros((), np.int32), np.zeros(()))
-
-    def valid(self) -> Array:
-        return is_sensible(self.model)
+    def parameters_valid(self) -> Array:
+        return parameters_valid(self.model)
 
     def plan(self) -> Array:
         return relaxation(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), self.model))[1]
 
-    def noise(self, plan: Array, stream: Stream) -> Any:
+    def noise(self, plan: Array, stream: Stream) -> tuple[Array, Words]:
         return unit_exponential(stream.bits(0)), stream.bits(1)
 
-    def advance(self, plan: Array, carried: tuple[Array, Array], event: None, noise: Any) -> Visit:
+    def advance(
+        self, plan: Array, carried: Pair, event: Array, noise: tuple[Array, Words]
+    ) -> Visit:
         model, (nodes, fluid) = self.model, carried
         joins = jnp.asarray(model.join_rate * (model.max_nodes - nodes), float)
         leaves = jnp.asarray(model.leave_rate * nodes, float)
@@ -100,28 +86,23 @@ class CacheDynamics(_Hybrid):
         grows = is_first(noise[1], joins, leaves)
         after = jnp.where(grows, fluid, fluid * (nodes - 1) / jnp.maximum(nodes, 1))
         weight = jnp.where(jnp.isnan(fluid), jnp.nan, 1 / (joins + leaves))
-        return Visit(self.state(nodes, fluid), weight, (nodes + grows - ~grows, after))
+        return Visit(HybridState.of("nodes", nodes, fluid), weight, (nodes + grows - ~grows, after))
 
 
-class RuleDynamics(_Hybrid):
+class RuleDynamics(_Hybrid[System, None, Array]):
     """A user's hybrid model."""
 
-    state_type, discrete_field = HybridState, "mode"
-
-    def initial_state(self) -> HybridState:
-        return self.state(self.model.rules.modes[0], self.model.rules.fluids[0])
-
-    def valid(self) -> Array:
+    def parameters_valid(self) -> Array:
         finite = [jnp.all(jnp.isfinite(leaf)) for leaf in jax.tree.leaves(self.model)]
         return jnp.all(jnp.stack(finite)) & are_weights(self.event_rates())
 
     def event_rates(self) -> Array:
         return jnp.asarray(self.model.rates)
 
-    def noise(self, plan: Any, stream: Stream) -> Array:
+    def noise(self, plan: None, stream: Stream) -> Array:
         return unit_exponential(stream.bits(0)) / self.event_rates().sum()
 
-    def advance(self, plan: Any, carried: tuple[Array, Array], event: Array, stay: Array) -> Visit:
+    def advance(self, plan: None, carried: tuple[Array, Array], event: Array, stay: Array) -> Visit:
         rules, parameters, (mode, fluid) = self.model.rules, self.model.parameters, carried
         if rules.flow is None:
             fluid = self.integrate(lambda x: rules.held_speed(mode, x, parameters), fluid, stay)
@@ -129,4 +110,6 @@ class RuleDynamics(_Hybrid):
             fluid = jnp.asarray(rules.flow(mode, fluid, stay, parameters), float)
         fluid = rules.confine(fluid)
         weight = jnp.where(jnp.isnan(fluid).any(), jnp.nan, 1)
-        return Visit(self.state(mode, fluid), weight, rules.image(mode, fluid, event, parameters))
+        return Visit(
+            HybridState.of("mode", mode, fluid), weight, rules.image(mode, fluid, event, parameters)
+        )

@@ -9,22 +9,25 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxsim.cftp.checker import Counterexample
-from jaxsim.cftp.driver import Coupling
+from jaxsim.cftp.kernel import BlockKernel
+from jaxsim.core.derivatives import Directions
 from jaxsim.core.errors import InputError
-from jaxsim.core.metric import Metric
+from jaxsim.core.metric import Metric, named_functions, user_metric
 from jaxsim.core.model import Method, Model
 from jaxsim.core.parallel import outside_traces
 from jaxsim.core.pytree import Constant, is_traced, pytree, static
-from jaxsim.core.sampler import Sampler
 from jaxsim.core.validation import check_weights, real_array, require
-from jaxsim.models.box import box_size, checked_corners, in_box
-from jaxsim.models.event_model import named_functions, user_metric
+from jaxsim.models.chains.box import Box, checked_corners
+from jaxsim.models.chains.coupled import Verdict, coupled_method
+from jaxsim.models.hybrid.bracket import TUNING, with_scores
 from jaxsim.models.hybrid.forward import RuleDynamics
 from jaxsim.models.hybrid.order import find_disorder
-from jaxsim.models.hybrid.rules import HybridState, RuleBracket, Rules, finest_epsilon
-from jaxsim.models.hybrid.settings import check_precision, check_settings, checked_pair
+from jaxsim.models.hybrid.rules import RuleBracket, RuleJumps, Rules, System, finest_epsilon
+from jaxsim.models.hybrid.settings import check_precision, check_settings
+from jaxsim.models.hybrid.state import HybridSpace, HybridState
 from jaxsim.variates.alias import MAX_OUTCOMES
 from jaxsim.variates.stream import Stream
 
@@ -36,25 +39,22 @@ _REFUTED = Counterexample(
 
 
 @lru_cache(maxsize=64)
-def _disorder(rules: Rules, values: Any, structure: Any, across_modes: bool) -> Any:
+def _disorder(
+    rules: Rules, values: Any, structure: Any, across_modes: bool
+) -> Counterexample | None:
     leaves = [np.frombuffer(data).reshape(shape) for data, shape in values]
     parameters = jax.tree.unflatten(structure, leaves)
     return outside_traces(lambda: find_disorder(rules, parameters, across_modes))
 
 
 @pytree
-class HybridModel(Model):
+class HybridModel(Model, System):
     """See `hybrid_model`."""
 
     kind: ClassVar[str] = "hybrid_model"
     flow_fields: ClassVar[frozenset[str]] = frozenset({"parameters"})
 
-    rates: Any
-    parameters: Any
-    rules: Rules = static()
     refuted: tuple[bool, ...] = static(default=())  # the values of `across_modes` that failed
-    epsilon: float = static()
-    integrator: str = static()
     reported: tuple[tuple[str, Callable[[HybridState], Array]], ...] = static()
 
     def __post_init__(self) -> None:
@@ -70,61 +70,61 @@ class HybridModel(Model):
             values = real_array("parameters", leaf)
             require("parameters", values, np.isfinite(values), "use finite numbers")
 
-    def validate_sampling(self, method: str) -> None:
-        check_precision(self.epsilon, finest_epsilon(self.rules))
-        if found := self._disorder(across_modes=method == "monotone"):
-            raise InputError(f"method {method!r} does not fit this model: {found}")
-
     def counterexample(self) -> Counterexample | None:
         return self._disorder(across_modes=self.rules.monotone)
 
     def methods(self) -> list[Method]:
         checked = "checked on random cases, which is no proof"
-        pair = Method("monotone", False, "pass monotone=True if it is")
+        pair = False, "pass monotone=True if it is"
         if self.rules.monotone:
             found = self._disorder(across_modes=True)
-            pair = Method("monotone", not found, str(found or f"declared monotone, and {checked}"))
-        if (modes := box_size(*self.rules.modes)) > MAX_MODES:
-            return [pair, Method("all-modes", False, f"there are more than {MAX_MODES} modes")]
-        found = self._disorder(across_modes=False)
-        reason = f"follows a bracket from each of the {modes} modes; its order was {checked}"
-        return [pair, Method("all-modes", not found, str(found or reason))]
+            pair = not found, str(found or f"declared monotone, and {checked}")
+        every = False, f"there are more than {MAX_MODES} modes"
+        if (modes := Box(*self.rules.modes).count()) <= MAX_MODES:
+            found = self._disorder(across_modes=False)
+            reason = f"follows a bracket from each of the {modes} modes; its order was {checked}"
+            every = not found, str(found or reason)
+        return [self._method("monotone", pair), self._method("all-modes", every)]
 
-    def sampler(self, method: str) -> Sampler:
-        return Coupling(RuleBracket(self, method))
+    def _method(self, name: str, verdict: Verdict) -> Method:
+        def kernel(directions: Directions | None = None) -> BlockKernel:
+            bracket = RuleBracket(self, name == "monotone", directions)
+            lanes = max(4, 2048 // (len(bracket.modes) * self.rules.fluids[0].size))
+            return BlockKernel(RuleJumps(self), bracket, TUNING.with_lanes_up_to(lanes))
 
-    def gradient_sampler(self, method: str, directions: Any, pathwise: bool) -> Sampler:
-        if pathwise:
-            self.rules.check_continuity(self.parameters)
-        unseen = jnp.any((self.rates == 0)[None] & (directions.rates != 0), axis=1)
-        return RuleBracket(self, method).gradient_sampler(directions, pathwise, undefined=unseen)
+        def scored(directions: Directions) -> BlockKernel:
+            if directions.pathwise:
+                self.rules.check_continuity(self.parameters)
+            unseen = jnp.any((self.rates == 0)[None] & (directions.tangents.rates != 0), axis=1)
+            return with_scores(kernel(directions), directions, undefined=unseen)
+
+        def validate() -> None:
+            check_precision(self.epsilon, finest_epsilon(self.rules))
+
+        return coupled_method(name, verdict, kernel, scored, validate)
 
     def metrics(self) -> dict[str, Metric]:
-        mode, fluid = self.rules.modes[0], self.rules.fluids[0]
-        state = HybridState(mode=mode, fluid=fluid, fluid_low=fluid, fluid_high=fluid)
         return {
             "mode": Metric(lambda state: state.mode, *self.rules.modes),
             "fluid": Metric(lambda state: state.fluid, *self.rules.fluids),
-        } | {name: user_metric(value, state) for name, value in self.reported}
+        } | {name: user_metric(value, self.state_space().initial) for name, value in self.reported}
 
     def dynamics(self) -> RuleDynamics:
         return RuleDynamics(self)
 
-    def checked_start(self, start: Any) -> Any:
-        modes, fluids = self.rules.modes, self.rules.fluids
-        return checked_pair((modes[0], fluids[0]) if start is None else start, modes, fluids)
+    def state_space(self) -> HybridSpace:
+        return HybridSpace("mode", self.rules.modes, self.rules.fluids)
 
-    def holds(self, start: Any) -> Any:
-        return in_box(start[0], *self.rules.modes) & in_box(start[1], *self.rules.fluids)
+    def jump_rate(self) -> Array:
+        return jnp.sum(self.rates)
 
-    def jump_rate(self) -> Any:
-        return self.rates.sum()
+    def trace_envelopes(
+        self, stream: Stream, start: HybridState | None, times: Array
+    ) -> tuple[HybridState, tuple[HybridState, HybridState]]:
+        bracket, start = RuleBracket(self, self.rules.monotone), start or self.state_space().initial
+        return bracket.trace(RuleJumps(self), stream, start, times)
 
-    def follow(self, stream: Stream, start: Any, times: Array) -> tuple[Any, Any]:
-        bracket = RuleBracket(self, "monotone" if self.rules.monotone else "all-modes")
-        return bracket.follow(stream, start, times)
-
-    def with_value(self, parameter: str, value: Any) -> Self:
+    def with_value(self, parameter: str, value: ArrayLike) -> Self:
         if isinstance(self.parameters, dict) and parameter in self.parameters:
             return self.replace(parameters=self.parameters | {parameter: value})
         return super().with_value(parameter, value)

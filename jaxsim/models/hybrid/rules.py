@@ -9,30 +9,17 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim.core.arrays import select_lanes
-from jaxsim.core.errors import InputError
-from jaxsim.core.model import NoGradientError
-from jaxsim.core.pytree import Constant, pytree
+from jaxsim.core.arrays import Values, select_lanes
+from jaxsim.core.derivatives import Directions
+from jaxsim.core.errors import InputError, NoGradientError
+from jaxsim.core.pytree import Constant, pytree, static
 from jaxsim.core.thresholds import has_threshold
-from jaxsim.models.box import box_states
-from jaxsim.models.hybrid.bracket import Bracket, Sides, Stay
+from jaxsim.models.chains.box import Box
+from jaxsim.models.hybrid.bracket import Bracket, Sides, Stay, Stays
 from jaxsim.models.hybrid.integrators import Field, by_rk4
 from jaxsim.variates.alias import SLOTS, alias_table
 from jaxsim.variates.stream import Stream
 from jaxsim.variates.uniform import unit_exponential
-
-
-@pytree
-class HybridState:
-    """The mode, and the fluid with the bracket that is known to hold it."""
-
-    mode: Any
-    fluid: Any
-    fluid_low: Any
-    fluid_high: Any
-
-    def __getitem__(self, field: str) -> Any:
-        return vars(self)[field]
 
 
 @dataclass(frozen=True)
@@ -57,7 +44,7 @@ class Rules:
         """The lowest and the highest fluid."""
         return self.fluid_limits.array[0, ...], self.fluid_limits.array[1, ...]
 
-    def check_shapes(self, parameters: Any) -> None:
+    def check_shapes(self, parameters: object) -> None:
         """Refuses functions whose results are not shaped like their arguments."""
         mode, fluid = self.modes[0], self.fluids[0]
         if jax.eval_shape(self.speed, mode, fluid, parameters).shape != fluid.shape:
@@ -68,10 +55,10 @@ class Rules:
                 f"jump must return (mode, fluid) of shapes {mode.shape}, {fluid.shape}"
             )
 
-    def check_continuity(self, parameters: Any) -> None:
+    def check_continuity(self, parameters: object) -> None:
         """Refuses derivatives along the path of dynamics in which a threshold could move."""
 
-        def outcomes(point: tuple[Array, Any]) -> Any:
+        def outcomes(point: tuple[Array, object]) -> object:
             mode, (fluid, parameters) = jnp.asarray(self.modes[0]), point
             flowed = (
                 self.flow(mode, fluid, jnp.ones(()), parameters)
@@ -86,11 +73,11 @@ class Rules:
                 "derivative along the path misses"
             )
 
-    def speed(self, mode: Array, fluid: Array, parameters: Any) -> Array:
+    def speed(self, mode: Array, fluid: Array, parameters: object) -> Array:
         """The drift, as floats."""
         return jnp.asarray(self.drift(mode, fluid, parameters), float)
 
-    def held_speed(self, mode: Array, fluid: Array, parameters: Any) -> Array:
+    def held_speed(self, mode: Array, fluid: Array, parameters: object) -> Array:
         """The drift of a fluid that stops at its limits."""
         speed = self.speed(mode, self.confine(fluid), parameters)
         if fluid.size == 1:
@@ -99,7 +86,7 @@ class Rules:
         return jnp.where((fluid <= low) & (speed < 0) | (fluid >= high) & (speed > 0), 0, speed)
 
     def image(
-        self, mode: Array, fluid: Array, event: Array, parameters: Any
+        self, mode: Array, fluid: Array, event: Array, parameters: object
     ) -> tuple[Array, Array]:
         """The jump, with the state's types."""
         mode, fluid = self.jump(mode, fluid, event, parameters)
@@ -117,47 +104,60 @@ def finest_epsilon(rules: Rules) -> float:
     return 64 * float(jnp.finfo(jnp.result_type(float)).eps) * scale
 
 
-class RuleBracket(Bracket):
-    """Runs from the lowest and the highest state, or from both ends of the fluid in every mode."""
+@pytree
+class System:
+    """A user's hybrid model, as far as its dynamics go."""
 
-    def __init__(self, model: Any, method: str) -> None:
-        super().__init__(model)
-        self.rules: Rules = model.rules
-        self.table = alias_table(self.model.rates)
-        self.modes = self.rules.mode_limits.array
-        if method == "all-modes":
-            self.modes = np.concatenate([box_states(*self.rules.modes)] * 2)
-        entries = len(self.modes) * self.rules.fluids[0].size
-        self.lanes = max(4, min(self.lanes, 2048 // entries))
-        self.pilots = min(self.pilots, self.lanes)
+    rates: Values
+    parameters: Any
+    rules: Rules = static()
+    epsilon: float = static()
+    integrator: str = static()
 
-    def valid(self) -> Array:
-        return self.table.valid & (self.model.epsilon >= finest_epsilon(self.rules))
+
+class RuleJumps(Stays[None, System]):
+    def __init__(self, model: System) -> None:
+        self.rates = jnp.asarray(model.rates, float)
+        self.table = alias_table(self.rates)
+        self.valid = self.table.valid & (model.epsilon >= finest_epsilon(model.rules))
 
     def event(self, stream: Stream, time: Array) -> Stay:
-        duration = unit_exponential(stream.bits(time, SLOTS)) / self.model.rates.sum()
+        duration = unit_exponential(stream.bits(time, SLOTS)) / self.rates.sum()
         return Stay(self.table.draw(stream, time), duration, time)
 
-    def starts(self, model: Any, path: None) -> tuple[Array, Array]:
+    def log_likelihood(self, model: System, stay: Stay) -> Array:
+        return jnp.log(model.rates[stay.mark]) - model.rates.sum() * stay.duration
+
+
+class RuleBracket(Bracket[System]):
+    """Runs from the lowest and the highest state, or from both ends of the fluid in every mode."""
+
+    def __init__(self, model: System, monotone: bool, directions: Directions | None = None) -> None:
+        super().__init__(model, directions)
+        self.rules, self.modes = model.rules, model.rules.mode_limits.array
+        if not monotone:
+            self.modes = np.concatenate([Box(*self.rules.modes).states()] * 2)
+
+    def starts(self, model: System, path: None) -> tuple[Array, Array]:
         fluids = np.repeat(self.rules.fluid_limits.array, len(self.modes) // 2, axis=0)
         return jnp.asarray(self.modes), jnp.asarray(fluids, float)
 
-    def jump(self, model: Any, modes: Array, fluids: Array, mark: Any) -> tuple[Array, Array]:
+    def jump(self, model: System, modes: Array, fluids: Array, mark: Array) -> tuple[Array, Array]:
         return jax.vmap(self.rules.image, (0, 0, None, None))(modes, fluids, mark, model.parameters)
 
-    def drift(self, model: Any, mode: Array, fluid: Array) -> Array:
+    def drift(self, model: System, mode: Array, fluid: Array) -> Array:
         return self.rules.held_speed(mode, fluid, model.parameters)
 
-    def confine(self, model: Any, fluid: Array) -> Array:
+    def confine(self, model: System, fluid: Array) -> Array:
         return self.rules.confine(fluid)
 
-    def stay(self, sides: Sides, stay: Stay) -> Sides:
+    def step(self, bound: Sides, event: Stay) -> Sides:
         """A derivative jumps where its fluid meets a limit or a kink. If that happens inside the
         bracket, no longer past makes the sides agree, so once they have agreed they share one."""
-        after = super().stay(sides, stay)
-        if self.directions is None:
+        after = super().step(bound, event)
+        if self.tangents is None:
             return after
-        agreed = jax.vmap(self.coalesced, in_axes=-1)(sides)
+        agreed = jax.vmap(self.coalesced, in_axes=-1)(bound)
         own = after.fluid[1:]
         shared = jnp.broadcast_to(own.mean(axis=1, keepdims=True), own.shape)
         return after._replace(fluid=after.fluid.at[1:].set(select_lanes(agreed, shared, own)))
@@ -165,7 +165,7 @@ class RuleBracket(Bracket):
     def integrate(
         self, field: Field, fluid: Array, duration: Array, tolerance: Array
     ) -> tuple[Array, Array]:
-        if self.directions is None or self.rules.fluids[0].size == 1:
+        if self.tangents is None or self.rules.fluids[0].size == 1:
             return super().integrate(field, fluid, duration, tolerance)
         # One of several fluids can reach a limit and leave it within a stay. Its derivative must
         # restart from 0 there, which odeint offers no way to do.
@@ -182,7 +182,7 @@ class RuleBracket(Bracket):
         every_side = jax.vmap(self.rules.flow, in_axes=(0, 0, None, None))
 
         def one(sides: Sides, duration: Array) -> Array:
-            def levels(model: Any, fluid: Array) -> Array:
+            def levels(model: System, fluid: Array) -> Array:
                 return self.rules.confine(every_side(sides.mode, fluid, duration, model.parameters))
 
             return self.carry(levels, sides.fluid)
@@ -196,9 +196,3 @@ class RuleBracket(Bracket):
         width = jnp.maximum(jnp.ptp(fluids, axis=0).max(), self.model.epsilon)
         noise = finest_epsilon(self.rules) / 256
         return jnp.maximum(0.15 * width / (age * jnp.log(age) ** 2), noise)
-
-    def log_likelihood(self, model: Any, stay: Stay) -> Array:
-        return jnp.log(model.rates[stay.mark]) - model.rates.sum() * stay.duration
-
-    def assemble(self, mode: Any, fluid: Any, low: Any, high: Any) -> HybridState:
-        return HybridState(mode=mode, fluid=fluid, fluid_low=low, fluid_high=high)

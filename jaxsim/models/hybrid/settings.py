@@ -1,12 +1,9 @@
 """Checks on the arguments that all hybrid models take."""
 
-from typing import Any
-
 import jax
 
 from jaxsim.core.errors import InputError, unknown
 from jaxsim.core.validation import positive_number
-from jaxsim.models.box import checked_state
 from jaxsim.models.hybrid.integrators import INTEGRATORS
 
 
@@ -26,11 +23,3 @@ def check_precision(epsilon: float, finest: float) -> None:
             f"epsilon is {epsilon:g}, finer than float{64 if double else 32} can deliver here; "
             f"raise it to {1.1 * finest:.2g}{remedy}"
         )
-
-
-def checked_pair(start: Any, modes: Any, fluids: Any) -> tuple[Any, Any]:
-    """A starting mode and fluid, each within its pair of limits."""
-    if not isinstance(start, tuple | list) or len(start) != 2:
-        raise InputError("start must be a pair: the discrete part, then the fluid")
-    mode = checked_state(start[0], modes[0], modes[1])
-    return mode, checked_state(start[1], fluids[0], fluids[1], whole=False)

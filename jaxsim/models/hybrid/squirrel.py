@@ -1,50 +1,41 @@
 """The Squirrel peer-to-peer cache: nodes come and go, and each departure takes its files along."""
 
-from typing import Any, ClassVar
+from collections.abc import Callable
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
-from jaxsim.cftp.driver import Coupling
+from jaxsim.cftp.kernel import BlockKernel
+from jaxsim.core.abilities import Formula
 from jaxsim.core.errors import InputError
 from jaxsim.core.metric import Metric
 from jaxsim.core.model import Method, Model
 from jaxsim.core.parallel import outside_traces
-from jaxsim.core.pytree import is_traced, pytree, static
-from jaxsim.core.sampler import Sampler
+from jaxsim.core.pytree import is_traced, pytree
 from jaxsim.core.validation import positive_number, whole_number
-from jaxsim.models.box import in_box
-from jaxsim.models.hybrid import cache
-from jaxsim.models.hybrid.cache_bounds import Envelope, NodesFirst, finest_epsilon, is_sensible
+from jaxsim.models.chains.coupled import coupled_method
+from jaxsim.models.hybrid import cache, cache_bounds
+from jaxsim.models.hybrid.bracket import with_scores
 from jaxsim.models.hybrid.forward import CacheDynamics
-from jaxsim.models.hybrid.settings import check_precision, check_settings, checked_pair
+from jaxsim.models.hybrid.settings import check_precision, check_settings
+from jaxsim.models.hybrid.state import HybridSpace, HybridState
 from jaxsim.variates.alias import alias_table
 from jaxsim.variates.direct import Direct
 from jaxsim.variates.stream import Stream
 
 MAX_NODES = 1_000_000
-_BRACKETS = {"nodes-first": NodesFirst, "envelope": Envelope}
-
-_finest_epsilon = jax.jit(finest_epsilon)
+_finest_epsilon = jax.jit(cache_bounds.finest_epsilon)
 
 
 @pytree
-class Squirrel(Model):
+class Squirrel(Model, cache.Cache):
     """See `squirrel`."""
 
     kind: ClassVar[str] = "squirrel"
     flow_fields: ClassVar[frozenset[str]] = frozenset({"theta", "request_rate", "alpha", "files"})
-
-    files: Any
-    join_rate: Any
-    leave_rate: Any
-    request_rate: Any
-    theta: Any
-    alpha: Any
-    max_nodes: int = static()
-    epsilon: float = static()
-    integrator: str = static()
 
     def describe(self) -> str:
         return f"Squirrel cache of {self.max_nodes:,} nodes"
@@ -56,42 +47,40 @@ class Squirrel(Model):
         if not 0.01 <= (alpha := positive_number("alpha", self.alpha)) <= 10:
             raise InputError(f"alpha is {alpha:g}; use a value from 0.01 to 10")
 
-    def validate_sampling(self, method: str) -> None:
-        if method in _BRACKETS:
-            check_precision(self.epsilon, outside_traces(lambda: float(_finest_epsilon(self))))
-
     def __post_init__(self) -> None:
         nodes = whole_number("max_nodes", self.max_nodes, 1, MAX_NODES)
         vars(self).update(max_nodes=nodes, epsilon=check_settings(self.epsilon, self.integrator))
 
     def methods(self) -> list[Method]:
-        return [
-            Method(
-                "nodes-first", True, "the nodes' own path is reversible, so only the fluid couples"
-            ),
-            Method("envelope", True, "two envelopes enclose the nodes and the fluid together"),
-            Method("asymptotic", True, "approximate: the fluid is put at its resting level", True),
-        ]
-
-    def sampler(self, method: str) -> Sampler:
-        if method in _BRACKETS:
-            return Coupling(_BRACKETS[method](self))
-        table, model = alias_table(cache.node_weights(self)), jax.tree.map(jnp.asarray, self)
-
-        def one(stream: Stream) -> cache.SquirrelState:
-            nodes = table.draw(stream, 0)
-            fluid = self.asymptote(nodes)  # nothing narrower than the whole range is guaranteed
-            high = jnp.full_like(fluid, self.files)
-            return cache.SquirrelState(
-                nodes=nodes, fluid=fluid, fluid_low=0 * high, fluid_high=high
+        def exact(name: str, reason: str, kernel: Callable[..., BlockKernel]) -> Method:
+            return coupled_method(
+                name,
+                (True, reason),
+                lambda: kernel(self),
+                lambda directions: with_scores(kernel(self, directions), directions),
+                lambda: check_precision(
+                    self.epsilon, outside_traces(lambda: float(_finest_epsilon(self)))
+                ),
             )
 
-        return Direct(one, is_sensible(model))
+        reversible = "the nodes' own path is reversible, so only the fluid couples"
+        together = "two envelopes enclose the nodes and the fluid together"
+        resting = "approximate: the fluid is put at its resting level"
+        return [
+            exact("nodes-first", reversible, cache_bounds.nodes_first_kernel),
+            exact("envelope", together, cache_bounds.envelope_kernel),
+            Method("asymptotic", True, resting, approximate=True, sampler=self._resting_sampler),
+        ]
 
-    def gradient_sampler(self, method: str, directions: Any, pathwise: bool) -> Sampler:
-        if method not in _BRACKETS:
-            raise InputError(f"method {method!r} has no gradients; use nodes-first or envelope")
-        return _BRACKETS[method](self).gradient_sampler(directions, pathwise)
+    def _resting_sampler(self) -> Direct:
+        table = alias_table(cache.node_weights(self))
+
+        def one(stream: Stream) -> HybridState:
+            fluid = self.asymptote(nodes := table.draw(stream, 0))
+            high = jnp.full_like(fluid, self.files)  # nothing narrower is guaranteed
+            return HybridState.of("nodes", nodes, fluid, 0 * high, high)
+
+        return Direct(one, cache_bounds.parameters_valid(jax.tree.map(jnp.asarray, self)))
 
     def metrics(self) -> dict[str, Metric]:
         return {
@@ -100,7 +89,7 @@ class Squirrel(Model):
             "hit_probability": Metric(lambda state: cache.hit_probability(self, state.fluid), 0, 1),
         }
 
-    def formula(self) -> tuple[str, dict[str, Any]]:
+    def formula(self) -> Formula:
         if self.alpha != 1:
             raise InputError("alpha: only alpha = 1 has an exact solution; use jaxsim sample")
         fluid = cache.linear_mean_fluid(self)
@@ -111,22 +100,20 @@ class Squirrel(Model):
     def dynamics(self) -> CacheDynamics:
         return CacheDynamics(self)
 
-    def checked_start(self, start: Any) -> Any:
-        middle = self.max_nodes // 2, self.files / 2
-        return checked_pair(
-            middle if start is None else start, (0, self.max_nodes), (0, self.files)
-        )
+    def state_space(self) -> HybridSpace:
+        return HybridSpace("nodes", (0, self.max_nodes), (0, self.files))
 
-    def holds(self, start: Any) -> Any:
-        return in_box(start[0], 0, self.max_nodes) & in_box(start[1], 0, self.files)
+    def jump_rate(self) -> Array | float:
+        return cache_bounds.jump_rate(self)
 
-    def jump_rate(self) -> Any:
-        return self.max_nodes * (self.join_rate + self.leave_rate)
+    def trace_envelopes(
+        self, stream: Stream, start: HybridState | None, times: Array
+    ) -> tuple[HybridState, tuple[HybridState, HybridState]]:
+        middle = HybridState.of("nodes", jnp.int32(self.max_nodes // 2), self.files / 2)
+        bracket = cache_bounds.Envelopes(self)
+        return bracket.trace(cache_bounds.RankedJumps(bracket), stream, start or middle, times)
 
-    def follow(self, stream: Stream, start: Any, times: Array) -> tuple[Any, Any]:
-        return Envelope(self).follow(stream, start, times)
-
-    def asymptote(self, nodes: Any) -> Array:
+    def asymptote(self, nodes: ArrayLike) -> Array:
         """The level at which the fluid would rest if the number of nodes never changed."""
         return cache.asymptote(self, jnp.asarray(nodes))
 
@@ -134,12 +121,12 @@ class Squirrel(Model):
 def squirrel(
     *,
     max_nodes: int,
-    files: Any,
-    join_rate: Any,
-    leave_rate: Any,
-    request_rate: Any,
-    theta: Any,
-    alpha: Any,
+    files: Array | float,
+    join_rate: Array | float,
+    leave_rate: Array | float,
+    request_rate: Array | float,
+    theta: Array | float,
+    alpha: Array | float,
     epsilon: float = 1e-3,
     integrator: str = "odeint",
 ) -> Squirrel:

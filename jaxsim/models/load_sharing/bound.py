@@ -8,6 +8,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim.cftp.bound import Bound
+from jaxsim.cftp.kernel import BlockKernel, Tuning
+from jaxsim.cftp.past import Past
 from jaxsim.models.load_sharing.policy import Policy
 from jaxsim.variates.alias import SLOTS, AliasTable
 from jaxsim.variates.stream import Stream
@@ -19,35 +21,47 @@ _WINDOWED_NODES = 1 << 15
 _TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
-class NodePair(Bound):
+#: The node, and what happens there.
+NodeEvent = tuple[Array, Array]
+
+
+class _NodeEvents(Past[None, NodeEvent]):
+    def __init__(self, kinds: AliasTable, nodes: int) -> None:
+        self.kinds, self.nodes, self.valid = kinds, nodes, kinds.valid
+
+    def event(self, stream: Stream, time: Array) -> NodeEvent:
+        return uniform_index(stream.bits(time, SLOTS), self.nodes), self.kinds.draw(stream, time)
+
+
+def node_kernel(kinds: AliasTable, policy: Policy) -> BlockKernel:
+    scale, window = 1 << (policy.nodes - 1).bit_length(), 1
+    if windowed := policy.nodes >= _WINDOWED_NODES:
+        # Two events meet about once in nodes / list_size tries, hence the birthday bound.
+        window = min(256, 1 << math.isqrt(scale // policy.list_size).bit_length() - 1)
+    tuning = Tuning(
+        block=min(max(32, scale), 1 << 18),
+        samples_per_lane=int(np.clip((1 << 11) // scale, 1, 64)),
+        max_horizon=min(1 << 30, max(1 << 22, scale << 14)),
+    ).with_lanes_up_to(1 if windowed else (1 << 19) // scale)
+    pair = NodePair(policy, window)
+    return BlockKernel(_NodeEvents(kinds, policy.nodes), pair, tuning, pair.apply)
+
+
+class NodePair(Bound[Array, NodeEvent, Array]):
     """A node is 16 bits: its lower length, and its upper one above it."""
 
-    def __init__(self, table: AliasTable, policy: Policy) -> None:
-        self.table, self.policy = table, policy
-        scale = 1 << (policy.nodes - 1).bit_length()
-        self.block = min(max(32, scale), 1 << 18)
-        windowed = policy.nodes >= _WINDOWED_NODES
-        # Two events meet about once in nodes / list_size tries, hence the birthday bound.
-        self.window = (
-            min(256, 1 << math.isqrt(scale // policy.list_size).bit_length() - 1) if windowed else 1
-        )
-        self.lanes = 1 if windowed else min((1 << 19) // scale, 256)
-        self.pilots = min(self.lanes, 64)
-        self.turns = int(np.clip((1 << 11) // scale, 1, 64))
-        self.max_horizon = min(1 << 30, max(1 << 22, scale << 14))
+    def __init__(self, policy: Policy, window: int) -> None:
+        self.policy, self.window = policy, window
 
-    def valid(self) -> Array:
-        return self.table.valid
-
-    def event(self, stream: Stream, time: Array) -> tuple[Array, Array]:
-        return uniform_index(stream.bits(time, SLOTS), self.policy.nodes), self.table.draw(
-            stream, time
-        )
+    def step(self, bound: Array, event: NodeEvent) -> Array:
+        lower, upper = (self.policy.step(corner, *event) for corner in self.corners(bound))
+        return (lower | upper << 8).astype(jnp.uint16)
 
     def widest(self, path: None) -> Array:
         return jnp.full(self.policy.nodes, self.policy.capacity << 8, jnp.uint16)
 
-    def advance(self, bounds: Array, events: tuple[Array, Array]) -> Array:
+    def apply(self, bounds: Array, events: NodeEvent) -> Array:
+        """A block of steps, whose cost does not grow with the nodes."""
         # Each lane's nodes are made contiguous, so that a list of neighbours is one cache line.
         if self.window > 1:
             return lax.map(

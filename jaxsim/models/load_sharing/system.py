@@ -1,23 +1,23 @@
 """The load-sharing model, and its constructor."""
 
-from typing import Any, ClassVar
+from collections.abc import Sequence
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from numpy.typing import NDArray
 
-from jaxsim.cftp.bound import Bound
-from jaxsim.cftp.score import Scored, log_shares
-from jaxsim.core.derivatives import along, frozen, is_dormant
+from jaxsim.cftp.kernel import BlockKernel
+from jaxsim.cftp.score import log_shares, scored_kernel
+from jaxsim.core.derivatives import Directions, directional_derivatives, frozen, is_dormant
 from jaxsim.core.errors import InputError, unknown
 from jaxsim.core.metric import Metric
 from jaxsim.core.model import Method
 from jaxsim.core.pytree import Constant, is_traced, pytree, single_precision, static
 from jaxsim.core.validation import positive_number, real_array, require, whole_number
-from jaxsim.models.box import box_size, box_states
-from jaxsim.models.coupled import CoupledChain
-from jaxsim.models.load_sharing.bound import MAX_CAPACITY, NodePair
+from jaxsim.models.chains.box import Box
+from jaxsim.models.chains.coupled import EventChain, coupled_method
+from jaxsim.models.load_sharing.bound import MAX_CAPACITY, node_kernel
 from jaxsim.models.load_sharing.policy import ARRIVAL, CONTROL, POLICIES, Policy
 from jaxsim.variates.alias import alias_table
 
@@ -26,15 +26,14 @@ MAX_LIST = 64
 
 
 @pytree
-class LoadSharing(CoupledChain):
+class LoadSharing(EventChain):
     """See `load_sharing`. A state is the number of tasks at each node."""
 
     kind: ClassVar[str] = "load_sharing"
-    integer_kernel: ClassVar[bool] = True
 
-    arrival_rate: Any
-    service_rate: Any
-    control_rate: Any
+    arrival_rate: Array | float
+    service_rate: Array | float
+    control_rate: Array | float
     policy: Policy = static()
 
     def describe(self) -> str:
@@ -50,17 +49,18 @@ class LoadSharing(CoupledChain):
         return int(np.clip(1_000_000 // self.policy.nodes, 4, 10_000))
 
     def methods(self) -> list[Method]:
-        return [Method("monotone", True, "threshold policies keep states in order, at any size")]
+        def kernel() -> BlockKernel:
+            return node_kernel(alias_table(single_precision(self)._node_rates()), self.policy)
 
-    def bound(self, method: str) -> Bound:
-        return NodePair(alias_table(single_precision(self)._node_rates()), self.policy)
+        def scored(directions: Directions) -> BlockKernel:
+            dormant = is_dormant(rates := self._node_rates(), rates.max())
+            scores = directional_derivatives(
+                lambda model: log_shares(frozen(model._node_rates(), dormant)), self, directions
+            ).T
+            return scored_kernel(kernel(), lambda event: scores[event[1]], directions.count)
 
-    def scored_bound(self, method: str, directions: Any) -> Bound:
-        dormant = is_dormant(rates := self._node_rates(), rates.max())
-        scores = along(
-            lambda model: log_shares(frozen(model._node_rates(), dormant)), self, directions
-        ).T
-        return Scored(self.bound(method), lambda event: scores[event[1]], scores.shape[1])
+        reason = "threshold policies keep states in order, at any size"
+        return [coupled_method("monotone", (True, reason), kernel, scored)]
 
     def metrics(self) -> dict[str, Metric]:
         policy = self.policy
@@ -96,17 +96,9 @@ class LoadSharing(CoupledChain):
             "length_probability": Metric(shares, 0, 1),
         }
 
-    def box(self) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
-        return self.initial_state(), self.initial_state() + self.policy.capacity
-
-    def state_count(self) -> int:
-        return box_size(*self.box())
-
-    def states(self) -> NDArray[np.int32]:
-        return box_states(*self.box())
-
-    def initial_state(self) -> NDArray[np.int32]:
-        return np.zeros(self.policy.nodes, np.int32)
+    def state_space(self) -> Box:
+        empty = np.zeros(self.policy.nodes, np.int32)
+        return Box(empty, empty + self.policy.capacity)
 
     def event_rates(self) -> Array:
         return jnp.repeat(self._node_rates(), self.policy.nodes)
@@ -122,13 +114,13 @@ class LoadSharing(CoupledChain):
 def load_sharing(
     nodes: int,
     *,
-    arrival_rate: Any,
-    service_rate: Any = 1.0,
-    control_rate: Any = None,
+    arrival_rate: Array | float,
+    service_rate: Array | float = 1.0,
+    control_rate: Array | float | None = None,
     capacity: int = 10,
     policy: str = "push-on-arrival",
     threshold: int = 2,
-    lists: Any = "ring",
+    lists: str | Sequence[Sequence[int]] = "ring",
     list_size: int | None = None,
     cluster_size: int | None = None,
 ) -> LoadSharing:
@@ -167,7 +159,7 @@ def load_sharing(
 
 
 def _lists(
-    nodes: int, lists: Any, size: Any, cluster: Any
+    nodes: int, lists: object, size: int | None, cluster: int | None
 ) -> tuple[int, int | None, Constant | None]:
     hierarchical = isinstance(lists, str) and lists == "hierarchical"
     if cluster is not None and not hierarchical:

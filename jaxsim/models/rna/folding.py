@@ -18,6 +18,7 @@ from jaxsim.core.validation import check_rates, require, whole_number
 from jaxsim.diagrams.chain_paths import path_diagram
 from jaxsim.diagrams.graph import MAX_LAYERS
 from jaxsim.diagrams.hitting import PathDiagram
+from jaxsim.models.rna.gillespie import Gillespie, Trajectory
 from jaxsim.models.rna.jumps import OnDemand, Tabulated
 from jaxsim.models.rna.landscape import RT, RULES, Landscape, listed, vienna
 from jaxsim.models.rna.passage import Passage
@@ -27,7 +28,6 @@ from jaxsim.models.rna.structures import (
     read_structure,
     structure_count,
 )
-from jaxsim.models.rna.trajectories import Trajectories, Trajectory
 
 MAX_TIMES = 200
 
@@ -71,9 +71,6 @@ class Folding(Model):
     def validate(self) -> None:
         rna(**vars(self))
 
-    def validate_sampling(self, method: str) -> None:
-        vienna()
-
     def default_samples(self) -> int:
         return super().default_samples() if structure_count(self.sequence) else 100
 
@@ -82,14 +79,18 @@ class Folding(Model):
         reason = f"it has over {MAX_STRUCTURES:,} structures, too many to list"
         if count:
             reason = f"trajectories on a table of the moves of all {count:,} structures"
-        return [
-            Method("table", bool(count), reason),
-            Method("on-demand", True, "trajectories on the host, which finds moves as they arise"),
-        ]
+        on_host = "trajectories on the host, which finds moves as they arise"
 
-    def sampler(self, method: str) -> Sampler:
-        jumps = Tabulated if method == "table" else OnDemand
-        return Trajectories(jumps(self.sequence, self.rates, self.target), self.start)
+        def method(name: str, fits: bool, why: str, jumps: type[Tabulated | OnDemand]) -> Method:
+            def sampler() -> Sampler:
+                return Gillespie(jumps(self.sequence, self.rates, self.target), self.start)
+
+            return Method(name, fits, why, sampler=sampler, validate=vienna)
+
+        return [
+            method("table", bool(count), reason, Tabulated),
+            method("on-demand", True, on_host, OnDemand),
+        ]
 
     def metrics(self) -> dict[str, Metric]:
         most = 0 if self.start == self.target else math.inf

@@ -15,8 +15,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim.core.callbacks import unless
-from jaxsim.core.compiling import is_staging
 from jaxsim.core.errors import InputError
+from jaxsim.core.parallel import is_transforming
 from jaxsim.core.pytree import is_traced
 from jaxsim.core.validation import whole_number
 from jaxsim.variates.stream import root_of
@@ -175,7 +175,7 @@ DRAND48 = LinearCongruential(0x5DEECE66D, 0xB, 1 << 48)
 
 
 def _checked_steps(seed: Any, steps: Any) -> int:
-    if is_traced((seed, steps)) or (_is_key(seed) and is_staging()):
+    if is_traced((seed, steps)) or (_is_key(seed) and is_transforming()):
         raise InputError("jump gives a Python integer; under jit or vmap, draw with skip instead")
     return whole_number("steps", steps, 0, _MAX_SKIP)
 

@@ -1,1 +1,0 @@
-"""Exact figures for chains that are small enough to list."""

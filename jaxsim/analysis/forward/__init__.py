@@ -1,1 +1,0 @@
-"""From the sums over forward trajectories to time averages with intervals."""

@@ -1,1 +1,0 @@
-"""Derivatives of stationary means, and sweeps over a parameter."""

@@ -1,0 +1,65 @@
+"""What only some models can do. A model has an ability by having its methods."""
+
+from typing import Protocol, runtime_checkable
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from numpy.typing import NDArray
+
+from jaxsim.core.dynamics import Dynamics
+from jaxsim.core.state_space import StateSpace
+
+#: The name of a formula, and the exact mean of each metric.
+Formula = tuple[str, dict[str, ArrayLike]]
+
+
+@runtime_checkable
+class Listable(Protocol):
+    """A Markov chain on integer arrays, which the exact solver can treat."""
+
+    def state_count(self) -> int | float:
+        """The exact number of states, found without listing them; `math.inf` if it has none."""
+
+    def states(self) -> NDArray[np.int32]:
+        """Every state, one to a row."""
+
+    def moves(self, state: Array) -> tuple[Array, Array]:
+        """The states that `state` can move to, and the rate of each move."""
+
+
+@runtime_checkable
+class HasEvents(Protocol):
+    """A chain in which event `e` fires at a fixed rate, and does nothing where it cannot apply."""
+
+    def event_rates(self) -> Array:
+        """The rate of each event, as a differentiable function of the leaves."""
+
+    def step(self, state: Array, event: Array) -> Array:
+        """The plain transition, which every tuned kernel must equal."""
+
+
+@runtime_checkable
+class HasFormula(Protocol):
+    def formula(self) -> Formula | None:
+        """None if the model is not of the shape that its formula needs."""
+
+
+@runtime_checkable
+class Simulable(Protocol):
+    """A model that moves in time, as opposed to a bare law."""
+
+    def state_space(self) -> StateSpace:
+        """The states that a trajectory may start from."""
+
+    def dynamics(self) -> Dynamics:
+        """How the model moves forwards."""
+
+
+def event_moves(chain: HasEvents, state: Array) -> tuple[Array, Array]:
+    """Where each event takes `state`, and at what rate. Those that do nothing are included."""
+    rates = chain.event_rates()
+    events = jnp.arange(len(rates), dtype=jnp.int32)
+    return jax.vmap(chain.step, in_axes=(None, 0))(state, events), rates

@@ -1,0 +1,1 @@
+"""What to run, and sweeps over a parameter."""

@@ -1,0 +1,105 @@
+"""A metric and its derivative, with intervals, as one parameter runs over a range."""
+
+import dataclasses
+from collections.abc import Callable, Sequence
+from typing import NamedTuple
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxsim.core.derivatives import Directions
+from jaxsim.core.errors import InputError, located, shown
+from jaxsim.core.metric import Metric, Observable
+from jaxsim.core.model import Model, checked_model
+from jaxsim.core.parallel import ordered_map
+from jaxsim.core.sampler import Options
+from jaxsim.core.validation import real_array, whole_number
+from jaxsim.estimates.intervals import Estimate
+from jaxsim.estimates.summary import checked_confidence
+from jaxsim.estimates.sweeps import Sweep
+from jaxsim.gradients.expectation import MAX_MEAN_SAMPLES, resolve_metric
+from jaxsim.gradients.intervals import direction_of, value_and_slope
+from jaxsim.sampling.compiled import checked_options, draw_all, draw_rows, plan_run, sampler_sizes
+from jaxsim.variates.stream import root_of
+
+MAX_POINTS = 10_000
+
+
+class _Point(NamedTuple):
+    model: Model
+    direction: Directions | None
+    metric: Metric
+    options: Options
+
+
+def sweep(
+    key: Array,
+    model: Model | Callable[[float], Model],
+    parameter: str,
+    points: Sequence[float] | ArrayLike,
+    metric: str | Observable,
+    n: int,
+    *,
+    gradient: bool = True,
+    method: str | None = None,
+    max_horizon: int | None = None,
+    confidence: float = 0.95,
+    on_point: Callable[[], object] = lambda: None,
+) -> Sweep:
+    """Estimates a metric and its derivative at each point, with one compilation, on every core.
+
+    Args:
+        model: A model, or a function from the parameter's value to a model.
+        parameter: A field such as `"theta"`, or a queue's rate such as `"web.service_rate"`. With
+            a function for `model`, only a label.
+        points: The parameter's values.
+        metric: The name of one of the model's metrics, or a function of one state.
+        n: Samples per point.
+        gradient: Pass False for a parameter with no derivative, such as a capacity.
+        on_point: Called as each point is finished.
+    """
+    points, confidence = real_array("points", points), checked_confidence(confidence)
+    if points.ndim != 1 or not 1 <= len(points) <= MAX_POINTS:
+        raise InputError(f"points must be a list of 1 to {MAX_POINTS:,} numbers")
+    n, root = whole_number("n", n, 2, MAX_MEAN_SAMPLES), root_of(key)
+    if not isinstance(parameter, str):
+        raise InputError(f"parameter is {shown(parameter)}; pass a name")
+    build = model if callable(model) else lambda x: checked_model(model).with_value(parameter, x)
+
+    def prepare(point: float) -> _Point:
+        with located(f"{parameter} = {point:g}"):
+            options = checked_options(at_point := build(point), method, max_horizon)
+            at_point = jax.tree.map(lambda leaf: np.asarray(leaf, float), at_point)
+            chosen = resolve_metric(at_point, metric, sampler_sizes(at_point, options.method).state)
+            direction = direction_of(build, point, at_point) if gradient else None
+            sampler_sizes(at_point, options.method, direction)  # refuses now if it has no gradient
+        # A censored value shows as NaN.
+        return _Point(at_point, direction, dataclasses.replace(chosen, censored=()), options)
+
+    def evaluate(point: _Point) -> tuple[Estimate, Estimate | None]:
+        samples = draw_all(root, point.model, n, point.options, directions=point.direction)
+        named = metric if isinstance(metric, str) else None
+        return value_and_slope(root, *point[:3], named, samples, confidence)
+
+    tasks = [prepare(point) for point in points.tolist()]
+    last, direction, _, options = tasks[-1]
+    rows = max(n, sampler_sizes(last, options.method, direction).pilots)
+    # This compiles once, where each thread would compile for itself.
+    plan, span = plan_run(root, last, rows, options, direction), (np.uint32(0), np.int32(0))
+    draw_rows(root, last, direction, plan, *span, rows=rows, options=options)
+    results = []
+    for result in ordered_map(evaluate, tasks):
+        results.append(result)
+        on_point()
+    values, slopes = zip(*results, strict=True)
+    name = metric if isinstance(metric, str) else getattr(metric, "__name__", "metric")
+    stacked = _stack(values), _stack(slopes) if gradient else None
+    return Sweep(parameter, name, points, *stacked, tasks[0].metric.labels, n, confidence)
+
+
+def _stack(estimates: Sequence[Estimate]) -> Estimate:
+    return Estimate(
+        *(np.array([getattr(e, part) for e in estimates]) for part in ("mean", "low", "high"))
+    )

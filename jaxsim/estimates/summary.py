@@ -1,0 +1,141 @@
+"""From samples to a model's metrics, a chunk at a time."""
+
+from collections import OrderedDict
+from collections.abc import Iterator, Mapping
+from dataclasses import dataclass, field, replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsim.core.compiling import kernel
+from jaxsim.core.errors import InputError, shown
+from jaxsim.core.metric import Metric
+from jaxsim.core.model import Model
+from jaxsim.core.sampler import Samples, require_coalesced
+from jaxsim.core.text import Table
+from jaxsim.estimates.intervals import Estimate, Moments, metric_estimate
+from jaxsim.estimates.tables import summary_tables
+
+_ENTRIES_AT_ONCE = 1 << 21
+
+
+@dataclass(frozen=True, repr=False)
+class Summary(Mapping[str, Estimate]):
+    """Metric name to `Estimate`.
+
+    Attributes:
+        labels: For each vector metric, the names of its entries.
+        count: How many samples it rests on, or None if the figures are exact.
+        confidence: The level of each interval, or None if the figures are exact.
+    """
+
+    estimates: dict[str, Estimate]
+    labels: dict[str, tuple[str, ...]]
+    count: int | None = None
+    confidence: float | None = None
+
+    def __getitem__(self, name: str) -> Estimate:
+        return self.estimates[name]
+
+    def __iter__(self) -> Iterator[str]:
+        return iter(self.estimates)
+
+    def __len__(self) -> int:
+        return len(self.estimates)
+
+    def tables(self) -> list[Table]:
+        """The figures as text, ready to be laid out."""
+        return summary_tables(self.estimates, self.labels, self.confidence)
+
+    def __repr__(self) -> str:
+        return "\n\n".join(table.text() for table in self.tables())
+
+    def _repr_html_(self) -> str:
+        return "\n".join(table.html() for table in self.tables())
+
+
+@dataclass(frozen=True)
+class Tally:
+    """What must be remembered of the samples so far. Tallies add."""
+
+    moments: dict[str, Moments] = field(default_factory=dict)
+    count: int = 0
+    total_horizon: int = 0
+    longest_horizon: int = 0
+
+    def __add__(self, other: "Tally") -> "Tally":
+        if not (self.count and other.count):
+            return other if other.count else self
+        return Tally(
+            {name: moments + other.moments[name] for name, moments in self.moments.items()},
+            self.count + other.count,
+            self.total_horizon + other.total_horizon,
+            max(self.longest_horizon, other.longest_horizon),
+        )
+
+    def summary(self, model: Model, confidence: float) -> Summary:
+        """The estimates so far."""
+        metrics = metric_ranges(model)
+        estimates = {
+            name: metric_estimate(self.moments[name], metric, confidence)
+            for name, metric in metrics.items()
+        }
+        labels = {name: metric.labels for name, metric in metrics.items()}
+        return Summary(estimates, labels, self.count, confidence)
+
+
+def checked_confidence(confidence: object) -> float:
+    """A confidence level, once it is known to be one."""
+    if not (isinstance(confidence, float) and 0 < confidence < 1):
+        raise InputError(f"confidence is {shown(confidence)}; use a level such as 0.95")
+    return confidence
+
+
+def tally(model: Model, samples: Samples, rows: int | None = None) -> Tally:
+    """Tallies a batch, in pieces of one shape. Batches that share `rows` compile only once."""
+    require_coalesced(samples.coalesced, samples.horizon)
+    horizon, total = np.asarray(samples.horizon), Tally()
+    for start, series in metric_series(model, samples.states, rows):
+        part = horizon[start : start + next(iter(series.values()))[0].shape[-1]]
+        moments = {name: Moments.of(*values) for name, values in series.items()}
+        total += Tally(moments, len(part), int(part.sum(dtype=np.int64)), int(part.max()))
+    return total
+
+
+def metric_series(
+    model: Model, states: object, rows: int | None = None
+) -> Iterator[tuple[int, dict[str, list[np.ndarray]]]]:
+    """For each piece of `states`: its first row, and every metric's values with samples last."""
+    states = jax.tree.map(np.asarray, states)
+    leaves = jax.tree.leaves(states)
+    count, entries = len(leaves[0]), sum(leaf[0].size for leaf in leaves)
+    piece = max(1, min(rows or count, 1 << 13, _ENTRIES_AT_ONCE // entries))
+    for start in range(0, count, piece):
+        index = np.arange(start, start + piece)
+        padded = jax.tree.map(lambda leaf, index=index: leaf.take(index, 0, mode="clip"), states)
+        series = _evaluate(model, padded)
+        yield start, jax.tree.map(lambda leaf, n=count - start: np.asarray(leaf)[..., :n], series)
+
+
+@kernel(brief=True)
+def metric_ranges(model: Model) -> dict[str, Metric]:
+    """The metrics, good for their ranges and labels alone, from one compiled call."""
+    return OrderedDict(
+        (
+            name,
+            replace(metric, value=abs, per=metric.per and abs, censored=metric.censored and (abs,)),
+        )
+        for name, metric in model.metrics().items()
+    )
+
+
+@kernel()
+def _evaluate(model: Model, states: object) -> dict[str, list[jax.Array]]:
+    def series(state: object) -> dict[str, list[jax.Array]]:
+        return {
+            name: [jnp.asarray(part(state)) for part in metric.series]
+            for name, metric in model.metrics().items()
+        }
+
+    return jax.vmap(series, out_axes=-1)(states)

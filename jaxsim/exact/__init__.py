@@ -1,0 +1,1 @@
+"""Exact figures, from a formula or from the listed states."""

@@ -1,1 +1,0 @@
-"""Forward simulation: trajectories, and the Matthes scheme."""

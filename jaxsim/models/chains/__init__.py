@@ -1,0 +1,1 @@
+"""Markov chains on integer states, and users' own."""

@@ -1,0 +1,191 @@
+"""What all chains of independent events share: their methods, their dynamics, their envelopes."""
+
+from abc import abstractmethod
+from collections.abc import Callable
+from dataclasses import dataclass, field
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from numpy.typing import NDArray
+
+from jaxsim.cftp.bounds import AllStates, Pair, all_states_kernel, all_states_verdict, pair_kernel
+from jaxsim.cftp.driver import Coupling
+from jaxsim.cftp.envelopes import SPLIT_STATES, Envelope, splitting_kernel
+from jaxsim.cftp.kernel import BlockKernel, only_lane
+from jaxsim.cftp.past import Past, TableEvents
+from jaxsim.cftp.replay import replay
+from jaxsim.cftp.score import log_shares, scored_table_kernel
+from jaxsim.core.abilities import event_moves
+from jaxsim.core.arrays import Flag
+from jaxsim.core.derivatives import Directions, directional_derivatives, frozen, is_dormant
+from jaxsim.core.dynamics import Dynamics, Visit
+from jaxsim.core.errors import InputError
+from jaxsim.core.model import Method, Model
+from jaxsim.models.chains.box import ListedSpace
+from jaxsim.variates.alias import SLOTS, AliasTable, alias_table
+from jaxsim.variates.stream import Stream
+from jaxsim.variates.uniform import unit_exponential
+
+#: Whether a method fits, and why.
+Verdict = tuple[bool, str]
+# With so few states, following all of them costs no more than an envelope does.
+_FEW_STATES = 32
+
+
+@dataclass(frozen=True, kw_only=True)
+class CoupledMethod(Method):
+    """A method of coupling from the past. Early stopping and pictures reuse its kernels."""
+
+    kernel: Callable[[], BlockKernel] = field(repr=False)
+    scored_kernel: Callable[[Directions], BlockKernel] = field(repr=False)
+
+
+def coupled_method(
+    name: str,
+    verdict: Verdict,
+    kernel: Callable[[], BlockKernel],
+    scored_kernel: Callable[[Directions], BlockKernel],
+    validate: Callable[[], object] | None = None,
+) -> CoupledMethod:
+    return CoupledMethod(
+        name,
+        *verdict,
+        kernel=kernel,
+        scored_kernel=scored_kernel,
+        sampler=lambda: Coupling(kernel()),
+        gradient_sampler=lambda directions: Coupling(scored_kernel(directions)),
+        validate=validate,
+    )
+
+
+class EventChain(Model):
+    """A chain in which event `e` fires at a fixed rate, and does nothing where it cannot apply.
+
+    From its three abstract methods it can be listed, simulated and drawn between envelopes.
+    """
+
+    integer_kernel = True
+
+    @abstractmethod
+    def state_space(self) -> ListedSpace: ...
+
+    @abstractmethod
+    def event_rates(self) -> Array:
+        """The rate of each event, as a differentiable function of the leaves."""
+
+    @abstractmethod
+    def step(self, state: Array, event: Array) -> Array:
+        """The plain transition, which every tuned kernel must equal."""
+
+    def drawn_rates(self) -> Array:
+        """The rates of the events that are drawn: all but any at the end that must stay at 0."""
+        return self.event_rates()
+
+    def dormant_events(self) -> Array:
+        """The events too rare for a score. Their derivatives come from forced occurrences."""
+        return is_dormant(rates := self.event_rates(), rates.max())
+
+    def parameters_valid(self) -> Flag:
+        """The part of `validate` that can be done on traced rates."""
+        rates = self.event_rates()
+        numbers = jnp.concatenate([rates, *map(jnp.ravel, jax.tree.leaves(self))])
+        return jnp.all(jnp.isfinite(numbers) & (numbers >= 0)) & jnp.any(rates > 0)
+
+    def state_count(self) -> int | float:
+        return self.state_space().count()
+
+    def states(self) -> NDArray[np.int32]:
+        return self.state_space().states()
+
+    def moves(self, state: Array) -> tuple[Array, Array]:
+        return event_moves(self, state)
+
+    def dynamics(self) -> Dynamics:
+        return _Uniformised(self)
+
+    def jump_rate(self) -> Array:
+        return self.event_rates().sum()
+
+    def trace_envelopes(
+        self, stream: Stream, start: Array | None, times: Array
+    ) -> tuple[Array, Pair]:
+        kernels = (m.kernel() for m in self.methods() if m.fits and isinstance(m, CoupledMethod))
+        kernel = next((each for each in kernels if isinstance(each.past, TableEvents)), None)
+        if kernel is None or not isinstance(past := kernel.past, TableEvents):
+            raise InputError(f"this {self.describe()} has no envelopes to draw")
+
+        def jump(both: tuple[Array, object], count: Array) -> tuple[Array, object]:
+            event = past.table.draw(stream, count)
+            return self.step(both[0], event), kernel.apply_one(both[1], past.prepare(event))
+
+        total, state = self.jump_rate(), self.state_space().initial if start is None else start
+        return replay(
+            (jnp.asarray(state), kernel.widest_lane()),
+            times,
+            lambda count: unit_exponential(stream.bits(count, SLOTS)) / total,
+            jump,
+            lambda both: (both[0], kernel.bound.corners(only_lane(both[1]))),
+        )
+
+    def event_table(self) -> AliasTable:
+        """The table from which samplers draw events."""
+        return alias_table(self.drawn_rates())
+
+
+class _Uniformised(Dynamics[Array, Array, None, None]):
+    def __init__(self, chain: EventChain) -> None:
+        self.chain = chain
+
+    def parameters_valid(self) -> Flag:
+        return self.chain.parameters_valid()
+
+    def event_rates(self) -> Array:
+        return self.chain.drawn_rates()
+
+    def advance(self, plan: None, carried: Array, event: Array, noise: None) -> Visit:
+        return Visit(carried, 1, self.chain.step(carried, event))
+
+
+def event_method(
+    chain: EventChain, name: str, verdict: Verdict, kernel: Callable[[AliasTable], BlockKernel]
+) -> CoupledMethod:
+    """A method that follows the chain's own events. All such methods draw the same samples."""
+
+    def scored(directions: Directions) -> BlockKernel:
+        dormant = chain.dormant_events()
+        scores = directional_derivatives(
+            lambda model: log_shares(frozen(model.event_rates(), dormant)), chain, directions
+        )
+        return scored_table_kernel(kernel(chain.event_table()), scores.T)
+
+    return coupled_method(name, verdict, lambda: kernel(chain.event_table()), scored)
+
+
+def all_states_method(chain: EventChain) -> CoupledMethod:
+    def kernel(table: AliasTable) -> BlockKernel:
+        bound = AllStates(chain.step, jnp.asarray(chain.states()))
+        return all_states_kernel(TableEvents(table), bound)
+
+    return event_method(chain, "all-states", all_states_verdict(chain.state_count()), kernel)
+
+
+def box_methods(
+    chain: EventChain,
+    pair: CoupledMethod,
+    verdict: Verdict,
+    envelope: Callable[[AliasTable], tuple[Past, Envelope]],
+) -> list[Method]:
+    """The methods for a chain on a box of states, cheapest first. `verdict` is on its envelope."""
+    reason = (
+        f"an envelope that, if it stalls, turns into the set of its last {SPLIT_STATES:,} states"
+    )
+    splits = verdict[0], reason if verdict[0] else "it needs an envelope"
+    boxes = [
+        event_method(chain, "splitting", splits, lambda table: splitting_kernel(*envelope(table))),
+        event_method(chain, "envelope", verdict, lambda table: pair_kernel(*envelope(table))),
+    ]
+    if chain.state_count() <= _FEW_STATES:
+        return [pair, all_states_method(chain), *boxes]
+    return [pair, *boxes, all_states_method(chain)]

@@ -1,0 +1,192 @@
+"""A user's own model: events with rates, and a transition on a box of integer states."""
+
+import dataclasses
+from collections.abc import Callable, Mapping, Sequence
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import ClassVar
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+from numpy.typing import NDArray
+
+from jaxsim.cftp.bounds import MonotonePair, Pair, pair_kernel
+from jaxsim.cftp.checker import Counterexample, Search
+from jaxsim.cftp.envelopes import Envelope
+from jaxsim.cftp.past import TableEvents
+from jaxsim.core.arrays import Values
+from jaxsim.core.errors import InputError
+from jaxsim.core.metric import Metric, named_functions, user_metric
+from jaxsim.core.model import Method
+from jaxsim.core.parallel import outside_traces
+from jaxsim.core.pytree import Constant, is_traced, pytree, static
+from jaxsim.core.validation import check_weights, function, real_array
+from jaxsim.models.chains.box import Box, checked_corners
+from jaxsim.models.chains.coupled import EventChain, Verdict, box_methods, event_method
+from jaxsim.variates.alias import MAX_OUTCOMES
+
+#: An event's position among the rates: a number, or a tuple if the rates have several axes.
+Index = Array | tuple[Array, ...]
+
+
+@dataclass(frozen=True)
+class Rules:
+    """The static part of an event model."""
+
+    step: Callable[..., Array]
+    event_shape: tuple[int, ...]
+    corners: Constant
+    monotone: bool
+    envelope: Callable[..., Pair] | None
+
+    @property
+    def box(self) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
+        """The lowest and the highest state."""
+        return self.corners.array[0, ...], self.corners.array[1, ...]
+
+    def transition(self, state: Array, event: Array) -> Array:
+        """The user's step, for an event's position among the flattened rates."""
+        return jnp.asarray(self.step(state, self._index(event))).astype(jnp.int32)
+
+    def image(self, lower: Array, upper: Array, event: Array) -> tuple[Array, Array]:
+        """The user's envelope, cut to the state space."""
+        assert self.envelope
+        corners = self.envelope(lower, upper, self._index(event))
+        lower, upper = (jnp.clip(corner, *self.box).astype(jnp.int32) for corner in corners)
+        return lower, upper
+
+    def _index(self, event: Array) -> Index:
+        return jnp.unravel_index(event, self.event_shape) if len(self.event_shape) > 1 else event
+
+    def search(self) -> Search:
+        """The checker's trials."""
+        return Search(self.transition, *self.box, int(np.prod(self.event_shape)))
+
+
+@lru_cache(maxsize=64)
+def _counterexample(rules: Rules, claim: str) -> Counterexample | None:
+    """Rates play no part in it, so one search serves every model with these rules."""
+    search = rules.search()
+
+    def look() -> Counterexample | None:
+        if found := search.escape():
+            return found
+        if claim == "monotone":
+            return search.disorder()
+        return search.breach(rules.image) if claim == "envelope" else None
+
+    found = outside_traces(look)
+    if found is None or len(rules.event_shape) == 1:
+        return found
+    index = tuple(map(int, np.unravel_index(found.event, rules.event_shape)))
+    return dataclasses.replace(found, event=index)
+
+
+@pytree
+class EventModel(EventChain):
+    """A continuous-time Markov chain in which event `e` fires at `rates[e]` in every state."""
+
+    kind: ClassVar[str] = "event_model"
+
+    rates: Values
+    rules: Rules = static()
+    reported: tuple[tuple[str, Callable[[Array], Array]], ...] = static()
+
+    def describe(self) -> str:
+        return f"model of {np.prod(self.rules.event_shape):,} events"
+
+    def validate(self) -> None:
+        if check_weights("rates", self.rates).shape != self.rules.event_shape:
+            raise InputError(f"rates must keep the shape {self.rules.event_shape}")
+
+    def counterexample(self) -> Counterexample | None:
+        claims = ["monotone"] * self.rules.monotone + ["envelope"] * bool(self.rules.envelope)
+        return next(
+            filter(None, (_counterexample(self.rules, claim) for claim in claims or [""])), None
+        )
+
+    def methods(self) -> list[Method]:
+        rules, search = self.rules, self.rules.search()
+        if (found := self.counterexample()) and "state" in found.states:
+            return [Method(name, False, str(found)) for name in ("monotone", "all-states")]
+
+        def verdict(claim: str, claimed: bool, exhaustive: bool, hint: str) -> Verdict:
+            if not claimed or (found := _counterexample(rules, claim)):
+                return False, str(found) if claimed else hint
+            tried = "every case" if exhaustive else "random cases, which is no proof"
+            return True, f"supplied, and checked on {tried}"
+
+        pair = MonotonePair(rules.transition, *rules.box)
+        ordered = verdict(
+            "monotone", rules.monotone, search.exhaustive, "pass monotone=True if it is"
+        )
+        return box_methods(
+            self,
+            event_method(self, "monotone", ordered, lambda t: pair_kernel(TableEvents(t), pair)),
+            verdict("envelope", bool(rules.envelope), search.boxes_exhaustive, "pass one"),
+            lambda table: (TableEvents(table), Envelope(pair, rules.image)),
+        )
+
+    def metrics(self) -> dict[str, Metric]:
+        if not self.reported:
+            return {"state": Metric(lambda state: state, *self.rules.box)}
+        return {name: user_metric(value, self.rules.box[0]) for name, value in self.reported}
+
+    def state_space(self) -> Box:
+        return Box(*self.rules.box)
+
+    def event_rates(self) -> Array:
+        return jnp.ravel(self.rates)
+
+    def step(self, state: Array, event: Array) -> Array:
+        return self.rules.transition(state, event)
+
+
+def event_model(
+    step: Callable[..., Array],
+    rates: ArrayLike | Sequence[float],
+    *,
+    lowest: ArrayLike | Sequence[int],
+    highest: ArrayLike | Sequence[int],
+    monotone: bool = False,
+    envelope: Callable[..., Pair] | None = None,
+    metrics: Mapping[str, Callable[[Array], Array]] | None = None,
+) -> EventModel:
+    """A model from a pure transition and the rates of its events.
+
+    Args:
+        step: `step(state, event)` gives the next state, and the same state where the event cannot
+            apply. `event` indexes `rates`: an integer, or a tuple if `rates` has several axes.
+        rates: How often each event fires. They may be traced.
+        lowest, highest: Integer arrays, the corners of the state space.
+        monotone: Whether `x <= y` implies `step(x, e) <= step(y, e)`, entry by entry. A claim that
+            the checker refutes is not used.
+        envelope: `envelope(lower, upper, event)` gives the corners of a box that holds the image
+            of every state between `lower` and `upper`. It serves a large, non-monotone model.
+        metrics: Name to function of the state. By default, the state itself.
+
+    >>> import jax.numpy as jnp, jaxsim
+    >>> def walk(position, event):
+    ...     return jnp.clip(position + 2 * event - 1, 0, 9)
+    >>> model = jaxsim.event_model(walk, [2.0, 1.0], lowest=0, highest=9, monotone=True)
+    >>> jaxsim.check(model).method
+    'monotone'
+    """
+    rates = jnp.asarray(rates) if is_traced(rates) else real_array("rates", rates)
+    if rates.ndim == 0 or not 1 <= rates.size <= MAX_OUTCOMES:
+        raise InputError(f"rates must be an array of 1 to {MAX_OUTCOMES:,} numbers, one per event")
+    corners = checked_corners(lowest, highest)
+    rules = Rules(
+        function("step", step), rates.shape, Constant.of(corners), bool(monotone), envelope
+    )
+    event = (np.int32(0),) * rates.ndim if rates.ndim > 1 else np.int32(0)
+    image = jax.eval_shape(step, corners[0], event)
+    if getattr(image, "shape", None) != corners.shape[1:] or image.dtype.kind not in "iub":
+        raise InputError(f"step must return integers of shape {corners.shape[1:]}, like its state")
+    model = EventModel(rates=rates, rules=rules, reported=named_functions(metrics))
+    if not is_traced(model):
+        model.validate()
+    return model

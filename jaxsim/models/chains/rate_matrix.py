@@ -1,0 +1,105 @@
+"""The sparse rate matrix of a finite chain, from the transitions that the samplers use."""
+
+import math
+
+import jax
+import numpy as np
+from numpy.typing import NDArray
+from scipy import sparse
+from scipy.sparse import csgraph
+
+from jaxsim.core.abilities import Listable
+from jaxsim.core.compiling import kernel
+from jaxsim.core.errors import InputError
+
+MAX_STATES = 2_000_000
+#: States times events times the entries of a state: the work of listing every move.
+MAX_WORK = 4_000_000_000
+_ENTRIES_AT_ONCE = 1 << 22
+
+
+def count_in_words(count: int | float) -> str:
+    """A count that may have millions of digits."""
+    if count == math.inf:
+        return "infinitely many"
+    if count < 10**15:
+        return f"{count:,}"
+    exponent, fraction = divmod(math.log10(count), 1)
+    return f"about {10**fraction:.1f}e{exponent:.0f}"
+
+
+def check_size(model: Listable) -> None:
+    """Refuses a chain that is too large, before anything is built."""
+    if (count := model.state_count()) > MAX_STATES:
+        raise InputError(
+            f"the chain has {count_in_words(count)} states, over the exact solver's limit of "
+            f"{MAX_STATES:,}; make the model smaller, or use jaxsim sample"
+        )
+
+
+def rate_matrix(model: Listable, states: NDArray[np.int32]) -> sparse.csr_array:
+    """Entry (i, j) is the rate from state i to a different state j."""
+    count = len(states)
+    per_state = jax.eval_shape(model.moves, states[0])[0].size
+    if count * per_state > MAX_WORK:
+        raise InputError(
+            f"{count:,} states with {per_state // states[0].size:,} events each are too many for "
+            "the exact solver; make the model smaller, or use jaxsim sample"
+        )
+    index = _StateIndex(states)
+    piece = max(1, min(count, _ENTRIES_AT_ONCE // per_state))
+    blocks = []
+    for start in range(0, count, piece):
+        rows = np.arange(start, start + piece)
+        moved, rates = map(np.asarray, _moves(model, states.take(rows, 0, mode="clip")))
+        size = min(piece, count - start)
+        codes = index.code(moved[:size].reshape(size, rates.shape[1], -1))
+        row, event = np.nonzero((rates[:size] > 0) & (codes != index.codes[rows[:size], None]))
+        entries = rates[row, event], (row.astype(np.int32), index.find(codes[row, event]))
+        blocks.append(sparse.csr_array(entries, shape=(size, count)))
+    return sparse.vstack(blocks, format="csr")
+
+
+def recurrent_class(rates: sparse.csr_array, states: NDArray[np.int32]) -> NDArray[np.intp]:
+    """The rows of the only recurrent class. Several have no unique stationary law."""
+    count, label = csgraph.connected_components(rates, connection="strong")
+    origin = np.repeat(label, np.diff(rates.indptr))
+    closed = np.setdiff1d(np.arange(count), origin[origin != label[rates.indices]])
+    if len(closed) > 1:
+        first, second = (states[np.argmax(label == member)].tolist() for member in closed[:2])
+        raise InputError(
+            f"the chain has {len(closed):,} recurrent classes, so no single steady state: "
+            f"{first} and {second} never reach each other; add a rate or a route that joins them"
+        )
+    return np.flatnonzero(label == closed[0])
+
+
+@kernel(brief=True)
+def _moves(model: Listable, states: jax.Array) -> tuple[jax.Array, jax.Array]:
+    return jax.vmap(model.moves)(states)
+
+
+class _StateIndex:
+    """Finds a state's row from a 64-bit code: its digits, or a checked hash if they overflow."""
+
+    def __init__(self, states: NDArray[np.int32]) -> None:
+        flat = states.reshape(len(states), -1)
+        sides = np.ptp(flat, axis=0).astype(np.int64) + 3  # a step out of range gets no known code
+        if np.log2(sides).sum() < 62:
+            self.weights = np.cumprod(np.append(1, sides[:0:-1]))[::-1]
+        else:
+            self.weights = np.random.default_rng(0).integers(1 << 63, size=len(sides))
+        self.codes = self.code(flat)
+        self.order = np.argsort(self.codes).astype(np.int32)
+        self.sorted = self.codes[self.order]
+        if np.any(self.sorted[1:] == self.sorted[:-1]):
+            raise InputError("two of the listed states cannot be told apart")
+
+    def code(self, flat: NDArray[np.int32]) -> NDArray[np.int64]:
+        return np.einsum("...k,k->...", flat, self.weights, dtype=np.int64)
+
+    def find(self, codes: NDArray[np.int64]) -> NDArray[np.int32]:
+        place = np.searchsorted(self.sorted, codes).clip(max=len(self.sorted) - 1)
+        if np.any(self.sorted[place] != codes):
+            raise InputError("an event leads out of the state space; jaxsim.check shows which")
+        return self.order[place]

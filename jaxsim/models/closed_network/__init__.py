@@ -1,1 +1,0 @@
-"""Closed queueing networks, with blocking, classes and synchronisation."""

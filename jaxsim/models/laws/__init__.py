@@ -1,0 +1,1 @@
+"""Discrete, birth-and-death and phase-type laws."""

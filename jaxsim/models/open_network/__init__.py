@@ -1,1 +1,0 @@
-"""Open queueing networks."""

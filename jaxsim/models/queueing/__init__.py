@@ -1,0 +1,1 @@
+"""Queueing networks: one description, one table of events, one set of metrics."""

@@ -1,0 +1,133 @@
+"""What open and closed networks share: rates on a layout, one transition and one set of metrics."""
+
+from abc import abstractmethod
+from types import ModuleType
+from typing import Self
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxsim.core.arrays import Flag, Values
+from jaxsim.core.errors import InputError, shown, unknown
+from jaxsim.core.metric import Metric
+from jaxsim.core.pytree import is_traced, single_precision
+from jaxsim.core.validation import check_rates, near_one, real_array
+from jaxsim.models.chains.coupled import EventChain
+from jaxsim.models.queueing.layout import Layout
+from jaxsim.models.queueing.lowering import Tables, tables_of
+from jaxsim.models.queueing.metrics import network_metrics, paces
+from jaxsim.models.queueing.queues import in_queue
+from jaxsim.models.queueing.table import Table
+from jaxsim.models.queueing.transition import Transition
+from jaxsim.variates.alias import AliasTable, alias_table
+
+
+class Network(EventChain):
+    """A state is the queue lengths, by class if there are classes, then any servers' phases.
+
+    Attributes:
+        service_rate: Of one server, for each queue and any class.
+        route_probability: One entry for each of `layout.routes`.
+    """
+
+    service_rate: Values
+    route_probability: Values
+    layout: Layout
+
+    @abstractmethod
+    def flow_rates(self, xp: ModuleType = jnp) -> Array:
+        """The vector that the tables index: any arrivals, the routes, then the further rates."""
+
+    @property
+    def tables(self) -> Tables:
+        return tables_of(self.layout)
+
+    def route_rates(self, xp: ModuleType = jnp) -> Array:
+        """Of one server along each route."""
+        origin, _, kind = self.layout.route_table
+        rates = xp.asarray(self.service_rate).reshape(self.layout.visitors.shape)
+        return rates[origin, kind] * xp.asarray(self.route_probability)
+
+    def rates_of(self, table: Table, xp: ModuleType = jnp) -> Array:
+        """The rate of each row of the rules or of the events."""
+        flows = self.flow_rates(xp)
+        flows = xp.concatenate([flows, xp.zeros(1, flows.dtype)])
+        return (flows[table.plus] - flows[table.minus]) * table.share.astype(flows.dtype)
+
+    def event_rates(self) -> Array:
+        return self.rates_of(self.tables.events)
+
+    def drawn_rates(self) -> Array:
+        rates, count = self.event_rates(), self.tables.drawn_events
+        return (
+            rates if count == len(rates) else jnp.where(rates[count:].any(), jnp.nan, rates[:count])
+        )
+
+    def event_table(self) -> AliasTable:
+        return alias_table(single_precision(self).drawn_rates())
+
+    def step(self, state: Array, event: Array) -> Array:
+        transition = Transition(self.tables.events, self.layout.ranks.array)
+        return transition.step(state, transition.row(event))
+
+    def moves(self, state: Array) -> tuple[Array, Array]:
+        rules = self.tables.rules
+        transition = Transition(rules, self.layout.ranks.array)
+        moved = jax.vmap(transition.step, (None, 0))(state, transition.row())
+        return moved, self.rates_of(rules) * paces(self.layout, self.layout.counts(state))
+
+    def metrics(self) -> dict[str, Metric]:
+        return network_metrics(self.layout, self.rates_of(self.tables.rules))
+
+    def columns(self) -> tuple[str, ...]:
+        names, classes = self.layout.names, self.layout.classes
+        counts = tuple(f"{name}/{kind}" for name in names for kind in classes) or names
+        return counts + tuple(f"{names[server.queue]}.phase" for server in self.layout.phases)
+
+    def parameters_valid(self) -> Flag:
+        origin, _, kind = self.layout.route_table
+        sums = jnp.zeros(self.layout.visitors.shape).at[origin, kind].add(self.route_probability)
+        routed = near_one(sums[origin, kind], np.bincount(origin, minlength=1).max())
+        return EventChain.parameters_valid(self) & routed & jnp.isfinite(self.drawn_rates()[0])
+
+    def with_value(self, parameter: str, value: ArrayLike) -> Self:
+        """With the rate `QUEUE.KEY` or `EVENT.rate` changed, or `*.KEY` in every queue."""
+        names, (name, _, key) = self.layout.names, parameter.removeprefix("queue.").rpartition(".")
+        keys = [key for key in ("service_rate", "arrival_rate") if hasattr(self, key)]
+        if key == "rate" and self.layout.rate_names.count(name.removeprefix("event.")) == 1:
+            names, name, key = self.layout.rate_names, name.removeprefix("event."), "event_rate"
+        elif key not in keys or not name:
+            raise InputError(
+                f"parameter is {shown(parameter)}; name a queue's {' or '.join(keys)}, as in "
+                f"{shown(f'{names[0]}.service_rate')}, or pass a function that builds the model"
+            )
+        if name != "*" and name not in names:
+            raise unknown("queue", name, names)
+        chosen, rates = np.array([name in ("*", other) for other in names]), getattr(self, key)
+        where = jnp.where if is_traced((value, rates)) else np.where
+        return self.replace(
+            **{key: where(chosen.reshape(-1, *[1] * (rates.ndim - 1)), value, rates)}
+        )
+
+    def check_rates(self, **shapes: tuple[int, ...]) -> None:
+        """The leaves have these shapes and hold rates, and each queue's routes sum to 1."""
+        layout, (origin, _, kind) = self.layout, self.layout.route_table
+        for key, shape in (shapes | {"route_probability": origin.shape}).items():
+            rates = real_array(key, getattr(self, key))
+            if rates.shape != shape:
+                raise InputError(f"{key} has shape {rates.shape}; it must keep the shape {shape}")
+            if key in ("arrival_rate", "service_rate"):
+                for name, rate in zip(layout.names, rates, strict=True):
+                    with in_queue(name):
+                        check_rates(key, rate)
+            check_rates(key, rates)
+        totals = np.zeros(layout.visitors.shape)
+        np.add.at(totals, (origin, kind), np.asarray(self.route_probability))
+        if not np.allclose(totals[origin, kind], 1):
+            raise InputError(
+                "route_probability must sum to 1 from each queue, for each class; in an open "
+                "network it lists each queue's routes and then its exit"
+            )

@@ -1,0 +1,91 @@
+"""From a user's queues and events to an open network."""
+
+from collections.abc import Sequence
+
+import numpy as np
+
+from jaxsim.core.errors import InputError, unknown
+from jaxsim.core.pytree import Constant, is_traced
+from jaxsim.core.validation import listed, positive_number
+from jaxsim.models.queueing.events import Event, EventCompiler
+from jaxsim.models.queueing.layout import Layout, Station
+from jaxsim.models.queueing.lowering import tables_of
+from jaxsim.models.queueing.open import jackson
+from jaxsim.models.queueing.open.network import OpenNetwork
+from jaxsim.models.queueing.queues import (
+    Queue,
+    checked_capacity,
+    in_queue,
+    leaf,
+    queue_indices,
+    resolve_routes,
+    server_count,
+)
+
+MAX_MOVES = 1 << 20
+
+
+def open_network(queues: Sequence[Queue], events: Sequence[Event] = ()) -> OpenNetwork:
+    """An open network from its queues and any further events. Rates may be traced.
+
+    >>> network = open_network(
+    ...     [Queue("near", capacity=4, service_rate=1), Queue("far", capacity=9, service_rate=0.5)],
+    ...     [Event("route", 1.2, to=["near", "far"])],
+    ... )
+    >>> network.describe()
+    'open network of 2 queues'
+    """
+    indices, stations, routes = queue_indices(queues), [], {}
+    for origin, queue in enumerate(queues):
+        with in_queue(queue.name):
+            stations.append(_station(queue))
+            for destination, probability in resolve_routes(queue.routes, indices).items():
+                routes[origin, destination, 0] = probability
+    plain = Layout(tuple(stations), tuple(routes))
+    compiler = EventCompiler(indices, plain.room.tolist(), plain.working_servers.tolist())
+    for position, event in enumerate(listed("events", events), 1):
+        compiler.add(event, position)
+    unserved = [not is_traced(q.service_rate) and q.service_rate == 0 for q in queues]
+    layout = Layout(
+        plain.stations,
+        plain.routes,
+        further=tuple(compiler.rules),
+        rate_names=tuple(compiler.rate_names),
+        labels=tuple(compiler.labels),
+        ranks=Constant.of(np.array(compiler.ranks, np.int32)),
+        phases=tuple(s._replace(only_service=bool(unserved[s.queue])) for s in compiler.phases),
+    )
+    network = OpenNetwork(
+        arrival_rate=leaf([queue.arrival_rate for queue in queues]),
+        service_rate=leaf([queue.service_rate for queue in queues]),
+        route_probability=leaf(list(routes.values())),
+        event_rate=leaf(compiler.rates),
+        layout=_checked(layout),
+    )
+    if not is_traced(network):
+        network.validate()
+    return network
+
+
+def _station(queue: Queue) -> Station:
+    queue.refuse("an open network", but=[key for key in vars(queue) if key != "discipline"])
+    if queue.when_full not in (None, "lose", "block"):
+        raise unknown("when_full value", queue.when_full, ("lose", "block"))
+    for key in ("arrival_rate", "service_rate"):
+        if not is_traced(rate := getattr(queue, key)):
+            positive_number(key, rate, or_zero=True)
+    capacity, servers = checked_capacity(queue.capacity), server_count(queue.servers)
+    return Station(queue.name, capacity, servers, queue.when_full == "block")
+
+
+def _checked(layout: Layout) -> Layout:
+    """Equal layouts come back as one object, which makes comparing them quick."""
+    if layout.unbounded:
+        jackson.check_structure(layout)
+    tables = tables_of(layout)
+    if (moves := tables.event_counts[: tables.first_further].sum(dtype=np.int64)) > MAX_MOVES:
+        raise InputError(
+            f"servers times routes gives {moves:,} events, over the limit of {MAX_MOVES:,}; "
+            "use fewer servers or routes"
+        )
+    return tables.layout

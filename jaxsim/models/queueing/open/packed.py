@@ -1,0 +1,162 @@
+"""A state packed into a few words, which are read and changed by variable shifts."""
+
+from collections.abc import Callable, Sequence
+from functools import partial
+from typing import NamedTuple
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsim.cftp.bound import Bound
+from jaxsim.cftp.bounds import Pair
+from jaxsim.cftp.kernel import BlockKernel, Tuning, scan_steps
+from jaxsim.cftp.past import TableEvents
+from jaxsim.core.compiling import as_one_cpu_function, computed_once
+from jaxsim.models.queueing.table import OUTSIDE, Moves
+from jaxsim.models.queueing.transition import Indexed
+from jaxsim.variates.alias import AliasTable
+from jaxsim.variates.stream import Stream
+
+Words = tuple[Array, ...]
+_MAX_FIELD = 15
+_MAX_WORDS = 7
+# A shift by 32 or more gives 0, so a position past the words reads 0 and writes nothing.
+_NOWHERE = 255
+
+
+class Shifts(NamedTuple):
+    """Shifts that give 0 from 32 places on, as XLA's own do."""
+
+    left: Callable[[Array, Array], Array] = jnp.left_shift
+    right: Callable[[Array, Array], Array] = jnp.right_shift
+
+
+class Packing(Indexed):
+    """Where each coordinate lives in the words, which are the first axis of a stored state."""
+
+    elementwise = True
+
+    def __init__(self, highest: np.ndarray) -> None:
+        self.field = int(highest.max()).bit_length()
+        self.all_ones = (1 << self.field) - 1
+        word, slot = np.divmod(np.arange(len(highest)), 32 // self.field)
+        self.position = (32 * word + self.field * slot).astype(np.uint32)
+        self.words = int(word[-1]) + 1
+
+    @property
+    def fits(self) -> bool:
+        """Whether the state is small enough for this storage."""
+        return self.field <= _MAX_FIELD and self.words <= _MAX_WORDS
+
+    def encode(self, state: Array) -> Array:
+        fields = state.astype(jnp.uint32) << (self.position % 32)
+        return jnp.zeros(self.words, jnp.uint32).at[self.position // 32].add(fields)
+
+    def decode(self, stored: Array) -> Array:
+        fields = stored[self.position // 32] >> (self.position % 32)
+        return (fields & self.all_ones).astype(jnp.int32)
+
+    def address(self, place: np.ndarray) -> np.ndarray:
+        """Each coordinate's lowest bit, counted across the words."""
+        return np.append(self.position, np.uint32(_NOWHERE))[place]  # OUTSIDE indexes the last
+
+    def read(self, state: Array, address: Array) -> Array:
+        return _field(list(state), address, self.all_ones, Shifts()).astype(jnp.int32)
+
+    def add(self, state: Array, addresses: list[Array], changes: list[Array]) -> Array:
+        """A negative change wraps round to the right sum."""
+        start = 32 * lax.broadcasted_iota(jnp.uint32, state.shape, 0)
+        for address, change in zip(addresses, changes, strict=True):
+            place = jnp.broadcast_to(address, state.shape) - start
+            state += lax.bitcast_convert_type(change, jnp.uint32)[None] << place
+        return state
+
+
+def _field(words: Sequence[Array], address: Array, all_ones: int, shifts: Shifts) -> Array:
+    first, *rest = (shifts.right(word, address - np.uint32(32 * k)) for k, word in enumerate(words))
+    return sum(rest, first) & np.uint32(all_ones)
+
+
+def decide_move(words: Words, move: Array, all_ones: int, shifts: Shifts = Shifts()) -> Array:  # noqa: B008
+    """The positions that lose and gain a customer, in the two low bytes of the result.
+
+    A move is one word: its origin's position (8 bits), its destination's (8), the least that the
+    origin's field must hold (15), and whether it blocks (1).
+    """
+    origin, destination, need = move & 255, (move >> 8) & 255, (move >> 16) & 0x7FFF
+    full = _field(words, destination, all_ones, shifts) == all_ones
+    held = _field(words, origin, all_ones, shifts).astype(jnp.int32)
+    fires = (held >= need.astype(jnp.int32)) & ~(full & (move >> 31 == 1))
+    decided = jnp.where(full, move | _NOWHERE << 8, move)
+    return jnp.where(fires, decided, np.uint32(_NOWHERE << 8 | _NOWHERE))
+
+
+def make_move(words: Words, decided: Array, shifts: Shifts = Shifts()) -> Words:  # noqa: B008
+    """The words after the result of `decide_move`."""
+    one, origin, destination = (decided & 0) + 1, decided & 255, (decided >> 8) & 255
+    starts = map(np.uint32, range(0, 32 * len(words), 32))
+    return tuple(
+        word - shifts.left(one, origin - start) + shifts.left(one, destination - start)
+        for word, start in zip(words, starts, strict=True)
+    )
+
+
+class PackedPair(Bound[Words, Array, Array]):
+    """The monotone pair for networks of plain moves. Each word holds the lower and the upper state.
+
+    A field holds its length plus a bias that makes a full queue read as all ones, so a step needs
+    no table at all. Words are separate arrays, since XLA would store an axis of them innermost,
+    where it cannot vectorise over lanes.
+    """
+
+    steps_all_lanes = True
+
+    def __init__(self, highest: np.ndarray) -> None:
+        self.packing, self.highest = Packing(highest), highest
+        self.bias = self.packing.all_ones - highest
+
+    def words_of(self, moves: Moves) -> np.ndarray:
+        """Each move as the word that `step` takes."""
+        need = np.where(moves.origin == OUTSIDE, 0, moves.need + self.bias[moves.origin])
+        origin, destination = map(self.packing.address, (moves.origin, moves.destination))
+        rest = need << 16 | moves.blocks.astype(int) << 31
+        return origin | destination << 8 | rest.astype(np.uint32)
+
+    def encode(self, lower: Array, upper: Array) -> Words:
+        return tuple(jnp.stack([self.packing.encode(x + self.bias) for x in (lower, upper)], 1))
+
+    def widest(self, path: None) -> Words:
+        return self.encode(jnp.zeros_like(self.highest), jnp.asarray(self.highest))
+
+    def step(self, bound: Words, event: Array) -> Words:
+        return make_move(
+            bound, computed_once(decide_move(bound, event[None], self.packing.all_ones))
+        )
+
+    def coalesced(self, bound: Words) -> Array:
+        return jnp.all(jnp.stack([word[0] == word[1] for word in bound]))
+
+    def corners(self, bound: Words) -> Pair:
+        lower, upper = (self.packing.decode(side) - self.bias for side in jnp.stack(bound, 1))
+        return lower, upper
+
+    def state(self, bound: Words) -> Array:
+        return self.corners(bound)[0]
+
+
+class MoveWords(TableEvents[Array]):
+    """Draws each move's word straight from the table, with no index in between."""
+
+    def __init__(self, table: AliasTable, words: np.ndarray) -> None:
+        super().__init__(table, lambda index: jnp.asarray(words)[index])
+        self.worded = table.relabel(words)
+
+    def event(self, stream: Stream, time: Array) -> Array:
+        return self.worded.draw(stream, time)
+
+
+def packed_kernel(table: AliasTable, moves: Moves, highest: np.ndarray) -> BlockKernel:
+    pair = PackedPair(highest)
+    apply = as_one_cpu_function(partial(scan_steps, pair))
+    return BlockKernel(MoveWords(table, pair.words_of(moves)), pair, Tuning(lanes=512), apply)

@@ -1,1 +1,0 @@
-"""Many samples: chunks over cores, and the files they are written to."""

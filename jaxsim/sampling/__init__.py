@@ -1,0 +1,1 @@
+"""From a sampler to chunks, devices, hosts and a precision."""

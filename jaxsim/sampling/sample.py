@@ -1,0 +1,157 @@
+"""The ways to ask for samples: keep them, keep only their summary, or summarise them later."""
+
+import dataclasses
+import warnings
+from collections.abc import Mapping
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsim.core.derivatives import undifferentiable
+from jaxsim.core.errors import InputError
+from jaxsim.core.metric import Metric
+from jaxsim.core.model import Model, checked_model, choose_method
+from jaxsim.core.parallel import is_transforming, ordered_map, outside_traces
+from jaxsim.core.pytree import is_traced
+from jaxsim.core.sampler import Samples
+from jaxsim.core.validation import whole_number
+from jaxsim.estimates.intervals import Moments
+from jaxsim.estimates.summary import Summary, checked_confidence, metric_ranges, tally
+from jaxsim.sampling.chunks import Run, joined
+from jaxsim.sampling.compiled import MAX_SAMPLES, checked_options, draw_all, guard, sampler_sizes
+from jaxsim.sampling.job import Job
+from jaxsim.sampling.precision import checked_goals, tally_to_precision
+from jaxsim.variates.stream import root_of
+
+MAX_KEPT_BYTES = 1 << 34
+
+
+def sample(
+    key: Array,
+    model: Model,
+    n: int,
+    *,
+    method: str | None = None,
+    max_horizon: int | None = None,
+    throw: bool = True,
+    first: int = 0,
+    devices: int | None = None,
+    lanes: int | None = None,
+    chunk: int | None = None,
+) -> Samples:
+    """Draws `n` independent samples with exactly the stationary law of `model`.
+
+    Sample `i` depends on the model, the method, the key and `i` alone. The call works under `jit`
+    and `vmap`; outside them it uses every core, or every local device.
+
+    Args:
+        key: A JAX key.
+        model: From `jaxsim.load` or a constructor.
+        n: How many samples. Under `jit` it must be static.
+        method: One of those that `jaxsim.check` lists; by default the best that fits.
+        max_horizon: The most events into the past that a sample may need.
+        throw: Whether to raise `CoalescenceError` if a sample needs more, or only to mark it in
+            `coalesced`. Under `jit`, raising takes a host callback; with False there is none.
+        first: The index of the first sample.
+        devices, lanes, chunk: How many local devices to use, how many samples each works on at
+            once, and how many it draws in one call. They affect speed alone.
+
+    >>> import jax, jaxsim
+    >>> queue = jaxsim.Queue("desk", capacity=5, arrival_rate=0.8, service_rate=1)
+    >>> samples = jaxsim.sample(jax.random.key(0), jaxsim.open_network([queue]), 1000)
+    >>> samples.states.shape
+    (1000, 1)
+    """
+    options = checked_options(model, method, max_horizon, lanes, throw)
+    if is_traced(model):
+        model = undifferentiable(model, "samples have no derivative; use jaxsim.expectation")
+    first, n = checked_range(first, n)
+    run = Run(root_of(key), model, options, n, devices, chunk)
+    if (size := n * run.row_bytes) > MAX_KEPT_BYTES:
+        raise InputError(
+            f"n: {n:,} samples take {size / 2**30:,.0f} GiB, over the limit of "
+            f"{MAX_KEPT_BYTES >> 30}; use jaxsim.estimate, or draw them in ranges with first"
+        )
+    if is_transforming():
+        samples = draw_all(run.root, model, n, options, first)
+        return guard(samples, samples) if throw else samples
+    chunks = ordered_map(lambda span: run.draw(*span), run.spans(first, first + n))
+    return jax.device_put(joined(chunks, n))
+
+
+def estimate(
+    key: Array,
+    model: Model,
+    n: int,
+    *,
+    method: str | None = None,
+    max_horizon: int | None = None,
+    confidence: float = 0.95,
+    precision: Mapping[str, float | str] | None = None,
+    first: int = 0,
+    devices: int | None = None,
+    lanes: int | None = None,
+    chunk: int | None = None,
+    distributed: bool = False,
+) -> Summary:
+    """The model's metrics over the samples that `sample` would draw, in constant memory.
+
+    Args:
+        precision: Half-widths to reach, such as `{"queue_length": 0.01, "throughput.web": "1%"}`.
+            `n` is then the most samples to draw, with a warning if they are too few.
+        distributed: Whether the processes of `jax.distributed` share the work. All must make the
+            same call, and all get the result.
+    """
+    confidence, (first, n) = checked_confidence(confidence), checked_range(first, n)
+    options = checked_options(model, method, max_horizon, lanes)
+    if is_traced((key, model)):
+        raise InputError("estimate runs on the host; under jit, vmap or grad use expectation")
+    goals = [] if precision is None else outside_traces(lambda: checked_goals(model, precision))
+
+    def run() -> tuple[Summary, bool]:
+        job = Job(Run(root_of(key), model, options, n, devices, chunk), shared=distributed)
+        total, level, met = tally_to_precision(job, goals, first, n, confidence)
+        return dataclasses.replace(total.summary(model, level), confidence=confidence), met
+
+    result, met = outside_traces(run)
+    if not met:
+        warnings.warn(f"the precision was not reached in {n:,} samples; raise n", stacklevel=2)
+    return result
+
+
+def checked_range(first: int, n: int) -> tuple[int, int]:
+    """`first` and `n`, once they are known to lie among the indices of a key."""
+    first = whole_number("first", first, 0, MAX_SAMPLES - 1)
+    if first + (n := whole_number("n", n, 1, MAX_SAMPLES)) > MAX_SAMPLES:
+        raise InputError(
+            f"n is {n:,} and first is {first:,}, but a seed has 2^32 samples; lower one"
+        )
+    return first, n
+
+
+def summary(model: Model, samples: Samples, *, confidence: float = 0.95) -> Summary:
+    """The model's metrics over `samples`, each with a confidence interval.
+
+    A batch in which some sample did not coalesce is refused, since the rest of it is biased.
+    """
+    confidence = checked_confidence(confidence)
+    if not isinstance(samples, Samples) or samples.coalesced.ndim != 1:
+        raise InputError("samples must be the result of one call to jaxsim.sample")
+    if is_traced(samples):
+        raise InputError("summary runs on the host; under jit, vmap or grad use expectation")
+    row = sampler_sizes(model, choose_method(checked_model(model), None).name).blank_row()
+    shapes = [[leaf.shape[1:] for leaf in jax.tree.leaves(tree)] for tree in (row, samples.states)]
+    total = tally(model, samples) if shapes[0] == shapes[1] else None
+    if total is None or any(
+        _outside(total.moments[name], m) for name, m in metric_ranges(model).items()
+    ):
+        raise InputError(f"samples are not states of this {model.describe()}; pass their own model")
+    return total.summary(model, confidence)
+
+
+def _outside(moments: Moments, metric: Metric) -> bool:
+    slack = 1e-3 * np.abs(moments.most[0]) + 1e-9
+    return bool(
+        np.any((moments.most[0] - slack > metric.high) | (moments.least[0] + slack < metric.low))
+    )

@@ -1,0 +1,1 @@
+"""Forward simulation: kernels, scheduling and intervals."""

@@ -1,0 +1,178 @@
+"""Time averages and their intervals, from the sums over independent stretches of trajectories.
+
+A stretch is a batch, a replication or a run of whole cycles. Every figure is a ratio of two sums,
+and its interval is Student's on the residuals of that ratio, corrected for their skewness.
+"""
+
+from collections.abc import Iterator
+from dataclasses import replace
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import special
+
+from jaxsim.core.metric import Metric
+from jaxsim.estimates.intervals import (
+    Estimate,
+    Floats,
+    Moments,
+    mean_estimate,
+    plain_estimate,
+    ratio_estimate,
+)
+from jaxsim.simulation.paths import Sums
+
+# With fewer stretches than this off an extreme value, their spread says too little.
+_FEWEST_HITS = 20
+# Batches are cut in four to test them. Parts this correlated leave the batches at about 0.15.
+_MOST_CORRELATION = 0.5
+_DRIFT_SIGNIFICANCE = 1e-4
+# Both in standard errors. The bias is a rough figure, and tends to fall short of the true one.
+_CLEAR_CORRELATION, _MOST_BIAS = 4.5, 0.1
+
+
+def time_averages(metrics: dict[str, Metric], sums: Sums, confidence: float) -> dict[str, Estimate]:
+    """The estimates, from sums whose first axis runs over the stretches."""
+    return {
+        name: _estimate(metrics[name], numerator, denominator, sums.weight, confidence)
+        for name, numerator, denominator in _ratios(metrics, sums)
+    }
+
+
+def time_average(metric: Metric, sums: Sums, name: str) -> Array:
+    """One of those means alone, from sums that may be traced."""
+    numerator, *per = (series.sum(axis=0) for series in sums.metrics[name])
+    mean = numerator / (per[0] if per else sums.weight.sum())
+    return jnp.clip(
+        mean, *(jnp.broadcast_to(end, mean.shape).astype(float) for end in _range(metric))
+    )
+
+
+def correlated(metrics: dict[str, Metric], parts: Sums) -> list[str]:
+    """The metrics in which consecutive parts of one trajectory are far from independent."""
+    found = []
+    for name, numerator, denominator in _ratios(metrics, parts):
+        lagged = _lag_correlation(_residuals(numerator, denominator)[..., None, :])
+        limit = max(_MOST_CORRELATION, _CLEAR_CORRELATION / np.sqrt(len(parts.weight)))
+        if np.any((lagged > limit) & _varies(numerator, denominator)):
+            found.append(name)
+    return found
+
+
+def drifting(metrics: dict[str, Metric], parts: Sums, warm_up: float) -> list[str]:
+    """The metrics in which replications, with parts on the second axis, still feel their start.
+
+    Args:
+        warm_up: In lengths of a replication; infinite after a perfect start.
+    """
+    flat, found = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), parts), []
+    for name, numerator, denominator in _ratios(metrics, flat):
+        residual = _residuals(numerator, denominator).reshape(
+            *numerator.shape[:-1], *parts.weight.shape
+        )
+        if np.any(
+            (_shifts(residual) | _remembers(residual, warm_up)) & _varies(numerator, denominator)
+        ):
+            found.append(name)
+    return found
+
+
+def _shifts(residual: Floats) -> np.ndarray:
+    """Whether the second halves of the replications differ from the first."""
+    count, half = residual.shape[-2], residual.shape[-1] // 2
+    change = residual[..., half:].sum(-1) - residual[..., :half].sum(-1)
+    limit = -special.stdtrit(count - 1, _DRIFT_SIGNIFICANCE / change[..., 0].size)
+    return np.abs(change.mean(-1)) > limit * change.std(-1, ddof=1) / np.sqrt(count)
+
+
+def _remembers(residual: Floats, warm_up: float) -> np.ndarray:
+    """Whether the chain forgets too slowly for the warm-up, which shows long before a shift does.
+
+    The correlation of consecutive parts gives the time over which an exponential memory fades. A
+    start one deviation from the mean then leaves `bias` standard errors.
+    """
+    count, parts = residual.shape[-2:]
+    lagged = _lag_correlation(residual)
+    fades = np.geomspace(1e3, 1e-3, 64)  # within one part
+    fitted = np.expm1(-fades) ** 2 / (2 * (fades + np.expm1(-fades)))
+    memory = np.interp(lagged, fitted, 1 / fades) / parts
+    bias = np.sqrt(count * memory / 2) * np.exp(-warm_up / memory)
+    return (bias > _MOST_BIAS) & (lagged > _CLEAR_CORRELATION / np.sqrt(count * (parts - 1)))
+
+
+def _lag_correlation(residual: Floats) -> Floats:
+    """Between neighbours on the last axis, pooled over the trajectories on the one before."""
+    with np.errstate(all="ignore"):
+        products = residual[..., 1:] * residual[..., :-1]
+        return products.mean((-2, -1)) / np.mean(residual**2, (-2, -1))
+
+
+def _ratios(metrics: dict[str, Metric], sums: Sums) -> Iterator[tuple[str, Floats, Floats]]:
+    """Each metric's numerator and denominator, with the stretches last."""
+    for name in metrics:
+        numerator, *per = (np.moveaxis(series, 0, -1) for series in sums.metrics[name])
+        yield name, numerator, per[0] if per else np.broadcast_to(sums.weight, numerator.shape)
+
+
+def _residuals(numerator: Floats, denominator: Floats) -> Floats:
+    with np.errstate(all="ignore"):
+        return numerator - denominator * (numerator.sum(-1) / denominator.sum(-1))[..., None]
+
+
+def _varies(numerator: Floats, denominator: Floats) -> np.ndarray:
+    """Whether enough stretches differ, by more than rounding, from each extreme of the ratio."""
+    with np.errstate(all="ignore"):
+        ratios = numerator / denominator
+        least, most = np.fmin.reduce(ratios, -1), np.fmax.reduce(ratios, -1)
+        hits = [
+            np.sum(np.abs(ratios - end[..., None]) > 1e-6 * np.abs(end)[..., None], -1)
+            for end in (least, most)
+        ]
+    return np.minimum(*hits) >= min(_FEWEST_HITS, 0.7 * numerator.shape[-1] - 1)
+
+
+def _unskewed(residual: Floats, quantile: float) -> Floats:
+    """Student's quantile, corrected for skewness as by Willink (2005).
+
+    Sums over a queue are skewed: a run that missed the long excursions is both low and steady.
+    """
+    count = residual.shape[-1]
+    with np.errstate(all="ignore"):
+        cubes = np.sum((residual / residual.std(-1, ddof=1, keepdims=True)) ** 3, -1)
+    skew = np.nan_to_num(cubes) * np.sqrt(count) / (6 * (count - 1) * max(count - 2, 1))
+    # This is (root - 1) / (2 skew), written so that it holds as the skew vanishes.
+    root = np.cbrt(1 + 6 * skew * (quantile - skew))
+    return 3 * (quantile - skew) / (root**2 + root + 1)
+
+
+def _estimate(
+    metric: Metric, numerator: Floats, denominator: Floats, weight: Floats, level: float
+) -> Estimate:
+    count, span = len(weight), (np.asarray(metric.low), np.asarray(metric.high))
+    with np.errstate(all="ignore"):
+        mean = numerator.sum(-1) / denominator.sum(-1)
+        residual = _residuals(numerator, denominator)
+        error = residual.std(-1, ddof=1) / denominator.mean(-1) / np.sqrt(count)
+    quantile = special.stdtrit(count - 1, (1 - level) / 2)
+    low = mean - np.maximum(_unskewed(residual, -quantile), 0) * error
+    high = mean - np.minimum(_unskewed(residual, quantile), 0) * error
+    if np.any(rare := ~_varies(numerator, denominator)):
+        # The samplers' own interval allows for the hits that were not seen.
+        averages = [np.nan_to_num(series / weight) for series in (numerator, denominator)]
+        # An average over a stretch comes nowhere near the peak rate of one state.
+        averaged = replace(metric, spiky=False, per_high=None)
+        if metric.per is None:
+            wide = mean_estimate(Moments.of(averages[0]), level, *span)
+        else:
+            wide = ratio_estimate(Moments.of(*averages), averaged, level)
+        low = np.where(rare, np.fmin(low, wide.low), low)
+        high = np.where(rare, np.fmax(high, wide.high), high)
+    figures = (np.clip(figure, *map(np.asarray, _range(metric))) for figure in (mean, low, high))
+    return plain_estimate(*figures)
+
+
+def _range(metric: Metric) -> tuple[Any, Any]:
+    return (metric.low, metric.high) if metric.per is None else (0, metric.ceiling)

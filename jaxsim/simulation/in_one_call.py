@@ -1,0 +1,71 @@
+"""A whole schedule as one traceable computation, for a caller's `jit` or `vmap`."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsim.core.compensated import add_compensated
+from jaxsim.core.model import Model
+from jaxsim.simulation.paths import (
+    STRETCH,
+    Sums,
+    advance,
+    begin,
+    block_size,
+    plan_paths,
+)
+from jaxsim.simulation.schedule import Schedule
+
+
+def sums_in_one_call(
+    root: Array, model: Model, states: object, schedule: Schedule
+) -> tuple[Sums, Array, Array]:
+    """The sums, with axes of trajectories and parts; whether every step had a finite weight; and
+    whether every last cycle has ended."""
+    plan, edges = plan_paths(model), schedule.edges
+    paths = begin(root, model, plan, jnp.arange(schedule.paths, dtype=jnp.uint32), states)
+    # A block need be no longer than a part, but the last cycle needs blocks of some length.
+    useful = max(int(np.diff(edges).max()), 16 if schedule.max_regeneration_steps else 1)
+    block = min(block_size(schedule.paths, schedule.entries), useful)
+
+    def stretch(
+        carried: Any, first: Array, last: Array, until_regeneration: Array
+    ) -> tuple[Any, Sums, Array]:
+        now, ends = paths._replace(carried=carried), jnp.stack([first, last])
+        now, sums, stopped = advance(
+            model, plan, now, ends, block=block, until_regeneration=until_regeneration
+        )
+        return now.carried, jax.tree.map(lambda leaf: leaf[0], sums), jnp.all(stopped)
+
+    shapes = jax.eval_shape(stretch, paths.carried, np.int32(0), np.int32(0), np.False_)[1]
+    nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+    def run_part(carried: Any, part: Any) -> tuple[Any, tuple[Sums, Array]]:
+        first, last, until_regeneration = part
+
+        def more(carry: tuple[Any, ...]) -> Array:
+            return (carry[0] < last) & ~carry[-1]
+
+        def add(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+            at, carried, total, lost, _ = carry
+            until = jnp.minimum(at + STRETCH, last)
+            carried, sums, stopped = stretch(carried, at, until, until_regeneration)
+            return until, carried, *add_compensated(total, lost, sums), stopped
+
+        start = first, carried, nothing, nothing, jnp.bool_(False)
+        _, carried, total, _, stopped = lax.while_loop(more, add, start)
+        return carried, (total, stopped)
+
+    # The warm-up and the end of the last cycle are parts too, so the program holds the kernel once.
+    cuts = np.concatenate([[0], edges, [edges[-1] + schedule.max_regeneration_steps]]).astype(
+        np.int32
+    )
+    until_regeneration = np.arange(len(cuts) - 1) == len(edges)
+    sums, stopped = lax.scan(run_part, paths.carried, (cuts[:-1], cuts[1:], until_regeneration))[1]
+    finite = jnp.all(jnp.isfinite(sums.weight))
+    kept = slice(1, None if schedule.max_regeneration_steps else -1)
+    sums = jax.tree.map(lambda leaf: leaf[kept].swapaxes(0, 1), sums)
+    return sums, finite, stopped[-1] | (not schedule.max_regeneration_steps)

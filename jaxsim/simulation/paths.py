@@ -1,0 +1,150 @@
+"""Runs trajectories side by side and keeps only the sums of their metrics.
+
+Step `t` of trajectory `i` is a function of `(key, i, t)`, however a run is cut into calls.
+"""
+
+from functools import partial
+from typing import Any, NamedTuple
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsim.core.abilities import Simulable
+from jaxsim.core.compiling import kernel
+from jaxsim.core.dynamics import Carried
+from jaxsim.core.errors import InputError
+from jaxsim.core.model import Model
+from jaxsim.variates.alias import SLOTS, AliasTable, alias_table
+from jaxsim.variates.stream import FORWARD, Stream, stream_of
+from jaxsim.variates.wide import choose
+
+#: The most steps that are summed plainly on the device, where floats may be single.
+STRETCH = 1 << 13
+#: About how many numbers a block of steps may hold.
+BLOCK_ENTRIES = 1 << 16
+_LONGEST_BLOCK = 256
+
+
+#: The table of events, if there are any, and the model's own plan.
+Plan = tuple[AliasTable | None, object]
+
+
+class Paths(NamedTuple):
+    """Every leaf has one row per trajectory."""
+
+    stream: Stream
+    carried: object
+    start: object  # the state that it began in
+
+
+class Sums(NamedTuple):
+    """Totals over some steps: of their weights, and of each metric's one or two series."""
+
+    steps: Any
+    weight: Any
+    metrics: dict[str, list[Any]]
+
+
+def simulable(model: Model) -> Simulable:
+    """The model, once it is known to move in time."""
+    if not isinstance(model, Simulable):
+        raise InputError(
+            f"this {model.describe()} has no trajectory to simulate; use jaxsim sample"
+        )
+    return model
+
+
+def observed(model: Model, state: object) -> dict[str, list[Array]]:
+    """Each metric's value in one state, and its denominator if it has one."""
+    return {
+        name: [jnp.asarray(part(state), float) for part in (metric.value, metric.per) if part]
+        for name, metric in model.metrics().items()
+    }
+
+
+def block_size(lanes: int, entries: int) -> int:
+    """The steps to take at once, in that many trajectories of states with that many numbers."""
+    return max(1, min(BLOCK_ENTRIES // (lanes * entries), _LONGEST_BLOCK))
+
+
+@kernel(brief=True)
+def plan_paths(model: Model) -> Plan:
+    dynamics = simulable(model).dynamics()
+    rates = dynamics.event_rates()
+    return None if rates is None else alias_table(rates), dynamics.plan()
+
+
+@kernel(brief=True)
+def begin(root: Array, model: Model, plan: Plan, indices: Array, states: object) -> Paths:
+    """Trajectories with these indices, each from its row of `states`."""
+    streams = stream_of(root, indices, FORWARD)
+    enter = jax.vmap(partial(simulable(model).dynamics().enter, plan[1]))
+    return Paths(streams, enter(states, streams.child(0, SLOTS + 1)), states)
+
+
+@kernel("block")
+def advance(
+    model: Model,
+    plan: Plan,
+    paths: Paths,
+    edges: Array,
+    *,
+    block: int,
+    until_regeneration: bool = False,
+) -> tuple[Paths, Sums, Array]:
+    """Takes the steps from each of `edges` to the next.
+
+    Args:
+        block: How many steps are drawn, taken and measured at once.
+        until_regeneration: Whether a trajectory stops as soon as it regenerates.
+
+    Returns:
+        The trajectories; their sums, with axes of stretches and trajectories; which have stopped.
+    """
+    dynamics, (table, own) = simulable(model).dynamics(), plan
+
+    def draw(stream: Stream, time: Array) -> tuple[Array | None, object]:
+        event = None if table is None else table.draw(stream, time)
+        return event, dynamics.noise(own, stream.child(time, SLOTS))
+
+    def stopped(carried: object, start: object) -> Array:
+        return until_regeneration & dynamics.regenerates(carried, start)
+
+    def step(carried: Carried, start: object, drawn: tuple, due: Array) -> tuple[Carried, tuple]:
+        visit, live = dynamics.advance(own, carried, *drawn), due & ~stopped(carried, start)
+        weight = jnp.where(live, jnp.asarray(visit.weight, float), 0)
+        return choose(live, visit.carried, carried), (visit.state, weight, live)
+
+    def weighted(state: object, weight: Array, live: Array) -> Sums:
+        def share(value: Array) -> Array:
+            return jnp.where(live, value * weight, 0)
+
+        return Sums(live.astype(jnp.int32), weight, jax.tree.map(share, observed(model, state)))
+
+    def run_block(carried: Carried, first: Array, stop: Array) -> tuple[Carried, Sums]:
+        times = first + jnp.arange(block, dtype=jnp.int32)
+        drawn = jax.vmap(jax.vmap(draw, (0, None)), (None, 0))(paths.stream, times)
+        carried, visits = lax.scan(
+            lambda carried, x: jax.vmap(step, (0, 0, 0, None))(carried, paths.start, *x),
+            carried,
+            (drawn, times < stop),
+        )
+        sums = jax.vmap(jax.vmap(weighted))(*visits)
+        return carried, jax.tree.map(lambda leaf: leaf.sum(axis=0, dtype=leaf.dtype), sums)
+
+    shapes = jax.eval_shape(run_block, paths.carried, edges[0], edges[0])[1]
+    nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+
+    def run_stretch(carried: Carried, ends: tuple[Array, Array]) -> tuple[Carried, Sums]:
+        def more(carry: tuple[Array, Carried, Sums]) -> Array:
+            return (carry[0] < ends[1]) & ~jnp.all(jax.vmap(stopped)(carry[1], paths.start))
+
+        def add(carry: tuple[Array, Carried, Sums]) -> tuple[Array, Carried, Sums]:
+            carried, sums = run_block(carry[1], carry[0], ends[1])
+            return carry[0] + block, carried, jax.tree.map(jnp.add, carry[2], sums)
+
+        return lax.while_loop(more, add, (ends[0], carried, nothing))[1:]
+
+    carried, sums = lax.scan(run_stretch, paths.carried, (edges[:-1], edges[1:]))
+    return paths._replace(carried=carried), sums, jax.vmap(stopped)(carried, paths.start)

@@ -1,0 +1,135 @@
+"""The result of a forward simulation: a summary that can also pass through `jit` and `vmap`."""
+
+from collections import OrderedDict
+from dataclasses import dataclass, field
+from typing import Any, NamedTuple
+
+import jax
+import numpy as np
+
+from jaxsim.core.errors import CoalescenceError, InputError
+from jaxsim.core.pytree import is_traced
+from jaxsim.estimates.summary import Summary
+from jaxsim.simulation.schedule import Failure, Schedule
+
+
+class Setting(NamedTuple):
+    """What is known of a simulation before it runs."""
+
+    schedule: Schedule
+    confidence: float
+    bad_step: str  # the model's own account of a step that fails
+
+    def problem(self, failure: int) -> str:
+        """A failure's cause and remedy."""
+        return {
+            Failure.PARAMETERS: "a parameter is negative, not finite or out of range, or the model "
+            "is unstable; call outside jit and vmap to see which",
+            Failure.START: "start is outside the state space; give one of the model's states",
+            Failure.COALESCENCE: 'a perfect start did not coalesce; use start="initial" '
+            "(--start initial) or a state",
+            Failure.STEP: self.bad_step,
+            Failure.REGENERATION: f"a trajectory did not regenerate within "
+            f"{self.schedule.max_regeneration_steps:,} further steps; start from a state that is "
+            "visited more often, raise steps (-n), or use replication",
+        }[Failure(failure)]
+
+    def require_success(self, failures: Any) -> None:
+        """Raises for the first failure among the codes."""
+        for failure in np.setdiff1d(failures, [Failure.NONE]):
+            error = CoalescenceError if failure == Failure.COALESCENCE else InputError
+            raise error(self.problem(failure))
+
+
+class Diagnostics(NamedTuple):
+    """What a simulation found out about itself."""
+
+    failure: Any
+    lengths: Any  # the steps of each batch or replication, whose sum may not fit an int32
+    doubted: Any  # for each metric, whether the run looks too short for its interval
+
+
+@dataclass(frozen=True, repr=False)
+class Simulation(Summary):
+    """A `Summary` of time averages, and a pytree. `count` is the batches or replications.
+
+    Under `vmap`, each figure, `steps` and `completed` gain the leading axis.
+    """
+
+    _setting: Setting = field(kw_only=True)
+    _diagnostics: Diagnostics = field(kw_only=True)
+
+    @staticmethod
+    def of(estimates: Any, labels: Any, setting: Setting, found: Diagnostics) -> "Simulation":
+        count, confidence = setting.schedule.count, setting.confidence
+        return Simulation(
+            dict(estimates), labels, count, confidence, _setting=setting, _diagnostics=found
+        )
+
+    @property
+    def method(self) -> str:
+        """One of "ergodic", "replication" and "regeneration"."""
+        return self._setting.schedule.method
+
+    @property
+    def start(self) -> str:
+        """One of "perfect", "initial" and "given"."""
+        return self._setting.schedule.origin
+
+    @property
+    def warm_up(self) -> int:
+        """How many steps were left out at the start of each trajectory."""
+        return self._setting.schedule.warm_up
+
+    @property
+    def steps(self) -> Any:
+        """How many steps the averages cover; a float while it is traced."""
+        if is_traced(lengths := self._diagnostics.lengths):
+            return lengths.astype(float).sum(axis=-1)
+        return _plain(np.asarray(lengths).sum(axis=-1, dtype=np.int64))
+
+    @property
+    def completed(self) -> Any:
+        """False where a run failed under `throw=False`. Its figures are then NaN."""
+        failure = self._diagnostics.failure
+        return failure == 0 if is_traced(failure) else _plain(np.asarray(failure) == 0)
+
+    @property
+    def warnings(self) -> tuple[str, ...]:
+        """Why any run failed, and signs that one was too short for its intervals to hold."""
+        if is_traced(self._diagnostics):
+            raise InputError(
+                "warnings are text; return the result from jit or vmap, then read them"
+            )
+        failures, _, doubted = map(np.asarray, self._diagnostics)
+        found = [self._setting.problem(code) for code in np.setdiff1d(failures, [Failure.NONE])]
+        flags = map(np.any, doubted.reshape(-1, len(self)).T)
+        if names := ", ".join(name for name, flag in zip(self, flags, strict=True) if flag):
+            found.append(
+                f"the batches of {names} are correlated; raise steps (-n)"
+                if self.method == "ergodic"
+                else f"the mean of {names} is still drifting; raise warm_up"
+            )
+        return tuple(found)
+
+    def __repr__(self) -> str:
+        if is_traced(self) or isinstance(self._diagnostics.failure, jax.ShapeDtypeStruct):
+            return f"<traced time averages of {', '.join(map(repr, self))}>"
+        return "\n".join([super().__repr__(), *(f"warning: {text}" for text in self.warnings)])
+
+
+def _plain(values: Any) -> Any:
+    return values if values.ndim else values.item()
+
+
+def _flatten(result: Simulation) -> tuple[Any, Any]:
+    # A plain dict would come back with its metrics sorted.
+    leaves = OrderedDict(result.estimates), result._diagnostics
+    return leaves, (tuple(result.labels.items()), result._setting)
+
+
+def _unflatten(structure: Any, leaves: Any) -> Simulation:
+    return Simulation.of(leaves[0], dict(structure[0]), structure[1], leaves[1])
+
+
+jax.tree_util.register_pytree_node(Simulation, _flatten, _unflatten)

@@ -1,0 +1,105 @@
+"""The shape of one simulation: how many trajectories, how long, and where they are cut."""
+
+from dataclasses import dataclass
+from enum import IntEnum
+
+import numpy as np
+
+from jaxsim.core.errors import InputError, unknown
+from jaxsim.core.validation import whole_number
+
+#: Each method's default number of batches or replications.
+METHODS = {"ergodic": 32, "replication": 64, "regeneration": 64}
+MAX_STEPS = 1 << 37
+MAX_TRAJECTORY = 1 << 29
+MAX_REPLICATIONS = 1 << 20
+#: Steps times the numbers in a state and its metrics, all of which are visited at every step.
+MAX_WORK = 1 << 38
+_MAX_KEPT_ENTRIES = 1 << 27
+# Replications share the bias of their start while their noise averages out, so they wait longer.
+_WARM_UP_SHARES = {"ergodic": 0.1, "replication": 0.5, "regeneration": 0}
+# The parts of a batch or a replication, whose likeness shows a run that is too short.
+_PARTS = {"ergodic": 4, "replication": 8, "regeneration": 1}
+_FEWEST_REGENERATION_STEPS = 1 << 16
+
+
+class Failure(IntEnum):
+    """Why a simulation has no figures. Of several causes, the first listed is reported."""
+
+    NONE = 0
+    PARAMETERS = 1
+    START = 2
+    COALESCENCE = 3
+    STEP = 4
+    REGENERATION = 5
+
+
+@dataclass(frozen=True)
+class Schedule:
+    """Each trajectory is cut into parts, which add up to `count` batches or replications.
+
+    Attributes:
+        origin: "perfect", "initial" or "given".
+        length: The steps of a trajectory after its warm-up, not counting the end of its last cycle.
+        entries: The numbers in one state and its metrics.
+    """
+
+    method: str
+    origin: str
+    count: int
+    length: int
+    warm_up: int
+    entries: int
+
+    @property
+    def paths(self) -> int:
+        return _layout(self.method, self.count)[0]
+
+    @property
+    def edges(self) -> np.ndarray:
+        """The step at which each part begins, and that at which the last ends."""
+        parts = _layout(self.method, self.count)[1]
+        return self.warm_up + np.arange(parts + 1) * self.length // parts
+
+    @property
+    def max_regeneration_steps(self) -> int:
+        """The most further steps in which each trajectory must end its last cycle; 0 if none."""
+        if self.method != "regeneration":
+            return 0
+        return min(max(8 * self.length, _FEWEST_REGENERATION_STEPS), MAX_TRAJECTORY)
+
+
+def checked_method(method: object) -> str:
+    """A method's name, once it is known to be one."""
+    if not isinstance(method, str) or method not in METHODS:
+        raise unknown("method", method, METHODS)
+    return method
+
+
+def checked_schedule(
+    method: str, origin: str, steps: object, replications: object, warm_up: object, entries: int
+) -> Schedule:
+    """The schedule for a user's arguments, with defaults for those that are None."""
+    count = METHODS[method] if replications is None else replications
+    count = whole_number("replications", count, 2, MAX_REPLICATIONS)
+    paths, parts = _layout(method, count)
+    steps = whole_number("steps", steps, paths * parts, min(MAX_STEPS, paths * MAX_TRAJECTORY))
+    length = -(-steps // paths)
+    if warm_up is None:
+        warm_up = 0 if origin == "perfect" else int(length * _WARM_UP_SHARES[method])
+    warm_up = whole_number("warm_up", warm_up, 0, MAX_TRAJECTORY)
+    if warm_up and method == "regeneration":
+        raise InputError("warm_up has no use with regeneration, whose cycles are alike; remove it")
+    if paths * parts * entries > _MAX_KEPT_ENTRIES:
+        raise InputError(f"replications is {count:,}, too many for a model this large; use fewer")
+    if (steps + paths * warm_up) * entries > MAX_WORK:
+        raise InputError(
+            f"steps is {steps:,}, and each measures {entries:,} numbers; use at most "
+            f"{MAX_WORK // entries:,} with the warm-up, or use jaxsim sample"
+        )
+    return Schedule(method, origin, count, length, warm_up, entries)
+
+
+def _layout(method: str, count: int) -> tuple[int, int]:
+    """The trajectories and the parts of each."""
+    return (1, count * _PARTS[method]) if method == "ergodic" else (count, _PARTS[method])

@@ -1,0 +1,72 @@
+"""Forward trajectories of a chain between its bounds, for pictures."""
+
+from typing import Any
+
+import jax
+import jax.numpy as jnp
+from jax import Array
+
+from jaxsim.cftp.replay import HasEnvelopes
+from jaxsim.core.abilities import Simulable
+from jaxsim.core.callbacks import unless
+from jaxsim.core.errors import InputError
+from jaxsim.core.model import Model
+from jaxsim.core.parallel import outside_traces
+from jaxsim.core.pytree import is_traced, pytree
+from jaxsim.core.validation import positive_number, whole_number
+from jaxsim.sampling.compiled import checked_options
+from jaxsim.variates.stream import TRAJECTORY, root_of, stream_of
+
+MAX_POINTS = 1_000_000
+MAX_EVENTS = 10_000_000
+
+
+@pytree
+class Trajectories:
+    """States at each of `times`, all driven by the same events.
+
+    Attributes:
+        states: The chain itself.
+        lower, upper: Its envelopes, which start from the ends of the state space.
+    """
+
+    times: Array
+    states: Any
+    lower: Any
+    upper: Any
+
+
+def trajectories(
+    key: Array, model: Model, duration: float, *, start: object = None, points: int = 1000
+) -> Trajectories:
+    """Runs the chain and its envelopes forwards, and reads them at evenly spaced times.
+
+    Args:
+        duration: In the model's unit of time.
+        start: The chain's first state; for a hybrid model, a pair of mode and fluid. Calls with
+            the same key and other starts see the same events.
+    """
+    checked_options(model, None, None)
+    if not (isinstance(model, HasEnvelopes) and isinstance(model, Simulable)):
+        raise InputError(f"this {model.describe()} has no envelopes to draw")
+    count = whole_number("points", points, 2, MAX_POINTS)
+    times = jnp.linspace(0, positive_number("duration", duration), count)
+    if (
+        not is_traced(model)
+        and (events := duration * outside_traces(lambda: float(model.jump_rate()))) > MAX_EVENTS
+    ):
+        raise InputError(
+            f"duration: it takes {events:.0e} events, over the limit of {MAX_EVENTS:,}; shorten it"
+        )
+    if start is not None:
+        start = model.state_space().read(start)
+        if is_traced(inside := model.state_space().contains(start)):
+            problem = "start is outside the state space; give one of its states"
+            start = unless(jnp.logical_not(inside), problem, start)
+    states, (lower, upper) = _trace(root_of(key), model, start, times)
+    return Trajectories(times=times, states=states, lower=lower, upper=upper)
+
+
+@jax.jit
+def _trace(root: Array, model: HasEnvelopes, start: object, times: Array) -> tuple:
+    return model.trace_envelopes(stream_of(root, 0, TRAJECTORY), start, times)

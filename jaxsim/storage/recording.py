@@ -1,0 +1,150 @@
+"""A run of samples from a model file's values to its summary, with the samples kept if asked."""
+
+import dataclasses
+import time
+from collections.abc import Callable, Mapping
+from contextlib import ExitStack
+from dataclasses import dataclass
+from pathlib import Path
+from typing import Any
+
+import jax
+import numpy as np
+
+from jaxsim.config.loading import build
+from jaxsim.core.errors import InputError
+from jaxsim.core.metric import series_of
+from jaxsim.core.model import choose_method
+from jaxsim.core.sampler import Samples, require_coalesced
+from jaxsim.estimates.fluids import bracket_hits, bracketed_estimate
+from jaxsim.estimates.intervals import Estimate, Moments, mean_estimate
+from jaxsim.estimates.summary import Summary, Tally
+from jaxsim.sampling import hosts
+from jaxsim.sampling.chunks import Run
+from jaxsim.sampling.compiled import MAX_SAMPLES, checked_options, draw_all
+from jaxsim.sampling.job import Job
+from jaxsim.sampling.precision import checked_goals, tally_to_precision
+from jaxsim.sampling.sample import checked_range
+from jaxsim.storage.export import sample_file
+from jaxsim.storage.runs import FolderStore, resume_or_begin, run_identity, tail_model
+from jaxsim.variates.stream import key_from_seed, root_of
+
+_PLOTTED_BYTES = 1 << 25
+_COMPARED = 1000
+
+
+@dataclass(frozen=True, kw_only=True)
+class Request:
+    """The arguments of `jaxsim sample`. `shared` says whether several processes take part."""
+
+    table: dict[str, Any]
+    n: int | None
+    first: int
+    seed: int
+    method: str | None
+    max_horizon: int | None
+    confidence: float
+    precision: Mapping[str, object]
+    at_least: str | None
+    fluid_between: tuple[float, float] | None
+    devices: int | None
+    lanes: int | None
+    chunk: int | None
+    shared: bool
+
+
+@dataclass(frozen=True)
+class Outcome:
+    """`met` says whether any precision was reached; `states` are the first few, for a plot."""
+
+    summary: Summary
+    tally: Tally
+    met: bool
+    seconds: float
+    states: object
+
+
+class Recording:
+    """Building one checks the request, before anything is drawn or written."""
+
+    def __init__(self, request: Request) -> None:
+        self.request, self.model = request, tail_model(build(request.table), request.at_least)
+        self.goals = checked_goals(self.model, request.precision) if request.precision else []
+        default = MAX_SAMPLES - request.first if self.goals else self.model.default_samples()
+        self.count = checked_range(request.first, request.n or default)[1]
+        options = checked_options(self.model, request.method, request.max_horizon, request.lanes)
+        self.method, root = (
+            choose_method(self.model, options.method),
+            root_of(key_from_seed(request.seed)),
+        )
+        self.run = Run(root, self.model, options, self.count, request.devices, request.chunk)
+        self.extras: dict[str, Callable[[Samples], Moments]] = {}
+        if between := request.fluid_between:
+            bracket_hits(self.run.sizes.blank_row(), *between)
+            self.extras["fluid_between"] = lambda chunk: bracket_hits(chunk.states, *between)
+
+    @property
+    def own_share(self) -> int | None:
+        """How many samples this process will draw, if that is known."""
+        return None if self.goals else -(-self.count // jax.process_count())
+
+    def draw(
+        self,
+        file: Path | None,
+        folder: Path | None,
+        keep_states: bool,
+        progress: Callable[[int], object],
+        note: Callable[[str], object],
+    ) -> Outcome:
+        """Draws the samples, and writes them to one `file` or to a run `folder`, if either."""
+        request, run, started = self.request, self.run, time.perf_counter()
+        identity = run_identity(request.table, request.at_least, request.seed, run)
+        asked = [identity, request.first, self.count, request.confidence, request.fluid_between]
+        answers = hosts.gather([*asked, str(request.precision)]) if request.shared else []
+        if any(other != answers[0] for other in answers):
+            raise InputError(
+                "the processes were given different models or flags; give all the same"
+            )
+        kept: list[object] = []
+        with ExitStack() as stack:
+            write = stack.enter_context(sample_file(file, self.model, self.count)) if file else None
+
+            def on_chunk(drawn: Samples) -> None:
+                if write:
+                    write(drawn)
+                if keep_states and len(kept) * len(drawn.horizon) * run.row_bytes < _PLOTTED_BYTES:
+                    kept.append(drawn.states)
+                progress(len(drawn.horizon))
+
+            store = folder and FolderStore(
+                resume_or_begin(folder, identity, run), run.sizes.state, note
+            )
+            job = Job(run, store, request.shared, self.extras, on_chunk)
+            tally, level, met = tally_to_precision(
+                job, self.goals, request.first, self.count, request.confidence
+            )
+        seconds, summary = time.perf_counter() - started, tally.summary(self.model, level)
+        estimates = dict(summary)
+        if hits := tally.moments.get("fluid_between"):
+            estimates["fluid_between"] = bracketed_estimate(hits, level)
+        if self.method.approximate and jax.process_index() == 0:
+            estimates |= self._errors(min(tally.count, _COMPARED), level)
+        summary = dataclasses.replace(summary, estimates=estimates, confidence=request.confidence)
+        states = jax.tree.map(lambda *parts: np.concatenate(parts), *kept) if kept else None
+        return Outcome(summary, tally, met, seconds, states)
+
+    def _errors(self, n: int, level: float) -> dict[str, Estimate]:
+        """Each metric's mean absolute gap between an approximate method and the default exact one.
+
+        Both draw the same discrete state from a key, so their samples can be compared one by one.
+        """
+        options = (checked_options(self.model, name, None) for name in (self.method.name, None))
+        runs, errors = [draw_all(self.run.root, self.model, n, each) for each in options], {}
+        require_coalesced(runs[1].coalesced, runs[1].horizon)
+        for name, metric in self.model.metrics().items():
+            rough, exact = (jax.vmap(series_of(metric), out_axes=-1)(run.states)[0] for run in runs)
+            if np.any(gap := np.abs(rough - exact)):
+                errors[f"{name}_error"] = mean_estimate(
+                    Moments.of(gap), level, 0, np.asarray(metric.high)
+                )
+        return errors
