@@ -1,7 +1,7 @@
 PYTHON ?= python3
 BIN := .venv/bin
-END_TO_END := tests/test_docs.py tests/test_wheel.py tests/runs/test_processes.py \
-	tests/models/test_ten_million_outcomes.py tests/forward/test_coverage.py
+END_TO_END := tests/test_docs.py tests/test_wheel.py tests/sampling/test_processes.py \
+	tests/models/laws/test_ten_million_outcomes.py tests/simulation/test_coverage.py
 
 .PHONY: demo test test-end-to-end lint benchmark notebooks check-notebooks
 

@@ -8,6 +8,7 @@ import numpy as np
 from scipy import stats
 
 import jaxsim
+from jaxsim.core.model import choose_method
 
 ROOT = Path(__file__).parents[1]
 CONFIGS = ROOT / "configs"
@@ -70,3 +71,8 @@ def assert_lowers(model, **options):
     text = jax.export.export(draw, platforms=["cuda", "tpu"])(KEY, model).mlir_module()
     assert not any(word in text for word in ("callback", "outfeed", "stablehlo.send"))
     return text
+
+
+def kernel_of(model, method):
+    """The block kernel behind one of a model's coupled methods."""
+    return choose_method(model, method).kernel()

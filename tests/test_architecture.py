@@ -1,41 +1,75 @@
 import ast
+import graphlib
+import re
 import subprocess
 import sys
 
+import pytest
+
 import jaxsim
+from jaxsim.cftp.bound import Bound
 from tests.laws import ROOT
 
 LAYERS = [
     {"core"},
     {"variates"},
-    {"cftp", "forward", "diagrams"},
+    {"cftp", "diagrams"},
     {"models"},
-    {"analysis"},
-    {"runs"},
+    {"estimates"},
+    {"sampling"},
+    {"simulation", "gradients", "exact"},
+    {"decisions"},
     {"config"},
+    {"storage"},
     {"cli"},
 ]
 HEIGHT = {package: height for height, layer in enumerate(LAYERS) for package in layer}
+MODULES = {
+    ".".join(path.relative_to(ROOT).with_suffix("").parts): ast.parse(path.read_text())
+    for path in (ROOT / "jaxsim").glob("*/**/*.py")
+}
 
 
-def imported_packages(path):
-    for node in ast.walk(ast.parse(path.read_text())):
+def imports(tree):
+    """The package's own modules that one imports, even inside a function or for types alone."""
+    for node in ast.walk(tree):
         if isinstance(node, ast.ImportFrom):
-            names = [f"{node.module}.{alias.name}" for alias in node.names]
+            names = [node.module, *(f"{node.module}.{alias.name}" for alias in node.names)]
         else:
             names = [alias.name for alias in node.names] if isinstance(node, ast.Import) else []
-        yield from (name.split(".")[1] for name in names if name.startswith("jaxsim."))
+        yield from filter(MODULES.__contains__, names)
 
 
 def test_imports_point_down():
-    upward = [
-        (path.name, other)
-        for package in HEIGHT
-        for path in (ROOT / "jaxsim" / package).rglob("*.py")
-        for other in imported_packages(path)
-        if HEIGHT[other] > HEIGHT[package]
+    def height(module):
+        return HEIGHT[module.split(".")[1]]
+
+    pairs = [(module, other) for module, tree in MODULES.items() for other in imports(tree)]
+    assert len(pairs) > len(MODULES)
+    assert [(module, other) for module, other in pairs if height(other) > height(module)] == []
+
+
+def test_no_modules_import_each_other():
+    graph = {module: set(imports(tree)) for module, tree in MODULES.items()}
+    assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+@pytest.mark.parametrize("interface", [jaxsim.Model, Bound])
+def test_interfaces_are_small(interface):
+    public = [name for name in dir(interface) if not name.startswith("_")]
+    assert len([name for name in public if callable(getattr(interface, name))]) <= 8
+
+
+def test_few_annotations_hold_any():
+    annotations = [
+        ast.unparse(annotation)
+        for tree in MODULES.values()
+        for node in ast.walk(tree)
+        for annotation in (getattr(node, "annotation", None), getattr(node, "returns", None))
+        if annotation
     ]
-    assert upward == []
+    loose = [text for text in annotations if re.search(r"\bAny\b", text)]
+    assert len(loose) < 0.08 * len(annotations)
 
 
 def test_public_names_exist_and_are_documented():

@@ -18,7 +18,7 @@ from jaxsim.cftp.bound import Enclosure
 from jaxsim.cftp.kernel import BlockKernel
 from jaxsim.cftp.past import Trail
 from jaxsim.cftp.pilot import cheapest_horizon
-from jaxsim.core.arrays import select_lanes
+from jaxsim.core.arrays import Values, select_lanes
 from jaxsim.core.sampler import Options, Sampler, Samples, Shapes, no_states
 from jaxsim.variates.stream import PILOT, SAMPLES, Stream, stream_of
 
@@ -109,8 +109,12 @@ class Coupling(Sampler[Array]):
             finished = coalesced | (arrived & (broken | (lanes.horizon == limit)))
             reached = jnp.where(broken, -1, lanes.horizon * size)
 
-            def record(where: Array, column: Array, values: Array) -> Array:
-                return column.at[jnp.where(where, lanes.row, rows)].set(values, mode="drop")
+            def record(where: Array, column: Values, values: Array) -> Array:
+                return (
+                    jnp.asarray(column)
+                    .at[jnp.where(where, lanes.row, rows)]
+                    .set(values, mode="drop")
+                )
 
             samples = Samples(
                 states=jax.tree.map(

@@ -12,6 +12,8 @@ from jaxsim.variates.stream import Stream
 
 Value = TypeVar("Value")
 Reading = TypeVar("Reading")
+#: The value, the number of the next jump, and the times until that jump and the next reading.
+_Carry = tuple[Value, Array, Array, Array]
 
 
 @runtime_checkable
@@ -42,9 +44,8 @@ def replay(
         jump: The value after the jump with this number.
         flow: The value after a time without jumps.
     """
-    Carry = tuple[Value, Array, Array, Array]
 
-    def run(carry: Carry) -> Carry:
+    def run(carry: _Carry[Value]) -> _Carry[Value]:
         value, count, until_jump, until_reading = carry
         duration, jumps = jnp.minimum(until_jump, until_reading), until_jump <= until_reading
         value = flow(value, duration)
@@ -52,7 +53,7 @@ def replay(
         until_jump = jnp.where(jumps, wait(count + 1), until_jump - duration)
         return value, count + jumps, until_jump, until_reading - duration
 
-    def to_reading(carry: Carry, gap: Array) -> tuple[Carry, Reading]:
+    def to_reading(carry: _Carry[Value], gap: Array) -> tuple[_Carry[Value], Reading]:
         carry = lax.while_loop(lambda now: now[3] > 0, run, (*carry[:3], gap))
         return carry, read(carry[0])
 

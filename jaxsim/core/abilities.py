@@ -1,5 +1,6 @@
 """What only some models can do. A model has an ability by having its methods."""
 
+from collections.abc import Mapping
 from typing import Protocol, runtime_checkable
 
 import jax
@@ -13,7 +14,7 @@ from jaxsim.core.dynamics import Dynamics
 from jaxsim.core.state_space import StateSpace
 
 #: The name of a formula, and the exact mean of each metric.
-Formula = tuple[str, dict[str, ArrayLike]]
+Formula = tuple[str, Mapping[str, ArrayLike]]
 
 
 @runtime_checkable

@@ -71,7 +71,7 @@ def computed_once(value: Result) -> Result:
 def _is_known(option: str, value: int) -> bool:
     """XLA's options come and go between versions."""
     try:
-        jax.jit(lambda: 0).lower().compile({option: value})
+        jax.jit(lambda: 0).lower().compile({option: value})  # type: ignore[dict-item]
     except jax.errors.JaxRuntimeError:
         return False
     return True

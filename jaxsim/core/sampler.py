@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, Generic, TypeAlias, TypeVar, cast
+from typing import Any, Generic, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -15,7 +15,7 @@ from jaxsim.core.pytree import pytree
 
 Plan = TypeVar("Plan")
 #: The shape and type of an array, or a tree of them.
-Shapes: TypeAlias = "jax.ShapeDtypeStruct | tuple[Shapes, ...]"
+Shapes = object
 
 
 @pytree

@@ -40,7 +40,7 @@ class Sweep:
         """The metric against the parameter, and its slope. Over decades, both are in its log."""
         points, name, metric = self.points, literal(self.parameter), literal(self.metric)
         decades = bool(points.min() > 0 and points.max() >= 50 * points.min())
-        curves = {metric: (self.value, 1.0)}
+        curves: dict[str, tuple[Estimate, np.ndarray | float]] = {metric: (self.value, 1.0)}
         if self.gradient is not None:
             label = f"d {metric} / d {'ln ' * decades}{name}"
             curves[label] = self.gradient, points[:, None] if decades else 1.0

@@ -49,11 +49,12 @@ def solve(model: Model) -> Solution:
 def _solve(model: Model) -> Solution:
     with jax.enable_x64(True):
         model = jax.tree.map(_double_precision, model)
-        listable = isinstance(model, Listable) and model.state_count() <= MAX_STATES
-        if not listable and isinstance(model, HasFormula) and (formula := model.formula()):
+        chain = model if isinstance(model, Listable) else None
+        wants_formula = not chain or chain.state_count() > MAX_STATES
+        if formula := model.formula() if wants_formula and isinstance(model, HasFormula) else None:
             (method, means), states, law = formula, None, None
-        elif isinstance(model, Listable):
-            states, law, method = _law(model)
+        elif chain:
+            states, law, method = _law(chain)
             means = _means(model, states, law)
         else:
             raise InputError(f"this {model.describe()} has no exact solution; use jaxsim sample")

@@ -36,13 +36,13 @@ def gradient_terms(
     values = jax.vmap(series)(drawn.state)
     direct = jnp.zeros((*drawn.score.shape, *values.shape[1:]))
     if drawn.motion is not None:
-        direct += _pathwise(series, drawn)
+        direct += _pathwise(series, drawn.state, drawn.motion)
     if isinstance(model, EventChain):
         direct += dormant_terms(root, model, directions, series, drawn.state)
     return Terms(values, drawn.score, direct, dataclasses.replace(samples, states=drawn.state))
 
 
-def _pathwise(series: Observable, drawn: ScoredSample) -> Array:
+def _pathwise(series: Observable, states: HybridState, motions: HybridState) -> Array:
     def of_fluid(state: HybridState, fluid: dict[str, Values]) -> Array:
         return series(state.replace(**fluid))
 
@@ -55,4 +55,4 @@ def _pathwise(series: Observable, drawn: ScoredSample) -> Array:
             )
         return jax.jvp(lambda fluid: of_fluid(state, fluid), (fluid,), (moving,))[1]
 
-    return jax.vmap(jax.vmap(slope, in_axes=(None, 0)))(drawn.state, drawn.motion)
+    return jax.vmap(jax.vmap(slope, in_axes=(None, 0)))(states, motions)

@@ -11,6 +11,7 @@ import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
 
+from jaxsim.core.arrays import Values
 from jaxsim.core.compiling import kernel
 from jaxsim.core.devices import chunk_size
 from jaxsim.core.model import Model
@@ -120,11 +121,11 @@ class Run:
 
 @kernel("rows", "options", "mesh")
 def _draw_shards(
-    root: Array,
+    root: Values,
     model: Model,
     plan: object,
-    firsts: Array,
-    counts: Array,
+    firsts: Values,
+    counts: Values,
     *,
     rows: int,
     options: Options,

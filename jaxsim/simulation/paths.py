@@ -8,9 +8,11 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsim.core.abilities import Simulable
+from jaxsim.core.arrays import Flag, Values
 from jaxsim.core.compiling import kernel
 from jaxsim.core.dynamics import Carried
 from jaxsim.core.errors import InputError
@@ -76,7 +78,7 @@ def plan_paths(model: Model) -> Plan:
 
 
 @kernel(brief=True)
-def begin(root: Array, model: Model, plan: Plan, indices: Array, states: object) -> Paths:
+def begin(root: Array, model: Model, plan: Plan, indices: Values, states: object) -> Paths:
     """Trajectories with these indices, each from its row of `states`."""
     streams = stream_of(root, indices, FORWARD)
     enter = jax.vmap(partial(simulable(model).dynamics().enter, plan[1]))
@@ -88,10 +90,10 @@ def advance(
     model: Model,
     plan: Plan,
     paths: Paths,
-    edges: Array,
+    edges: Values,
     *,
     block: int,
-    until_regeneration: bool = False,
+    until_regeneration: Flag = False,
 ) -> tuple[Paths, Sums, Array]:
     """Takes the steps from each of `edges` to the next.
 
@@ -109,7 +111,7 @@ def advance(
         return event, dynamics.noise(own, stream.child(time, SLOTS))
 
     def stopped(carried: object, start: object) -> Array:
-        return until_regeneration & dynamics.regenerates(carried, start)
+        return dynamics.regenerates(carried, start) & until_regeneration
 
     def step(carried: Carried, start: object, drawn: tuple, due: Array) -> tuple[Carried, tuple]:
         visit, live = dynamics.advance(own, carried, *drawn), due & ~stopped(carried, start)
@@ -133,10 +135,10 @@ def advance(
         sums = jax.vmap(jax.vmap(weighted))(*visits)
         return carried, jax.tree.map(lambda leaf: leaf.sum(axis=0, dtype=leaf.dtype), sums)
 
-    shapes = jax.eval_shape(run_block, paths.carried, edges[0], edges[0])[1]
+    shapes = jax.eval_shape(run_block, paths.carried, np.int32(0), np.int32(0))[1]
     nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
-    def run_stretch(carried: Carried, ends: tuple[Array, Array]) -> tuple[Carried, Sums]:
+    def run_stretch(carried: Carried, ends: Array) -> tuple[Carried, Sums]:
         def more(carry: tuple[Array, Carried, Sums]) -> Array:
             return (carry[0] < ends[1]) & ~jnp.all(jax.vmap(stopped)(carry[1], paths.start))
 
@@ -146,5 +148,5 @@ def advance(
 
         return lax.while_loop(more, add, (ends[0], carried, nothing))[1:]
 
-    carried, sums = lax.scan(run_stretch, paths.carried, (edges[:-1], edges[1:]))
+    carried, sums = lax.scan(run_stretch, paths.carried, jnp.stack([edges[:-1], edges[1:]], 1))
     return paths._replace(carried=carried), sums, jax.vmap(stopped)(carried, paths.start)

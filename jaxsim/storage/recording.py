@@ -116,9 +116,8 @@ class Recording:
                     kept.append(drawn.states)
                 progress(len(drawn.horizon))
 
-            store = folder and FolderStore(
-                resume_or_begin(folder, identity, run), run.sizes.state, note
-            )
+            stored = resume_or_begin(folder, identity, run) if folder else None
+            store = FolderStore(stored, run.sizes.state, note) if stored else None
             job = Job(run, store, request.shared, self.extras, on_chunk)
             tally, level, met = tally_to_precision(
                 job, self.goals, request.first, self.count, request.confidence

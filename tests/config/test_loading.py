@@ -8,6 +8,7 @@ import jaxsim
 from jaxsim.config.loading import build
 from jaxsim.config.overrides import parse_setting
 from jaxsim.config.reading import read_table
+from jaxsim.core.abilities import Simulable
 from tests.laws import CONFIGS
 
 TEXT = """kind = "open_network"
@@ -42,7 +43,10 @@ def same(first, second):
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.name)
 def test_examples_load_and_can_be_run(path):
     model = jaxsim.load(path)
-    assert jaxsim.check(model).method or model.dynamics()
+    if path.stem == "channel":  # general lifetimes have no exact sampler
+        assert jaxsim.check(model).method is None and isinstance(model, Simulable)
+    else:
+        assert jaxsim.check(model).method
 
 
 @pytest.mark.parametrize(

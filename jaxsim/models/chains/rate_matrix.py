@@ -9,6 +9,7 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from jaxsim.core.abilities import Listable
+from jaxsim.core.arrays import Values
 from jaxsim.core.compiling import kernel
 from jaxsim.core.errors import InputError
 
@@ -75,7 +76,7 @@ def recurrent_class(rates: sparse.csr_array, states: NDArray[np.int32]) -> NDArr
 
 
 @kernel(brief=True)
-def _moves(model: Listable, states: jax.Array) -> tuple[jax.Array, jax.Array]:
+def _moves(model: Listable, states: Values) -> tuple[jax.Array, jax.Array]:
     return jax.vmap(model.moves)(states)
 
 

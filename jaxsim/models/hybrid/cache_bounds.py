@@ -30,7 +30,7 @@ def relaxation(model: Cache) -> tuple[Array, Array, Array]:
     typical = pull * cache.hit_probability(model, level) / jnp.where(level > 0, level, 1)
     slowest = jnp.where(model.alpha <= 1, pull / model.files, 0)
     always = model.theta + model.leave_rate
-    return 2 * nodes * model.leave_rate, always + typical, always + slowest
+    return jnp.asarray(2 * nodes * model.leave_rate), always + typical, always + slowest
 
 
 def rounding_factor(model: Cache) -> Array:

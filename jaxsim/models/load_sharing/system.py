@@ -17,7 +17,7 @@ from jaxsim.core.pytree import Constant, is_traced, pytree, single_precision, st
 from jaxsim.core.validation import positive_number, real_array, require, whole_number
 from jaxsim.models.chains.box import Box
 from jaxsim.models.chains.coupled import EventChain, coupled_method
-from jaxsim.models.load_sharing.bound import MAX_CAPACITY, node_kernel
+from jaxsim.models.load_sharing.bound import MAX_CAPACITY, NodeEvent, node_kernel
 from jaxsim.models.load_sharing.policy import ARRIVAL, CONTROL, POLICIES, Policy
 from jaxsim.variates.alias import alias_table
 
@@ -57,7 +57,11 @@ class LoadSharing(EventChain):
             scores = directional_derivatives(
                 lambda model: log_shares(frozen(model._node_rates(), dormant)), self, directions
             ).T
-            return scored_kernel(kernel(), lambda event: scores[event[1]], directions.count)
+
+            def score(event: NodeEvent) -> Array:
+                return scores[event[1]]
+
+            return scored_kernel(kernel(), score, directions.count)
 
         reason = "threshold policies keep states in order, at any size"
         return [coupled_method("monotone", (True, reason), kernel, scored)]

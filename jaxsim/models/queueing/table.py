@@ -101,9 +101,9 @@ def tabulate(rules: Sequence[Rule], highest: NDArray[np.int32]) -> Table:
         for column, (places, weights, limit) in enumerate(rule.sums):
             sums[:, row, column, : len(places)] = places, weights, [limit] * len(places)
     _, plus, minus, share, pace, waits, _ = zip(*rules, strict=True)
-    plus_minus = np.array([plus, minus], np.int32)
-    columns = np.array(share), np.array(pace, np.int32), np.array(waits)
-    return Table(terms, SumGuard(sums[0], sums[1], sums[2, ..., 0]), *plus_minus, *columns)
+    rate = np.array(plus, np.int32), np.array(minus, np.int32), np.array(share)
+    guard = SumGuard(sums[0], sums[1], sums[2, ..., 0])
+    return Table(terms, guard, *rate, np.array(pace, np.int32), np.array(waits))
 
 
 class Moves(NamedTuple):

@@ -6,7 +6,7 @@ import pytest
 from scipy import integrate, optimize, stats
 
 import jaxsim
-from jaxsim.models.hybrid.cache_bounds import NodesFirst
+from jaxsim.models.hybrid.cache_bounds import nodes_first_kernel
 from jaxsim.variates.stream import root_of, stream_of
 from tests.laws import FOUR_SIGMA, KEY, UNDER_JIT, WORKLOADS, assert_lowers, covers, standard_errors
 
@@ -82,11 +82,11 @@ def reference_fluid(cache, index, stays):
 
     @jax.jit
     def past(cache):
-        bound, stream = NodesFirst(cache), stream_of(root_of(KEY), index)
+        path, stream = nodes_first_kernel(cache).past, stream_of(root_of(KEY), index)
         times = np.arange(stays)
-        return jax.lax.scan(lambda p, t: bound.retreat(stream, t, p), bound.present(stream), times)[
-            1
-        ]
+        return jax.lax.scan(
+            lambda p, t: path.step_back(stream, t, p), path.path_at_zero(stream), times
+        )[1]
 
     (before, after), durations, _ = jax.device_get(past(cache))
     fluid = 0.0

@@ -69,10 +69,11 @@ def assert_same_law(found, expected):
     np.testing.assert_allclose(*laws, **TOLERANCE)
 
 
-def assert_same_metrics(found, expected):
+def assert_same_metrics(found, expected, table):
     assert set(found) >= USUAL_METRICS | {m for m in expected.metrics if m.startswith("class_")}
     for name in ("loss_probability", "blocking_probability", "abandonment_probability"):
         assert name in found or not np.nansum(expected.metrics[name]), f"{name} is missing"
+    assert "network_loss" in found or not table.get("event")
     for name in found:
         value, right = np.ravel(found[name].mean), np.ravel(expected.metrics[name])
         defined = ~np.isnan(right)
@@ -108,7 +109,7 @@ def test_solve_gives_the_law_and_the_metrics(table, tmp_path):
         model, expected = both
         found = jaxsim.solve(model)
         assert_same_law(found, expected)
-        assert_same_metrics(found, expected)
+        assert_same_metrics(found, expected, table)
 
 
 @pytest.mark.parametrize("table", files(open_file, 1, 8) + files(closed_file, 1, 6))

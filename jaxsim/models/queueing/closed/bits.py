@@ -198,7 +198,7 @@ def _shift_rows(words: Array, amounts: Values, among: np.ndarray) -> Array:
         *[1] * (words.ndim - 2 - len(shape)), *shape, 1, 1
     )
     if words.shape[-2] == 1:
-        sizes = abs(amounts).astype(np.uint32)
+        sizes = np.abs(amounts).astype(np.uint32)
         return words << sizes if np.max(among) > 0 else words >> sizes
     whole, part, wholes = (
         amounts // 32,

@@ -8,6 +8,7 @@ from jax.typing import ArrayLike
 from scipy import sparse, special
 from scipy.sparse import csgraph
 
+from jaxsim.core.arrays import Values
 from jaxsim.core.derivatives import (
     Directions,
     ScoredSample,
@@ -125,7 +126,7 @@ class Marginals:
         """One state. It uses time 0 of a stream of its own."""
         own = stream.child(0, 2 * SLOTS)
 
-        def length(levels: tuple[Level, ...], queue: Array, servers: Array, load: Array) -> Array:
+        def length(levels: tuple[Level, ...], queue: Array, servers: Values, load: Array) -> Array:
             head = self.tables._replace(levels=levels).draw(own, queue)
             waiting = unit_exponential(own.bits(queue, SLOTS), jnp.float32) / -jnp.log(load)
             return head + (head == servers) * waiting.astype(jnp.int32)

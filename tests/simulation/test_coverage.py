@@ -5,10 +5,10 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
+from tests.forward.test_traced import CHANNEL, packets
 
 import jaxsim
 from jaxsim.simulation.schedule import METHODS
-from tests.forward.test_traced import CHANNEL, packets
 from tests.laws import KEY
 
 

@@ -7,8 +7,9 @@ from hypothesis import given, settings
 from hypothesis import strategies as st
 
 import jaxsim
-from jaxsim.models.queueing.open.packed import Packing
-from tests.laws import FOUR_SIGMA, KEY, SIGNIFICANCE, chi_square, covers
+from jaxsim.cftp.kernel import only_lane
+from jaxsim.models.queueing.open.packed import PackedPair, Packing
+from tests.laws import FOUR_SIGMA, KEY, SIGNIFICANCE, chi_square, covers, kernel_of
 from tests.networks import random_queues, reference_law, single_queue
 
 
@@ -37,15 +38,20 @@ def test_moves_are_monotone_and_the_packed_kernel_equals_the_plain_one(seed, cou
     layout, random = network.layout, np.random.default_rng(seed)
     wide = random.integers(-layout.highest, 2 * layout.highest + 1, (2, 2000, count))
     lower, upper = np.sort(wide.clip(0, layout.highest), axis=0).astype(np.int32)
-    events = random.integers(len(layout.moves.flow), size=2000)
+    events = random.integers(len(network.event_rates()), size=2000)
 
     def images(lower, upper, event):
-        pair = network.bound("monotone")
-        words = pair.transition(pair.encode(lower), pair.prepare(event))
-        return pair.decode(words), network.step(lower, event), network.step(upper, event)
+        kernel = kernel_of(network, "monotone")
+        if isinstance(pair := kernel.bound, PackedPair):
+            stored = pair.encode(lower, upper)
+        else:
+            stored = pair.storage.encode(lower), pair.storage.encode(upper)
+        lane = jax.tree.map(lambda leaf: leaf[..., None], stored)
+        tuned = pair.corners(only_lane(kernel.apply_one(lane, kernel.past.prepare(event))))
+        return tuned, network.step(lower, event), network.step(upper, event)
 
     tuned, lower, upper = jax.jit(jax.vmap(images))(lower, upper, events)
-    assert np.array_equal(tuned, lower)
+    assert np.array_equal(tuned, (lower, upper))
     assert np.all((lower >= 0) & (lower <= upper) & (upper <= layout.highest))
 
 

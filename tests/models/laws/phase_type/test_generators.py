@@ -10,6 +10,7 @@ from scipy import stats
 
 import jaxsim
 from jaxsim import phase_type
+from jaxsim.core.model import build_sampler
 from jaxsim.variates.phase_type.operations import Product
 from jaxsim.variates.stream import root_of, stream_of
 from tests.laws import CONFIGS, KEY, SIGNIFICANCE, assert_lowers, chi_square
@@ -44,7 +45,7 @@ def test_each_generator_has_the_law_and_the_cost_of_its_formula(method):
 
     @jax.jit
     def counted(law):
-        generator = law.sampler(method)
+        generator = build_sampler(law, method)
         streams = stream_of(root_of(KEY), jnp.arange(N))
         return jax.vmap(generator.counted, (None, 0))(generator.tables()[0], streams)
 

@@ -1,6 +1,7 @@
 """The event library, against transitions written out by hand."""
 
 import itertools
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,9 +10,19 @@ import pytest
 
 import jaxsim
 from jaxsim import Event, Queue
+from jaxsim.core.abilities import event_moves
 from jaxsim.models.queueing.open.packed import Packing
 from jaxsim.models.queueing.table import monotone
-from tests.laws import CONFIGS, FOUR_SIGMA, KEY, SIGNIFICANCE, assert_lowers, chi_square, covers
+from tests.laws import (
+    CONFIGS,
+    FOUR_SIGMA,
+    KEY,
+    SIGNIFICANCE,
+    assert_lowers,
+    chi_square,
+    covers,
+    kernel_of,
+)
 from tests.networks import dense_law
 
 ROOM = np.array([3, 2, 3])
@@ -190,20 +201,21 @@ PHASED = {
 @pytest.mark.parametrize("model", [network(LIBRARY), coxian(**PHASED)], ids=["library", "phases"])
 def test_envelopes_are_the_smallest_boxes_around_the_images(model, packed, monkeypatch):
     monkeypatch.setattr(Packing, "fits", packed)
-    states, events = model.states(), np.arange(len(model.layout.table.plus), dtype=np.int32)
+    states, events = model.states(), np.arange(len(model.event_rates()), dtype=np.int32)
     lower, upper = np.nonzero(np.all(states[:, None] <= states[None], axis=-1))
 
     @jax.jit
     def boxes(model):
-        bound = model.bound("envelope")
+        kernel = kernel_of(model, "envelope")
+        bound = kernel.bound
 
         def one(low, high, event):
-            box = bound.pair.encode(low), bound.pair.encode(high)
-            return jnp.stack(bound.corners(bound.step(box, bound.prepare(event))))
+            box = bound.storage.encode(low), bound.storage.encode(high)
+            return jnp.stack(bound.corners(bound.step(box, kernel.past.prepare(event))))
 
         every_event = jax.vmap(one, (None, None, 0))
         return jax.vmap(every_event, (0, 0, None))(states[lower], states[upper], events), jax.vmap(
-            model.moves
+            partial(event_moves, model)
         )(states)[0]
 
     found, images = map(np.asarray, boxes(model))
@@ -211,7 +223,7 @@ def test_envelopes_are_the_smallest_boxes_around_the_images(model, packed, monke
         inside = images[np.all((low <= states) & (states <= high), axis=1)]
         assert np.array_equal(box, np.stack([inside.min(axis=0), inside.max(axis=0)], axis=1))
     orderly = np.all(images[lower] <= images[upper], axis=(0, 2))
-    assert np.all(orderly[monotone(model.layout.table)]) and not orderly.all()
+    assert np.all(orderly[monotone(model.tables.events)]) and not orderly.all()
 
 
 def test_a_non_monotone_event_never_runs_under_the_pair():
@@ -332,7 +344,10 @@ def test_early_stopping_gives_the_same_values_sooner():
         (Event("join", 1, to="a"), "origin is missing"),
         (Event("index", 1, to=["a", "b"], index=[[1, 0], [0]]), "never fall"),
         (Event("index", 1, to=["a", "b"], choices=30), "ways to draw"),
-        (Event("phase_service", origin="a", generator=[[-1, 1], [1, -1]]), "never ends"),
+        (
+            Event("phase_service", origin="a", generator=[[-1, 1], [1, -1]]),
+            "never leads to absorption",
+        ),
         (Event("fork", 1, to=["a", "free"]), "set a capacity"),
     ],
 )

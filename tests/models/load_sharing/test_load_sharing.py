@@ -6,7 +6,16 @@ import numpy as np
 import pytest
 
 import jaxsim
-from tests.laws import CONFIGS, FOUR_SIGMA, KEY, SIGNIFICANCE, assert_lowers, chi_square, covers
+from tests.laws import (
+    CONFIGS,
+    FOUR_SIGMA,
+    KEY,
+    SIGNIFICANCE,
+    assert_lowers,
+    chi_square,
+    covers,
+    kernel_of,
+)
 from tests.networks import dense_law
 
 #: The policy, its lists as given, and those lists written out.
@@ -67,13 +76,13 @@ def test_the_tuned_pair_equals_the_plain_transition(window):
 
     @jax.jit
     def both(model):
-        bound = model.bound("monotone")
+        bound = kernel_of(model, "monotone").bound
         bound.window = window
-        tuned = bound.corners(
-            bound.advance(jnp.tile(bound.widest(None)[:, None], 3), (nodes, kinds))
-        )
+        tuned = bound.corners(bound.apply(jnp.tile(bound.widest(None)[:, None], 3), (nodes, kinds)))
         step = jax.vmap(jax.vmap(model.step, (1, 0), 1), (0, None))
-        start = jnp.tile(jnp.stack(model.box())[..., None], 3)
+        start = jnp.tile(
+            jnp.stack([model.state_space().lowest, model.state_space().highest])[..., None], 3
+        )
         return jnp.stack(tuned), jax.lax.scan(
             lambda x, e: (step(x, e), None), start, 50 * kinds + nodes
         )[0]

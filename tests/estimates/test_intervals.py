@@ -6,8 +6,8 @@ from hypothesis import strategies as st
 from scipy import stats
 
 import jaxsim
-from jaxsim.estimates.intervals import Moments, mean_estimate, metric_estimate, ratio_estimate
 from jaxsim.core.metric import Metric
+from jaxsim.estimates.intervals import Moments, mean_estimate, metric_estimate, ratio_estimate
 from tests.networks import single_queue
 
 RUNS = 4000

@@ -6,11 +6,11 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
+from tests.forward.test_simulate import SQUIRREL, chain, queues
 
 import jaxsim
 from jaxsim import InputError, Queue, simulate
 from jaxsim.core.compensated import add_compensated
-from tests.forward.test_simulate import SQUIRREL, chain, queues
 from tests.laws import CONFIGS, FOUR_SIGMA, KEY, UNDER_JIT, covers
 
 CHANNEL = jaxsim.load(CONFIGS / "channel.toml")
@@ -120,15 +120,15 @@ def test_a_function_may_close_over_a_mapped_value():
 
 def test_traced_states_and_rates_are_held_to_the_models_own_rules():
     ring = [Queue(a, capacity=3, service_rate=1, routes={b: 1}) for a, b in ("ab", "ba")]
-    closed = jaxsim.closed_network(ring, customers=4).dynamics()
+    closed = jaxsim.closed_network(ring, customers=4).state_space()
     states = np.array([[1, 3], [2, 2], [0, 4], [1, 2], [5, -1]])
-    assert jax.vmap(closed.holds)(states).tolist() == [True, True, False, False, False]
-    assert jax.vmap(queues().dynamics().holds)(states).tolist() == [True] * 4 + [False]
+    assert jax.vmap(closed.contains)(states).tolist() == [True, True, False, False, False]
+    assert jax.vmap(queues().state_space().contains)(states).tolist() == [True] * 4 + [False]
 
     unbounded = jaxsim.open_network([Queue("a", arrival_rate=0.5, service_rate=1)])
-    valid = jax.jit(jax.vmap(lambda rate: unbounded.replace(arrival_rate=rate).dynamics().valid()))
+    valid = jax.jit(jax.vmap(lambda rate: unbounded.replace(arrival_rate=rate).parameters_valid()))
     assert valid(np.array([[0.9], [1.1], [-0.1], [np.nan]])).tolist() == [True] + [False] * 3
-    routed = jax.vmap(lambda p: unbounded.replace(route_probability=p).dynamics().valid())
+    routed = jax.vmap(lambda p: unbounded.replace(route_probability=p).parameters_valid())
     assert routed(np.array([[1.0], [3.0]])).tolist() == [True, False]
 
 

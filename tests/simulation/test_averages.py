@@ -3,8 +3,8 @@
 import numpy as np
 from scipy import signal, stats
 
-from jaxsim.simulation.averages import drifting, time_averages
 from jaxsim.core.metric import Metric
+from jaxsim.simulation.averages import drifting, time_averages
 from jaxsim.simulation.paths import Sums
 
 METRICS = {"x": Metric(abs)}

@@ -3,7 +3,7 @@ import numpy as np
 import pytest
 
 import jaxsim
-from jaxsim.models import event_model
+from jaxsim.models.chains import event_model
 from tests.laws import KEY, SIGNIFICANCE, agreement, assert_lowers, chi_square
 
 

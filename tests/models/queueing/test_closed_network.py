@@ -1,4 +1,5 @@
 import itertools
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +10,7 @@ from hypothesis import strategies as st
 
 import jaxsim
 from jaxsim import Queue, Sync
+from jaxsim.core.abilities import event_moves
 from jaxsim.models.queueing.closed.bits import BitDiagram
 from jaxsim.models.queueing.closed.gap_free import GapFreeDiagram
 from tests.laws import (
@@ -20,6 +22,7 @@ from tests.laws import (
     assert_lowers,
     chi_square,
     covers,
+    kernel_of,
 )
 from tests.networks import dense_law
 
@@ -172,17 +175,17 @@ CASES = {
 @pytest.mark.parametrize("case", CASES)
 def test_a_step_is_the_diagram_of_the_moved_states(case):
     network = build(CASES[case][0])
-    layout, complete = network.layout, network.layout.diagram
-    bound = CASES[case][1](network.bound("diagram").table, layout)
+    space = network.state_space()
+    complete, bound = space.diagram, CASES[case][1](space)
     paths = np.concatenate(list(complete.batches()))
-    states = layout.state_of(np, paths)
+    states = space.from_positions(np, paths)
     row = {state.tobytes(): index for index, state in enumerate(states)}
-    images = np.asarray(jax.jit(jax.vmap(network.moves))(states)[0])
+    images = np.asarray(jax.jit(jax.vmap(partial(event_moves, network)))(states)[0])
 
     @jax.jit
     def step(packed, event):
         lanes = jax.tree.map(lambda leaf: leaf[..., None], packed)
-        return jax.tree.map(lambda leaf: leaf[..., 0], bound.advance(lanes, event[None, None]))
+        return jax.tree.map(lambda leaf: leaf[..., 0], bound.step(lanes, event[None]))
 
     @settings(max_examples=4)
     @given(st.integers(0, 10**6))
@@ -193,7 +196,9 @@ def test_a_step_is_the_diagram_of_the_moved_states(case):
             packed = bound.pack(complete.of_states(random.choice(paths, 6)).arcs)
         for event in random.integers(images.shape[1], size=40, dtype=np.int32):
             before = np.concatenate(list(complete.replace(arcs=bound.unpack(packed)).batches()))
-            moved = [images[row[state.tobytes()], event] for state in layout.state_of(np, before)]
+            moved = [
+                images[row[state.tobytes()], event] for state in space.from_positions(np, before)
+            ]
             wanted = complete.of_states(paths[[row[state.tobytes()] for state in moved]])
             packed, wider = step(packed, jnp.asarray(event)), step(wider, jnp.asarray(event))
             assert np.all(bound.unpack(packed) >= wanted.arcs)
@@ -206,7 +211,7 @@ def test_a_step_is_the_diagram_of_the_moved_states(case):
 
 def test_large_capacities_use_intervals_and_keep_the_law():
     network = build(single_class(3, 70, (35, 30, 65)))
-    assert isinstance(network.bound("diagram"), GapFreeDiagram)
+    assert isinstance(kernel_of(network, "diagram").bound, GapFreeDiagram)
     exact, drawn = jaxsim.solve(network), jaxsim.sample(KEY, network, 512).states
     assert chi_square(drawn, exact.states, exact.probabilities) > SIGNIFICANCE
     slowed = network.replace(service_rate=network.service_rate * [0.3, 1, 3])

@@ -6,8 +6,8 @@ import pytest
 
 import jaxsim
 from jaxsim import InputError, Queue, simulate
+from jaxsim.simulation.paths import advance, begin, plan_paths
 from jaxsim.simulation.schedule import METHODS
-from jaxsim.simulation.paths import advance, begin, plan_trajectories
 from jaxsim.variates.stream import root_of
 from tests.laws import CONFIGS, FOUR_SIGMA, KEY, covers
 
@@ -122,7 +122,7 @@ def test_a_fluid_buffer_has_its_closed_form_mean():
 
 def test_a_trajectory_depends_on_its_index_alone_and_lowers():
     def run(model, indices, edges, block):
-        plan, states = plan_trajectories(model), np.zeros((len(indices), 2), np.int32)
+        plan, states = plan_paths(model), np.zeros((len(indices), 2), np.int32)
         paths = begin(root_of(KEY), model, plan, indices, states)
         sums = advance(model, plan, paths, edges, block=block)[1]
         return sums.metrics["queue_length"][0].sum(axis=0)

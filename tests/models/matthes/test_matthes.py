@@ -6,7 +6,7 @@ from scipy import stats
 
 import jaxsim
 from jaxsim import InputError, matthes, simulate
-from jaxsim.simulation.paths import advance, begin, plan_trajectories
+from jaxsim.simulation.paths import advance, begin, plan_paths
 from jaxsim.variates.stream import root_of
 from tests.laws import CONFIGS, FOUR_SIGMA, KEY, covers
 
@@ -50,7 +50,7 @@ def test_phase_type_service(tmp_path):
     assert covers(run(model)["queue_length"], load + 0.81 * second_moment / (2 * (1 - load)))
 
     def sums(model):
-        plan = plan_trajectories(model)
+        plan = plan_paths(model)
         paths = begin(root_of(KEY), model, plan, np.uint32([0, 1]), np.int32([0, 0]))
         return advance(model, plan, paths, np.int32([0, 9]), block=4)[1].weight
 
