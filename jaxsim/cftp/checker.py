@@ -111,12 +111,11 @@ class Search:
         random, side = np.random.default_rng(0), (self.highest - self.lowest).ravel() + 1
         if self.boxes_exhaustive:
             codes, event = np.divmod(np.arange(int(side.prod()) ** 3 * self.events), self.events)
-            digits = (
-                codes[:, None] // np.cumprod(np.append(1, np.tile(side, 3)[:-1])) % np.tile(side, 3)
+            strides = np.cumprod(np.append(1, np.tile(side, 3)[:-1]))
+            digits = (codes[:, None] // strides % np.tile(side, 3)).reshape(
+                -1, 3, *self.lowest.shape
             )
-            triples = (
-                np.sort(digits.reshape(len(codes), 3, *self.lowest.shape), axis=1) + self.lowest
-            )
+            triples = np.sort(digits, axis=1) + self.lowest
             lower, state, upper = np.moveaxis(triples.astype(np.int32), 1, 0)
             yield lower, state, upper, event.astype(np.int32)
             return
@@ -135,9 +134,8 @@ class Search:
         while (gap := (upper - lower).ravel()).sum() > 1:
             climbed = np.minimum(np.cumsum(gap), gap.sum() // 2)
             middle = lower + np.diff(climbed, prepend=0).reshape(lower.shape).astype(np.int32)
-            lower, upper = (
-                (lower, middle) if np.any(image(lower) > image(middle)) else (middle, upper)
-            )
+            swapped = np.any(image(lower) > image(middle))
+            lower, upper = (lower, middle) if swapped else (middle, upper)
         states = {"lower": lower, "upper": upper}
         images = {name: image(state) for name, state in states.items()}
         return Counterexample("is not monotone", int(event), states, images)

@@ -97,9 +97,8 @@ class Coupling(Sampler[Array]):
 
             oldest = (jnp.where(forwards, lanes.horizon, left) - 1) * busy
             bounds = kernel.run(bounds, streams, trail, oldest, length, size)
-            return settle(
-                lanes._replace(left=(left - length) * busy, bounds=bounds, trail=trail), busy
-            )
+            left = (left - length) * busy
+            return settle(lanes._replace(left=left, bounds=bounds, trail=trail), busy)
 
         def settle(lanes: _Lanes, busy: Array) -> _Lanes:
             """Records, doubles or gives up each lane that stands at time 0."""
@@ -110,11 +109,8 @@ class Coupling(Sampler[Array]):
             reached = jnp.where(broken, -1, lanes.horizon * size)
 
             def record(where: Array, column: Values, values: Array) -> Array:
-                return (
-                    jnp.asarray(column)
-                    .at[jnp.where(where, lanes.row, rows)]
-                    .set(values, mode="drop")
-                )
+                row = jnp.where(where, lanes.row, rows)
+                return jnp.asarray(column).at[row].set(values, mode="drop")
 
             samples = Samples(
                 states=jax.tree.map(

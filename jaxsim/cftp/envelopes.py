@@ -83,9 +83,8 @@ class Splitting(Bound[_Split, Event, Array], Generic[Event]):
         sides = jnp.clip(upper - lower + 1, 1, self.size).ravel()
         strides = jnp.maximum(jnp.cumprod(sides, dtype=jnp.int32) // sides, 1)
         digits = jnp.arange(self.size, dtype=jnp.int32)[:, None] // strides[None] % sides[None]
-        return jax.vmap(self.envelope.storage.encode)(
-            lower[None] + digits.reshape(-1, *lower.shape)
-        )
+        states = lower[None] + digits.reshape(-1, *lower.shape)
+        return jax.vmap(self.envelope.storage.encode)(states)
 
     def coalesced(self, bound: _Split) -> Array:
         merged = jnp.all(bound.states == bound.states[:1])
@@ -93,9 +92,8 @@ class Splitting(Bound[_Split, Event, Array], Generic[Event]):
 
     def corners(self, bound: _Split) -> Pair:
         states = jax.vmap(self.envelope.storage.decode)(bound.states)
-        return select_lanes(
-            bound.split, (states.min(0), states.max(0)), self.envelope.corners(bound.box)
-        )
+        box = self.envelope.corners(bound.box)
+        return select_lanes(bound.split, (states.min(0), states.max(0)), box)
 
     def state(self, bound: _Split) -> Array:
         return self.envelope.storage.decode(jnp.where(bound.split, bound.states[0], bound.box[0]))

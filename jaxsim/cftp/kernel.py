@@ -76,9 +76,8 @@ class BlockKernel(Generic[Enclosure, Event]):
 
         def run_block(done: Array, bounds: Enclosure) -> Enclosure:
             block = jnp.maximum(oldest - done, 0)
-            return self.apply(
-                bounds, draw_block(self.past, streams, block, size, trail.at(block))[1]
-            )
+            _, events = draw_block(self.past, streams, block, size, trail.at(block))
+            return self.apply(bounds, events)
 
         return lax.fori_loop(jnp.int32(0), count, run_block, bounds)
 

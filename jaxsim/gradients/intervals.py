@@ -89,7 +89,6 @@ def _slope(values: np.ndarray, score: np.ndarray, direct: np.ndarray, level: flo
         ratio, growth = means[0] / means[1], terms[1].mean(axis=-1, keepdims=True) / means[1]
         linear = (terms[0] - ratio * terms[1]) / means[1]
         slope = linear.mean(axis=-1, keepdims=True)
-        linear -= (
-            growth * (deviations[0] - ratio * deviations[1]) + slope * deviations[1]
-        ) / means[1]
+        shift = growth * (deviations[0] - ratio * deviations[1]) + slope * deviations[1]
+        linear -= shift / means[1]
         return mean_estimate(Moments.of(linear), level)

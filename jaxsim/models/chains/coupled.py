@@ -178,9 +178,7 @@ def box_methods(
     envelope: Callable[[AliasTable], tuple[Past, Envelope]],
 ) -> list[Method]:
     """The methods for a chain on a box of states, cheapest first. `verdict` is on its envelope."""
-    reason = (
-        f"an envelope that, if it stalls, turns into the set of its last {SPLIT_STATES:,} states"
-    )
+    reason = f"an envelope that, if it stalls, becomes the set of its last {SPLIT_STATES:,} states"
     splits = verdict[0], reason if verdict[0] else "it needs an envelope"
     boxes = [
         event_method(chain, "splitting", splits, lambda table: splitting_kernel(*envelope(table))),

@@ -104,9 +104,8 @@ class EventModel(EventChain):
 
     def counterexample(self) -> Counterexample | None:
         claims = ["monotone"] * self.rules.monotone + ["envelope"] * bool(self.rules.envelope)
-        return next(
-            filter(None, (_counterexample(self.rules, claim) for claim in claims or [""])), None
-        )
+        found = (_counterexample(self.rules, claim) for claim in claims or [""])
+        return next(filter(None, found), None)
 
     def methods(self) -> list[Method]:
         rules, search = self.rules, self.rules.search()
@@ -120,9 +119,8 @@ class EventModel(EventChain):
             return True, f"supplied, and checked on {tried}"
 
         pair = MonotonePair(rules.transition, *rules.box)
-        ordered = verdict(
-            "monotone", rules.monotone, search.exhaustive, "pass monotone=True if it is"
-        )
+        hint = "pass monotone=True if it is"
+        ordered = verdict("monotone", rules.monotone, search.exhaustive, hint)
         return box_methods(
             self,
             event_method(self, "monotone", ordered, lambda t: pair_kernel(TableEvents(t), pair)),
@@ -168,6 +166,9 @@ def event_model(
             of every state between `lower` and `upper`. It serves a large, non-monotone model.
         metrics: Name to function of the state. By default, the state itself.
 
+    Returns:
+        The model, whose claims `jaxsim.check` tests.
+
     >>> import jax.numpy as jnp, jaxsim
     >>> def walk(position, event):
     ...     return jnp.clip(position + 2 * event - 1, 0, 9)
@@ -179,9 +180,8 @@ def event_model(
     if rates.ndim == 0 or not 1 <= rates.size <= MAX_OUTCOMES:
         raise InputError(f"rates must be an array of 1 to {MAX_OUTCOMES:,} numbers, one per event")
     corners = checked_corners(lowest, highest)
-    rules = Rules(
-        function("step", step), rates.shape, Constant.of(corners), bool(monotone), envelope
-    )
+    step, limits = function("step", step), Constant.of(corners)
+    rules = Rules(step, rates.shape, limits, bool(monotone), envelope)
     event = (np.int32(0),) * rates.ndim if rates.ndim > 1 else np.int32(0)
     image = jax.eval_shape(step, corners[0], event)
     if getattr(image, "shape", None) != corners.shape[1:] or image.dtype.kind not in "iub":

@@ -109,9 +109,7 @@ class MarkovChain(Model):
         return _Steps(self.transition)
 
     def metrics(self) -> dict[str, Metric]:
-        return {
-            "probability": Metric(lambda state: state == self.states(), 0, 1, labels=self.names)
-        }
+        return {"probability": Metric(lambda row: row == self.states(), 0, 1, labels=self.names)}
 
     def state_count(self) -> int:
         return len(self.transition)
@@ -127,15 +125,21 @@ class MarkovChain(Model):
 def markov_chain(
     transition: ArrayLike | Sequence[Sequence[float]], *, names: Sequence[str] = ()
 ) -> MarkovChain:
-    """A chain of up to 4,096 states from its stochastic matrix, and optional names for them.
+    """A chain of up to 4,096 states, in discrete time.
+
+    Args:
+        transition: The stochastic matrix. It may be traced.
+        names: One for each state.
+
+    Returns:
+        The model. A state is a row's index, from 0.
 
     >>> import jaxsim
     >>> jaxsim.solve(jaxsim.markov_chain([[0.5, 0.5], [1.0, 0.0]]))["probability"].mean * 3
     array([2., 1.])
     """
-    matrix = (
-        jnp.asarray(transition) if is_traced(transition) else real_array("transition", transition)
-    )
+    traced = is_traced(transition)
+    matrix = jnp.asarray(transition) if traced else real_array("transition", transition)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"transition has shape {matrix.shape}; give a square matrix")
     if not 1 <= len(matrix) <= MAX_ALL_STATES:

@@ -94,6 +94,14 @@ def monotone_metric(
         metric: A function of the state that never falls when an entry rises. It is tested on
             random states.
         name: What summaries call it.
+
+    Returns:
+        A model for `sample`, `estimate` and `expectation`.
+
+    >>> import jaxsim
+    >>> desk = jaxsim.open_network([jaxsim.Queue("a", capacity=9, arrival_rate=1, service_rate=2)])
+    >>> monotone_metric(desk, lambda state: state[0] == 9, "full").columns()
+    ('full',)
     """
     if not isinstance(model, EventChain):
         raise InputError("early stopping needs an open network, load sharing or an event model")

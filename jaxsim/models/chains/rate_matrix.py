@@ -3,6 +3,7 @@
 import math
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from numpy.typing import NDArray
 from scipy import sparse
@@ -77,7 +78,7 @@ def recurrent_class(rates: sparse.csr_array, states: NDArray[np.int32]) -> NDArr
 
 @kernel(brief=True)
 def _moves(model: Listable, states: Values) -> tuple[jax.Array, jax.Array]:
-    return jax.vmap(model.moves)(states)
+    return jax.vmap(model.moves)(jnp.asarray(states))
 
 
 class _StateIndex:

@@ -161,9 +161,8 @@ class Bracket(Bound[Sides, Stay, HybridState | ScoredSample], Generic[M]):
         if self.tangents is None:
             return state
         motion = bound.fluid[1:].mean(axis=1)
-        return ScoredSample(
-            state, jnp.zeros(len(motion)), HybridState.of(self.mode_name, None, motion)
-        )
+        moving = HybridState.of(self.mode_name, None, motion)
+        return ScoredSample(state, jnp.zeros(len(motion)), moving)
 
     def _ends(self, levels: Array) -> tuple[Array, Array]:
         low, high = levels.min(axis=0), levels.max(axis=0)

@@ -65,9 +65,8 @@ def linear_mean_fluid(cache: Cache) -> float:
 
     nodes = np.arange(cache.max_nodes + 1)
     joins, leaves = cache.join_rate * nodes[::-1], cache.leave_rate * nodes
-    law = stats.binom.pmf(
-        nodes, cache.max_nodes, cache.join_rate / (cache.join_rate + cache.leave_rate)
-    )
+    online = cache.join_rate / (cache.join_rate + cache.leave_rate)
+    law = stats.binom.pmf(nodes, cache.max_nodes, online)
     decay = cache.request_rate * nodes / cache.files + cache.theta + joins + leaves
     bands = np.stack([-np.roll(leaves, 1), decay, -joins])
     return float(linalg.solve_banded((1, 1), bands, cache.request_rate * nodes * law).sum())

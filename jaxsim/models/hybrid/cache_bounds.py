@@ -94,20 +94,16 @@ class NodePath(Stays[_Path, Cache]):
     """
 
     def __init__(self, bracket: _CacheBracket) -> None:
-        self.model, self.valid, self.longest = (
-            bracket.model,
-            bracket.valid,
-            _STRIDE / bracket.typical,
-        )
+        self.model, self.valid = bracket.model, bracket.valid
+        self.longest = _STRIDE / bracket.typical
         self.table = alias_table(cache.node_weights(self.model))
 
     def path_at_zero(self, stream: Stream) -> _Path:
         return _Path(self.table.draw(stream, 0), jnp.zeros(()), jnp.int32(0))
 
     def step_back(self, stream: Stream, time: Array, after: _Path) -> tuple[_Path, Stay]:
-        drawn = unit_exponential(stream.bits(after.jumps, SLOTS)) / sum(
-            _rates(self.model, after.nodes)
-        )
+        joins, leaves = _rates(self.model, after.nodes)
+        drawn = unit_exponential(stream.bits(after.jumps, SLOTS)) / (joins + leaves)
         wait = jnp.where(after.wait > 0, after.wait, drawn)
         duration = jnp.minimum(wait, self.longest)
         jumps = duration == wait

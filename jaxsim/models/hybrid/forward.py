@@ -110,6 +110,5 @@ class RuleDynamics(_Hybrid[System, None, Array]):
             fluid = jnp.asarray(rules.flow(mode, fluid, stay, parameters), float)
         fluid = rules.confine(fluid)
         weight = jnp.where(jnp.isnan(fluid).any(), jnp.nan, 1)
-        return Visit(
-            HybridState.of("mode", mode, fluid), weight, rules.image(mode, fluid, event, parameters)
-        )
+        after = rules.image(mode, fluid, event, parameters)
+        return Visit(HybridState.of("mode", mode, fluid), weight, after)

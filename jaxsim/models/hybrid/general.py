@@ -33,9 +33,7 @@ from jaxsim.variates.stream import Stream
 
 MAX_MODES = 256
 MAX_FLUIDS = 1024
-_REFUTED = Counterexample(
-    "the order failed for the parameters that it was built with", None, {}, {}
-)
+_REFUTED = Counterexample("the order failed for the parameters it was built with", None, {}, {})
 
 
 @lru_cache(maxsize=64)
@@ -154,8 +152,7 @@ def hybrid_model(
 ) -> HybridModel:
     """A model whose integer mode jumps at random times and whose fluid follows an equation between.
 
-    Within one mode, jumps and flows must keep fluids in order, entry by entry. A state has the
-    fields `mode`, `fluid`, `fluid_low` and `fluid_high`.
+    Within one mode, jumps and flows must keep fluids in order, entry by entry.
 
     Args:
         drift: `drift(mode, fluid, parameters)`, the fluid's speed. The fluid stops at its limits.
@@ -170,6 +167,17 @@ def hybrid_model(
         epsilon: The widest accepted bracket on the fluid.
         integrator: `"odeint"` or `"rk4"`.
         metrics: Name to function of the state, reported after `mode` and `fluid`.
+
+    Returns:
+        The model. A state has the fields `mode`, `fluid`, `fluid_low` and `fluid_high`.
+
+    >>> tank = hybrid_model(
+    ...     lambda tap, level, _: tap - level,
+    ...     lambda tap, level, event, _: (event, level),  # event 0 shuts the tap, and 1 opens it
+    ...     [3.0, 2.0], modes=(0, 1), fluids=(0, 1), monotone=True,
+    ... )
+    >>> list(tank.metrics())
+    ['mode', 'fluid']
     """
     rates = jnp.asarray(rates) if is_traced(rates) else real_array("rates", rates)
     if rates.ndim != 1 or not 1 <= rates.size <= MAX_OUTCOMES:
@@ -178,9 +186,8 @@ def hybrid_model(
         if not isinstance(pair, tuple | list) or len(pair) != 2:
             raise InputError(f"{key} must be a pair: the lowest and the highest value")
     levels = np.stack(np.broadcast_arrays(*(real_array("fluids", end) for end in fluids)))
-    require(
-        "fluids", levels, np.isfinite(levels) & (levels >= levels[0]), "use finite limits in order"
-    )
+    in_order = np.isfinite(levels) & (levels >= levels[0])
+    require("fluids", levels, in_order, "use finite limits in order")
     if math.prod(levels.shape[1:]) > MAX_FLUIDS:
         raise InputError(f"fluids must have at most {MAX_FLUIDS:,} entries")
     limits = Constant.of(checked_corners(*modes)), Constant.of(levels)

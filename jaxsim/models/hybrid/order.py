@@ -43,9 +43,7 @@ def find_disorder(rules: Rules, parameters: Any, across_modes: bool) -> Countere
 
             def named(modes: Any, fluids: Any, row: int = row) -> dict[str, Any]:
                 sides = enumerate(("lower", "upper"))
-                return {
-                    name: np.append(modes[side, row], fluids[side, row]) for side, name in sides
-                }
+                return {name: np.append(modes[at, row], fluids[at, row]) for at, name in sides}
 
             if problem == "drift":
                 crossing = "the drift takes a lower fluid above an upper one (mode, speed)"

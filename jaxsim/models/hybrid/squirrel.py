@@ -145,6 +145,13 @@ def squirrel(
         alpha: The hit probability is `(x / files)^alpha`.
         epsilon: The widest accepted bracket on `x`.
         integrator: `"odeint"`, or the faster `"rk4"`.
+
+    Returns:
+        The model. A state has the fields `nodes`, `fluid`, `fluid_low` and `fluid_high`.
+
+    >>> rates = {"join_rate": 1, "leave_rate": 1, "request_rate": 1, "theta": 0.1}
+    >>> squirrel(max_nodes=3, files=100, alpha=1, **rates).describe()
+    'Squirrel cache of 3 nodes'
     """
     rates = {"join_rate": join_rate, "leave_rate": leave_rate, "request_rate": request_rate}
     leaves = rates | {"files": files, "theta": theta, "alpha": alpha}

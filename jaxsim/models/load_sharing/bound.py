@@ -64,9 +64,8 @@ class NodePair(Bound[Array, NodeEvent, Array]):
         """A block of steps, whose cost does not grow with the nodes."""
         # Each lane's nodes are made contiguous, so that a list of neighbours is one cache line.
         if self.window > 1:
-            return lax.map(
-                lambda lane: self._in_windows(*lane), (bounds.T, events[0].T, events[1].T)
-            ).T
+            by_lane = bounds.T, events[0].T, events[1].T
+            return lax.map(lambda lane: self._in_windows(*lane), by_lane).T
         nodes, lanes = bounds.shape
         first = nodes * jnp.arange(lanes, dtype=jnp.int32)[None]
 
@@ -82,9 +81,7 @@ class NodePair(Bound[Array, NodeEvent, Array]):
         places, changes = [touched[0]], [jnp.zeros_like(kinds)]
         for shift in (0, 8):
             own, partner, other = self.policy.effect((read >> shift) & 255, kinds)
-            places.append(
-                jnp.take_along_axis(touched, partner[None], 0, mode="promise_in_bounds")[0]
-            )
+            places += list(jnp.take_along_axis(touched, partner[None], 0, mode="promise_in_bounds"))
             changes = [changes[0] + (own << shift), *changes[1:], other << shift]
         return jnp.stack(places), jnp.stack(changes).astype(jnp.uint16)
 
@@ -107,12 +104,8 @@ class NodePair(Bound[Array, NodeEvent, Array]):
             pairs = pairs.at[places].add(changes * (order < safe)[None], **_TRUSTED)
             return done + safe, pairs, claims, turn + 1
 
-        start: tuple[Array, ...] = (
-            jnp.int32(0),
-            pairs,
-            jnp.zeros(len(pairs), jnp.int32),
-            jnp.int32(1),
-        )
+        claims = jnp.zeros(len(pairs), jnp.int32)
+        start: tuple[Array, ...] = jnp.int32(0), pairs, claims, jnp.int32(1)
         return lax.while_loop(lambda carry: carry[0] < count, apply, start)[1]
 
     def corners(self, bound: Array) -> tuple[Array, Array]:

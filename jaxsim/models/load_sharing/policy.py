@@ -38,9 +38,8 @@ class Policy:
         level, turn = np.divmod(np.maximum(rank - 1, 0), self.cluster_size - 1)
         span = self.cluster_size**level
         digit = node[None] // span % self.cluster_size
-        return (
-            node[None] + span * ((digit + turn + (rank > 0)) % self.cluster_size - digit)
-        ) % self.nodes
+        turned = (digit + turn + (rank > 0)) % self.cluster_size
+        return (node[None] + span * (turned - digit)) % self.nodes
 
     def effect(self, lengths: Any, kind: Array) -> tuple[Array, Array, Array]:
         """From the touched nodes' lengths: the node's own change, its partner's rank, and the

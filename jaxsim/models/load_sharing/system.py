@@ -137,10 +137,17 @@ def load_sharing(
         policy: `"push-on-arrival"`: a task that finds `threshold` or more goes to the first listed
             node with fewer, if any. `"push-on-timer"`: a node with more than `threshold` sends one
             there. `"pull"`: a node with fewer takes one from the first listed with more.
+        threshold: The length at which the policy acts.
         lists: `"ring"`, the next nodes; `"hierarchical"`, the node's own cluster and then ever
             further ones; or a list of nodes for each node.
         list_size: 8 by default, or all that there are.
         cluster_size: Members per level of the hierarchy; 4 by default.
+
+    Returns:
+        The model. A state is the number of tasks at each node.
+
+    >>> load_sharing(100, arrival_rate=0.7).describe()
+    'load-sharing system of 100 nodes (push-on-arrival)'
     """
     nodes = whole_number("nodes", nodes, 2, MAX_NODES)
     capacity = whole_number("capacity", capacity, 1, MAX_CAPACITY)
@@ -182,8 +189,5 @@ def _lists(
     if hierarchical:
         cluster = whole_number("cluster_size", 4 if cluster is None else cluster, 2, MAX_LIST)
         others = (cluster - 1) * next(level for level in range(1, 32) if cluster**level >= nodes)
-    return (
-        min(others, whole_number("list_size", 8 if size is None else size, 1, MAX_LIST)),
-        cluster,
-        None,
-    )
+    size = whole_number("list_size", 8 if size is None else size, 1, MAX_LIST)
+    return min(others, size), cluster, None

@@ -169,9 +169,8 @@ class EventCompiler:
             )
         place = len(self.capacity) + len(self.phases)
         self.phases.append(PhaseServer(queue, tuple(law.initial.tolist()), only_service=False))
-        return phase_rules(
-            law, queue, place, routes, self.capacity, event.when_full == "block", rate
-        )
+        blocks = event.when_full == "block"
+        return phase_rules(law, queue, place, routes, self.capacity, blocks, rate)
 
     def _starts(self, event: Event, origins: dict[int, int], first: int) -> Iterator[Rule]:
         """The event's rules, with only their terms on the origin side."""
@@ -188,11 +187,8 @@ class EventCompiler:
             yield Rule((Term(queue, roles.SERVED, -1, 1),), first, pace=roles.PER_SERVER)
             return
         # In order of size, each rate adds its excess over the last at each length with as much.
-        order = (
-            np.arange(len(rates))
-            if is_traced(rates)
-            else np.argsort(np.array(rates), kind="stable")
-        )
+        sizes = np.arange(len(rates)) if is_traced(rates) else np.array(rates)
+        order = np.argsort(sizes, kind="stable")
         rank = np.argsort(order)
         for level, listed in enumerate(order.tolist()):
             edges = np.flatnonzero(np.diff(rank >= level, prepend=False, append=False)).tolist()
@@ -210,9 +206,8 @@ class EventCompiler:
             listed = enumerate(targets)
             return [(tuple(Term(q, roles.CANDIDATE, 1, offset=rank) for rank, q in listed), 1.0)]
         size, blocks = _size(event), event.when_full == "block"
-        entries = (
-            entry(q, n * size, self.capacity[q], blocks, size > 1) for q, n in targets.items()
-        )
+        room = self.capacity
+        entries = (entry(q, n * size, room[q], blocks, size > 1) for q, n in targets.items())
         return [(tuple(entries), 1.0)]
 
     def _index_endings(self, event: Event, queues: list[int]) -> list[Ending]:
@@ -239,10 +234,8 @@ class EventCompiler:
         if event.index is not None and event.weights is not None:
             raise InputError("weights and index both define the index; keep one")
         if callable(given):
-            given = [
-                np.broadcast_to(given(names[q], x), x.shape)
-                for q, x in zip(queues, lengths, strict=True)
-            ]
+            pairs = zip(queues, lengths, strict=True)
+            given = [np.broadcast_to(given(names[q], x), x.shape) for q, x in pairs]
         elif given is not None and len(given) != len(queues):
             raise InputError("weights or index must have one entry for each queue in to")
         if event.index is None:
@@ -258,9 +251,7 @@ class EventCompiler:
                     f"index[{position}] must be a list of numbers, one for each length"
                 )
             rising = table >= np.maximum.accumulate(table)
-            require(
-                f"index[{position}]", table, rising, "an index must never fall as its queue grows"
-            )
+            require(f"index[{position}]", table, rising, "it must never fall as its queue grows")
         return tables
 
 

@@ -48,9 +48,7 @@ class Tables:
         queue = terms.place[:, 0] // layout.visitors.shape[1] * (pace != FIXED)
         servers = layout.working_servers[queue]
         if layout.classes:
-            servers = np.array(
-                [len(self._levels(place)) - 1 for place in terms.place[:, 0].tolist()]
-            )
+            servers = np.array([len(self._levels(at)) - 1 for at in terms.place[:, 0].tolist()])
         changes = terms.change.any(axis=1)
         counts = np.choose(pace, [1, servers * changes, layout.room[queue] - servers])
         counts[0] += not counts.any()  # a lone closed queue still needs something to draw
@@ -149,9 +147,8 @@ class Tables:
 
 def _restarting(rule: Rule, place: int, server: PhaseServer) -> list[Rule]:
     """A rule's variants for each phase in which the next customer at `server` may start."""
-    taking = [
-        t.place == server.queue and t.change < 0 and t.role != roles.ABANDONED for t in rule.terms
-    ]
+    losses = roles.SERVED, roles.REMOVED
+    taking = [t.place == server.queue and t.change < 0 and t.role in losses for t in rule.terms]
     if not any(taking) or len(server.initial) == 1 or any(t.place == place for t in rule.terms):
         return [rule]
     at, variants = taking.index(True), []

@@ -1,6 +1,7 @@
 """The metrics of any network, each the mean of a function of the state."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -35,9 +36,8 @@ def paces(layout: Layout, counts: Values) -> Array:
     rules, busy = tables_of(layout).rules, layout.busy(jnp, counts).ravel()
     place = rules.terms.place[:, 0] * (rules.pace != FIXED)
     waiting = counts.ravel()[place] - busy[place]
-    return jnp.where(
-        rules.pace == FIXED, 1, jnp.where(rules.pace == PER_WAITING, waiting, busy[place])
-    )
+    customers = jnp.where(rules.pace == PER_WAITING, waiting, busy[place])
+    return jnp.where(rules.pace == FIXED, 1, customers)
 
 
 class _Meter:
@@ -56,34 +56,24 @@ class _Meter:
         self.outside = ~(self.served | self.abandoned).any(axis=1, keepdims=True)
         guarded = (self.direct & (self.rules.terms.high < UNLIMITED)).any(axis=1)
         self.blocks = (guarded | self.rules.waits | self.rules.sums.weights.any((1, 2)))[:, None]
-        binds = np.append(
-            layout.binds.repeat(layout.visitors.shape[1]), [False] * len(layout.phases)
-        )
+        binds = layout.binds.take(self.rules.terms.place // layout.visitors.shape[1], mode="clip")
         # An arrival that "blocks" has nowhere to wait, so it is lost like any other.
-        self.losable = (
-            self.aimed & (self.outside | ~self.blocks) & (binds[self.rules.terms.place] > 0)
-        )
+        self.losable = self.aimed & (self.outside | ~self.blocks) & binds
 
     def total(self, rates: Array, where: np.ndarray, customers: Values) -> Array:
         """The flow through the terms that are marked, each of which moves so many customers."""
         rule, term = np.nonzero(where)
         flows = rates[rule] * jnp.broadcast_to(customers, where.shape)[rule, term]
         sums = jnp.zeros(self.layout.visitors.size, flows.dtype)
-        return (
-            sums.at[self.rules.terms.place[rule, term]]
-            .add(flows)
-            .reshape(self.layout.visitors.shape)
-        )
+        sums = sums.at[self.rules.terms.place[rule, term]].add(flows)
+        return sums.reshape(self.layout.visitors.shape)
 
     def flows(self, state: Array) -> Flows:
         terms, transition = self.rules.terms, Transition(self.rules, self.layout.ranks.array)
         rates = self.rates * paces(self.layout, self.layout.counts(state))
         fired, each_change = transition.effect(state, transition.row())
-        fires, changes, lengths = (
-            fired[:, None],
-            jnp.stack(each_change, 1),
-            state.ravel()[terms.place],
-        )
+        fires, changes = fired[:, None], jnp.stack(each_change, axis=1)
+        lengths = state.ravel()[terms.place]
         within = (terms.low <= lengths) & (lengths <= terms.high)
         ready = jnp.all(self.direct | within, axis=1, keepdims=True)
         placed = jnp.sum(changes * self.candidate, axis=1, keepdims=True)
@@ -104,8 +94,8 @@ class _Meter:
         queue = rules.terms.place[:, 0] // layout.visitors.shape[1] * (rules.pace != FIXED)
         servers = layout.working_servers[queue]
         rates = self.rates * np.choose(rules.pace, [1, servers, layout.room[queue] - servers])
-        marks = self.served, self.served & self.blocks, self.abandoned, self.removed
-        marks += self.direct | self.candidate, self.losable, self.losable  # type: ignore[assignment]
+        marks = [self.served, self.served & self.blocks, self.abandoned, self.removed]
+        marks += [self.direct | self.candidate, self.losable, self.losable]
         return Flows(*(self.total(rates, where, self.amount) for where in marks))
 
 
@@ -133,16 +123,13 @@ def network_metrics(layout: Layout, rates: Array) -> dict[str, Metric]:
         return jnp.sum(layout.busy(jnp, layout.counts(state)), axis=1) / _servers(layout)
 
     throughput, peak = flow("completed")
-    departures, most_departures = flow("completed", "abandoned", "removed")
+    departures, most = flow("completed", "abandoned", "removed")
+    busiest = layout.working_servers / _servers(layout)
     metrics = {
         "queue_length": Metric(length, 0, room, labels=names),
-        "utilisation": Metric(
-            utilisation, 0, layout.working_servers / _servers(layout), labels=names
-        ),
+        "utilisation": Metric(utilisation, 0, busiest, labels=names),
         "throughput": Metric(throughput, 0, peak, labels=names, spiky=True),
-        "response_time": Metric(
-            length, 0, room, departures, labels=names, per_high=most_departures
-        ),
+        "response_time": Metric(length, 0, room, departures, labels=names, per_high=most),
         "loss_probability": share("lost", "completed" if layout.groups else "entered"),
     }
     if any(station.blocks for station in layout.stations) or np.any(meter.served & meter.blocks):
@@ -151,12 +138,9 @@ def network_metrics(layout: Layout, rates: Array) -> dict[str, Metric]:
         metrics["abandonment_probability"] = share("abandoned", "completed", "removed")
     if layout.further and not layout.groups:
         arrivals = meter.total(rates, meter.aimed & meter.outside, meter.amount).sum()
-        metrics["network_loss"] = Metric(
-            lambda state: meter.flows(state).turned_away.sum() / arrivals,
-            0,
-            peaks.turned_away.sum() / arrivals,
-            spiky=True,
-        )
+        lost, most = flow("turned_away")
+        loss = Metric(lambda x: lost(x).sum() / arrivals, 0, most.sum() / arrivals, spiky=True)
+        metrics["network_loss"] = loss
     return metrics | (_class_metrics(layout, meter, peaks.completed) if layout.classes else {})
 
 
@@ -166,18 +150,16 @@ def _class_metrics(layout: Layout, meter: _Meter, peak: Array) -> dict[str, Metr
     def throughput(state: Array) -> Array:
         return meter.flows(state).completed
 
-    most = layout.most_counts
+    lengths = Metric(jnp.asarray, 0, layout.most_counts, labels=labels)
     return {
-        "class_queue_length": Metric(jnp.asarray, 0, most, labels=labels),
+        "class_queue_length": lengths,
         "class_throughput": Metric(throughput, 0, peak, labels=labels, spiky=True),
-        "class_response_time": Metric(
-            jnp.asarray, 0, most, throughput, labels=labels, per_high=peak
-        ),
+        "class_response_time": replace(lengths, per=throughput, per_high=peak),
     }
 
 
 def unblocked_means(
-    layout: Layout, lengths: np.ndarray, busy: np.ndarray, service_rate: np.ndarray
+    layout: Layout, lengths: np.ndarray, busy: np.ndarray, service_rate: Values
 ) -> dict[str, ArrayLike]:
     """The metrics of a network in which nobody is lost or blocked, from the mean customers and
     busy servers of each class in each queue."""

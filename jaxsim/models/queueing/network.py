@@ -62,9 +62,9 @@ class Network(EventChain):
 
     def drawn_rates(self) -> Array:
         rates, count = self.event_rates(), self.tables.drawn_events
-        return (
-            rates if count == len(rates) else jnp.where(rates[count:].any(), jnp.nan, rates[:count])
-        )
+        if count == len(rates):
+            return rates
+        return jnp.where(rates[count:].any(), jnp.nan, rates[:count])
 
     def event_table(self) -> AliasTable:
         return alias_table(single_precision(self).drawn_rates())
@@ -108,9 +108,8 @@ class Network(EventChain):
             raise unknown("queue", name, names)
         chosen, rates = np.array([name in ("*", other) for other in names]), getattr(self, key)
         where = jnp.where if is_traced((value, rates)) else np.where
-        return self.replace(
-            **{key: where(chosen.reshape(-1, *[1] * (rates.ndim - 1)), value, rates)}
-        )
+        chosen = chosen.reshape(-1, *[1] * (rates.ndim - 1))
+        return self.replace(**{key: where(chosen, value, rates)})
 
     def check_rates(self, **shapes: tuple[int, ...]) -> None:
         """The leaves have these shapes and hold rates, and each queue's routes sum to 1."""

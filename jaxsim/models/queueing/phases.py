@@ -28,10 +28,8 @@ def phase_rules(
 ) -> Iterator[Rule]:
     """Changes of the phase at `place`, and ends of service. The event's `rate` scales them all."""
     speeds = -np.diag(law.generator)
-    jumps, exits = (
-        law.generator + np.diag(speeds),
-        np.where(law.exits > 1e-12 * speeds, law.exits, 0),
-    )
+    jumps = law.generator + np.diag(speeds)
+    exits = np.where(law.exits > 1e-12 * speeds, law.exits, 0)
     busy, leaving = Term(queue, low=1), Term(queue, SERVED, -1, 1)
 
     def phase(old: int, new: int) -> Term:

@@ -1,6 +1,5 @@
 """A queue as users describe it, and the checks that open and closed networks share."""
 
-import dataclasses
 import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
@@ -17,6 +16,7 @@ from jaxsim.core.arrays import Values
 from jaxsim.core.errors import InputError, located, shown, unknown
 from jaxsim.core.pytree import is_traced
 from jaxsim.core.validation import check_rates, listed, mapping, sums_to_one, whole_number
+from jaxsim.models.queueing.layout import Station
 from jaxsim.models.queueing.table import OUTSIDE
 
 MAX_QUEUES = 10_000
@@ -51,12 +51,22 @@ class Queue:
     when_full: Literal["lose", "block"] | None = None
     discipline: str = "random"
 
-    def refuse(self, network: str, but: Sequence[str]) -> None:
+    def station(self) -> Station:
+        """The queue without its rates, once its sizes are known to make sense."""
+        capacity, servers = self.capacity, None
+        if capacity is not None:
+            capacity = whole_number("capacity", capacity, 1, MAX_CAPACITY)
+        if self.servers not in ("inf", math.inf):
+            try:
+                servers = whole_number("servers", self.servers, 1, MAX_CAPACITY)
+            except InputError as error:
+                raise InputError(f'{error}, or "inf"') from None
+        return Station(self.name, capacity, servers, self.when_full == "block")
+
+    def refuse(self, network: str, key: str) -> None:
         """Raises if a key that this kind of network does not have was given a value."""
-        for key in dataclasses.fields(self)[1:]:
-            value = getattr(self, key.name)
-            if key.name not in but and (is_traced(value) or np.any(value != key.default)):
-                raise InputError(f"{key.name} has no meaning in {network}; remove it")
+        if is_traced(value := getattr(self, key)) or np.any(value != getattr(Queue, key)):
+            raise InputError(f"{key} has no meaning in {network}; remove it")
 
 
 def in_queue(name: str) -> AbstractContextManager[None]:
@@ -83,32 +93,15 @@ def queue_tokens(
     key: str, queues: object, indices: Mapping[str, int]
 ) -> tuple[tuple[int, int], ...]:
     """Pairs of queue index and customers, from a name, a list of names, or names with counts."""
-    names = (
-        queues
-        if isinstance(queues, Mapping)
-        else [queues]
-        if isinstance(queues, str)
-        else listed(key, queues)
-    )
+    queues = [queues] if isinstance(queues, str) else queues
+    names = queues if isinstance(queues, Mapping) else listed(key, queues)
     counts = Counter(names)
     with located(key):
         if not counts:
             raise InputError("it is empty; name at least one queue")
         for name in counts.keys() - indices.keys():
             raise unknown("queue", name, indices)
-        return tuple(
-            (indices[name], whole_number(name, n, 1, MAX_CAPACITY)) for name, n in counts.items()
-        )
-
-
-def server_count(servers: object) -> int | None:
-    """The number of servers, or None for infinitely many."""
-    if servers in ("inf", math.inf):
-        return None
-    try:
-        return whole_number("servers", servers, 1, MAX_CAPACITY)
-    except InputError as error:
-        raise InputError(f'{error}, or "inf"') from None
+        return tuple((indices[q], whole_number(q, n, 1, MAX_CAPACITY)) for q, n in counts.items())
 
 
 def resolve_routes(routes: Mapping[str, Any], indices: Mapping[str, int]) -> dict[int, Any]:
@@ -137,7 +130,3 @@ def resolve_routes(routes: Mapping[str, Any], indices: Mapping[str, int]) -> dic
 def leaf(values: Sequence[ArrayLike]) -> Values:
     """A vector of rates: float64 on the host where possible, so the solver gets every digit."""
     return jnp.stack(values).astype(float) if is_traced(values) else np.asarray(values, np.float64)
-
-
-def checked_capacity(capacity: object) -> int | None:
-    return None if capacity is None else whole_number("capacity", capacity, 1, MAX_CAPACITY)

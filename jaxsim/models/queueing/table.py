@@ -130,9 +130,7 @@ def monotone(table: Table) -> NDArray[np.bool_]:
     """
     terms = table.terms
     falls, rises = terms.change < 0, terms.change > 0
-    others_fall, others_rise = (
-        flags.sum(axis=1, keepdims=True) > flags for flags in (falls, rises)
-    )
+    others_fall, others_rise = (each.sum(axis=1, keepdims=True) > each for each in (falls, rises))
     faults = (terms.low > 0) & (others_fall | (terms.change < -1))
     faults |= (terms.high < UNLIMITED) & (others_rise | (terms.change > 1))
     faults |= (terms.role == RESET) | (terms.role == WHOLE) & (terms.change > 1)

@@ -13,16 +13,8 @@ from jax import Array
 
 from jaxsim.cftp.bounds import Pair, Storage
 from jaxsim.core.arrays import take
-from jaxsim.models.queueing.table import (
-    CANDIDATE,
-    MAX_TERMS,
-    RESET,
-    UNLIMITED,
-    WHOLE,
-    SumGuard,
-    Table,
-    Term,
-)
+from jaxsim.models.queueing import table as roles
+from jaxsim.models.queueing.table import MAX_TERMS, UNLIMITED, SumGuard, Table, Term
 
 
 class Row(NamedTuple):
@@ -57,8 +49,9 @@ class Transition:
 
     def __init__(self, table: Table, ranks: np.ndarray, storage: Indexed | None = None) -> None:
         self.table, self.ranks, self.storage = table, ranks, storage or Indexed()
+        special = roles.CANDIDATE, roles.WHOLE, roles.RESET
         self.chooses, self.whole, self.resets = (
-            (table.terms.role == role).any(axis=0) for role in (CANDIDATE, WHOLE, RESET)
+            (table.terms.role == r).any(axis=0) for r in special
         )
 
     def row(self, index: Array | None = None) -> Row:
@@ -101,9 +94,7 @@ class Transition:
         ranges = list(zip(row.terms, lows, highs, strict=True))
         overlaps = [(term.low <= high) & (low <= term.high) for term, low, high in ranges]
         some_fire = _all(overlaps) & ~all_wait
-        failing = [
-            ((low < term.low) | (high > term.high)).astype(jnp.int32) for term, low, high in ranges
-        ]
+        failing = [jnp.int32((low < term.low) | (high > term.high)) for term, low, high in ranges]
         failures, rises, falls = sum(failing), [], []
         for index, (term, low, high) in enumerate(ranges):
             first, last = jnp.maximum(low, term.low), jnp.minimum(high, term.high)
@@ -111,10 +102,10 @@ class Transition:
             most = self._moved(index, term, last, high_choice)
             if self.whole[index]:  # a batch that fits overtakes one that does not
                 edge = term.room - term.change
-                straddles = (term.role == WHOLE) & (first <= edge) & (edge < last)
+                straddles = (term.role == roles.WHOLE) & (first <= edge) & (edge < last)
                 least = jnp.where(straddles, jnp.minimum(least, edge + 1), least)
                 most = jnp.where(straddles, term.room, most)
-            stays = (failures > failing[index]) | (some_wait & (term.role != CANDIDATE))
+            stays = (failures > failing[index]) | (some_wait & (term.role != roles.CANDIDATE))
             under, over = low < term.low, high > term.high
             least_unmoved = jnp.where(stays | under, low, jnp.where(over, term.high + 1, least))
             most_unmoved = jnp.where(stays | over, high, jnp.where(under, term.low - 1, most))
@@ -134,19 +125,19 @@ class Transition:
             rank = term.offset  # the first ranks are 0, 1, 2, ...: all that an overflow list needs
             if len(self.ranks) > MAX_TERMS:
                 rank = take(self.ranks, term.offset + jnp.minimum(length, term.span))
-            wins = (term.role == CANDIDATE) & (length < term.room) & (rank < best)
+            wins = (term.role == roles.CANDIDATE) & (length < term.room) & (rank < best)
             chosen, best = jnp.where(wins, index, chosen), jnp.where(wins, rank, best)
         return chosen, row.waits & (chosen < 0)
 
     def _moved(self, index: int, term: Term, length: Array, chosen: Array) -> Array:
         moved = jnp.clip(length + term.change, 0, term.room)
         if self.resets[index]:
-            moved = jnp.where(term.role == RESET, term.change, moved)
+            moved = jnp.where(term.role == roles.RESET, term.change, moved)
         if self.whole[index]:
-            too_many = (term.role == WHOLE) & (length + term.change > term.room)
+            too_many = (term.role == roles.WHOLE) & (length + term.change > term.room)
             moved = jnp.where(too_many, length, moved)
         if self.chooses[index]:
-            moved = jnp.where((term.role == CANDIDATE) & (chosen != index), length, moved)
+            moved = jnp.where((term.role == roles.CANDIDATE) & (chosen != index), length, moved)
         return moved
 
 

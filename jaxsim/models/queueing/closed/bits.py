@@ -184,7 +184,7 @@ def _slide(array: Array, amounts: Values | int, among: Values | int, axis: int =
     first, *others = np.unique(among).tolist()
     if len(others) < _SELECTED_SLIDES:  # measured: five times as fast as the gather below
         return reduce(
-            lambda rest, amount: jnp.where(amounts == amount, by(amount), rest), others, by(first)
+            lambda rest, each: jnp.where(amounts == each, by(each), rest), others, by(first)
         )
     source = np.arange(array.shape[axis]).reshape(*[1] * (array.ndim - 2), -1, 1) - amounts
     inside = (source >= 0) & (source < array.shape[axis])
@@ -200,14 +200,9 @@ def _shift_rows(words: Array, amounts: Values, among: np.ndarray) -> Array:
     if words.shape[-2] == 1:
         sizes = np.abs(amounts).astype(np.uint32)
         return words << sizes if np.max(among) > 0 else words >> sizes
-    whole, part, wholes = (
-        amounts // 32,
-        (amounts % 32).astype(np.uint32),
-        np.floor_divide(among, 32),
-    )
-    return _slide(words, whole, wholes) << part | _slide(words, whole + 1, wholes + 1) >> (
-        32 - part
-    )
+    whole, part, wholes = amounts // 32, (amounts % 32).astype(np.uint32), among // 32
+    carried = _slide(words, whole + 1, wholes + 1) >> (32 - part)
+    return _slide(words, whole, wholes) << part | carried
 
 
 def _union(sets: Array) -> Array:

@@ -18,13 +18,11 @@ from jaxsim.models.queueing.layout import DISCIPLINES, Group, Layout, Station
 from jaxsim.models.queueing.lowering import tables_of
 from jaxsim.models.queueing.queues import (
     Queue,
-    checked_capacity,
     in_queue,
     leaf,
     queue_indices,
     queue_tokens,
     resolve_routes,
-    server_count,
 )
 from jaxsim.models.queueing.table import ENTERS, OUTSIDE, SERVED, Rule, Term
 
@@ -61,6 +59,9 @@ def closed_network(
             names to number, for groups of queues that each keep their own total.
         syncs: Synchronised moves, for a network without classes.
 
+    Returns:
+        The model. A state is the queue lengths, or queues by classes.
+
     >>> ring = closed_network([
     ...     Queue("cpu", service_rate=2, routes={"disk": 1}),
     ...     Queue("disk", service_rate=1, capacity=2, routes={"cpu": 1}),
@@ -72,16 +73,15 @@ def closed_network(
     classes, groups = _population(customers, indices)
     if classes and syncs:
         raise InputError("sync cannot be combined with classes; use groups of queues instead")
-    stations, rates, routes = [], [], {}
+    stations, rates = [], []
+    routes: dict[tuple[int, int, int], float] = {}
     for origin, queue in enumerate(queues):
         with in_queue(queue.name):
             stations.append(_station(queue))
             for kind, (rate, onward) in enumerate(_by_class(queue, classes)):
                 rates.append(rate)
-                for destination, probability in _closed_routes(
-                    onward, rate, indices, classes
-                ).items():
-                    routes[origin, destination, kind] = probability
+                resolved = _closed_routes(onward, rate, indices, classes)
+                routes |= {(origin, to, kind): chance for to, chance in resolved.items()}
     plain, rules = Layout(tuple(stations), tuple(routes), classes, groups), []
     for position, sync in enumerate(listed("syncs", syncs)):
         with located(f"sync {position + 1}"):
@@ -110,9 +110,7 @@ def _population(
         raise InputError("customers is empty; give a number, or one for each class")
     if all(isinstance(name, str) for name in customers):
         return tuple(customers), (Group(everywhere, tuple(counts)),)
-    members = [
-        tuple(queue for queue, _ in queue_tokens("group", key, indices)) for key in customers
-    ]
+    members = [tuple(dict(queue_tokens("group", key, indices))) for key in customers]
     seen = Counter(queue for group in members for queue in group)
     for name, index in indices.items():
         if seen[index] != 1:
@@ -123,19 +121,15 @@ def _population(
 
 
 def _station(queue: Queue) -> Station:
-    queue.refuse(
-        "a closed network",
-        but=("service_rate", "capacity", "servers", "routes", "discipline", "when_full"),
-    )
+    queue.refuse("a closed network", "arrival_rate")
     if queue.when_full not in (None, "block"):
         raise InputError('when_full can only be "block" in a closed network; remove it')
-    rule = {"ps": "random", "processor_sharing": "random", "fcfs": "fifo"}.get(
-        queue.discipline, queue.discipline
-    )
+    synonyms = {"ps": "random", "processor_sharing": "random", "fcfs": "fifo"}
+    rule = synonyms.get(queue.discipline, queue.discipline)
     if rule not in DISCIPLINES:
         raise unknown("discipline", queue.discipline, DISCIPLINES)
-    capacity, servers = checked_capacity(queue.capacity), server_count(queue.servers)
-    return Station(queue.name, capacity, None if rule == "delay" else servers, True, rule)
+    station = queue.station()._replace(blocks=True, discipline=rule)
+    return station._replace(servers=None) if rule == "delay" else station
 
 
 def _by_class(queue: Queue, classes: tuple[str, ...]) -> list[tuple[float, Mapping[str, float]]]:
@@ -155,9 +149,8 @@ def _by_class(queue: Queue, classes: tuple[str, ...]) -> list[tuple[float, Mappi
         if split["service_rate"] and name not in rates and onward:
             raise InputError(f"service_rate.{name} is missing; add it, or give routes by class")
         rate = rates.get(name, 0.0) if split["service_rate"] else rates
-        pairs.append(
-            (rate if is_traced(rate) else positive_number("service_rate", rate, True), onward)
-        )
+        rate = rate if is_traced(rate) else positive_number("service_rate", rate, or_zero=True)
+        pairs.append((rate, onward))
     return pairs
 
 

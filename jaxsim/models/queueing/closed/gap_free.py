@@ -36,9 +36,8 @@ def step_cost(layout: Layout) -> float:
 def diagram_kernel(table: AliasTable, states: ClosedStates) -> BlockKernel:
     bound, tuning = GapFreeDiagram(states), Tuning(16, samples_per_lane=16, max_horizon=1 << 22)
     tuning = tuning.for_entries(int(step_cost(states.layout)), fewest=64)
-    return BlockKernel(
-        TableEvents(table), bound, tuning, as_one_cpu_function(partial(scan_steps, bound))
-    )
+    apply = as_one_cpu_function(partial(scan_steps, bound))
+    return BlockKernel(TableEvents(table), bound, tuning, apply)
 
 
 class GapFreeDiagram(Bound[Spans, Array, Array]):
@@ -75,10 +74,7 @@ class GapFreeDiagram(Bound[Spans, Array, Array]):
         # The values allowed on each part's paths: origin too short, destination full, and moving.
         least = jnp.stack([0 * leaving, entering * room, leaving * need]).astype(jnp.int32)
         most = jnp.stack([jnp.where(leaving, need - 1, room), room + 0 * leaving, room - entering])
-        parts = [
-            self._restricted(spans, *limits)
-            for limits in zip(least, most.astype(jnp.int32), strict=True)
-        ]
+        parts = list(map(partial(self._restricted, spans), least, most.astype(jnp.int32)))
 
         before = ((destination < layer).astype(jnp.int32) - (origin < layer))[:, None]
         after = before + entering[:, None] - leaving[:, None]

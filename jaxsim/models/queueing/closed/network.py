@@ -46,11 +46,8 @@ class ClosedNetwork(Network):
 
     def flow_rates(self, xp: ModuleType = jnp) -> Array:
         """Unequal rates at a FIFO queue, which only traced ones can be, give NaN."""
-        layout, (origin, _, kind), rates = (
-            self.layout,
-            self.layout.route_table,
-            self.route_rates(xp),
-        )
+        layout, rates = self.layout, self.route_rates(xp)
+        origin, _, kind = layout.route_table
         fifo = np.array([station.discipline == "fifo" for station in layout.stations])
         if np.any(fifo := fifo[:, None] & (layout.visitors > 0)):
             service = xp.asarray(self.service_rate).reshape(fifo.shape)

@@ -85,9 +85,8 @@ def log_weights(network: Network) -> Array:
     states, weights = closed_states(network.layout), _single_weights
     if network.layout.classes:
         weights = _class_weights
-    return weights(states, log_demands(network))[
-        states.order[:, None], states.diagram.graph.value_table
-    ]
+    table = weights(states, log_demands(network))
+    return table[states.order[:, None], states.diagram.graph.value_table]
 
 
 def _single_weights(states: ClosedStates, demands: Array) -> Array:
@@ -120,9 +119,7 @@ def exact_means(network: Network) -> dict[str, ArrayLike]:
     places = states.order[:, None], states.diagram.graph.value_table
     np.add.at(marginals, places, np.asarray(_marginals(network)))
     busy = np.einsum("kv,vkc->kc", marginals, layout.busy(np, states.values[:, None]))
-    return unblocked_means(
-        layout, marginals @ states.values, busy, np.asarray(network.service_rate)
-    )
+    return unblocked_means(layout, marginals @ states.values, busy, network.service_rate)
 
 
 @jax.jit

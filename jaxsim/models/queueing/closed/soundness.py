@@ -38,17 +38,15 @@ def check_routes(network: Network) -> None:
     for queues, customers in layout.groups:
         for index in np.flatnonzero(customers).tolist():
             members = [queue for queue in queues if layout.visitors[queue, index]]
-            _check_connected(
-                layout, members, [link[:2] for link in links if link[2] == index], index
-            )
+            own = [link[:2] for link in links if link[2] == index]
+            _check_connected(layout, members, own, index)
 
 
 def _check_fifo(layout: Layout, queue: int, rates: np.ndarray) -> None:
     """Counts alone cannot tell who is first, but in a product form they have the sharing law."""
     if layout.stations[queue].discipline == "fifo" and len(rates) > 1:
-        reason = (
-            "its classes' service_rate differs" if np.ptp(rates) else product_form.obstacle(layout)
-        )
+        unequal = "its classes' service_rate differs"
+        reason = unequal if np.ptp(rates) else product_form.obstacle(layout)
         if reason:
             raise InputError(
                 f'discipline "fifo" between classes needs a product form, but {reason}; '

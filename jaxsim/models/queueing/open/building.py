@@ -12,21 +12,20 @@ from jaxsim.models.queueing.layout import Layout, Station
 from jaxsim.models.queueing.lowering import tables_of
 from jaxsim.models.queueing.open import jackson
 from jaxsim.models.queueing.open.network import OpenNetwork
-from jaxsim.models.queueing.queues import (
-    Queue,
-    checked_capacity,
-    in_queue,
-    leaf,
-    queue_indices,
-    resolve_routes,
-    server_count,
-)
+from jaxsim.models.queueing.queues import Queue, in_queue, leaf, queue_indices, resolve_routes
 
 MAX_MOVES = 1 << 20
 
 
 def open_network(queues: Sequence[Queue], events: Sequence[Event] = ()) -> OpenNetwork:
     """An open network from its queues and any further events. Rates may be traced.
+
+    Args:
+        queues: Each with its arrivals, its service and its routes.
+        events: Overflow, abandonment, forks, joins and the like.
+
+    Returns:
+        The model. A state is the queue lengths, then the phase of any phase-type server.
 
     >>> network = open_network(
     ...     [Queue("near", capacity=4, service_rate=1), Queue("far", capacity=9, service_rate=0.5)],
@@ -68,14 +67,13 @@ def open_network(queues: Sequence[Queue], events: Sequence[Event] = ()) -> OpenN
 
 
 def _station(queue: Queue) -> Station:
-    queue.refuse("an open network", but=[key for key in vars(queue) if key != "discipline"])
+    queue.refuse("an open network", "discipline")
     if queue.when_full not in (None, "lose", "block"):
         raise unknown("when_full value", queue.when_full, ("lose", "block"))
     for key in ("arrival_rate", "service_rate"):
         if not is_traced(rate := getattr(queue, key)):
             positive_number(key, rate, or_zero=True)
-    capacity, servers = checked_capacity(queue.capacity), server_count(queue.servers)
-    return Station(queue.name, capacity, servers, queue.when_full == "block")
+    return queue.station()
 
 
 def _checked(layout: Layout) -> Layout:

@@ -81,9 +81,8 @@ class _PairBelowPath(MonotonePair[_Step]):
 
         def move(state: Array, step: _Step) -> Array:
             origin, *others = (row := transition.row(step.rule)).terms
-            return transition.step(
-                state, row._replace(terms=[origin._replace(low=step.need), *others])
-            )
+            terms = [origin._replace(low=step.need), *others]
+            return transition.step(state, row._replace(terms=terms))
 
         super().__init__(move, 0 * layout.highest, layout.highest)
 

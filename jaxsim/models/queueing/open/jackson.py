@@ -65,9 +65,8 @@ def check_stability(network: Network) -> None:
             f"queue {shown(layout.names[queue])} is unstable: its customers never leave, so its "
             "load is infinite; give it a service_rate and a route out, or set every capacity"
         )
-    flow = np.linalg.solve(
-        np.eye(count) - routing[:count, :count].T, network.flow_rates(np)[:count].astype(float)
-    )
+    arrivals = network.flow_rates(np)[:count].astype(float)
+    flow = np.linalg.solve(np.eye(count) - routing[:count, :count].T, arrivals)
     load = flow / np.asarray(network.service_rate) / layout.working_servers
     if load.max() > MAX_LOAD:
         unbounded = layout.highest == UNLIMITED
@@ -106,19 +105,15 @@ class Marginals:
         self.load = busy / self.servers.astype(np.float32)
         length = np.arange(1, self.servers.max() + 1, dtype=np.float32)
         # The weights of 0 to c - 1 customers, then of all the rest.
-        ratio = (
-            busy[:, None]
-            / length[None]
-            / jnp.where(length[None] == self.servers[:, None], 1 - self.load[:, None], 1)
-        )
+        tail = jnp.where(length[None] == self.servers[:, None], 1 - self.load[:, None], 1)
+        ratio = busy[:, None] / length[None] / tail
         ratio = jnp.where(length[None] <= self.servers[:, None], ratio, 0)
         self.tables = alias_tables(weights_from_ratios(ratio))
         # Traced rates are unchecked. Where customers cannot leave, less flows out than in.
         inflow = flows[: len(busy)].sum()
         outflow = jnp.sum(flows[len(busy) :] * (network.layout.route_table[1] == OUTSIDE))
-        sensible = jnp.all(jnp.concatenate(jax.tree.leaves(network)) >= 0) & (
-            abs(outflow - inflow) <= 1e-4 * inflow
-        )
+        balanced = abs(outflow - inflow) <= 1e-4 * inflow
+        sensible = jnp.all(jnp.concatenate(jax.tree.leaves(network)) >= 0) & balanced
         stable = jnp.all((self.load < 1) & (network.service_rate > 0))
         self.valid = sensible & self.tables.valid & stable
 
@@ -141,10 +136,8 @@ def product_form_method(network: Network, fits: bool, reason: str) -> Method:
         return Direct(marginals.draw, marginals.valid)
 
     def gradient_sampler(directions: Directions) -> Direct:
-        marginals, slopes = (
-            Marginals(network),
-            directional_derivatives(log_busy, network, directions),
-        )
+        marginals = Marginals(network)
+        slopes = directional_derivatives(log_busy, network, directions)
 
         def scored(stream: Stream) -> ScoredSample:
             return ScoredSample(state := marginals.draw(stream), jnp.sum(slopes * state[None], 1))
@@ -166,6 +159,4 @@ def exact_means(network: Network) -> dict[str, ArrayLike]:
     load = busy / servers
     last = np.exp(special.xlogy(servers, busy) - busy - special.gammaln(servers + 1)) / (1 - load)
     length = busy + last / (last + special.pdtr(servers - 1, busy)) * load / (1 - load)
-    return unblocked_means(
-        network.layout, length[:, None], busy[:, None], np.asarray(network.service_rate)
-    )
+    return unblocked_means(network.layout, length[:, None], busy[:, None], network.service_rate)

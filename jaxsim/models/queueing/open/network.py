@@ -96,10 +96,7 @@ class OpenNetwork(Network):
         rules, first = self.tables.rules, self.tables.first_further
         for rate in np.unique(rules.plus[~monotone(rules) & (rules.plus >= first)])[:1]:
             return False, f"{self.layout.labels[rate - first]} is not monotone"
-        return (
-            True,
-            "every event keeps states in order, so the empty and the full network bound all",
-        )
+        return True, "every event keeps states in order, so the empty and the full one bound all"
 
     def _pair_kernel(self, table: AliasTable) -> BlockKernel:
         if not self.layout.further and Packing(self.layout.highest).fits:
@@ -116,6 +113,5 @@ class OpenNetwork(Network):
         layout, packing = self.layout, Packing(self.layout.highest)
         storage = packing if packing.fits else None
         transition = Transition(self.tables.events, layout.ranks.array, storage)
-        return transition, MonotonePair(
-            transition.step, 0 * layout.highest, layout.highest, storage
-        )
+        pair = MonotonePair(transition.step, 0 * layout.highest, layout.highest, storage)
+        return transition, pair

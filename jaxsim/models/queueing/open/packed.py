@@ -130,9 +130,8 @@ class PackedPair(Bound[Words, Array, Array]):
         return self.encode(jnp.zeros_like(self.highest), jnp.asarray(self.highest))
 
     def step(self, bound: Words, event: Array) -> Words:
-        return make_move(
-            bound, computed_once(decide_move(bound, event[None], self.packing.all_ones))
-        )
+        decided = decide_move(bound, event[None], self.packing.all_ones)
+        return make_move(bound, computed_once(decided))
 
     def coalesced(self, bound: Words) -> Array:
         return jnp.all(jnp.stack([word[0] == word[1] for word in bound]))
