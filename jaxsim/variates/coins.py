@@ -1,13 +1,13 @@
 """Two-way choices whose chances are worked out on the host, in float64."""
 
 from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim.core.arrays import take
+from jaxsim.core.arrays import Values, take
 from jaxsim.variates.alias import is_below
 from jaxsim.variates.stream import Stream
 
@@ -16,10 +16,10 @@ _ROUNDED_MASS = 2.0**18
 
 
 class Coins(NamedTuple):
-    """One word settles a toss, unless it ties with the threshold of a very small chance."""
+    """One random word decides a toss, unless it ties with the threshold of a very small chance."""
 
-    threshold: Any  # uint32
-    tie: Any  # float32: the chance of heads at the threshold itself; None if all are 0
+    threshold: Values  # uint32
+    tie: Values | None  # float32: the chance of heads at the threshold itself; None if all are 0
 
     @staticmethod
     def of(chances: np.ndarray) -> "Coins":
@@ -33,12 +33,12 @@ class Coins(NamedTuple):
     def toss(self, coin: Array, word: Array, spare: Callable[[], Stream]) -> Array:
         """Heads or not, for a whole batch. `spare` gives unused streams, only after a tie."""
         threshold = take(self.threshold, coin)
-        if self.tie is None:
+        if (tie := self.tie) is None:
             return word < threshold
 
-        def settle() -> Array:
+        def break_tie() -> Array:
             stream = spare()
-            kept = is_below([*stream.bits(0), *stream.bits(1)], take(self.tie, coin))
+            kept = is_below([*stream.bits(0), *stream.bits(1)], take(tie, coin))
             return (word < threshold) | ((word == threshold) & kept)
 
-        return lax.cond(jnp.any(word == threshold), settle, lambda: word < threshold)
+        return lax.cond(jnp.any(word == threshold), break_tie, lambda: word < threshold)

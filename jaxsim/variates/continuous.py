@@ -5,12 +5,13 @@ Each function returns `n` independent draws, of which draw `i` depends on the ke
 
 import math
 from collections.abc import Callable, Sequence
-from typing import Any
+from typing import Any, TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from jax.typing import ArrayLike
 
 from jaxsim.core.callbacks import unless
 from jaxsim.core.errors import InputError
@@ -35,6 +36,9 @@ MAX_POISSON_MEAN = 1e7
 # A density that touches its bound may cross it by rounding alone.
 _ROUNDING = 1e-5
 
+#: One draw, or a batch of them: an array or a pytree.
+Draw = TypeVar("Draw")
+
 _streams_of = jax.jit(stream_of)
 
 
@@ -55,24 +59,55 @@ class Accepted:
     violated: Array
 
 
-def by_inversion(key: Array, quantile: Callable[[Array], Any], n: int) -> Any:
-    """`quantile(U)`, for uniforms that are never 0 or 1.
+def by_inversion(key: Array, quantile: Callable[[Array], Draw], n: int) -> Draw:
+    """Draws by inverting a distribution function.
 
-    >>> import jax
+    Args:
+        key, n: A JAX key, and the number of draws.
+        quantile: Maps one uniform, which is never 0 or 1, to one draw.
+
+    Returns:
+        `quantile(U)`, with one row per draw.
+
     >>> by_inversion(jax.random.key(0), lambda u: u ** (-1 / 3), 5).shape  # a Pareto law
     (5,)
     """
     return change_of_variables(key, quantile, n, uniforms=1)
 
 
-def change_of_variables(key: Array, transform: Callable[..., Any], n: int, *, uniforms: int) -> Any:
-    """`transform(U1, U2, ...)` of that many independent uniforms, none of them 0 or 1."""
+def change_of_variables(
+    key: Array, transform: Callable[..., Draw], n: int, *, uniforms: int
+) -> Draw:
+    """Draws a function of several independent uniforms, none of them 0 or 1.
+
+    Args:
+        key, n: A JAX key, and the number of draws.
+        transform: Maps the uniforms, one to an argument, to one draw.
+        uniforms: How many it takes, up to 1,024.
+
+    Returns:
+        `transform(U1, U2, ...)`, with one row per draw.
+
+    >>> change_of_variables(jax.random.key(0), jnp.add, 5, uniforms=2).shape  # a triangular law
+    (5,)
+    """
     slots = np.arange(whole_number("uniforms", uniforms, 1, 1024), dtype=np.uint32)
     return jax.vmap(lambda stream: transform(*uniform(*stream.bits(0, slots))))(_streams(key, n))
 
 
-def exponential(key: Array, rate: Any, n: int) -> Array:
-    """Exponential draws by inversion. A traced rate that is not positive gives NaN."""
+def exponential(key: Array, rate: ArrayLike, n: int) -> Array:
+    """Exponential draws by inversion.
+
+    Args:
+        key, n: A JAX key, and the number of draws.
+        rate: One positive number.
+
+    Returns:
+        `n` times. They are NaN if a traced rate is not positive.
+
+    >>> exponential(jax.random.key(0), 2.0, 5).shape
+    (5,)
+    """
     if not is_traced(rate):
         rates = check_rates("rate", rate)
         require("rate", rates, rates > 0, "use a positive number")
@@ -82,7 +117,17 @@ def exponential(key: Array, rate: Any, n: int) -> Array:
 
 
 def box_muller(key: Array, n: int) -> Array:
-    """`n` pairs of independent standard normal draws, from a radius and an angle."""
+    """Standard normal draws, from a random radius and a random angle.
+
+    Args:
+        key, n: A JAX key, and the number of pairs.
+
+    Returns:
+        `n` rows of two independent draws.
+
+    >>> box_muller(jax.random.key(0), 5).shape
+    (5, 2)
+    """
 
     def pair(first: Array, second: Array) -> Array:
         angle = 2 * jnp.pi * second
@@ -93,16 +138,25 @@ def box_muller(key: Array, n: int) -> Array:
 
 def mixture(
     key: Array,
-    weights: Any,
-    components: Sequence[Callable[[Array], Any]],
+    weights: ArrayLike | Sequence[float],
+    components: Sequence[Callable[[Array], Draw]],
     n: int,
     *,
     throw: bool = True,
-) -> Any:
-    """Picks a component by `weights`, then draws `component(key)`.
+) -> Draw:
+    """Picks a component at random, then draws from it.
 
-    The components must return the same shapes. Traced weights that make no sense raise, or
-    with `throw=False` give NaN, or the extreme value of an integer type.
+    Args:
+        key, n: A JAX key, and the number of draws.
+        weights: One for each component, of any common scale.
+        components: Functions from a key to one draw. All must return the same shapes.
+        throw: If False, invalid traced weights give NaN or an extreme integer, and do not raise.
+
+    Returns:
+        The draws, one to a row.
+
+    >>> mixture(jax.random.key(0), [0, 1], [lambda key: 3, lambda key: 7], 2).tolist()
+    [7, 7]
     """
     checked = not is_traced(weights)
     if checked:
@@ -115,7 +169,7 @@ def mixture(
         function(f"components[{index}]", component)
     table = alias_table(weights)
 
-    def one(stream: Stream) -> Any:
+    def one(stream: Stream) -> Draw:
         drawn = [component(jax_key(stream, 1)) for component in components]
         for index, shapes in enumerate(layouts := [jax.tree.map(jnp.shape, x) for x in drawn]):
             if shapes != layouts[0]:
@@ -126,19 +180,27 @@ def mixture(
         return jax.tree.map(lambda *parts: jnp.stack(parts)[choice], *drawn)
 
     drawn = jax.vmap(one)(_streams(key, n))
-    problem = "weights are negative, not finite or all zero; give at least one positive weight"
     if checked:
         return drawn
-    return (
-        unless(~table.valid, problem, drawn) if throw else direct_samples(drawn, table.valid).states
-    )
+    if not throw:
+        return direct_samples(drawn, table.valid).states
+    problem = "weights are negative, not finite or all zero; give at least one positive weight"
+    return unless(~table.valid, problem, drawn)
 
 
-def poisson(key: Array, mean: Any, n: int, *, max_mean: float = 1e4) -> Array:
-    """Poisson draws by inversion, for a mean of up to 1e7.
+def poisson(key: Array, mean: ArrayLike, n: int, *, max_mean: float = 1e4) -> Array:
+    """Poisson draws by inversion.
 
-    The table is built outwards from the mode, since `exp(-mean)` underflows. A traced mean cannot
-    size it, so `max_mean` does, and a traced mean that is negative or above it gives -1.
+    Args:
+        key, n: A JAX key, and the number of draws.
+        mean: One number from 0 to 1e7.
+        max_mean: Sets the size of the table when `mean` is traced.
+
+    Returns:
+        `n` counts. They are -1 if a traced mean is negative or above `max_mean`.
+
+    >>> poisson(jax.random.key(0), 3.5, 5).shape
+    (5,)
     """
     name, most = ("max_mean", max_mean) if is_traced(mean) else ("mean", mean)
     limit = real_array(name, most)
@@ -155,25 +217,35 @@ def poisson(key: Array, mean: Any, n: int, *, max_mean: float = 1e4) -> Array:
 
 def conditional(
     key: Array,
-    propose: Callable[[Array], Any],
-    condition: Callable[[Any], Array],
+    propose: Callable[[Array], Draw],
+    condition: Callable[[Draw], Array],
     n: int,
     *,
     max_trials: int = 10_000,
     throw: bool = True,
 ) -> Accepted:
-    """Draws of `propose(key)` given that `condition` holds, by repeating until it does.
+    """Repeats a proposal until it meets a condition.
 
-    A draw that reaches `max_trials` raises, or with `throw=False` is marked in `accepted`.
+    Args:
+        key, n: A JAX key, and the number of draws.
+        propose: Maps a key to one proposal.
+        condition: Whether a proposal is kept.
+        max_trials, throw: Reaching this many trials raises, or with `throw=False` is reported.
+
+    Returns:
+        An `Accepted`: the draws, and the trials that each took.
+
+    >>> conditional(jax.random.key(0), jax.random.bernoulli, lambda x: x, 2).values.tolist()
+    [True, True]
     """
     return _accepted(key, propose, lambda x: jnp.where(condition(x), 1.0, 0), n, max_trials, throw)
 
 
 def rejection(
     key: Array,
-    propose: Callable[[Array], Any],
-    density: Callable[[Any], Array],
-    bound: Callable[[Any], Array],
+    propose: Callable[[Array], Draw],
+    density: Callable[[Draw], Array],
+    bound: Callable[[Draw], Array],
     n: int,
     *,
     max_trials: int = 10_000,
@@ -181,11 +253,22 @@ def rejection(
 ) -> Accepted:
     """Von Neumann's method: keeps `x = propose(key)` with probability `density(x) / bound(x)`.
 
-    `bound` is a multiple of the proposal's density that is nowhere below `density`. A proposal at
-    which it is raises, or with `throw=False` is marked in `violated`.
+    Args:
+        key, n: A JAX key, and the number of draws.
+        propose: Maps a key to one proposal.
+        density: The density to draw from, up to a constant factor.
+        bound: A multiple of the proposal's density that is nowhere below `density`.
+        max_trials, throw: Reaching this many trials, or finding `density` above `bound`, raises,
+            or with `throw=False` is reported.
+
+    Returns:
+        An `Accepted`: the draws, and the trials that each took.
+
+    >>> rejection(jax.random.key(0), jax.random.uniform, lambda x: x, lambda x: 1, 2).values.shape
+    (2,)
     """
 
-    def chance(x: Any) -> Array:
+    def chance(x: Draw) -> Array:
         height = density(x)
         return jnp.where(height == 0, 0, height / bound(x))
 
@@ -194,8 +277,8 @@ def rejection(
 
 def _accepted(
     key: Array,
-    propose: Callable[[Array], Any],
-    chance_of: Callable[[Any], Array],
+    propose: Callable[[Array], Draw],
+    chance_of: Callable[[Draw], Array],
     n: int,
     max_trials: int,
     throw: bool,
@@ -203,7 +286,7 @@ def _accepted(
     most = whole_number("max_trials", max_trials, 1, 1 << 30)
 
     def one(stream: Stream) -> Accepted:
-        def trial(number: Array) -> tuple[tuple[Any, Array], Array]:
+        def trial(number: Array) -> tuple[tuple[Draw, Array], Array]:
             value = propose(jax_key(stream, number))
             chance = chance_of(value)
             if chance.shape:
@@ -217,29 +300,29 @@ def _accepted(
     result = jax.vmap(one)(_streams(key, n))
     if not throw:
         return result
-    result = unless(
-        result.violated.any(),
+    problem = (
         "the density is negative, NaN or above its bound at some proposal, so the draws would be "
-        "biased; raise the bound, or pass throw=False and see values[violated]",
-        result,
+        "biased; raise the bound, or pass throw=False and see values[violated]"
     )
+    result = unless(result.violated.any(), problem, result)
     problem = f"no proposal was accepted in {most:,} trials; raise max_trials, or propose closer"
     return unless(~result.accepted.all(), problem, result)
 
 
 @jax.jit
 def _poisson(streams: Stream, mean: Array, steps: Array) -> Array:
+    """The table is built outwards from the mode, since `exp(-mean)` underflows."""
     mean = jnp.where((mean >= 0) & (mean <= MAX_POISSON_MEAN), mean, 0)
     mode = jnp.floor(mean)
 
-    def falling(ratios: Array, gaps: Array) -> Array:
-        """Running products of ratios. Near 1, a ratio's gap from 1 has more digits than it has."""
+    def running_products(ratios: Array, gaps: Array) -> Array:
+        """`gaps` is `ratios - 1`, which is the more accurate of the two near 1."""
         logarithms = jnp.where(ratios > 0.5, jnp.log1p(gaps), jnp.log(ratios))
         return jnp.exp(jnp.cumsum(logarithms))
 
-    above = falling(mean / (mode + steps), (mean - mode - steps) / (mode + steps))
+    above = running_products(mean / (mode + steps), (mean - mode - steps) / (mode + steps))
     counts = mode + 1 - steps
-    below = falling(jnp.where(counts > 0, counts / mean, 0), (counts - mean) / mean)
+    below = running_products(jnp.where(counts > 0, counts / mean, 0), (counts - mean) / mean)
     tree = binary_tree(jnp.concatenate([below[::-1], jnp.ones(1, jnp.float32), above]))
     return jax.vmap(tree.draw)(streams)[0] + (mode.astype(jnp.int32) - len(steps))
 

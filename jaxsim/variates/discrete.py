@@ -1,28 +1,23 @@
 """Six ways to draw an index with given weights, and what each costs on average."""
 
-from collections.abc import Callable
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 from numpy.typing import NDArray
 
+from jaxsim.core.arrays import Values
 from jaxsim.core.validation import are_weights
 from jaxsim.variates.alias import AliasTable, alias_table, rescale
-from jaxsim.variates.inversion import binary_tree, huffman_tree, linear_tree
+from jaxsim.variates.inversion import SearchTree, binary_tree, huffman_tree, linear_tree
 from jaxsim.variates.stream import Stream
-from jaxsim.variates.tabulation import tabulation
+from jaxsim.variates.tabulation import Tabulation, tabulation
 from jaxsim.variates.uniform import coin, first_accepted, uniform_index
 
 #: The most trials or comparisons that a draw may need on average.
 MAX_STEPS = 10_000
-_BUILDERS: dict[str, Callable[[Array], Any]] = {
-    "tabulation": tabulation,
-    "linear": linear_tree,
-    "binary": binary_tree,
-    "huffman": huffman_tree,
-}
+_TREES = {"linear": linear_tree, "binary": binary_tree, "huffman": huffman_tree}
 
 
 class Alias(NamedTuple):
@@ -49,7 +44,10 @@ class Rejection(NamedTuple):
         return jnp.where(accepted, outcome, -1), trials
 
 
-def discrete_table(method: str, weights: Array) -> tuple[Any, Array]:
+DiscreteTable = Alias | Rejection | SearchTree | Tabulation
+
+
+def discrete_table(method: str, weights: Values) -> tuple[DiscreteTable, Array]:
     """A table whose `draw(stream)` gives an outcome and its cost, and whether the table is valid.
 
     The weights may be traced. If they do not suit the method, the table is harmless but wrong.
@@ -64,7 +62,7 @@ def discrete_table(method: str, weights: Array) -> tuple[Any, Array]:
     if method == "alias":
         columns = alias_table(weights)
         return Alias(columns, columns.packed()), valid
-    return _BUILDERS[method](weights), valid
+    return tabulation(weights) if method == "tabulation" else _TREES[method](weights), valid
 
 
 def linear_comparisons(probabilities: NDArray[np.float64]) -> float:

@@ -16,9 +16,9 @@ from jaxsim.variates.stream import Stream
 from jaxsim.variates.uniform import coin, first_accepted
 from jaxsim.variates.wide import Wide, choose
 
-# A smaller mass would be rounded too coarsely, so it is raised to this and thinned by a coin.
+# A smaller mass would be rounded too coarsely, so it is raised to this and sometimes rejected.
 _LEAST_MASS = 2.0**18
-# Thinning rejects under 2^-18 of the trials.
+# That rejects under 2^-18 of the trials.
 _TRIALS = 16
 
 
@@ -29,7 +29,7 @@ class SearchTree(NamedTuple):
     children: Array  # [nodes, 2]
     root: Array
     total: Wide
-    kept: Array  # for each outcome, the chance that it survives thinning
+    kept: Array  # for each outcome, the chance that it is not rejected
 
     def locate(self, point: Wide) -> tuple[Array, Array]:
         """The outcome whose interval holds a point below `total`, and the comparisons made."""
@@ -71,17 +71,17 @@ def binary_tree(weights: Array) -> SearchTree:
     leaves = Wide.floor(to_power_of_two(rounded))
     size = len(leaves.low)
 
-    def below(sums: Wide, side: int) -> Wide:
+    def child_mass(sums: Wide, side: int) -> Wide:
         """In a heap whose root is 1, the mass of each node's left or right child."""
         return jax.tree.map(lambda *parts: jnp.concatenate(parts)[side::2], sums, leaves)
 
-    def climb(_: Array, sums: Wide) -> Wide:
-        return below(sums, 0).plus(below(sums, 1))
+    def sum_children(_: Array, sums: Wide) -> Wide:
+        return child_mass(sums, 0).plus(child_mass(sums, 1))
 
-    sums = lax.fori_loop(0, size.bit_length() - 1, climb, leaves)
+    sums = lax.fori_loop(0, size.bit_length() - 1, sum_children, leaves)
     heap = jnp.arange(2 * size, dtype=jnp.int32).reshape(size, 2)
     children = jnp.where(heap < size, heap, ~(heap - size))
-    return SearchTree(below(sums, 0), children, jnp.int32(1), sums.at(1), kept)
+    return SearchTree(child_mass(sums, 0), children, jnp.int32(1), sums.at(1), kept)
 
 
 def huffman_tree(weights: Array) -> SearchTree:
@@ -114,9 +114,8 @@ def huffman_tree(weights: Array) -> SearchTree:
     mass, pairs, *_ = lax.fori_loop(jnp.int32(0), positive - 1, merge, start)
     names = jnp.concatenate([~order, jnp.arange(size, dtype=jnp.int32)])
     root = size + positive - 2
-    return SearchTree(
-        Wide(*mass[pairs[:, 0]].T), names[pairs], names[root], Wide(*mass[root]), kept
-    )
+    split = Wide(*mass[pairs[:, 0]].T)
+    return SearchTree(split, names[pairs], names[root], Wide(*mass[root]), kept)
 
 
 def _masses(weights: Array) -> tuple[Array, Array]:

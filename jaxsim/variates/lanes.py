@@ -1,7 +1,7 @@
-"""Persistent lanes for samples that run forwards, for a very uneven number of steps."""
+"""Runs samples side by side in lanes, where their numbers of steps differ widely."""
 
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -10,6 +10,9 @@ from jax import Array, lax
 from jaxsim.core.arrays import select_lanes
 from jaxsim.variates.stream import Stream, stream_of
 
+State = TypeVar("State")
+Result = TypeVar("Result")
+
 
 def run_lanes(
     root: Array,
@@ -17,10 +20,10 @@ def run_lanes(
     count: Array,
     rows: int,
     width: int,
-    start: Any,
-    advance: Callable[[Stream, Any], Any],
-    outcome: Callable[[Any], tuple[Array, Array, Any]],
-) -> Any:
+    start: State,
+    advance: Callable[[Stream, State], State],
+    outcome: Callable[[State], tuple[Array, Array, Result]],
+) -> Result:
     """The results of samples `first` to `first + count - 1`, in the first `count` of `rows` rows.
 
     Args:
@@ -33,10 +36,10 @@ def run_lanes(
     width = min(width, rows)
     fresh = jax.tree.map(lambda leaf: jnp.repeat(jnp.asarray(leaf)[..., None], width, -1), start)
 
-    def working(carry: tuple[Any, ...]) -> Array:
+    def working(carry: tuple) -> Array:
         return jnp.any(carry[0] < count) & ~carry[1]
 
-    def run_round(carry: tuple[Any, ...]) -> tuple[Any, ...]:
+    def run_round(carry: tuple) -> tuple:
         row, _, next_row, states, results = carry
         streams, busy = stream_of(root, first + row.astype(jnp.uint32)), row < count
         # Under a caller's vmap this body also runs for batches that have ended.
@@ -48,7 +51,6 @@ def run_lanes(
         ended, stops, result = outcome(states)
         ended &= busy
         place, taken = jnp.where(ended, row, rows), jnp.cumsum(ended, dtype=jnp.int32)
-
         return (
             jnp.where(ended, next_row + taken - 1, row),
             jnp.any(ended & stops),

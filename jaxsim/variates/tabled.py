@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from typing import Any
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -14,6 +14,8 @@ from jaxsim.variates.stream import Stream, stream_of
 # A loop under `vmap` waits for its slowest draw, so a CPU takes the rows a few at a time.
 _CPU_TILE = 1024
 
+Tables = TypeVar("Tables")
+
 
 def in_tiles(draw: Callable[[Array], Array], indices: Array, tile: int) -> Array:
     """`draw(indices)`, which a CPU takes `tile` at a time."""
@@ -23,27 +25,27 @@ def in_tiles(draw: Callable[[Array], Array], indices: Array, tile: int) -> Array
     return lax.map(draw, tiles).reshape(-1)[: len(indices)]
 
 
-class Tabled(Sampler):
+class Tabled(Sampler[tuple[Tables, Array]]):
     """Draws numbers from tables. The forward simulators use `tables` and `one` for lifetimes."""
 
     @abstractmethod
-    def tables(self) -> tuple[Any, Array]:
+    def tables(self) -> tuple[Tables, Array]:
         """The tables, and False if traced parameters make no sense."""
 
     @abstractmethod
-    def one(self, tables: Any, stream: Stream) -> Array:
+    def one(self, tables: Tables, stream: Stream) -> Array:
         """One draw. It is negative if a loop reached its cap."""
 
-    def many(self, tables: Any, root: Array, indices: Array) -> Array:
+    def many(self, tables: Tables, root: Array, indices: Array) -> Array:
         """The samples with these indices."""
         draw = jax.vmap(self.one, (None, 0))
         return in_tiles(lambda part: draw(tables, stream_of(root, part)), indices, _CPU_TILE)
 
-    def plan(self, root: Array, options: Options) -> Any:
+    def plan(self, root: Array, options: Options) -> tuple[Tables, Array]:
         return self.tables()
 
     def draw(
-        self, root: Array, plan: Any, first: Array, count: Array, rows: int, options: Options
+        self, root: Array, plan: tuple, first: Array, count: Array, rows: int, options: Options
     ) -> Samples:
         tables, valid = plan
         states = self.many(tables, root, first + jnp.arange(rows, dtype=jnp.uint32))

@@ -4,7 +4,7 @@ Weights in small whole proportions fill it exactly. Any others fill as many whol
 and the fractions left over go to an alias table.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple, TypeVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -17,30 +17,33 @@ from jaxsim.variates.stream import Stream
 from jaxsim.variates.uniform import coin, uniform_index
 
 _FEWEST_CELLS = 1 << 20
-# The share of the cells that is shared out, so that rounding cannot overfill them.
+# Only this share of the cells is assigned, so that rounding cannot overfill the table.
 _FILL = 1 - 2.0**-12
 # The relative error allowed in an outcome's number of cells. Any count above half its inverse fits.
 _CELL_ERROR = 2e-5
 _SEARCH_WORK = 1 << 26
 
+Counts = TypeVar("Counts", Array, np.ndarray)
+
 
 class Tabulation(NamedTuple):
-    """A draw reads one cell, or with the chance `spill` goes to the fractions."""
+    """A draw reads one cell, or with `fraction_chance` uses the alias table of the fractions."""
 
     cells: Array
     used: Array
-    spill: Array
+    fraction_chance: Array
     fractions: AliasTable
 
     def draw(self, stream: Stream) -> tuple[Array, Array]:
         """An outcome, and the look-ups that it took."""
         outcome = self.cells[uniform_index(stream.bits(0), self.used)]
 
-        def or_fraction() -> tuple[Array, Array]:
-            spills, levels = coin(stream, 1, 0, self.spill), jnp.int32(len(self.fractions.levels))
-            return jnp.where(spills, self.fractions.draw(stream, 2), outcome), 1 + spills * levels
+        def cell_or_fraction() -> tuple[Array, Array]:
+            is_fraction = coin(stream, 1, 0, self.fraction_chance)
+            reads = 1 + is_fraction * jnp.int32(len(self.fractions.levels))
+            return jnp.where(is_fraction, self.fractions.draw(stream, 2), outcome), reads
 
-        return lax.cond(self.spill > 0, or_fraction, lambda: (outcome, jnp.int32(1)))
+        return lax.cond(self.fraction_chance > 0, cell_or_fraction, lambda: (outcome, jnp.int32(1)))
 
 
 def tabulation(weights: Array) -> Tabulation:
@@ -61,7 +64,7 @@ def tabulation(weights: Array) -> Tabulation:
     counts = jnp.where(
         rarest <= most, (rarest * ratios).round().astype(jnp.int32), shares.astype(jnp.int32) - held
     )
-    counts = jnp.pad(counts, (0, 1))  # for a lone count the compiler would fill the cells, slowly
+    counts = jnp.pad(counts, (0, 1))  # with one count, XLA would fill the cells as it compiles
     outcomes, used = jnp.arange(len(counts), dtype=jnp.int32), counts.sum(dtype=jnp.int32)
     rest = jnp.where(rarest <= most, 0, ordered_sum(fractions))
     cells = jnp.repeat(outcomes, counts, total_repeat_length=size)
@@ -81,9 +84,9 @@ def tabulation_cost(probabilities: NDArray[np.float64]) -> tuple[int, float]:
 
 
 def _size(outcomes: int) -> int:
-    """At least two cells to an outcome, so that at most about half of the draws spill."""
+    """At least two cells to an outcome, so that at most about half of the draws need a fraction."""
     return max(_FEWEST_CELLS, 2 * outcomes)
 
 
-def _is_whole(exact: Any) -> Any:
+def _is_whole(exact: Counts) -> Counts:
     return abs(exact.round() - exact) <= _CELL_ERROR * exact

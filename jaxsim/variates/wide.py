@@ -7,6 +7,8 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsim.core.arrays import Tree
+
 
 class Wide(NamedTuple):
     """`high * 2^32 + low`. Sums and differences wrap around."""
@@ -46,11 +48,11 @@ class Wide(NamedTuple):
             total = total.plus(Wide(zero, word))
         return total
 
-    def at(self, index: Any) -> "Wide":
+    def at(self, index: Array | int) -> "Wide":
         return Wide(self.high[index], self.low[index])
 
 
-def choose(condition: Array, first: Any, second: Any) -> Any:
+def choose(condition: Array, first: Tree, second: Tree) -> Tree:
     """`jnp.where` on every leaf."""
     return jax.tree.map(lambda a, b: jnp.where(condition, a, b), first, second)
 

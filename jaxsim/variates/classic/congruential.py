@@ -7,13 +7,13 @@ so may `skip`. Only `jump`, which gives a Python integer, needs values.
 import math
 from dataclasses import dataclass
 from functools import partial
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsim.core.arrays import Values
 from jaxsim.core.callbacks import unless
 from jaxsim.core.errors import InputError
 from jaxsim.core.parallel import is_transforming
@@ -26,6 +26,9 @@ MAX_MODULUS = 1 << 63
 MAX_LENGTH = 1 << 28
 _MAX_SKIP = 1 << 128
 _LANES = 1024
+
+#: A whole number, which may be traced. As a seed, it may also be a JAX key.
+Whole = int | Array
 
 
 @dataclass(frozen=True)
@@ -46,26 +49,27 @@ class LinearCongruential:
             value = whole_number(key, getattr(self, key), low, self.modulus - 1)
             object.__setattr__(self, key, value)
 
-    def jump(self, seed: Any, steps: int) -> int:
+    def jump(self, seed: Whole, steps: int) -> int:
         """The state `steps` after `seed`, in a time that grows with the logarithm of `steps`."""
         factor, shift = self._leap(_checked_steps(seed, steps))
         return (factor * _as_int(self._start(seed)) + shift) % self.modulus
 
-    def states(self, seed: Any, n: int, *, skip: Any = 0) -> Array:
+    def states(self, seed: Whole, n: int, *, skip: Whole = 0) -> Array:
         """The `n` states after the first `skip`, as rows of a high and a low 32-bit word."""
         n, start = whole_number("n", n, 1, MAX_LENGTH), self._start(seed)
         if is_traced(skip):
-            start, skip = self._advance(start, _traced_words("skip", skip), 8 * skip.itemsize), 0
+            bits = 8 * jnp.asarray(skip).itemsize
+            start, skip = self._advance(start, _traced_words("skip", skip), bits), 0
         leap = self._wide_leap(whole_number("skip", skip, 0, _MAX_SKIP) + 1)
         return self._states(self._apply(leap, start), n)
 
-    def uniforms(self, seed: Any, n: int, *, skip: Any = 0) -> Array:
+    def uniforms(self, seed: Whole, n: int, *, skip: Whole = 0) -> Array:
         """Those states over the modulus, in [0, 1)."""
         high, low = self.states(seed, n, skip=skip).astype(float).T
         values = (high * 2.0**32 + low) / float(self.modulus)
         return jnp.minimum(values, 1 - jnp.finfo(values.dtype).epsneg)
 
-    def _start(self, seed: Any) -> Wide:
+    def _start(self, seed: Whole) -> Wide:
         if _is_key(seed):
             return self._advance(Wide.of(1), Wide(jnp.uint32(0), root_of(seed)[0]), 32)
         return _seed(seed, int(self.increment == 0), self.modulus)
@@ -76,15 +80,15 @@ class LinearCongruential:
         series = (pow(self.multiplier, steps, gap * self.modulus) - 1) // gap if gap else steps
         return pow(self.multiplier, steps, self.modulus), self.increment * series % self.modulus
 
-    def _wide_leap(self, steps: int) -> Any:
+    def _wide_leap(self, steps: int) -> np.ndarray:
         return np.array([Wide.of(part) for part in self._leap(steps)])
 
     @partial(jax.jit, static_argnums=0)
-    def _apply(self, leap: Array, state: Wide) -> Wide:
+    def _apply(self, leap: Values, state: Wide) -> Wide:
         return _sum(_product(state, Wide(*leap[0]), self.modulus), Wide(*leap[1]), self.modulus)
 
     def _advance(self, state: Wide, steps: Wide, bits: int) -> Wide:
-        def leap(state: Wide, power: Any) -> tuple[Wide, None]:
+        def leap(state: Wide, power: tuple) -> tuple[Wide, None]:
             return choose(_bit(steps, power[0]), self._apply(power[1], state), state), None
 
         leaps = np.stack([self._wide_leap(1 << bit) for bit in range(bits)])
@@ -93,7 +97,7 @@ class LinearCongruential:
 
     @partial(jax.jit, static_argnums=(0, 2))
     def _states(self, first: Wide, n: int) -> Array:
-        """Lane `i` jumps to state `i`, then all stride along together."""
+        """Lane `i` jumps to state `i`, then all advance by `_LANES` steps at a time."""
 
         def stride(lanes: Wide, _: None) -> tuple[Wide, Array]:
             return self._apply(self._wide_leap(_LANES), lanes), jnp.stack(lanes, axis=-1)
@@ -129,12 +133,12 @@ class BlumBlumShub:
     def modulus(self) -> int:
         return self.p * self.q
 
-    def jump(self, seed: Any, steps: int) -> int:
+    def jump(self, seed: Whole, steps: int) -> int:
         """The state `steps` after `seed`. Only the factors make this quick."""
         exponent = pow(2, _checked_steps(seed, steps), self._order)
         return pow(_as_int(self._start(seed)), exponent, self.modulus)
 
-    def bits(self, seed: Any, n: int, *, skip: Any = 0) -> Array:
+    def bits(self, seed: Whole, n: int, *, skip: Whole = 0) -> Array:
         """The parities of the `n` states after the first `skip`."""
         n, start = whole_number("n", n, 1, MAX_LENGTH), self._start(seed)
         if is_traced(skip):
@@ -148,7 +152,7 @@ class BlumBlumShub:
         """Exponents matter only modulo this."""
         return math.lcm(self.p - 1, self.q - 1)
 
-    def _start(self, seed: Any) -> Wide:
+    def _start(self, seed: Whole) -> Wide:
         if _is_key(seed):
             return _power(Wide.of(4), Wide(*root_of(seed)), self.modulus)
         start, remedy = _seed(seed, 2, self.modulus), "use one that neither p nor q divides"
@@ -174,18 +178,19 @@ MINSTD = LinearCongruential(16807, 0, (1 << 31) - 1)
 DRAND48 = LinearCongruential(0x5DEECE66D, 0xB, 1 << 48)
 
 
-def _checked_steps(seed: Any, steps: Any) -> int:
+def _checked_steps(seed: Whole, steps: int) -> int:
     if is_traced((seed, steps)) or (_is_key(seed) and is_transforming()):
         raise InputError("jump gives a Python integer; under jit or vmap, draw with skip instead")
     return whole_number("steps", steps, 0, _MAX_SKIP)
 
 
-def _is_key(seed: Any) -> bool:
-    is_array = isinstance(seed, jax.Array)
-    return is_array and (seed.ndim > 0 or jnp.issubdtype(seed.dtype, jax.dtypes.prng_key))
+def _is_key(seed: Whole) -> bool:
+    if not isinstance(seed, jax.Array):
+        return False
+    return seed.ndim > 0 or jnp.issubdtype(seed.dtype, jax.dtypes.prng_key)
 
 
-def _seed(seed: Any, lowest: int, modulus: int) -> Wide:
+def _seed(seed: Whole, lowest: int, modulus: int) -> Wide:
     if not is_traced(seed):
         return Wide.of(whole_number("seed", seed, lowest, modulus - 1))
     start = _traced_words("seed", seed)
@@ -193,7 +198,8 @@ def _seed(seed: Any, lowest: int, modulus: int) -> Wide:
     return unless(outside, f"seed must be a whole number from {lowest} to {modulus - 1:,}", start)
 
 
-def _traced_words(key: str, value: Any) -> Wide:
+def _traced_words(key: str, value: Whole) -> Wide:
+    value = jnp.asarray(value)
     if np.shape(value) or value.dtype.kind not in "iu":
         raise InputError(f"{key} is traced as {value.dtype}{list(value.shape)}; give one integer")
     if value.dtype.kind == "i":

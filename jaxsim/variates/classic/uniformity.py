@@ -1,7 +1,7 @@
 """The d-uniformity test: do consecutive d-tuples fill the boxes of the unit cube evenly?"""
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.scipy import special
 
+from jaxsim.core.arrays import Values
 from jaxsim.core.errors import InputError
 from jaxsim.core.pytree import is_traced
 from jaxsim.core.validation import real_array, require, whole_number
@@ -27,13 +28,19 @@ class Uniformity(NamedTuple):
     p_value: Array
 
 
-def uniformity(values: Any, dimension: int, *, cells: int | None = None) -> Uniformity:
+def uniformity(values: Values, dimension: int, *, cells: int | None = None) -> Uniformity:
     """Tests a sequence of numbers in [0, 1), or of bits, cut into tuples that do not overlap.
 
     Args:
         values: The sequence. Traced values outside the range give NaN.
         dimension: The length of a tuple.
         cells: Divisions of each axis. By default as many as leave ten tuples to a box; 2 for bits.
+
+    Returns:
+        Pearson's statistic, its degrees of freedom and its p-value.
+
+    >>> float(uniformity(np.arange(20) % 2, 1).statistic)  # as many zeros as ones
+    0.0
     """
     dimension = whole_number("dimension", dimension, 1, 20)
     is_binary = getattr(values, "dtype", np.dtype(float)).kind in "biu"
@@ -55,7 +62,18 @@ def uniformity(values: Any, dimension: int, *, cells: int | None = None) -> Unif
 
 
 def engine_uniforms(key: Array, samples: int, times: int) -> Array:
-    """The samplers' own stream as uniforms: entry `[i, t]` decides event `t` of sample `i`."""
+    """The samplers' own random stream, as uniforms.
+
+    Args:
+        key: A JAX key.
+        samples, times: The numbers of rows and of columns, for up to 2^28 entries in all.
+
+    Returns:
+        An array whose entry `[i, t]` decides event `t` of sample `i`.
+
+    >>> engine_uniforms(jax.random.key(0), 2, 3).shape
+    (2, 3)
+    """
     samples = whole_number("samples", samples, 1, 1 << 28)
     times = whole_number("times", times, 1, (1 << 28) // samples)
     streams = stream_of(root_of(key), jnp.arange(samples, dtype=jnp.uint32)[:, None])

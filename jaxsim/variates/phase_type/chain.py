@@ -4,16 +4,12 @@ from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
+from jaxsim.core.arrays import Values
 from jaxsim.variates.alias import SLOTS, AliasTable, alias_rows, alias_table
-from jaxsim.variates.phase_type.operations import (
-    MAX_VISITS,
-    Cost,
-    Generator,
-    Product,
-    first_choice,
-)
+from jaxsim.variates.phase_type.operations import MAX_VISITS, Cost, Generator, Product, first_choice
 from jaxsim.variates.stream import Stream, stream_of
 from jaxsim.variates.uniform import uniform
 from jaxsim.variates.wide import choose
@@ -24,9 +20,9 @@ _CPU_LANES = 512
 class Chain(NamedTuple):
     """A chain of `n` phases, in which phase `n` is absorption."""
 
-    entry: Any  # [n + 1]
-    moves: Any  # [n, n + 1]: the rates to other phases
-    stride: Any  # moves between two looks for finished draws; it affects speed alone
+    entry: Values  # [n + 1]
+    moves: Values  # [n, n + 1]: the rates to other phases
+    stride: Array | np.int32  # moves between two checks for finished draws; it affects speed alone
 
 
 class _Tables(NamedTuple):
@@ -42,13 +38,13 @@ class _Walk(NamedTuple):
     cost: Cost
 
 
-class Play(Generator):
+class Play(Generator[_Tables]):
     """Adds an exponential stay at each visit."""
 
     def __init__(self, chain: Chain, valid: Array) -> None:
         self.chain, self.valid, self.size = chain, valid, len(chain.moves)
 
-    def no_stays(self) -> Any:
+    def no_stays(self) -> Array | Product:
         return jnp.zeros((), float)
 
     def stay(self, tables: _Tables, walk: _Walk, phase: Array, chance: Array) -> _Walk:
@@ -67,13 +63,15 @@ class Play(Generator):
         return tables, self.valid & tables.entry.valid & tables.moves.valid
 
     def counted(self, tables: _Tables, stream: Stream) -> tuple[Array, Cost]:
-        walk = self._start(tables, stream)
-        return self._result(
-            tables, lax.while_loop(self._goes, lambda w: self._move(tables, w), walk)
-        )
+        start = self._start(tables, stream)
+        end = lax.while_loop(self._running, lambda walk: self._move(tables, walk), start)
+        return self._result(tables, end)
 
     def many(self, tables: _Tables, root: Array, indices: Array) -> Array:
-        """Walks differ widely in length, so a lane takes its next sample as soon as one ends."""
+        """Walks differ widely in length, so a lane takes its next sample as soon as one ends.
+
+        Each lane has a fixed share of the samples, which for short walks beats `run_lanes`.
+        """
         rows = len(indices)
         lanes = min(rows, _CPU_LANES if jax.default_backend() == "cpu" else 1 << 16)
 
@@ -82,12 +80,11 @@ class Play(Generator):
 
         def advance(row: Array, walk: _Walk) -> tuple[Array, _Walk, Array, Array]:
             def move(_: Array, walk: _Walk) -> _Walk:
-                return choose(self._goes(walk), self._move(tables, walk), walk)
+                return choose(self._running(walk), self._move(tables, walk), walk)
 
-            walk = lax.fori_loop(
-                jnp.int32(0), jnp.asarray(self.chain.stride, jnp.int32), move, walk
-            )
-            ended = ~self._goes(walk) & (row < rows)
+            stride = jnp.asarray(self.chain.stride, jnp.int32)
+            walk = lax.fori_loop(jnp.int32(0), stride, move, walk)
+            ended = ~self._running(walk) & (row < rows)
             written, row = jnp.where(ended, row, rows), row + ended * jnp.int32(lanes)
             return row, choose(ended, start(row), walk), written, self._result(tables, walk)[0]
 
@@ -102,7 +99,7 @@ class Play(Generator):
     def _start(self, tables: _Tables, stream: Stream) -> _Walk:
         return _Walk(stream, tables.entry.draw(stream, 0), self.no_stays(), first_choice())
 
-    def _goes(self, walk: _Walk) -> Array:
+    def _running(self, walk: _Walk) -> Array:
         return (walk.phase < self.size) & (walk.cost.phases < MAX_VISITS)
 
     def _move(self, tables: _Tables, walk: _Walk) -> _Walk:

@@ -8,8 +8,9 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsim.core.sampler import Shapes
 from jaxsim.variates.stream import Stream
-from jaxsim.variates.tabled import Tabled
+from jaxsim.variates.tabled import Tabled, Tables
 
 #: A form is refused if a draw visits more phases than this on average.
 MAX_MEAN_VISITS = 1e6
@@ -17,6 +18,8 @@ MAX_MEAN_VISITS = 1e6
 MAX_VISITS = 1 << 30
 # A uniform is at least 2^-33. Times two of them, a product above the floor is a normal float32.
 _FLOOR, _SHIFT = 2.0**-50, 2.0**66
+
+Count = Array | float
 
 
 class Cost(NamedTuple):
@@ -26,7 +29,7 @@ class Cost(NamedTuple):
     uniforms: Any
     logarithms: Any
 
-    def plus(self, phases: Any = 0, uniforms: Any = 0, logarithms: Any = 0) -> "Cost":
+    def plus(self, phases: Count = 0, uniforms: Count = 0, logarithms: Count = 0) -> "Cost":
         return Cost(self.phases + phases, self.uniforms + uniforms, self.logarithms + logarithms)
 
 
@@ -46,7 +49,7 @@ class Product(NamedTuple):
         return Product(jnp.ones(shape, float), jnp.zeros(shape, jnp.int32))
 
     def times(self, factor: Array) -> "Product":
-        """With one or two more. It shifts first, so that only one result needs the cipher."""
+        """Times one or two more uniforms. Rescaling first keeps `shifts` free of the cipher."""
         small = self.value < _FLOOR
         return Product(self.value * jnp.where(small, _SHIFT, 1) * factor, self.shifts + small)
 
@@ -55,15 +58,15 @@ class Product(NamedTuple):
         return self.shifts.astype(float) * math.log(_SHIFT) - jnp.log(self.value)
 
 
-class Generator(Tabled):
+class Generator(Tabled[Tables]):
     """A way to draw from one form of a law. The compiler drops the count where it goes unused."""
 
     @abstractmethod
-    def counted(self, tables: Any, stream: Stream) -> tuple[Array, Cost]:
+    def counted(self, tables: Tables, stream: Stream) -> tuple[Array, Cost]:
         """A draw, and the operations that it took."""
 
-    def one(self, tables: Any, stream: Stream) -> Array:
+    def one(self, tables: Tables, stream: Stream) -> Array:
         return self.counted(tables, stream)[0]
 
-    def state_shape(self) -> Any:
+    def state_shape(self) -> Shapes:
         return jax.ShapeDtypeStruct((), jnp.result_type(float))

@@ -3,20 +3,15 @@
 Hyper-Erlang, CF-1 and monocyclic forms differ only in how their blocks are cut and linked.
 """
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsim.core.arrays import Values
 from jaxsim.variates.alias import AliasTable, alias_table
-from jaxsim.variates.phase_type.operations import (
-    MAX_VISITS,
-    Cost,
-    Generator,
-    Product,
-    first_choice,
-)
+from jaxsim.variates.phase_type.operations import MAX_VISITS, Cost, Generator, Product, first_choice
 from jaxsim.variates.stream import Stream
 from jaxsim.variates.uniform import uniform
 
@@ -26,15 +21,15 @@ _WHOLE_FIELDS = ("crossed", "length", "successor")
 class Series(NamedTuple):
     """Stages that each pass through one block and lead to a later one. Stage `n` is the end."""
 
-    entry: Any  # [n + 1]
-    crossed: Any  # phases from where the stage enters its block to the block's end
-    length: Any  # phases in each further loop
-    rate: Any
-    odds: Any  # of looping again, against leaving; None if no block loops
-    successor: Any
+    entry: Values  # [n + 1]
+    crossed: Values  # phases from where the stage enters its block to the block's end
+    length: Values  # phases in each further loop
+    rate: Values
+    odds: Values | None  # of looping again, against leaving; None if no block loops
+    successor: Values
 
 
-class Stages(Generator):
+class Stages(Generator[AliasTable]):
     """Draws one Erlang for each stage, after a geometric number of loops."""
 
     def __init__(self, series: Series, valid: Array, *, as_published: bool) -> None:
@@ -56,14 +51,13 @@ class Stages(Generator):
             time, phases = stage + 1, series.crossed[stage]
             if series.odds is not None:
                 odds = series.odds[stage]
-                slope = _slope(odds) if self.as_published else _slope(series.odds)[stage]
-                loops = jnp.log(uniform(*stream.bits(time))) / slope
+                again = _log_chance(odds) if self.as_published else _log_chance(series.odds)[stage]
+                loops = jnp.log(uniform(*stream.bits(time))) / again
                 extra = jnp.minimum(jnp.floor(loops) * series.length[stage], MAX_VISITS)
                 phases += extra.astype(phases.dtype)
                 drawn = self.as_published | (odds > 0)
-                cost = cost.plus(
-                    uniforms=drawn, logarithms=jnp.int32(1 + self.as_published) * drawn
-                )
+                logarithms = jnp.int32(1 + self.as_published) * drawn
+                cost = cost.plus(uniforms=drawn, logarithms=logarithms)
             product, factors = _product(stream, time, phases)
             total += product.erlang() / series.rate[stage]
             return series.successor[stage], total, cost.plus(phases, factors, logarithms=1)
@@ -73,7 +67,7 @@ class Stages(Generator):
         return jnp.where(cost.phases < MAX_VISITS, total, -1), cost
 
 
-def _slope(odds: Array) -> Array:
+def _log_chance(odds: Array) -> Array:
     """The logarithm of the chance of looping again."""
     return -jnp.log1p(1 / odds)
 
