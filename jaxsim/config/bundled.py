@@ -23,7 +23,6 @@ def write_examples(folder: Path) -> dict[Path, bool]:
             if written[target]:
                 target.write_bytes(source.read_bytes())
     except OSError as error:
-        raise InputError(
-            f"{folder}: cannot write there ({error.strerror}); choose another folder"
-        ) from None
+        problem = f"cannot write there ({error.strerror})"
+        raise InputError(f"{folder}: {problem}; choose another folder") from None
     return written

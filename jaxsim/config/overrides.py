@@ -4,12 +4,12 @@ import copy
 from collections.abc import Mapping
 from typing import Any
 
-from jaxsim.config.reading import parse_table
+from jaxsim.config.reading import TomlTable, parse_table
 from jaxsim.config.schema import fold
 from jaxsim.core.errors import InputError, located, shown, unknown
 
 
-def parse_setting(setting: str, flag: str = "--set") -> tuple[str, Any]:
+def parse_setting(setting: str, flag: str = "--set") -> tuple[str, object]:
     """`KEY=VALUE`, where the value is TOML or else plain text."""
     key, equals, text = setting.partition("=")
     if not (equals and key.strip()):
@@ -20,7 +20,7 @@ def parse_setting(setting: str, flag: str = "--set") -> tuple[str, Any]:
         return key.strip(), text.strip()
 
 
-def apply_overrides(table: dict[str, Any], overrides: Mapping[str, Any]) -> dict[str, Any]:
+def apply_overrides(table: TomlTable, overrides: Mapping[str, object]) -> TomlTable:
     """A copy of the table with each dotted key set.
 
     A key is `theta`, `q1.capacity`, `queue.q1.routes.q2` or `weights.0`. An entry of a list goes by
@@ -35,11 +35,11 @@ def apply_overrides(table: dict[str, Any], overrides: Mapping[str, Any]) -> dict
     return table
 
 
-def _key_in(table: dict[str, Any], key: str) -> str:
+def _key_in(table: TomlTable, key: str) -> str:
     return key if key in table else next((name for name in table if fold(name) == fold(key)), key)
 
 
-def _assign(node: Any, path: str, value: Any) -> None:
+def _assign(node: object, path: str, value: object) -> None:
     if isinstance(node, dict):
         head, _, rest = (path, "", "") if path in node else path.partition(".")
         slots: list[Any] = [_key_in(node, head)]
@@ -56,7 +56,7 @@ def _assign(node: Any, path: str, value: Any) -> None:
             node[slot] = copy.deepcopy(value)
 
 
-def _entries(entries: list[Any], path: str) -> tuple[list[int], str]:
+def _entries(entries: list[object], path: str) -> tuple[list[int], str]:
     """The positions that the start of `path` selects, and the rest of it."""
     names = {
         str(entry[_key_in(entry, "name")]): index

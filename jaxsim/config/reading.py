@@ -5,14 +5,16 @@ import re
 import tomllib
 import unicodedata
 from pathlib import Path
-from typing import Any
 
 from jaxsim.core.errors import InputError, shown
+
+#: A table of a model file, whose values have not been checked.
+TomlTable = dict[str, object]
 
 MAX_FILE_BYTES = 1 << 23
 
 # UTF-32's little-endian mark begins with UTF-16's, so it comes first.
-_MARKS = (
+_BYTE_ORDER_MARKS = (
     (codecs.BOM_UTF32_LE, "utf-32"),
     (codecs.BOM_UTF32_BE, "utf-32"),
     (codecs.BOM_UTF16_LE, "utf-16"),
@@ -31,7 +33,7 @@ _HINTS = (
 )
 
 
-def read_table(path: Path) -> dict[str, Any]:
+def read_table(path: Path) -> TomlTable:
     """The file's TOML."""
     try:
         with path.open("rb") as file:
@@ -40,15 +42,14 @@ def read_table(path: Path) -> dict[str, Any]:
         reason = getattr(error, "strerror", None) or str(error)
         raise InputError(f"cannot read it ({reason}); give the path of a model file") from None
     if len(data) > MAX_FILE_BYTES:
-        raise InputError(
-            f"it is over the limit of {MAX_FILE_BYTES >> 20} MiB; build so large a model in Python"
-        )
+        limit = f"{MAX_FILE_BYTES >> 20} MiB"
+        raise InputError(f"it is over the limit of {limit}; build so large a model in Python")
     return parse_table(decode(data))
 
 
 def decode(data: bytes) -> str:
     """Text with plain line ends and spaces, and one spelling of each accented letter."""
-    encoding = next((name for mark, name in _MARKS if data.startswith(mark)), None)
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
     if encoding is None and b"\0" in data[:2]:  # TOML starts in ASCII, so this is bare UTF-16
         encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
     # Only names and comments can hold other letters, so a wrong code page changes no figure.
@@ -63,7 +64,7 @@ def decode(data: bytes) -> str:
     raise InputError("it is not a text file; save the model as TOML, in UTF-8")
 
 
-def parse_table(text: str) -> dict[str, Any]:
+def parse_table(text: str) -> TomlTable:
     """TOML text as a table, or an error that quotes the line at fault."""
     try:
         return tomllib.loads(text)

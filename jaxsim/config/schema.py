@@ -1,29 +1,25 @@
 """The shape of a model file's tables, and plain words for what is wrong with one."""
 
 import re
-import typing
-from typing import Annotated, Any, Self
+from collections.abc import Callable
+from typing import Annotated, Any, ClassVar, Self, TypeVar
 
-from pydantic import (
-    BaseModel,
-    BeforeValidator,
-    ConfigDict,
-    Discriminator,
-    Tag,
-    ValidationError,
-    model_validator,
-)
+import pydantic
+from pydantic import BeforeValidator, Discriminator, Tag
 
+from jaxsim.config.reading import TomlTable
 from jaxsim.core.errors import InputError, shown, unknown
 from jaxsim.core.model import Model
 
+T = TypeVar("T")
 
-def fold(word: Any) -> Any:
+
+def fold(word: T) -> T | str:
     """A key or a keyword in its usual spelling, whatever its letter case."""
     return re.sub(r"[\s-]+", "_", word.strip().lower()) if isinstance(word, str) else word
 
 
-def _number(value: Any) -> Any:
+def _number(value: object) -> object:
     if isinstance(value, bool):
         raise ValueError("write a number")
     if isinstance(value, str):
@@ -36,7 +32,7 @@ def _number(value: Any) -> Any:
     return value
 
 
-def _name(value: Any) -> Any:
+def _name(value: object) -> object:
     if isinstance(value, int) and not isinstance(value, bool):
         return str(value)
     return value.strip() if isinstance(value, str) else value
@@ -48,12 +44,11 @@ Name = Annotated[str, BeforeValidator(_name)]
 Keyword = Annotated[str, BeforeValidator(fold)]
 
 
-def either(plain: Any, table: Any, container: type = dict) -> Any:
+def either(plain: object, table: object, container: type = dict) -> object:
     """A plain value, or a table or list, with only the error that applies to it."""
     tagged = Annotated[plain, Tag("<plain>")] | Annotated[table, Tag("<table>")]
-    return Annotated[
-        tagged, Discriminator(lambda v: "<table>" if isinstance(v, container) else "<plain>")
-    ]
+    tag_of = Discriminator(lambda value: "<table>" if isinstance(value, container) else "<plain>")
+    return Annotated[tagged, tag_of]
 
 
 _REMEDIES = {
@@ -68,45 +63,49 @@ _REMEDIES = {
 }
 
 
-class Schema(BaseModel):
+class Schema(pydantic.BaseModel):
     """A table of a model file. Keys may be in any letter case."""
 
-    model_config = ConfigDict(extra="forbid", frozen=True, defer_build=True)
+    model_config = pydantic.ConfigDict(extra="forbid", frozen=True, defer_build=True)
 
-    @model_validator(mode="before")
+    @pydantic.model_validator(mode="before")
     @classmethod
-    def _known_keys(cls, table: Any) -> Any:
+    def _known_keys(cls, table: object) -> object:
         if not isinstance(table, dict):
             return table
         table = fold_keys(table)
-        known = [field.alias or name for name, field in cls.model_fields.items()]
         for key in table:
-            if key not in known:
-                raise unknown("key", key, known)
+            if key not in cls.model_fields:
+                raise unknown("key", key, cls.model_fields)
         return table
 
     @classmethod
-    def parse(cls, table: dict[str, Any]) -> Self:
+    def parse(cls, table: TomlTable) -> Self:
         """The validated table, or an `InputError` for the first thing wrong with it."""
         try:
             return cls.model_validate(table)
-        except ValidationError as error:
-            raise InputError(_explain(error.errors()[0], table)) from None
+        except pydantic.ValidationError as error:
+            raise InputError(_explain(error, table)) from None
+
+    def given(self) -> dict[str, Any]:
+        """The values as keyword arguments. A key that is None takes the constructor's default."""
+        return {key: value for key, value in self if value is not None and key != "kind"}
 
 
 class ModelFile(Schema):
-    """The top table of a file of one kind."""
+    """The top table of a file of one kind. Its keys are its constructor's arguments."""
 
+    constructor: ClassVar[Callable[..., Model]]
     kind: Keyword
 
     def build(self) -> Model:
         """The model. Its constructor checks what the values mean."""
-        raise NotImplementedError
+        return type(self).constructor(**self.given())
 
 
-def fold_keys(table: dict[str, Any]) -> dict[str, Any]:
+def fold_keys(table: TomlTable) -> TomlTable:
     """The table with its keys in their usual spelling."""
-    folded: dict[str, Any] = {}
+    folded: TomlTable = {}
     for key, value in table.items():
         if fold(key) in folded:
             raise InputError(f"key {shown(fold(key))} is given twice; remove one")
@@ -114,23 +113,19 @@ def fold_keys(table: dict[str, Any]) -> dict[str, Any]:
     return folded
 
 
-def _explain(error: typing.Mapping[str, Any], table: Any) -> str:
+def _explain(errors: pydantic.ValidationError, table: object) -> str:
     """Names the place as the file does: `queue 'web': routes.db`, or `transition[1][0]`."""
-    place, key = "", ""
+    error, place, key = errors.errors()[0], "", ""
     for part in error["loc"]:
         if part in ("<plain>", "<table>"):
             continue
         if isinstance(table, dict):
             key += f".{part}" if key else str(part)
-            table = next(
-                (value for name, value in table.items() if part in (name, fold(name))), None
-            )
+            table = _value_at(table, part)
         elif isinstance(table, list) and isinstance(part, int):
             table = table[part]
             if isinstance(table, dict):
-                name = next(
-                    (value for label, value in table.items() if fold(label) == "name"), None
-                )
+                name = _value_at(table, "name")
                 place, key = f"{place}{key} {shown(name) if name else part + 1}: ", ""
             else:
                 key += f"[{part}]"
@@ -141,3 +136,7 @@ def _explain(error: typing.Mapping[str, Any], table: Any) -> str:
         return f"{place}{key + ': ' if key else ''}{cause}"
     remedy = cause or _REMEDIES.get(error["type"].partition("_")[0], error["msg"].lower())
     return f"{place}{key} is {shown(error['input'])}; {remedy}"
+
+
+def _value_at(table: TomlTable, key: str | int) -> object:
+    return next((value for name, value in table.items() if key in (name, fold(name))), None)
