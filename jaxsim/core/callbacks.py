@@ -1,25 +1,28 @@
 """Calls from traced code back to the host: to raise an error, or to use SciPy."""
 
 from collections.abc import Callable
-from typing import Any, TypeVar
+from types import ModuleType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike, DTypeLike
 
+from jaxsim.core.arrays import Tree
 from jaxsim.core.errors import InputError
 from jaxsim.core.pytree import is_traced
 
 T = TypeVar("T")
 
 
-def guarded(result: T, check: Callable[..., None], *flags: Any) -> T:
+def guarded(result: T, check: Callable[..., None], *flags: ArrayLike) -> T:
     """`result`, once `check(*flags)` has not raised. The flags are scalars, or batches of them."""
     if not is_traced(flags):
         check(*flags)
         return result
 
-    def passes(*flags: Any) -> np.ndarray:
+    def passes(*flags: ArrayLike) -> np.ndarray:
         check(*map(np.asarray, flags))
         return np.ones(np.shape(flags[0]), bool)
 
@@ -29,32 +32,32 @@ def guarded(result: T, check: Callable[..., None], *flags: Any) -> T:
     return jax.tree.map(lambda leaf: jnp.where(passed, leaf, jnp.zeros_like(leaf)), result)
 
 
-def unless(failed: Any, problem: str, result: T) -> T:
+def unless(failed: ArrayLike, problem: str, result: T) -> T:
     """`result`, or an `InputError` that states the problem."""
 
-    def check(failed: Any) -> None:
+    def check(failed: ArrayLike) -> None:
         if np.any(failed):
             raise InputError(problem)
 
     return guarded(result, check, failed)
 
 
-def on_host(function: Callable[..., Any], like: T, *arguments: Any) -> T:
+def on_host(function: Callable[..., object], like: T, *arguments: object) -> T:
     """`function` of the arguments in float64, as default floats in the shapes of `like`.
 
     Floats cross as their bits, since the host's thread does not see a caller's `enable_x64`.
     """
     dtype = jnp.result_type(float)
 
-    def words(xp: Any, tree: Any) -> Any:
+    def to_bits(xp: ModuleType, tree: Tree) -> Tree:
         return jax.tree.map(lambda leaf: xp.array(leaf, dtype)[..., None].view(np.uint32), tree)
 
-    def floats(xp: Any, tree: Any, precision: Any) -> Any:
+    def from_bits(xp: ModuleType, tree: Tree, precision: DTypeLike) -> Tree:
         return jax.tree.map(lambda leaf: xp.array(leaf).view(dtype)[..., 0].astype(precision), tree)
 
-    def call(arguments: Any) -> Any:
-        return words(np, function(*floats(np, arguments, np.float64)))
+    def call(arguments: tuple[object, ...]) -> object:
+        return to_bits(np, function(*from_bits(np, arguments, np.float64)))
 
-    shapes = jax.eval_shape(lambda: words(jnp, like))
-    result = jax.pure_callback(call, shapes, words(jnp, arguments), vmap_method="sequential")
-    return floats(jnp, result, dtype)
+    shapes = jax.eval_shape(lambda: to_bits(jnp, like))
+    result = jax.pure_callback(call, shapes, to_bits(jnp, arguments), vmap_method="sequential")
+    return from_bits(jnp, result, dtype)

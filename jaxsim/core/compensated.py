@@ -1,13 +1,13 @@
 """Running sums that keep their digits in float32."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsim.core.arrays import Tree
 
-def add_compensated(total: Any, lost: Any, term: Any) -> tuple[Any, Any]:
+
+def add_compensated(total: Tree, lost: Tree, term: Tree) -> tuple[Tree, Tree]:
     """Kahan's step, on arrays or trees of them: the new total, and what its rounding lost."""
     term = jax.tree.map(jnp.add, term, lost)
     new = jax.tree.map(jnp.add, total, term)

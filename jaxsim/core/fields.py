@@ -1,12 +1,13 @@
 """States as named arrays and as named columns, for files and plots."""
 
+from collections.abc import Callable
 from typing import Any
 
 import jax
 import numpy as np
 
 
-def named_leaves(states: Any, is_leaf: Any = None) -> dict[str, Any]:
+def named_leaves(states: object, is_leaf: Callable[[object], bool] | None = None) -> dict[str, Any]:
     """One leaf per field of the state, or `states` alone if it has none."""
     return {
         jax.tree_util.keystr(path, simple=True, separator=".") or "states": leaf
@@ -14,8 +15,8 @@ def named_leaves(states: Any, is_leaf: Any = None) -> dict[str, Any]:
     }
 
 
-def state_fields(states: Any) -> dict[str, np.ndarray]:
-    """Those leaves, on the host."""
+def state_fields(states: object) -> dict[str, np.ndarray]:
+    """The leaves of `named_leaves`, as NumPy arrays."""
     return {name: np.asarray(leaf) for name, leaf in named_leaves(states).items()}
 
 

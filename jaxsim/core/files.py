@@ -12,12 +12,13 @@ from jaxsim.core.errors import InputError
 _partial_files: set[Path] = set()
 
 
-def check_destination(path: Path, suffixes: Collection[str], otherwise: str = "") -> None:
-    """Refuses, before any work is done, a path that cannot be written as one of these types."""
+def check_destination(path: Path | None, suffixes: Collection[str], otherwise: str = "") -> None:
+    """Refuses, before any work is done, a path (if given) that cannot be written as such a file."""
+    if path is None:
+        return
     if path.suffix.lower() not in suffixes:
-        raise InputError(
-            f"{path}: unknown file type; end the name in {' or '.join(suffixes)}{otherwise}"
-        )
+        endings = " or ".join(suffixes) + otherwise
+        raise InputError(f"{path}: unknown file type; end the name in {endings}")
     with writing(path):
         if path.is_dir():
             raise InputError(f"{path}: it is a folder; give the name of a file")
@@ -59,14 +60,11 @@ def writing(path: Path) -> Iterator[None]:
     except BrokenPipeError:
         raise
     except OSError as error:
-        reason = error.strerror or error
-        raise InputError(
-            f"{path}: cannot write it ({reason}); free space or choose another path"
-        ) from None
+        problem = f"cannot write it ({error.strerror or error})"
+        raise InputError(f"{path}: {problem}; free space or choose another path") from None
 
 
 def csv_text(text: str) -> str:
     """A user's text for a CSV cell. An apostrophe stops spreadsheets from running it."""
-    return (
-        f"'{text}" if text.lstrip().startswith(("=", "+", "-", "@")) or text[:1].isspace() else text
-    )
+    looks_like_formula = text.lstrip().startswith(("=", "+", "-", "@")) or text[:1].isspace()
+    return f"'{text}" if looks_like_formula else text

@@ -1,6 +1,7 @@
 """Frozen chex dataclasses whose fields are either leaves or static."""
 
 import dataclasses
+from collections.abc import Iterable
 from typing import Any, TypeVar, dataclass_transform
 
 import chex
@@ -24,11 +25,11 @@ def pytree(cls: type[T]) -> type[T]:
         fields = dataclasses.fields(cls)  # type: ignore[arg-type]
         return [field.name for field in fields if field.metadata.get("static", False) == is_static]
 
-    def flatten(node: T) -> tuple[list[Any], tuple[Any, ...]]:
+    def flatten(node: T) -> tuple[list[tuple[object, object]], tuple[object, ...]]:
         leaves = [(jax.tree_util.GetAttrKey(name), getattr(node, name)) for name in names(False)]
         return leaves, tuple(getattr(node, name) for name in names(True))
 
-    def unflatten(structure: tuple[Any, ...], leaves: Any) -> T:
+    def unflatten(structure: tuple[object, ...], leaves: Iterable[object]) -> T:
         node = object.__new__(cls)
         node.__dict__.update(zip(names(True) + names(False), (*structure, *leaves), strict=True))
         return node
@@ -64,7 +65,7 @@ class Constant:
         return np.frombuffer(self.data, self.dtype).reshape(self.shape)
 
 
-def is_traced(tree: Any) -> bool:
+def is_traced(tree: object) -> bool:
     """Whether any leaf stands for a value under `jit`, `vmap` or `grad`."""
     return any(isinstance(leaf, jax.core.Tracer) for leaf in jax.tree.leaves(tree))
 
@@ -74,7 +75,7 @@ def single_precision(tree: T) -> T:
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, jnp.float32), tree)
 
 
-def same_structure(first: Any, second: Any) -> bool:
+def same_structure(first: object, second: object) -> bool:
     """Whether two trees differ in their leaves alone."""
-    structure: Any = jax.tree.structure(first)
-    return bool(structure == jax.tree.structure(second))
+    structure: object = jax.tree.structure(first)
+    return structure == jax.tree.structure(second)

@@ -1,4 +1,4 @@
-"""Text for any display, in which what a user wrote stays text."""
+"""Tables and phrases for terminals and notebooks. A user's text is never read as markup."""
 
 import html
 from dataclasses import dataclass

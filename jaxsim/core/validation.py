@@ -4,77 +4,76 @@ import math
 import numbers
 from collections.abc import Mapping, Sequence
 from decimal import Decimal
-from typing import Any
+from typing import Any, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import DTypeLike, NDArray
 
 from jaxsim.core.errors import InputError, shown
 from jaxsim.core.pytree import is_traced
+
+T = TypeVar("T")
 
 SMALLEST_RATE, LARGEST_RATE = 1e-18, 1e18
 SMALLEST_SHARE = 1e-36
 
 
-def whole_number(key: str, value: Any, low: int, high: int) -> int:
+def whole_number(key: str, value: object, low: int, high: int) -> int:
     """`value` as an int in `low..high`. A float such as `1e6` counts if it is whole."""
     if is_traced(value):
         raise InputError(f"{key} is traced; under jit or vmap it must be static")
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
         value = value.item()
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
-    if not (is_number and low <= value <= high and value == int(value)):
-        raise InputError(
-            f"{key} is {shown(value)}; it must be a whole number from {low:,} to {high:,}"
-        )
-    return int(value)
+    if is_number and low <= (number := cast(float, value)) <= high and number == int(number):
+        return int(number)
+    raise InputError(f"{key} is {shown(value)}; it must be a whole number from {low:,} to {high:,}")
 
 
-def listed(key: str, value: Any) -> Sequence[Any]:
+def listed(key: str, value: object) -> Sequence[Any]:
     """`value`, once it is known to be a list or the like."""
     if isinstance(value, str | Mapping) or not isinstance(value, Sequence | np.ndarray):
         raise InputError(f"{key} is {shown(value)}; pass a list")
     return list(value)
 
 
-def mapping(key: str, value: Any) -> Mapping[Any, Any]:
+def mapping(key: str, value: object) -> Mapping[Any, Any]:
     """`value`, once it is known to be a dict or the like."""
     if not isinstance(value, Mapping):
         raise InputError(f"{key} is {shown(value)}; pass a dict")
     return value
 
 
-def function(key: str, value: Any) -> Any:
+def function(key: str, value: T) -> T:
     """`value`, once it is known to be callable."""
     if not callable(value):
         raise InputError(f"{key} is {shown(value)}; pass a function")
     return value
 
 
-def real_array(key: str, value: Any) -> NDArray[np.float64]:
+def real_array(key: str, value: object) -> NDArray[np.float64]:
     """`value` as an array of float64."""
     try:
         return np.asarray(value, np.float64)
     except (TypeError, ValueError, OverflowError):
-        raise InputError(
-            f"{key} is {shown(value)}; it must be a number, or numbers in rows of equal length"
-        ) from None
+        remedy = "it must be a number, or numbers in rows of equal length"
+        raise InputError(f"{key} is {shown(value)}; {remedy}") from None
 
 
-def traced_as(key: str, value: Any, dtype: Any) -> jax.Array:
+def traced_as(key: str, value: object, dtype: DTypeLike) -> jax.Array:
     """A traced `value` in this type. Its entries are unknown, so its own type must fit."""
     values, dtype = jnp.asarray(value), jax.dtypes.canonicalize_dtype(dtype)
     if not np.can_cast(values.dtype, dtype, "same_kind"):
         raise InputError(f"{key} is traced as {values.dtype}; convert it to {dtype}")
-    if dtype == np.int32 and values.dtype != bool:  # what would wrap round becomes no state
+    if dtype == np.int32 and values.dtype != bool:  # overflow could give a valid state
         wraps = jnp.abs(values.astype(float)) > 2.0**30
         return jnp.where(wraps, np.iinfo(dtype).min, values.astype(dtype))
     return values.astype(dtype)
 
 
-def require(key: str, values: NDArray[Any], good: NDArray[np.bool_], remedy: str) -> None:
+def require(key: str, values: np.ndarray, good: NDArray[np.bool_], remedy: str) -> None:
     """Refuses the first entry of `values` that is not `good`."""
     if not np.all(good):
         where = np.unravel_index(np.argmin(good), values.shape)
@@ -82,20 +81,21 @@ def require(key: str, values: NDArray[Any], good: NDArray[np.bool_], remedy: str
         raise InputError(f"{key}{index} is {values[where]:g}; {remedy}")
 
 
-def check_rates(key: str, value: Any) -> NDArray[np.float64]:
+def _not_negative(key: str, value: object) -> NDArray[np.float64]:
+    values = real_array(key, value)
+    require(key, values, np.isfinite(values) & (values >= 0), "use a finite number, 0 or more")
+    return values
+
+
+def check_rates(key: str, value: object) -> NDArray[np.float64]:
     """Rates are zero, or within a range where products of two of them still fit a float32."""
-    rates = real_array(key, value)
-    require(key, rates, np.isfinite(rates) & (rates >= 0), "use a finite number, 0 or more")
-    require(
-        key,
-        rates,
-        (rates == 0) | ((rates >= SMALLEST_RATE) & (rates <= LARGEST_RATE)),
-        f"use 0 or a value from {SMALLEST_RATE:g} to {LARGEST_RATE:g}",
-    )
+    rates = _not_negative(key, value)
+    in_range = (rates == 0) | ((rates >= SMALLEST_RATE) & (rates <= LARGEST_RATE))
+    require(key, rates, in_range, f"use 0 or a value from {SMALLEST_RATE:g} to {LARGEST_RATE:g}")
     return rates
 
 
-def positive_number(key: str, value: Any, or_zero: bool = False) -> float:
+def positive_number(key: str, value: object, or_zero: bool = False) -> float:
     """`value` as one float within the range of rates."""
     number = check_rates(key, value)
     if number.ndim:
@@ -127,10 +127,9 @@ def are_weights(weights: jax.Array) -> jax.Array:
     return jnp.all(jnp.isfinite(weights) & (weights >= 0)) & jnp.any(weights > 0)
 
 
-def check_weights(key: str, value: Any) -> NDArray[np.float64]:
-    """Weights that a draw can honour: not all zero, and none too small beside the largest."""
-    weights = real_array(key, value)
-    require(key, weights, np.isfinite(weights) & (weights >= 0), "use a finite number, 0 or more")
+def check_weights(key: str, value: object) -> NDArray[np.float64]:
+    """Weights that can be drawn from: not all zero, and none too small beside the largest."""
+    weights = _not_negative(key, value)
     if not np.any(weights):
         raise InputError(f"{key} has no positive entry; give it at least one")
     drawable = (weights == 0) | (weights / weights.max() >= SMALLEST_SHARE)

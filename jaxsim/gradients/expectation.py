@@ -11,6 +11,7 @@ from jax import Array
 from jax.custom_derivatives import SymbolicZero
 from jax.extend.core import Jaxpr
 
+from jaxsim.core.arrays import FULL_PRECISION
 from jaxsim.core.derivatives import Directions, undifferentiable
 from jaxsim.core.errors import InputError, shown
 from jaxsim.core.metric import Metric, Observable, metric_entry, series_of, user_metric
@@ -40,10 +41,15 @@ def expectation(
 
     Its derivative is an unbiased estimate of the stationary mean's: along the path in parameters
     of a flow, and by the score method in rates of events. `jaxsim.sweep` gives both with
-    intervals. The other arguments are those of `sample`; with `throw=False`, a failure gives NaN.
+    intervals.
 
     Args:
+        key, model, n, method, max_horizon: As for `sample`.
         metric: A metric's name, one entry as in `"queue_length.web"`, or a function of one state.
+        throw: Whether a sample that does not coalesce raises, or makes the result NaN.
+
+    Returns:
+        The mean, in the shape of the metric.
 
     >>> import jax, jaxsim
     >>> def length(rate):
@@ -131,9 +137,10 @@ def _means_and_slope(
         )
         samples, centred = terms.samples, terms.values - terms.values.mean(axis=0, keepdims=True)
         # Dividing by n - 1 makes up for the baseline being these samples' own mean.
-        jacobian = jnp.tensordot(terms.score, centred, (0, 0)) / (n - 1) + terms.direct.mean(axis=0)
-        jacobian = _vetted(jacobian, samples, throw)
-        slope = jnp.tensordot(jnp.concatenate([step.ravel() for step in steps]), jacobian, 1)
+        covariance = jnp.tensordot(terms.score, centred, (0, 0), precision=FULL_PRECISION) / (n - 1)
+        jacobian = _vetted(covariance + terms.direct.mean(axis=0), samples, throw)
+        direction = jnp.concatenate([step.ravel() for step in steps])
+        slope = jnp.tensordot(direction, jacobian, 1, precision=FULL_PRECISION)
     else:
         samples, slope = draw_all(root, model, n, options), jnp.zeros(())
     moving = {index: step for index, step in enumerate(tangents[2]) if _moves(step)}
