@@ -1,5 +1,6 @@
 import ast
 import graphlib
+import inspect
 import re
 import subprocess
 import sys
@@ -7,7 +8,9 @@ import sys
 import pytest
 
 import jaxsim
+from jaxsim import variates
 from jaxsim.cftp.bound import Bound
+from jaxsim.variates import classic
 from tests.laws import ROOT
 
 LAYERS = [
@@ -74,6 +77,19 @@ def test_few_annotations_hold_any():
 
 def test_public_names_exist_and_are_documented():
     assert all(getattr(jaxsim, name).__doc__ for name in jaxsim.__all__)
+
+
+@pytest.mark.parametrize("package", [jaxsim, variates, classic], ids=lambda p: p.__name__)
+def test_public_functions_give_arguments_result_and_example(package):
+    missing = []
+    for name in package.__all__:
+        function = getattr(package, name)
+        if callable(function) and not inspect.isclass(function):
+            prose, prompt, _ = function.__doc__.partition(">>>")
+            words = {*re.findall(r"\w+", prose), *re.findall("Returns:", prose), prompt}
+            wanted = [*inspect.signature(function).parameters, "Returns:", ">>>"]
+            missing += [(name, word) for word in wanted if word not in words]
+    assert missing == []
 
 
 def test_import_changes_no_setting_and_starts_nothing():

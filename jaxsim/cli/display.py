@@ -3,13 +3,12 @@
 import json
 import math
 import sys
-from collections.abc import Callable, Iterator
+from collections.abc import Callable, Iterator, Mapping
 from contextlib import contextmanager
-from typing import Any
 
 import numpy as np
 from rich import box, progress
-from rich.console import Console
+from rich.console import Console, JustifyMethod
 from rich.table import Table as RichTable
 from rich.text import Text
 
@@ -20,9 +19,9 @@ from jaxsim.estimates.summary import Summary
 JSON_VERSION = 1
 
 
-def print_json(result: dict[str, Any]) -> None:
+def print_json(result: Mapping[str, object]) -> None:
     """Strict JSON, in which a figure that is undefined or unbounded is null."""
-    print(json.dumps(_plain({"format_version": JSON_VERSION} | result), allow_nan=False))
+    print(json.dumps(_json_value({"format_version": JSON_VERSION, **result}), allow_nan=False))
 
 
 def print_note(message: str) -> None:
@@ -30,7 +29,7 @@ def print_note(message: str) -> None:
     print(printable(f"note: {message}"), file=sys.stderr)
 
 
-def summary_json(summary: Summary) -> dict[str, Any]:
+def summary_json(summary: Summary) -> dict[str, object]:
     """The `metrics` of a result, and the names of their entries."""
     labels = {name: entries for name, entries in summary.labels.items() if entries}
     return {"metrics": dict(summary), "labels": labels}
@@ -43,7 +42,7 @@ def print_tables(heading: str, tables: list[Table]) -> None:
     for table in tables:
         laid_out = RichTable(box=box.SIMPLE_HEAD, show_edge=False, pad_edge=False)
         for column, title in enumerate(table.header):
-            justify: Any = "left" if column < table.labels else "right"
+            justify: JustifyMethod = "left" if column < table.labels else "right"
             laid_out.add_column(Text(title), justify=justify, no_wrap=True)
         for row in table.rows:
             laid_out.add_row(*map(Text, row))
@@ -62,20 +61,19 @@ def progress_bar(task: str, total: int | None) -> Iterator[Callable[[int], None]
         progress.MofNCompleteColumn(),
         progress.TimeRemainingColumn(),
     )
-    with progress.Progress(
-        *columns, console=console, transient=True, disable=not console.is_terminal
-    ) as bar:
-        identity = bar.add_task(task, total=total)
-        yield lambda amount: bar.advance(identity, amount)
+    hidden = not console.is_terminal
+    with progress.Progress(*columns, console=console, transient=True, disable=hidden) as bar:
+        task_id = bar.add_task(task, total=total)
+        yield lambda amount: bar.advance(task_id, amount)
 
 
-def _plain(value: Any) -> Any:
+def _json_value(value: object) -> object:
     if isinstance(value, Estimate):
         value = vars(value)
     if isinstance(value, np.ndarray | np.generic):
         value = value.tolist()
     if isinstance(value, dict):
-        return {key: _plain(item) for key, item in value.items()}
+        return {key: _json_value(item) for key, item in value.items()}
     if isinstance(value, list | tuple):
-        return [_plain(item) for item in value]
+        return [_json_value(item) for item in value]
     return None if isinstance(value, float) and not math.isfinite(value) else value

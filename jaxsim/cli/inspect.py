@@ -25,15 +25,13 @@ def solve(
     json: options.Json = False,
 ) -> None:
     """Print exact figures, where the model is small enough or has a formula."""
-    if plot:
-        check_destination(plot, IMAGE_SUFFIXES)
+    check_destination(plot, IMAGE_SUFFIXES)
     model = options.load_model(file, settings)
     with located(file):
         solution = exact.solve(model)
     count = None if solution.probabilities is None else len(solution.probabilities)
-    heading = f"{file.name}: {model.describe()}" + (
-        f", solved on {counted(count, 'state')}" if count else ""
-    )
+    heading = f"{file.name}: {model.describe()}"
+    heading += f", solved on {counted(count, 'state')}" if count else ""
     if json:
         facts = {"kind": model.kind, "method": solution.method, "states": count}
         print_json(facts | summary_json(solution))
@@ -54,20 +52,12 @@ def check(
             choose_method(model, None)
         found = report.check(model)
     if json:
-        states = found.states
-        print_json(
-            {
-                "kind": model.kind,
-                "description": found.description,
-                "method": found.method,
-                "methods": [
-                    {key: getattr(method, key) for key in ("name", "fits", "reason", "approximate")}
-                    for method in found.methods
-                ],
-                "states": count_in_words(states) if states and states >= 10**100 else states,
-                "metrics": {},
-            }
-        )
+        keys = "name", "fits", "reason", "approximate"
+        methods = [{key: getattr(method, key) for key in keys} for method in found.methods]
+        count = found.states
+        states = count_in_words(count) if count and count >= 10**100 else count
+        facts = {"kind": model.kind, "description": found.description, "method": found.method}
+        print_json({**facts, "methods": methods, "states": states, "metrics": {}})
     else:
         print("\n".join(map(printable, f"{file.name}: {found}".split("\n"))))
 

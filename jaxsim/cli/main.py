@@ -17,10 +17,11 @@ from jaxsim.cli.sweep import sweep
 from jaxsim.core.errors import CoalescenceError, InputError
 from jaxsim.core.files import discard_partial_files
 from jaxsim.core.text import printable
-from jaxsim.sampling.hosts import HostLostError
+from jaxsim.sampling.hosts import HostLostError, let_others_stop
 
 INTERRUPTED = 130
 _EXIT_CODES = {InputError: 2, CoalescenceError: 3, HostLostError: 4}
+_X64_REMEDY = 'call jax.config.update("jax_enable_x64", True)'
 
 app = typer.Typer(
     add_completion=False,
@@ -55,14 +56,19 @@ def run(arguments: list[str]) -> int:
     except SystemExit as stop:
         return int(stop.code or 0)
     except tuple(_EXIT_CODES) as error:
-        print(f"error: {printable(str(error))}", file=sys.stderr)
+        print(f"error: {printable(_for_the_command_line(str(error)))}", file=sys.stderr)
         return next(code for kind, code in _EXIT_CODES.items() if isinstance(error, kind))
     return 0
 
 
+def _for_the_command_line(message: str) -> str:
+    """The command has x64 off only on a TPU, where the remedy for Python does not apply."""
+    return message.replace(_X64_REMEDY, "set JAX_PLATFORMS=cpu, as a TPU has no float64")
+
+
 def main() -> None:
     """The entry point. It owns its process, so it may change global settings."""
-    jax.config.update("jax_enable_x64", True)
+    jax.config.update("jax_enable_x64", True)  # but see options.start_backend
     for request in (signal.SIGINT, signal.SIGTERM):  # a script's background job inherits no SIGINT
         signal.signal(request, signal.default_int_handler)
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
@@ -74,5 +80,7 @@ def main() -> None:
         discard_partial_files()
         sys.stdout.flush()
         sys.stderr.flush()
+        if code == INTERRUPTED:
+            let_others_stop()
         os._exit(code)
     sys.exit(code)

@@ -1,41 +1,51 @@
-"""The arguments that the commands share."""
+"""The flags that the commands share, and how their text is read."""
 
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
+import jax
 import typer
 
 from jaxsim.config.loading import load
 from jaxsim.config.overrides import apply_overrides, parse_setting
-from jaxsim.config.reading import read_table
+from jaxsim.config.reading import TomlTable, read_table
+from jaxsim.core.devices import has_float64
 from jaxsim.core.errors import InputError, located, shown
 from jaxsim.core.model import Model
 from jaxsim.core.validation import whole_number
 from jaxsim.sampling.compiled import MAX_HORIZON
 
+
+def flag(metavar: str, text: str, *names: str) -> typer.models.OptionInfo:
+    """An option with a value. Without `names`, it is named after its parameter."""
+    return typer.Option(*names, metavar=metavar, help=text)
+
+
 File = Annotated[
     Path, typer.Argument(metavar="FILE", help="A TOML model file.", show_default=False)
 ]
 Settings = Annotated[
-    list[str] | None,
-    typer.Option("--set", metavar="KEY=VALUE", help="Replace a value, as in q1.capacity=5."),
+    list[str] | None, flag("KEY=VALUE", "Replace a value, as in q1.capacity=5.", "--set")
 ]
 Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instead of a table.")]
-Count = Annotated[str, typer.Option("-n", metavar="N", help="How many samples; 1e6 will do.")]
 Seed = Annotated[int, typer.Option(min=0, max=2**64 - 1, metavar="S", help="The random seed.")]
-Method = Annotated[
-    str | None, typer.Option(metavar="M", help="The sampling method; jaxsim check lists them.")
-]
-MaxHorizon = Annotated[
-    str | None, typer.Option(metavar="H", help="The most events that one sample may need.")
-]
-Confidence = Annotated[float, typer.Option(metavar="LEVEL", help="The level of the intervals.")]
-Plot = Annotated[
-    Path | None, typer.Option(metavar="IMAGE", help="Draw the result: .png, .svg or .pdf.")
-]
+Method = Annotated[str | None, flag("M", "The sampling method; jaxsim check lists them.")]
+MaxHorizon = Annotated[str | None, flag("H", "The most events that one sample may need.")]
+Confidence = Annotated[float, flag("LEVEL", "The level of the intervals.")]
+Plot = Annotated[Path | None, flag("IMAGE", "Draw the result: .png, .svg or .pdf.")]
+COUNT = flag("N", "How many samples; 1e6 will do.", "-n")
 
 
-def load_table(file: Path, settings: list[str] | None) -> dict[str, Any]:
+def start_backend() -> None:
+    """Starts JAX's backend, and on a TPU takes back the x64 that the command starts with.
+
+    Only a started backend can be asked what it is, and `sample` must first set it up.
+    """
+    if not has_float64():
+        jax.config.update("jax_enable_x64", False)
+
+
+def load_table(file: Path, settings: list[str] | None) -> TomlTable:
     """The values in `file`, with the `--set` ones applied."""
     overrides = dict(map(parse_setting, settings or []))
     with located(file):
@@ -44,6 +54,7 @@ def load_table(file: Path, settings: list[str] | None) -> dict[str, Any]:
 
 def load_model(file: Path, settings: list[str] | None) -> Model:
     """The model in `file`, with the `--set` values applied."""
+    start_backend()
     return load(file, dict(map(parse_setting, settings or [])))
 
 
@@ -52,10 +63,10 @@ def parse_horizon(text: str | None) -> int | None:
     return None if text is None else parse_count("--max-horizon", text, MAX_HORIZON)
 
 
-def parse_count(flag: str, text: str, most: int, least: int = 1) -> int:
+def parse_count(name: str, text: str, most: int, least: int = 1) -> int:
     """A count written as 1000000, 1_000_000 or 1e6."""
     try:
         number = float(text)
     except ValueError:
-        raise InputError(f"{flag} is {shown(text)}; write a whole number such as 100000") from None
-    return whole_number(flag, int(number) if number.is_integer() else number, least, most)
+        raise InputError(f"{name} is {shown(text)}; write a whole number such as 100000") from None
+    return whole_number(name, int(number) if number.is_integer() else number, least, most)

@@ -1,12 +1,13 @@
 """`jaxsim paths`."""
 
+from collections.abc import Iterable
 from typing import Annotated
 
 import numpy as np
-import typer
 
 from jaxsim.cli import options
 from jaxsim.cli.display import print_json, print_tables
+from jaxsim.cli.options import flag
 from jaxsim.core.errors import InputError, located
 from jaxsim.core.text import Table
 from jaxsim.estimates.intervals import Estimate, exact_estimate
@@ -17,13 +18,9 @@ _SHOWN_STEPS = 60
 
 def paths(
     file: options.File,
-    steps: Annotated[int, typer.Option(metavar="N", help="The most jumps in a path.")] = 500,
-    successors: Annotated[
-        int, typer.Option(metavar="D", help="The successors kept of each node; 0 keeps all.")
-    ] = 16,
-    nodes: Annotated[
-        int, typer.Option(metavar="M", help="The nodes kept in each column; 0 keeps all.")
-    ] = 200,
+    steps: Annotated[int, flag("N", "The most jumps in a path.")] = 500,
+    successors: Annotated[int, flag("D", "The successors kept of each node; 0 keeps all.")] = 16,
+    nodes: Annotated[int, flag("M", "The nodes kept in each column; 0 keeps all.")] = 200,
     settings: options.Settings = None,
     json: options.Json = False,
 ) -> None:
@@ -52,13 +49,7 @@ def paths(
     bounds = [(f"hit within {steps:,} jumps", low[-1], high[-1])]
     bounds += zip((f"hit by time {label}" for label in labels), *by_time, strict=True)
     shares = [("lost to pruning", masses["lost_mass"]), ("still running", masses["running"])]
-    tables = [
-        Table(header, [(name, *(f"{p:.6g}" for p in figures)) for name, *figures in rows])
-        for header, rows in (
-            (("probability", "at least", "at most"), bounds),
-            (("mass", ""), shares),
-        )
-    ]
+    tables = [_table(("probability", "at least", "at most"), bounds), _table(("mass", ""), shares)]
     if structures:
         route: list[tuple[str, ...]] = [
             (step, f"{model.energy(step):.2f}") for step in structures[:_SHOWN_STEPS]
@@ -66,3 +57,7 @@ def paths(
         route += [(f"({len(structures) - len(route):,} more)", "")] * (len(structures) > len(route))
         tables.append(Table((f"likeliest path ({chance:.3g})", "kcal/mol"), route))
     print_tables(f"{file.name}: {model.describe()}, path diagram", tables)
+
+
+def _table(header: tuple[str, ...], rows: Iterable[tuple]) -> Table:
+    return Table(header, [(name, *(f"{p:.6g}" for p in figures)) for name, *figures in rows])

@@ -1,5 +1,6 @@
 """`jaxsim sample`."""
 
+import contextlib
 import os
 from pathlib import Path
 from typing import Annotated
@@ -7,8 +8,9 @@ from typing import Annotated
 import jax
 import typer
 
-from jaxsim.cli import options, scaling
+from jaxsim.cli import options
 from jaxsim.cli.display import print_json, print_note, print_tables, progress_bar, summary_json
+from jaxsim.cli.options import flag
 from jaxsim.config.overrides import parse_setting
 from jaxsim.core.errors import InputError, located
 from jaxsim.core.files import check_destination
@@ -20,29 +22,39 @@ from jaxsim.sampling.compiled import MAX_SAMPLES
 from jaxsim.storage.export import SUFFIXES
 from jaxsim.storage.recording import Recording, Request
 
-Count = Annotated[
-    str | None, typer.Option("-n", metavar="N", help="How many samples; 1e6 will do.")
-]
-Out = Annotated[
-    str | None, typer.Option(metavar="PATH", help="Keep the samples: .npz, .csv, or a run folder.")
-]
+Out = Annotated[str | None, flag("PATH", "Keep the samples: .npz, .csv, or a run folder.")]
 Precision = Annotated[
     list[str] | None,
-    typer.Option(metavar="METRIC=WIDTH", help="Go on to this half-width, such as 0.01 or 1%."),
+    flag("METRIC=WIDTH", "Go on to this half-width, such as 0.01 or 1%."),
 ]
 AtLeast = Annotated[
     str | None,
-    typer.Option(metavar="QUEUE=LEVEL", help="Estimate only this chance, with early stopping."),
+    flag("QUEUE=LEVEL", "Estimate only this chance, with early stopping."),
 ]
 FluidBetween = Annotated[
     tuple[float, float] | None,
-    typer.Option(metavar="LOW HIGH", help="Also estimate the chance of a fluid in this range."),
+    flag("LOW HIGH", "Also estimate the chance of a fluid in this range."),
 ]
+First = Annotated[str, flag("I", "The index of the first sample, for job arrays.", "--first")]
+Devices = Annotated[int | None, flag("D", "How many local devices to use; all by default.")]
+Lanes = Annotated[int | None, flag("L", "Samples in progress on each core or device.")]
+Chunk = Annotated[int | None, flag("C", "Samples in one call on each core or device.")]
+Distributed = Annotated[
+    bool, typer.Option("--distributed", help="Share the run among the tasks of srun or mpirun.")
+]
+Coordinator = Annotated[str | None, flag("HOST:PORT", "Where process 0 listens.")]
+Processes = Annotated[int | None, flag("P", "How many processes share the run.")]
+ProcessId = Annotated[int | None, flag("I", "Which of them this is, from 0.")]
+HostTimeout = Annotated[
+    int, typer.Option(min=1, metavar="SECONDS", help="How long a silent process counts as alive.")
+]
+
+MAX_CPU_DEVICES = 256
 
 
 def sample(
     file: options.File,
-    n: Count = None,
+    n: Annotated[str | None, options.COUNT] = None,
     seed: options.Seed = 0,
     method: options.Method = None,
     max_horizon: options.MaxHorizon = None,
@@ -54,15 +66,15 @@ def sample(
     confidence: options.Confidence = 0.95,
     settings: options.Settings = None,
     json: options.Json = False,
-    first_index: scaling.First = "0",
-    devices: scaling.Devices = None,
-    lanes: scaling.Lanes = None,
-    chunk: scaling.Chunk = None,
-    distributed: scaling.Distributed = False,
-    coordinator: scaling.Coordinator = None,
-    processes: scaling.Processes = None,
-    process_id: scaling.ProcessId = None,
-    host_timeout: scaling.HostTimeout = 60,
+    first_index: First = "0",
+    devices: Devices = None,
+    lanes: Lanes = None,
+    chunk: Chunk = None,
+    distributed: Distributed = False,
+    coordinator: Coordinator = None,
+    processes: Processes = None,
+    process_id: ProcessId = None,
+    host_timeout: HostTimeout = 60,
 ) -> None:
     """Draw exact samples and print stationary figures with confidence intervals."""
     shared = distributed or (coordinator, processes, process_id) != (None, None, None)
@@ -83,9 +95,10 @@ def sample(
         chunk=chunk,
         shared=shared,
     )
-    scaling.request_devices(devices)
+    _request_devices(devices)
     if shared:
         hosts.join(coordinator, processes, process_id, host_timeout)
+    options.start_backend()
     with located(file):
         recording = Recording(request)
     with progress_bar("sampling", recording.own_share) as advance:
@@ -117,20 +130,25 @@ def _destinations(
     out: str | None, plot: Path | None, folder_only: bool
 ) -> tuple[Path | None, Path | None]:
     """The single file or else the run folder that `--out` names, once all paths are known good."""
-    if plot:
-        check_destination(plot, IMAGE_SUFFIXES)
+    check_destination(plot, IMAGE_SUFFIXES)
     if out is None:
         return None, None
     if not out.strip():
         raise InputError("--out is empty; give a path, or leave it out")
     path = Path(out)
-    if (
-        not path.suffix
-        or out.endswith(os.sep)
-        or (os.path.isdir(out) and path.suffix.lower() not in SUFFIXES)
-    ):
+    existing_folder = os.path.isdir(out) and path.suffix.lower() not in SUFFIXES
+    if not path.suffix or out.endswith(os.sep) or existing_folder:
         return None, path
     check_destination(path, SUFFIXES, f", or in {os.sep} for a run folder")
     if folder_only:
         raise InputError(f"{path}: with --precision or several processes, --out must be a folder")
     return path, None
+
+
+def _request_devices(count: int | None) -> None:
+    """On a CPU, makes that many devices. It must come before anything is computed."""
+    if count is not None:
+        if not 1 <= count <= MAX_CPU_DEVICES:
+            raise InputError(f"--devices is {count}; use from 1 to {MAX_CPU_DEVICES}")
+        with contextlib.suppress(RuntimeError):  # too late to change; the run checks what there is
+            jax.config.update("jax_num_cpu_devices", count)

@@ -4,10 +4,9 @@ import sys
 import time
 from typing import Annotated
 
-import typer
-
 from jaxsim.cli import options
 from jaxsim.cli.display import print_json, print_tables, progress_bar, summary_json
+from jaxsim.cli.options import flag
 from jaxsim.config.overrides import parse_setting
 from jaxsim.core.errors import located
 from jaxsim.core.files import check_destination
@@ -17,30 +16,21 @@ from jaxsim.simulation.schedule import MAX_STEPS, MAX_TRAJECTORY
 from jaxsim.simulation.simulate import simulate as run_forwards
 from jaxsim.variates.stream import key_from_seed
 
+_START_HELP = "perfect (the default, if the model has a sampler), initial, or such as [0,2,1]."
 _STARTS = {"perfect": "a perfect start", "initial": "the initial state", "given": "the given state"}
 
 
 def simulate(
     file: options.File,
-    method: Annotated[
-        str, typer.Option(metavar="M", help="ergodic, replication or regeneration.")
-    ] = "ergodic",
+    method: Annotated[str, flag("M", "ergodic, replication or regeneration.")] = "ergodic",
     steps: Annotated[
-        str, typer.Option("-n", "--steps", metavar="N", help="Events to average over, in all.")
+        str, flag("N", "Events to average over, in all.", "-n", "--steps")
     ] = "1000000",
-    start: Annotated[
-        str | None,
-        typer.Option(
-            metavar="STATE",
-            help="perfect (the default, if the model has a sampler), initial, or such as [0,2,1].",
-        ),
-    ] = None,
+    start: Annotated[str | None, flag("STATE", _START_HELP)] = None,
     replications: Annotated[
-        int | None, typer.Option(metavar="R", help="Trajectories (64), or ergodic batches (32).")
+        int | None, flag("R", "Trajectories (64), or ergodic batches (32).")
     ] = None,
-    warm_up: Annotated[
-        str | None, typer.Option(metavar="N", help="Events left out as each trajectory begins.")
-    ] = None,
+    warm_up: Annotated[str | None, flag("N", "Events left out as each trajectory begins.")] = None,
     seed: options.Seed = 0,
     plot: options.Plot = None,
     confidence: options.Confidence = 0.95,
@@ -52,8 +42,7 @@ def simulate(
     skipped = None
     if warm_up is not None:
         skipped = options.parse_count("--warm-up", warm_up, MAX_TRAJECTORY, least=0)
-    if plot:
-        check_destination(plot, IMAGE_SUFFIXES)
+    check_destination(plot, IMAGE_SUFFIXES)
     model = options.load_model(file, settings)
 
     started = time.perf_counter()

@@ -1,13 +1,15 @@
 """`jaxsim sweep`."""
 
+from functools import partial
 from pathlib import Path
-from typing import Annotated, Any
+from typing import Annotated
 
 import numpy as np
 import typer
 
 from jaxsim.cli import options
 from jaxsim.cli.display import print_json, print_note, print_tables, progress_bar
+from jaxsim.cli.options import flag
 from jaxsim.config.loading import build
 from jaxsim.config.overrides import apply_overrides
 from jaxsim.core.errors import InputError, NoGradientError, located
@@ -24,19 +26,19 @@ Range = tuple[float, float] | None
 
 def sweep(
     file: options.File,
-    param: Annotated[str, typer.Option(metavar="KEY", help="The key to vary, as for --set.")],
-    metric: Annotated[str, typer.Option(metavar="NAME", help="The metric to estimate.")],
-    log: Annotated[Range, typer.Option(metavar="FROM TO", help="A geometric range.")] = None,
-    linear: Annotated[Range, typer.Option(metavar="FROM TO", help="An even range.")] = None,
+    param: Annotated[str, flag("KEY", "The key to vary, as for --set.")],
+    metric: Annotated[str, flag("NAME", "The metric to estimate.")],
+    log: Annotated[Range, flag("FROM TO", "A geometric range.")] = None,
+    linear: Annotated[Range, flag("FROM TO", "An even range.")] = None,
     points: Annotated[
         int, typer.Option(min=1, max=sweeps.MAX_POINTS, metavar="K", help="Points in the range.")
     ] = 11,
-    n: options.Count = "1000",
+    n: Annotated[str, options.COUNT] = "1000",
     gradient: Annotated[bool, typer.Option(help="Estimate the derivative too.")] = True,
     seed: options.Seed = 0,
     method: options.Method = None,
     max_horizon: options.MaxHorizon = None,
-    out: Annotated[Path | None, typer.Option(metavar="PATH", help="Keep the table: .csv.")] = None,
+    out: Annotated[Path | None, flag("PATH", "Keep the table: .csv.")] = None,
     plot: options.Plot = None,
     confidence: options.Confidence = 0.95,
     settings: options.Settings = None,
@@ -44,9 +46,9 @@ def sweep(
 ) -> None:
     """Estimate a metric and its gradient over a range of one parameter."""
     count, values = options.parse_count("-n", n, MAX_MEAN_SAMPLES), _points(log, linear, points)
-    for path, suffixes in ((out, (".csv",)), (plot, IMAGE_SUFFIXES)):
-        if path:
-            check_destination(path, suffixes)
+    check_destination(out, (".csv",))
+    check_destination(plot, IMAGE_SUFFIXES)
+    options.start_backend()
     table = options.load_table(file, settings)
     with located(file), progress_bar("sweeping", points) as advance:
 
@@ -55,22 +57,14 @@ def sweep(
                 raise InputError("a file holds plain numbers")
             return build(apply_overrides(table, {param: value}))
 
-        def run(gradient: bool) -> sweeps.Sweep:
-            choices: dict[str, Any] = {
-                "method": method,
-                "max_horizon": options.parse_horizon(max_horizon),
-            }
-            choices |= {"confidence": confidence, "on_point": lambda: advance(1)}
-            key = key_from_seed(seed)
-            return sweeps.sweep(
-                key, model_at, param, values, metric, count, gradient=gradient, **choices
-            )
-
+        run = partial(sweeps.sweep, key_from_seed(seed), model_at, param, values, metric, count)
+        run = partial(run, method=method, max_horizon=options.parse_horizon(max_horizon))
+        run = partial(run, confidence=confidence, on_point=lambda: advance(1))
         try:
-            result = run(gradient)
+            result = run(gradient=gradient)
         except NoGradientError as error:
             print_note(f"no gradient, only values: {error.args[0]}")
-            result = run(False)
+            result = run(gradient=False)
 
     if json:
         facts = {"parameter": param, "points": values, "n": count, "seed": seed}

@@ -44,7 +44,7 @@ Name = Annotated[str, BeforeValidator(_name)]
 Keyword = Annotated[str, BeforeValidator(fold)]
 
 
-def either(plain: object, table: object, container: type = dict) -> object:
+def either(plain: Any, table: Any, container: type = dict) -> object:
     """A plain value, or a table or list, with only the error that applies to it."""
     tagged = Annotated[plain, Tag("<plain>")] | Annotated[table, Tag("<table>")]
     tag_of = Discriminator(lambda value: "<table>" if isinstance(value, container) else "<plain>")

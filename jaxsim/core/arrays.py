@@ -12,6 +12,14 @@ Tree = TypeVar("Tree")
 Values = Array | np.ndarray
 #: A truth value, which may be traced.
 Flag = Array | np.bool_ | bool
+#: For matrix products, whose float32 factors an accelerator would round to 10 bits or fewer.
+FULL_PRECISION = "highest"
+
+
+def dot(left: Values, right: Values) -> Values:
+    """`left @ right` with every bit of the factors, on the host if both are there."""
+    with jax.default_matmul_precision(FULL_PRECISION):
+        return left @ right
 
 
 def take(table: Values, index: Array) -> Array:

@@ -1,12 +1,39 @@
-"""How many samples to keep in progress, and to draw in one call, on each kind of device."""
+"""What depends on the kind of device: float64, the samples in progress, and those of one call."""
 
+from collections.abc import Iterator
+from contextlib import contextmanager, nullcontext
+
+import jax
 from jax import Device
+
+from jaxsim.core.errors import InputError
 
 #: Lanes relative to a CPU core's. An accelerator needs tens of thousands to hide its latency.
 _LANE_FACTORS = {"gpu": 256, "tpu": 64}
 _OTHER_LANE_FACTOR = 64
 _ASSUMED_MEMORY = 1 << 33
 _CPU_CHUNK_BYTES = 1 << 25
+
+
+def has_float64() -> bool:
+    """Whether the default device computes in float64. Asking starts JAX's backend."""
+    return jax.default_backend() != "tpu"
+
+
+@contextmanager
+def in_float64() -> Iterator[None]:
+    """Turns x64 on, and moves the work to the CPU if the default device has no float64."""
+    with jax.enable_x64(True), nullcontext() if has_float64() else jax.default_device(_cpu()):
+        yield
+
+
+def _cpu() -> Device:
+    try:
+        return jax.local_devices(backend="cpu")[0]
+    except RuntimeError:
+        raise InputError(
+            "this needs float64, which a TPU lacks; add cpu to JAX_PLATFORMS"
+        ) from None
 
 
 def lane_count(device: Device, cpu_lanes: int, lane_bytes: int) -> int:

@@ -35,13 +35,11 @@ class Report:
             lines.append("It has no exact sampler: use jaxsim simulate.")
         if self.states is not None:
             verdict = "few enough" if self.states <= MAX_STATES else "too many"
-            lines.append(
-                f"It has {count_in_words(self.states)} states: {verdict} to list and solve."
-            )
+            count = count_in_words(self.states)
+            lines.append(f"It has {count} states: {verdict} to list and solve.")
         for method in self.methods:
-            role = (
-                "used" if method.name == self.method else "fits" if method.fits else "does not fit"
-            )
+            fit = "fits" if method.fits else "does not fit"
+            role = "used" if method.name == self.method else fit
             lines.append(f"  {method.name} ({role}): {method.reason}")
         return "\n".join(lines)
 
@@ -49,8 +47,18 @@ class Report:
 def check(model: Model) -> Report:
     """Validates a model and reports its sampling methods.
 
-    For a model of your own it also searches for an event that leaves the state space or is not
-    monotone as claimed, and returns the smallest example that it finds.
+    Args:
+        model: Any model. One of your own is also searched for an event that leaves the state space
+            or is not monotone as claimed.
+
+    Returns:
+        A printable report with `description`, the default `method`, all `methods`, the number of
+        `states`, and the smallest `counterexample` that the search found, or None.
+
+    >>> import jaxsim
+    >>> queue = jaxsim.Queue("desk", capacity=5, arrival_rate=0.8, service_rate=1)
+    >>> jaxsim.check(jaxsim.open_network([queue])).states
+    6
     """
     methods = checked_model(model).methods()
     states = model.state_count() if isinstance(model, Listable) else None

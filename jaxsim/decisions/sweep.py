@@ -51,6 +51,7 @@ def sweep(
     """Estimates a metric and its derivative at each point, with one compilation, on every core.
 
     Args:
+        key, method, max_horizon: As for `sample`. Every point uses the same key.
         model: A model, or a function from the parameter's value to a model.
         parameter: A field such as `"theta"`, or a queue's rate such as `"web.service_rate"`. With
             a function for `model`, only a label.
@@ -58,7 +59,21 @@ def sweep(
         metric: The name of one of the model's metrics, or a function of one state.
         n: Samples per point.
         gradient: Pass False for a parameter with no derivative, such as a capacity.
+        confidence: The level of the intervals.
         on_point: Called as each point is finished.
+
+    Returns:
+        A printable result with `points`, `plot()`, and the estimates `value` and `gradient`, which
+        have one row per point.
+
+    >>> import jax, jaxsim
+    >>> queue = jaxsim.Queue("desk", capacity=5, arrival_rate=0.8, service_rate=1)
+    >>> model, rates = jaxsim.open_network([queue]), [1, 2]
+    >>> curve = jaxsim.sweep(
+    ...     jax.random.key(0), model, "desk.service_rate", rates, "queue_length.desk", 1000
+    ... )
+    >>> curve.value.mean.round(), curve.gradient.mean < 0
+    (array([2., 1.]), array([ True,  True]))
     """
     points, confidence = real_array("points", points), checked_confidence(confidence)
     if points.ndim != 1 or not 1 <= len(points) <= MAX_POINTS:
@@ -86,20 +101,13 @@ def sweep(
     tasks = [prepare(point) for point in points.tolist()]
     last, direction, _, options = tasks[-1]
     rows = max(n, sampler_sizes(last, options.method, direction).pilots)
-    # This compiles once, where each thread would compile for itself.
+    # Drawing no samples compiles the kernel once, rather than in every thread.
     plan, span = plan_run(root, last, rows, options, direction), (np.uint32(0), np.int32(0))
     draw_rows(root, last, direction, plan, *span, rows=rows, options=options)
     results = []
     for result in ordered_map(evaluate, tasks):
         results.append(result)
         on_point()
-    values, slopes = zip(*results, strict=True)
+    value, slope = jax.tree.map(lambda *rows: np.array(rows), *results)
     name = metric if isinstance(metric, str) else getattr(metric, "__name__", "metric")
-    stacked = _stack(values), _stack(slopes) if gradient else None
-    return Sweep(parameter, name, points, *stacked, tasks[0].metric.labels, n, confidence)
-
-
-def _stack(estimates: Sequence[Estimate]) -> Estimate:
-    return Estimate(
-        *(np.array([getattr(e, part) for e in estimates]) for part in ("mean", "low", "high"))
-    )
+    return Sweep(parameter, name, points, value, slope, tasks[0].metric.labels, n, confidence)

@@ -6,9 +6,11 @@ from typing import Any
 import jax
 import jax.numpy as jnp
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse
 
 from jaxsim.core.abilities import HasEvents, Listable, Simulable, event_moves
+from jaxsim.core.devices import in_float64
 from jaxsim.core.errors import InputError, shown
 from jaxsim.core.model import Model, checked_model
 from jaxsim.core.validation import check_rates, real_array, whole_number
@@ -20,13 +22,15 @@ MAX_STATES = 500_000
 
 #: From a state to the weight of each of its successors.
 Moves = Callable[[Any], Mapping[Any, float]]
+#: Checks a user's state, given with its argument's name, and converts it to the chain's form.
+StateReader = Callable[[str, object], Hashable]
 _TARGET = 0
 
 
 def path_diagram(
-    chain: Any,
-    start: Any,
-    target: Any,
+    chain: Moves | ArrayLike | sparse.sparray | Model,
+    start: object,
+    target: object,
     steps: int,
     *,
     successors: int | None = None,
@@ -42,16 +46,19 @@ def path_diagram(
         successors: Keep only this many successors of each node: the target, then the likeliest.
         nodes: Keep only the likeliest this many nodes in each column, besides the target.
 
+    Returns:
+        A `PathDiagram`, with the paths and with bounds on the law of the hitting time.
+
     >>> import jaxsim
     >>> walk = jaxsim.path_diagram(lambda n: {n - 1: 0.5, n + 1: 0.5}, 0, 1, steps=3)
     >>> walk.hit.tolist(), list(walk.paths())
     ([0.0, 0.5, 0.0, 0.125], [((0, 1), 0.5), ((0, -1, 0, 1), 0.125)])
     """
     steps = whole_number("steps", steps, 1, MAX_LAYERS)
-    successors, nodes = (
-        None if most is None else whole_number(key, most, 1, MAX_ARCS)
-        for key, most in (("successors", successors), ("nodes", nodes))
-    )
+    if successors is not None:
+        successors = whole_number("successors", successors, 1, MAX_ARCS)
+    if nodes is not None:
+        nodes = whole_number("nodes", nodes, 1, MAX_ARCS)
     moves, checked = _reader(chain)
     start, target = checked("start", start), checked("target", target)
     known = _Explored(moves, target, successors)
@@ -70,12 +77,12 @@ def path_diagram(
 class _Explored:
     """Numbers the states as they are met, and asks for the moves of each only once."""
 
-    def __init__(self, moves: Moves, target: Any, successors: int | None) -> None:
+    def __init__(self, moves: Moves, target: Hashable, successors: int | None) -> None:
         self.moves, self.successors = moves, successors
         self.states, self.numbers = [target], {target: _TARGET}
         self.rows: dict[int, tuple[np.ndarray, np.ndarray, float, float]] = {}
 
-    def number(self, state: Any) -> int:
+    def number(self, state: Hashable) -> int:
         if state not in self.numbers:
             if len(self.states) == MAX_STATES:
                 raise _too_large(f"{MAX_STATES:,} states")
@@ -94,7 +101,7 @@ class _Explored:
                 raise InputError(f"chain gave {shown(found)}; use finite weights, 0 or more")
             # A state with no way out stays where it is.
             onward, weights = (list(found), weights) if weights.any() else ([state], np.ones(1))
-            is_other = [successor != self.states[_TARGET] for successor in onward]
+            is_other = np.array([successor != self.states[_TARGET] for successor in onward])
             order = np.lexsort((-weights, is_other))
             order, total = order[weights[order] > 0], weights.sum()
             kept = order[: self.successors]
@@ -123,7 +130,7 @@ def _layer(
     return Layer(column, np.array(rates), lost, arcs), reached[is_kept][1:]
 
 
-def _reader(chain: Any) -> tuple[Moves, Callable[[str, Any], Hashable]]:
+def _reader(chain: Any) -> tuple[Moves, StateReader]:
     """The chain as a function, and a check that puts a user's state in the form that it takes."""
     if isinstance(chain, Model) and isinstance(chain, Listable):
         return _model_reader(chain)
@@ -144,23 +151,23 @@ def _reader(chain: Any) -> tuple[Moves, Callable[[str, Any], Hashable]]:
     return moves, lambda key, state: whole_number(key, state, 0, rows.shape[0] - 1)
 
 
-def _model_reader(model: Listable) -> tuple[Moves, Callable[[str, Any], Hashable]]:
+def _model_reader(model: Listable) -> tuple[Moves, StateReader]:
     checked_model(model)
     example = model.state_space().initial if isinstance(model, Simulable) else model.states()[0]
     compiled = jax.jit(event_moves if isinstance(model, HasEvents) else type(model).moves)
 
-    def plain(state: np.ndarray) -> Hashable:
+    def as_key(state: np.ndarray) -> Hashable:
         return tuple(state.ravel().tolist()) if state.ndim else int(state)
 
-    def moves(state: Any) -> dict[Hashable, float]:
-        with jax.enable_x64(True):
+    def moves(state: Hashable) -> dict[Hashable, float]:
+        with in_float64():
             moved, rates = compiled(model, jnp.array(state, jnp.int32).reshape(example.shape))
         found: dict[Hashable, float] = {}
         for successor, rate in zip(np.asarray(moved), check_rates("rates", rates), strict=True):
-            found[plain(successor)] = found.get(plain(successor), 0) + rate
+            found[as_key(successor)] = found.get(as_key(successor), 0) + rate
         return found
 
-    def checked(key: str, state: Any) -> Hashable:
+    def checked(key: str, state: object) -> Hashable:
         values = real_array(key, state)
         if model.state_count() <= MAX_STATES:
             listed = model.states().reshape(-1, example.size)
@@ -168,13 +175,13 @@ def _model_reader(model: Listable) -> tuple[Moves, Callable[[str, Any], Hashable
         else:
             is_state = values.size == example.size and np.all(values % 1 == 0)
         if not is_state:
-            raise InputError(f"{key} is {shown(state)}; use a state, like {shown(plain(example))}")
-        return plain(values.astype(np.int32).reshape(example.shape))
+            raise InputError(f"{key} is {shown(state)}; use a state, like {shown(as_key(example))}")
+        return as_key(values.astype(np.int32).reshape(example.shape))
 
     return moves, checked
 
 
-def _hashable(key: str, state: Any) -> Hashable:
+def _hashable(key: str, state: object) -> Hashable:
     try:
         hash(state)
     except TypeError:

@@ -1,12 +1,11 @@
-"""The complete layered graph of a memoryless sequence, built on the host."""
+"""The complete layered graph of the sequences that combine to a given total, built on the host."""
 
 from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
 
 import numpy as np
-from numpy.typing import NDArray
+from numpy.typing import ArrayLike, NDArray
 
 from jaxsim.core.errors import InputError
 
@@ -14,6 +13,8 @@ MAX_ARCS = 1 << 25
 MAX_LAYERS = 100_000
 
 Indices = NDArray[np.int32]
+#: From a coordinate's number, the totals so far and its values, to the new totals.
+Combine = Callable[[int, np.ndarray, np.ndarray], ArrayLike]
 
 
 @dataclass(frozen=True, eq=False, repr=False)
@@ -63,7 +64,11 @@ class Graph:
 
 
 def build_graph(
-    values: Sequence[Any], combine: Callable[[int, Any, Any], Any], start: Any, end: Any, limit: Any
+    values: Sequence[ArrayLike],
+    combine: Combine,
+    start: ArrayLike,
+    end: ArrayLike,
+    limit: ArrayLike | None,
 ) -> Graph:
     """Follows every value forwards from `start`, then keeps what leads to `end`."""
     if not 1 <= len(values) <= MAX_LAYERS:
@@ -92,7 +97,7 @@ def build_graph(
     return trimmed_graph(rows, columns, links)
 
 
-def trimmed_graph(rows: tuple[np.ndarray, ...], columns: list[Any], links: list[Any]) -> Graph:
+def trimmed_graph(rows: tuple[np.ndarray, ...], columns: list[np.ndarray], links: list) -> Graph:
     """The arcs that lead to the last column's one node. `links` has each layer's origins, targets
     and choices, numbered within their columns."""
     useful = np.ones(1, bool)
@@ -109,6 +114,5 @@ def trimmed_graph(rows: tuple[np.ndarray, ...], columns: list[Any], links: list[
         return np.concatenate([part + int(node_starts[k + shift]) for k, part in enumerate(nodes)])
 
     arcs = numbered(origins, 0), numbered(targets, 1), np.concatenate(choices)
-    return Graph(
-        rows, np.concatenate(columns), *arcs, np.cumsum([0, *map(len, origins)]), node_starts
-    )
+    arc_starts = np.cumsum([0, *map(len, origins)])
+    return Graph(rows, np.concatenate(columns), *arcs, arc_starts, node_starts)

@@ -1,12 +1,13 @@
-"""What a chain's path diagram tells: its paths, and bounds on the law of the hitting time."""
+"""A chain's path diagram: its paths, and bounds on the law of the hitting time."""
 
 import math
-from collections.abc import Iterator
+from collections.abc import Hashable, Iterator
 from dataclasses import dataclass
 from functools import cached_property
 from typing import Any, NamedTuple
 
 import numpy as np
+from numpy.typing import ArrayLike
 from scipy import sparse, special
 
 from jaxsim.core.errors import InputError
@@ -17,6 +18,9 @@ from jaxsim.diagrams.graph import trimmed_graph
 # Laplace inversion by Euler summation: aliasing is under exp(-_DAMPING), and rounding grows as
 # exp(_DAMPING / 2). Bounds are widened by _SLACK to cover both.
 _DAMPING, _AVERAGED, _SLACK = 21.0, 15, 1e-8
+
+#: The states along a path, and its probability.
+Path = tuple[tuple[Any, ...], float]
 
 
 class Layer(NamedTuple):
@@ -38,7 +42,7 @@ class PathDiagram:
         states: The states that were met, the target first.
     """
 
-    states: list[Any]
+    states: list[Hashable]
     layers: list[Layer]
     steps: int
 
@@ -61,7 +65,7 @@ class PathDiagram:
         """`[n]`: bounds on the probability of a hit within `n` steps. Unpruned, they are equal."""
         return np.cumsum(self.hit).clip(max=1), np.cumsum(self.hit + self.lost).clip(max=1)
 
-    def time_bounds(self, times: Any) -> tuple[np.ndarray, np.ndarray]:
+    def time_bounds(self, times: ArrayLike) -> tuple[np.ndarray, np.ndarray]:
         """Bounds on the probability of a hit by each time, where the weights are rates.
 
         The upper one counts a path as a hit from the moment that it leaves the diagram.
@@ -76,7 +80,7 @@ class PathDiagram:
         """The exact number of paths to the target."""
         return self.diagram().count() if self._last_hit else int(not self.layers)
 
-    def paths(self, limit: int | None = None) -> Iterator[tuple[tuple[Any, ...], float]]:
+    def paths(self, limit: int | None = None) -> Iterator[Path]:
         """Each path to the target with its probability, made as they are asked for."""
         limit = 1 << 62 if limit is None else whole_number("limit", limit, 0, 1 << 62)
         if not self.layers and limit:
@@ -85,7 +89,7 @@ class PathDiagram:
             onward = zip(self.layers[1:], numbers[: np.argmin(numbers)], strict=False)
             yield self._path([0, *(int(layer.states.searchsorted(n)) for layer, n in onward)])
 
-    def likeliest(self) -> tuple[tuple[Any, ...], float] | None:
+    def likeliest(self) -> Path | None:
         """The likeliest path to the target with its probability, or None if there is no path."""
         if not self._last_hit:
             return next(self.paths(), None)
@@ -130,9 +134,8 @@ class PathDiagram:
         links = []
         for layer, column in zip(layers, columns[1:], strict=True):
             arcs = layer.arcs[:, : len(column)].tocoo()
-            origin, target = (
-                np.r_[0, nodes].astype(np.int32) for nodes in (arcs.row + 1, arcs.col)
-            )
+            origin = np.r_[0, arcs.row + 1].astype(np.int32)
+            target = np.r_[0, arcs.col].astype(np.int32)
             links.append((origin, target, target))
         # The source is the start alone, without the target that heads every other column.
         columns[0], (origin, target, _) = columns[0][1:], links[0]
@@ -149,7 +152,7 @@ class PathDiagram:
             hit[step], mass = mass[0], mass[1:]
         return hit, lost, float(mass.sum())
 
-    def _path(self, nodes: list[int]) -> tuple[tuple[Any, ...], float]:
+    def _path(self, nodes: list[int]) -> Path:
         """From the node in each column before the hit."""
         steps = list(zip(self.layers, nodes, [*nodes[1:], -1], strict=False))
         states = (self.states[layer.states[node]] for layer, node, _ in steps)

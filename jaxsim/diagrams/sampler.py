@@ -1,27 +1,26 @@
 """The sampler for a product-form law on the paths of a graph."""
 
 from collections.abc import Callable
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsim.core.sampler import Options, Sampler, Samples, direct_samples
+from jaxsim.core.sampler import Options, Sampler, Samples, Shapes, direct_samples
 from jaxsim.diagrams.graph import Graph
 from jaxsim.diagrams.weights import Walk, draw_paths, plan_walk
 from jaxsim.variates.stream import stream_of
 
 
-class PathSampler(Sampler):
+class PathSampler(Sampler[Walk]):
     """`state(choices)` turns the position of each layer's value into the model's state."""
 
     chunk = 1 << 13
 
-    def __init__(self, graph: Graph, log_weights: Array, state: Callable[[Array], Any]) -> None:
+    def __init__(self, graph: Graph, log_weights: Array, state: Callable[[Array], object]) -> None:
         self.graph, self.log_weights, self.state = graph, log_weights, state
 
-    def state_shape(self) -> Any:
+    def state_shape(self) -> Shapes:
         return jax.eval_shape(self.state, jnp.zeros(self.graph.layers, jnp.int32))
 
     def plan(self, root: Array, options: Options) -> Walk:

@@ -32,10 +32,25 @@ def _arcs(graph: Graph, live: Array | None, log_weights: Array) -> _Arcs:
     return _Arcs(origin, target, weight if live is None else jnp.where(live, weight, _NEVER))
 
 
+def _add_runs(totals: Array, index: Array, terms: Array, longest: int) -> Array:
+    """`totals.at[index].add(terms)`, for sorted indices that repeat at most `longest` times.
+
+    A GPU adds at a repeated index in any order, and the rounding could change a sample. So each run
+    is first summed into its head, in a fixed order.
+    """
+    for doubling in range((longest - 1).bit_length()):
+        shift = 1 << doubling
+        terms += jnp.pad(jnp.where(index[shift:] == index[:-shift], terms[shift:], 0), (0, shift))
+    is_head = jnp.diff(index, prepend=-1) > 0
+    beyond = len(totals) + jnp.arange(len(index), dtype=index.dtype)
+    return totals.at[jnp.where(is_head, index, beyond)].add(terms, mode="drop", unique_indices=True)
+
+
 def _node_weights(graph: Graph, arcs: _Arcs) -> Array:
     """The log of each node's total weight to the sink. Layers differ in size, so they are cut into
     equal tiles, and one scan goes through the tiles backwards."""
     size = int(min(_TILE, np.diff(graph.arc_starts).max()))
+    degree = int(min(size, np.diff(graph.first_arc).max()))
     spans = map(graph.arcs, range(graph.layers))
     tiles = [
         (first, span.stop - first) for span in spans for first in range(span.start, span.stop, size)
@@ -47,7 +62,7 @@ def _node_weights(graph: Graph, arcs: _Arcs) -> Array:
         through = jnp.where(jnp.arange(size) < tile[1], weight + nodes[target], 4 * _NEVER)
         local, window = origin - origin[0], lax.dynamic_slice_in_dim(nodes, origin[0], size)
         peak = lax.stop_gradient(window.at[local].max(through))
-        total = jnp.exp(window - peak).at[local].add(jnp.exp(through - peak[local]))
+        total = _add_runs(jnp.exp(window - peak), local, jnp.exp(through - peak[local]), degree)
         return lax.dynamic_update_slice_in_dim(nodes, peak + jnp.log(total), origin[0], 0), None
 
     sink = len(graph.totals) - 1

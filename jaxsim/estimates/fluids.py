@@ -16,11 +16,23 @@ def fluid_probability(
 
     The lower limit counts only the brackets that lie inside, and the upper one all that touch, so
     the interval allows for both the sampling error and the width of the brackets.
+
+    Args:
+        samples: Of a hybrid model. Each gives its fluid as a bracket: a lower and an upper bound.
+        low, high: The range of levels.
+        confidence: The level of the interval.
+
+    Returns:
+        An `Estimate`, whose mean is the share of brackets with their middle in the range.
+
+    >>> import jax, jaxsim
+    >>> samples = jaxsim.sample(jax.random.key(0), jaxsim.load("configs/fluid_buffer.toml"), 100)
+    >>> jaxsim.fluid_probability(samples, 0, 1e6).mean
+    np.float64(1.0)
     """
     require_coalesced(samples.coalesced, samples.horizon)
-    return bracketed_estimate(
-        bracket_hits(samples.states, low, high), checked_confidence(confidence)
-    )
+    hits = bracket_hits(samples.states, low, high)
+    return bracketed_estimate(hits, checked_confidence(confidence))
 
 
 def bracket_hits(states: object, low: float, high: float) -> Moments:

@@ -1,6 +1,6 @@
 """Confidence intervals for means and ratios of means, valid when hits are rare.
 
-The upper limit treats the data, plus one imagined high observation, as a Dirichlet-weighted mean
+The upper limit treats the data, plus one high pseudo-observation, as a Dirichlet-weighted mean
 (Gaffke's bound) and takes the quantile of the beta law with the same two moments. The lower limit
 mirrors it. For an indicator this is exactly the Clopper-Pearson interval; with many hits it tends
 to the normal one.
@@ -11,6 +11,7 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 from numpy.typing import NDArray
 from scipy import special
 
@@ -18,7 +19,7 @@ from jaxsim.core.metric import Metric
 
 Floats = NDArray[np.float64]
 
-_FEW = 30
+_SMALL_SAMPLE = 30
 
 
 @jax.tree_util.register_dataclass
@@ -42,7 +43,7 @@ class Moments:
     most: Floats
 
     @staticmethod
-    def of(*series: Any) -> "Moments":
+    def of(*series: ArrayLike) -> "Moments":
         """From series whose last axis runs over the samples."""
         values = np.stack(series, dtype=np.float64)
         least, most = values.min(-1), values.max(-1)
@@ -64,23 +65,26 @@ class Moments:
 
 
 def mean_estimate(
-    moments: Moments, confidence: float, low: Any = -np.inf, high: Any = np.inf, spiky: bool = False
+    moments: Moments,
+    confidence: float,
+    low: ArrayLike = -np.inf,
+    high: ArrayLike = np.inf,
+    spiky: bool = False,
 ) -> Estimate:
     """The mean of the first series, which lies between `low` and `high`."""
     mean = moments.mean[0]
-    floor, top = _imagined(moments, low, high, spiky)
-    limits = _limits(moments.count, mean, moments.scatter[0, 0], floor, top, confidence)
-    return plain_estimate(
-        mean,
-        np.maximum(limits[0], np.minimum(low, mean)),
-        np.minimum(limits[1], np.maximum(high, mean)),
-    )
+    floor, top = _pseudo_observations(moments, low, high, spiky)
+    lower, upper = _limits(moments.count, mean, moments.scatter[0, 0], floor, top, confidence)
+    low, high = np.minimum(low, mean), np.maximum(high, mean)
+    return plain_estimate(mean, np.maximum(lower, low), np.minimum(upper, high))
 
 
 def ratio_estimate(moments: Moments, metric: Metric, confidence: float) -> Estimate:
     """The ratio of the means of a metric's two series, neither of which is negative."""
     count, (numerator, denominator), scatter = moments.count, moments.mean, moments.scatter
-    floor, top = _imagined(moments, np.asarray(metric.low), np.asarray(metric.high), metric.spiky)
+    floor, top = _pseudo_observations(
+        moments, np.asarray(metric.low), np.asarray(metric.high), metric.spiky
+    )
     largest = np.maximum(moments.most[1], 0 if metric.per_high is None else metric.per_high)
     with np.errstate(all="ignore"):
         ratio = numerator / denominator
@@ -91,10 +95,9 @@ def ratio_estimate(moments: Moments, metric: Metric, confidence: float) -> Estim
         spread = residual.clip(0) / denominator**2
         lower, upper = _limits(count, ratio, spread, least, most, confidence)
 
-        # That fails when the denominator is itself uncertain. The limits of the two parts serve.
-        strict, unseen = (1 + confidence) / 2, largest
-        if metric.per_high is None:
-            unseen = 2 * largest
+        # That fails when the denominator is itself uncertain. Then divide the two means' limits.
+        strict = (1 + confidence) / 2
+        unseen = 2 * largest if metric.per_high is None else largest
         value = _limits(count, numerator, scatter[0, 0], floor, top, strict)
         per = _limits(count, denominator, scatter[1, 1], 0 * denominator, unseen, strict)
         uncertain, lowest = ~(per[0] > 0.8 * denominator), value[0] / per[1]
@@ -108,7 +111,9 @@ def ratio_estimate(moments: Moments, metric: Metric, confidence: float) -> Estim
     return plain_estimate(ratio, lower.clip(0, metric.ceiling), upper.clip(0, metric.ceiling))
 
 
-def censored_estimate(moments: Moments, confidence: float, low: Any, high: Any) -> Estimate:
+def censored_estimate(
+    moments: Moments, confidence: float, low: ArrayLike, high: ArrayLike
+) -> Estimate:
     """The mean of the first series, which is NaN if some value is. The limits come from the other
     two, which bound it from below and above, and are NaN where only `low` or `high` does."""
 
@@ -130,20 +135,22 @@ def metric_estimate(moments: Moments, metric: Metric, confidence: float) -> Esti
     return ratio_estimate(moments, metric, confidence)
 
 
-def exact_estimate(value: Any) -> Estimate:
+def exact_estimate(value: ArrayLike) -> Estimate:
     """A figure with no sampling error."""
     return plain_estimate(value, value, value)
 
 
-def plain_estimate(*figures: Any) -> Estimate:
+def plain_estimate(*figures: ArrayLike) -> Estimate:
     """The mean and the two limits, as floats or as arrays."""
-    return Estimate(*(float(part) if np.ndim(part) == 0 else np.array(part) for part in figures))
+    return Estimate(*(part if part.ndim else float(part) for part in map(np.array, figures)))
 
 
-def _imagined(moments: Moments, low: Any, high: Any, spiky: bool) -> tuple[Floats, Floats]:
-    """The imagined observations. The ends of the metric's range would let a huge capacity swamp
-    the interval, so they serve only if the data never varied. Otherwise these lie beyond the data
-    by up to its range: the further, the more of the scatter a single extreme could explain."""
+def _pseudo_observations(
+    moments: Moments, low: ArrayLike, high: ArrayLike, spiky: bool
+) -> tuple[Floats, Floats]:
+    """The low and the high one. With a huge capacity, the ends of the metric's range would make
+    the interval far too wide, so they are used only if the data never varied. Otherwise these lie
+    beyond the data by up to its range: further if one extreme could explain most of the scatter."""
     least, most = moments.least[0], moments.most[0]
     with np.errstate(all="ignore"):
         share = np.minimum(1, (most - least) ** 2 / moments.scatter[0, 0])
@@ -158,12 +165,11 @@ def _limits(
     tail = (1 - confidence) / 2
     lower = -_upper_limit(count, -mean, scatter, -top, -floor, tail)
     upper = _upper_limit(count, mean, scatter, floor, top, tail)
-    if count >= _FEW:
+    if count >= _SMALL_SAMPLE:
         return lower, upper
-    # So few values say too little of their own range, which Student's interval allows for.
-    half = special.stdtrit(max(count - 1, 1), 1 - tail) * np.sqrt(
-        scatter / count / max(count - 1, 1)
-    )
+    # A few values understate their own range, which Student's interval allows for.
+    freedom = max(count - 1, 1)
+    half = special.stdtrit(freedom, 1 - tail) * np.sqrt(scatter / count / freedom)
     return np.minimum(lower, mean - half), np.maximum(upper, mean + half)
 
 
@@ -179,7 +185,6 @@ def _upper_limit(
         first, second = centre * weight, (1 - centre) * weight
         normal = centre - special.ndtri(tail) * np.sqrt(variance)
         # The beta quantile loses digits where the law is normal anyway.
-        quantile = np.where(
-            np.minimum(first, second) > 1e8, normal, special.betainccinv(first, second, tail)
-        )
+        nearly_normal = np.minimum(first, second) > 1e8
+        quantile = np.where(nearly_normal, normal, special.betainccinv(first, second, tail))
         return np.where(np.isinf(top) | (rise <= 0), top, np.maximum(floor + span * quantile, mean))

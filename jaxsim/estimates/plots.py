@@ -5,7 +5,7 @@ import textwrap
 import warnings
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Any
+from typing import TYPE_CHECKING
 
 import numpy as np
 
@@ -54,12 +54,16 @@ def _png(figure: "Figure") -> bytes:
 def save_figure(figure: "Figure", path: Path) -> None:
     """Writes the image atomically, in the format of its suffix."""
     with atomic_write(path) as file, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the box in the image says as much
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # the image shows a box there
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)
 
 
 def summary_figure(
-    summary: Summary, title: str, states: Any, columns: tuple[str, ...], weights: Any = None
+    summary: Summary,
+    title: str,
+    states: object,
+    columns: tuple[str, ...],
+    weights: np.ndarray | None = None,
 ) -> "Figure":
     """The law of each part of the state, then every metric with its interval."""
     fields = {} if states is None else state_fields(states)
@@ -70,8 +74,7 @@ def summary_figure(
     vectors = {name: estimate for name, estimate in vectors.items() if np.any(estimate.high)}
     figure, panels = new_figure(len(fields) + len(vectors) + bool(scalars), title)
     for name, values in fields.items():
-        given = columns if len(fields) == 1 else ()
-        _draw_laws(panels.pop(0), {name: values}, given, weights)
+        _draw_laws(panels.pop(0), name, values, columns if len(fields) == 1 else (), weights)
     for name, estimate in vectors.items():
         _draw_metric(panels.pop(0), name, estimate, summary.labels.get(name, ()))
     if scalars:
@@ -80,14 +83,12 @@ def summary_figure(
 
 
 def _draw_laws(
-    axes: "Axes", field: dict[str, np.ndarray], given: tuple[str, ...], weights: Any
+    axes: "Axes", name: str, values: np.ndarray, given: tuple[str, ...], weights: np.ndarray | None
 ) -> None:
-    ((name, values),) = field.items()
-    if (
-        not given and values[0].size > MOST_CURVES
-    ):  # many nameless entries, such as nodes, are pooled
+    if not given and values[0].size > MOST_CURVES:  # many unnamed entries, such as nodes
         weights = None if weights is None else np.repeat(weights, values[0].size)
-        field, given = {name: values.ravel()}, ("all entries of the state, pooled",)
+        values, given = values.ravel(), ("all entries of the state, pooled",)
+    field = {name: values}
     names, columns = column_names(field, given), state_columns(field)[:MOST_CURVES]
     if np.isnan(columns).any():  # the law of the values that are left would be a biased one
         axes.text(0.5, 0.5, f"{literal(names[0])}: some samples are censored", ha="center")
@@ -107,9 +108,8 @@ def _draw_laws(
     else:
         axes.set_ylim(top=1.6 * np.max(laws) if len(names) > 4 else None)  # room for the legend
         title = f"first {MOST_CURVES} of {len(names):,}" if len(names) > MOST_CURVES else None
-        axes.legend(
-            steps, map(literal, names[:MOST_CURVES]), fontsize="small", ncols=2, title=title
-        )
+        shown = map(literal, names[:MOST_CURVES])
+        axes.legend(steps, shown, fontsize="small", ncols=2, title=title)
 
 
 def _draw_metric(axes: "Axes", name: str, estimate: Estimate, labels: tuple[str, ...]) -> None:

@@ -57,7 +57,7 @@ class Summary(Mapping[str, Estimate]):
 
 @dataclass(frozen=True)
 class Tally:
-    """What must be remembered of the samples so far. Tallies add."""
+    """The statistics of the samples so far. Adding two tallies pools their samples."""
 
     moments: dict[str, Moments] = field(default_factory=dict)
     count: int = 0
@@ -81,8 +81,11 @@ class Tally:
             name: metric_estimate(self.moments[name], metric, confidence)
             for name, metric in metrics.items()
         }
-        labels = {name: metric.labels for name, metric in metrics.items()}
-        return Summary(estimates, labels, self.count, confidence)
+        return Summary(estimates, labels_of(metrics), self.count, confidence)
+
+
+def labels_of(metrics: Mapping[str, Metric]) -> dict[str, tuple[str, ...]]:
+    return {name: metric.labels for name, metric in metrics.items()}
 
 
 def checked_confidence(confidence: object) -> float:
@@ -120,14 +123,13 @@ def metric_series(
 
 @kernel(brief=True)
 def metric_ranges(model: Model) -> dict[str, Metric]:
-    """The metrics, good for their ranges and labels alone, from one compiled call."""
-    return OrderedDict(
-        (
-            name,
-            replace(metric, value=abs, per=metric.per and abs, censored=metric.censored and (abs,)),
-        )
-        for name, metric in model.metrics().items()
-    )
+    """The metrics' ranges and labels, from one compiled call. Their functions may hold traced
+    values, so `abs` stands in for each."""
+    ranges = OrderedDict(model.metrics())  # a plain dict would come back sorted
+    for name, metric in ranges.items():
+        per, censored = metric.per and abs, metric.censored and (abs,)
+        ranges[name] = replace(metric, value=abs, per=per, censored=censored)
+    return ranges
 
 
 @kernel()

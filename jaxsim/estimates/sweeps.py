@@ -37,7 +37,7 @@ class Sweep:
     confidence: float
 
     def plot(self) -> "Figure":
-        """The metric against the parameter, and its slope. Over decades, both are in its log."""
+        """The metric and its slope. Over a wide range, both are against the parameter's log."""
         points, name, metric = self.points, literal(self.parameter), literal(self.metric)
         decades = bool(points.min() > 0 and points.max() >= 50 * points.min())
         curves: dict[str, tuple[Estimate, np.ndarray | float]] = {metric: (self.value, 1.0)}
@@ -48,9 +48,8 @@ class Sweep:
         figure, panels = new_figure(len(curves), title)
         names = entry_names(self.labels, np.shape(self.value.mean)[1:])[:MOST_CURVES]
         for axes, (label, (estimate, scale)) in zip(panels, curves.items(), strict=True):
-            mean, low, high = (
-                scale * part.reshape(len(points), -1) for part in vars(estimate).values()
-            )
+            parts = estimate.mean, estimate.low, estimate.high
+            mean, low, high = (scale * part.reshape(len(points), -1) for part in parts)
             lines = axes.plot(points, mean[:, :MOST_CURVES], marker=".")
             for entry, line in enumerate(lines):
                 band = low[:, entry], high[:, entry]
@@ -76,14 +75,10 @@ class Sweep:
         limits = (f"{100 * self.confidence:g}% low", f"{100 * self.confidence:g}% high")
         names = (printable(self.parameter), *[""] * (np.ndim(self.value.mean) > 1))
         slopes = ("gradient", *limits) * (self.gradient is not None)
-        rows = [
-            (
-                f"{point:.4g}",
-                *map(printable, entry),
-                *(cell for e in triples for cell in figures(*e)),
-            )
-            for point, entry, triples in self.rows()
-        ]
+        rows = []
+        for point, entry, triples in self.rows():
+            cells = [cell for triple in triples for cell in figures(*triple)]
+            rows.append((f"{point:.4g}", *map(printable, entry), *cells))
         return Table((*names, printable(self.metric), *limits, *slopes), rows, len(names))
 
     def __repr__(self) -> str:

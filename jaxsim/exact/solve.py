@@ -1,19 +1,19 @@
 """Exact figures for a model."""
 
 from dataclasses import dataclass, field
-from typing import Any
 
 import jax
 import numpy as np
 from jax.typing import ArrayLike
 
 from jaxsim.core.abilities import HasFormula, Listable
+from jaxsim.core.devices import in_float64
 from jaxsim.core.errors import InputError
 from jaxsim.core.model import Model, checked_model
 from jaxsim.core.parallel import outside_traces
 from jaxsim.core.pytree import is_traced
 from jaxsim.estimates.intervals import exact_estimate
-from jaxsim.estimates.summary import Summary, metric_ranges, metric_series
+from jaxsim.estimates.summary import Summary, labels_of, metric_ranges, metric_series
 from jaxsim.exact.stationary import stationary_law
 from jaxsim.models.chains.rate_matrix import MAX_STATES, check_size, rate_matrix, recurrent_class
 
@@ -28,13 +28,19 @@ class Solution(Summary):
         method: How they were found.
     """
 
-    states: Any = field(default=None, kw_only=True)
-    probabilities: Any = field(default=None, kw_only=True)
+    states: np.ndarray | None = field(default=None, kw_only=True)
+    probabilities: np.ndarray | None = field(default=None, kw_only=True)
     method: str = field(kw_only=True)
 
 
 def solve(model: Model) -> Solution:
     """The stationary law and the metrics of a model of up to two million states, in float64.
+
+    Args:
+        model: One whose states can be listed, or that has a formula. It cannot be traced.
+
+    Returns:
+        A `Solution`: the exact metrics, and the `states` with their `probabilities`.
 
     >>> import jaxsim
     >>> queue = jaxsim.Queue("desk", capacity=2, arrival_rate=1, service_rate=2)
@@ -47,7 +53,7 @@ def solve(model: Model) -> Solution:
 
 
 def _solve(model: Model) -> Solution:
-    with jax.enable_x64(True):
+    with in_float64():
         model = jax.tree.map(_double_precision, model)
         chain = model if isinstance(model, Listable) else None
         wants_formula = not chain or chain.state_count() > MAX_STATES
@@ -58,7 +64,7 @@ def _solve(model: Model) -> Solution:
             means = _means(model, states, law)
         else:
             raise InputError(f"this {model.describe()} has no exact solution; use jaxsim sample")
-        labels = {name: metric.labels for name, metric in metric_ranges(model).items()}
+        labels = labels_of(metric_ranges(model))
     estimates = {name: exact_estimate(means[name]) for name in labels}
     return Solution(estimates, labels, states=states, probabilities=law, method=method)
 
@@ -85,10 +91,7 @@ def _means(model: Model, states: np.ndarray, law: np.ndarray) -> dict[str, Array
     for start, series in metric_series(model, states):
         for name, values in series.items():
             weights = law[start : start + values[0].shape[-1]]
-            with np.errstate(invalid="ignore"):  # a share of nothing is NaN
+            with np.errstate(invalid="ignore"):  # a metric may be NaN or infinite in some state
                 sums[name] = sums.get(name, 0) + np.stack(values) @ weights
     with np.errstate(all="ignore"):
-        return {
-            name: total[0] / total[1] if len(total) > 1 else total[0]
-            for name, total in sums.items()
-        }
+        return {name: row[0] / row[1] if len(row) > 1 else row[0] for name, row in sums.items()}

@@ -1,13 +1,11 @@
 """The stationary law of a rate matrix, by the method that suits its size and shape."""
 
 import numpy as np
-from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
 from jaxsim.core.errors import InputError
-
-Floats = NDArray[np.float64]
+from jaxsim.estimates.intervals import Floats
 
 _DENSE_STATES = 600
 _TOLERANCE = 1e-12
@@ -77,7 +75,7 @@ def _iterate(inflow: sparse.csc_array) -> Floats:
     sweep = linalg.LinearOperator(balance.shape, lambda flow: upper.solve(lower.solve(flow)))
     visits = np.full(count, 1 / count)
     for _ in range(30):
-        for _ in range(5):  # plain sweeps restore the positive tails that Krylov steps blur
+        for _ in range(5):  # plain sweeps repair the tiny entries, which Krylov steps get wrong
             visits = np.abs(visits - sweep @ (balance @ visits))
             visits /= visits.sum()
         residual = balance @ visits

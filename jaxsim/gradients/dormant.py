@@ -9,6 +9,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array, lax
 
+from jaxsim.core.arrays import FULL_PRECISION
 from jaxsim.core.derivatives import Directions, directional_derivatives
 from jaxsim.core.metric import Observable
 from jaxsim.core.pytree import is_traced
@@ -48,7 +49,8 @@ def dormant_terms(
         start: tuple[Array, ...] = jnp.int32(0), state, nudged, jnp.zeros_like(series(state))
         time, _, _, total = lax.while_loop(apart, step, start)
         total = jnp.where(time < _MAX_STEPS, total, jnp.nan)
-        return jnp.tensordot(slopes[:, event], total, axes=0) * ranks[-1] / rates.sum()
+        effects = jnp.tensordot(slopes[:, event], total, axes=0, precision=FULL_PRECISION)
+        return effects * ranks[-1] / rates.sum()
 
     # Small batches, since each waits for its slowest pair.
     indices = jnp.arange(-(-len(states) // _BATCH) * _BATCH, dtype=jnp.uint32).reshape(-1, _BATCH)

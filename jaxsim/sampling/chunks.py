@@ -4,9 +4,9 @@ import threading
 from collections.abc import Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
-from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.sharding import Mesh, PartitionSpec
@@ -58,9 +58,8 @@ class Run:
     @cached_property
     def row_bytes(self) -> int:
         """The memory that one sample takes."""
-        return 5 + sum(
-            leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self.sizes.state)
-        )
+        state = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self.sizes.state))
+        return state + 5  # with its horizon and its flag
 
     @cached_property
     def mesh(self) -> Mesh:
@@ -69,8 +68,8 @@ class Run:
 
     @cached_property
     def rows(self) -> int:
-        """The rows of one call on one device. Coupling leaves spare rows alone, so one size serves
-        every n; other samplers may fill them all, and get a power of two that is just enough."""
+        """The rows of one call on one device. Unused rows cost a coupling sampler nothing, so one
+        size serves every n. Others may compute every row, so they get the least power of two."""
         device = self.mesh.devices.flat[0]
         suited = chunk_size(device, self.sizes.chunk, self.row_bytes)
         if not (self.sizes.pilots and device.platform == "cpu"):
@@ -101,20 +100,21 @@ class Run:
     def _plan(self) -> object:
         plan = plan_run(self.root, self.model, self.rows, self.options)
         if (not self.sizes.pilots or self.mesh.size > 1) and self.expected > _FEWEST_ROWS // 4:
-            self._call(plan, 0, 0)  # compiles once, where each thread would compile for itself
+            self._call(plan, 0, 0)  # compiles the kernel once, rather than in every thread
         return plan
 
     def _call(self, plan: object, start: int, count: int) -> Samples:
-        fixed: dict[str, Any] = {"rows": self.rows, "options": self.options}
+        rows, options = self.rows, self.options
         if self.mesh.size == 1:
-            drawn = draw_rows(
-                self.root, self.model, None, plan, np.uint32(start), np.int32(count), **fixed
-            )
+            span = np.uint32(start), np.int32(count)
+            drawn = draw_rows(self.root, self.model, None, plan, *span, rows=rows, options=options)
             return jax.tree.map(lambda leaf: np.asarray(leaf)[:count], drawn)
         edges = count * np.arange(self.mesh.size + 1) // self.mesh.size
         firsts, counts = (start + edges[:-1]).astype(np.uint32), np.diff(edges).astype(np.int32)
         root = np.asarray(self.root)
-        drawn = _draw_shards(root, self.model, plan, firsts, counts, mesh=self.mesh, **fixed)
+        drawn = _draw_shards(
+            root, self.model, plan, firsts, counts, rows=rows, options=options, mesh=self.mesh
+        )
         used = (np.arange(self.rows) < counts[:, None]).ravel()
         return jax.tree.map(lambda leaf: np.asarray(leaf)[used], drawn)
 
@@ -133,8 +133,9 @@ def _draw_shards(
 ) -> Samples:
     """Every device runs the whole kernel on its own indices. Nothing passes between them."""
 
-    def shard(root: Array, model: Model, plan: object, first: Array, count: Array) -> Samples:
-        return draw_rows(root, model, None, plan, first[0], count[0], rows=rows, options=options)
+    def shard(root: Values, model: Model, plan: object, first: Values, count: Values) -> Samples:
+        span = first[0], count[0]
+        return draw_rows(jnp.asarray(root), model, None, plan, *span, rows=rows, options=options)
 
     whole, split = PartitionSpec(), PartitionSpec("devices")
     specs = whole, whole, whole, split, split
@@ -145,7 +146,7 @@ def _draw_shards(
 def joined(chunks: Iterator[Samples], count: int) -> Samples:
     """The chunks as one NumPy batch of `count` rows, which takes its memory only once."""
 
-    def room(leaf: np.ndarray) -> np.ndarray:
+    def allocate(leaf: np.ndarray) -> np.ndarray:
         size = count * leaf[:1].nbytes
         memory = np.empty(size + _ALIGNMENT, np.uint8)
         aligned = memory[-memory.ctypes.data % _ALIGNMENT :][:size]
@@ -153,7 +154,7 @@ def joined(chunks: Iterator[Samples], count: int) -> Samples:
 
     whole, row = None, 0
     for chunk in chunks:
-        whole = jax.tree.map(room, chunk) if whole is None else whole
+        whole = jax.tree.map(allocate, chunk) if whole is None else whole
         for target, part in zip(*map(jax.tree.leaves, (whole, chunk)), strict=True):
             target[row : row + len(part)] = part
         row += len(chunk.horizon)

@@ -1,7 +1,7 @@
 """Tallies a range of samples: drawn or read back, kept or not, on one host or on several."""
 
 from collections.abc import Callable, Iterable, Iterator, Mapping
-from dataclasses import dataclass, field, replace
+from dataclasses import asdict, dataclass, field, replace
 from typing import Any, Protocol
 
 import jax
@@ -16,6 +16,8 @@ from jaxsim.sampling.chunks import Run
 
 #: The indices `first` to `stop - 1`.
 Span = tuple[int, int]
+#: A range of indices, and the stored chunk that holds it, or None.
+Piece = tuple[Span, Span | None]
 
 
 class ChunkStore(Protocol):
@@ -24,8 +26,8 @@ class ChunkStore(Protocol):
     def begin(self, span: Span) -> None:
         """Notes that the samples of `span` are meant to be drawn."""
 
-    def pieces(self, span: Span) -> Iterable[tuple[Span, Span | None]]:
-        """`span` in pieces, in order, each with the stored chunk that holds it, or None."""
+    def pieces(self, span: Span) -> Iterable[Piece]:
+        """`span` in pieces, in order."""
 
     def load(self, span: Span) -> Samples | None:
         """A stored chunk, or None if it is damaged."""
@@ -66,13 +68,12 @@ class Job:
             return total
         return sum(map(_decoded, hosts.gather(_encoded(total))), Tally())
 
-    def _pieces(self, span: Span) -> Iterator[tuple[Span, Span | None]]:
+    def _pieces(self, span: Span) -> Iterator[Piece]:
         for piece, stored in self.store.pieces(span) if self.store else [(span, None)]:
-            yield from (
-                [(piece, stored)] if stored else ((part, None) for part in self.run.spans(*piece))
-            )
+            for part in [piece] if stored else self.run.spans(*piece):
+                yield part, stored
 
-    def _process(self, task: tuple[Span, Span | None]) -> tuple[Samples, Tally]:
+    def _process(self, task: Piece) -> tuple[Samples, Tally]:
         (first, stop), stored = task
         span = stored or (first, stop)
         if not (chunk := self.store.load(span) if self.store and stored else None):
@@ -86,17 +87,14 @@ class Job:
         return chunk, replace(part, moments=part.moments | extras)
 
 
-def _encoded(total: Tally) -> dict[str, Any]:
-    moments = {
-        name: [np.asarray(part).tolist() for part in vars(m).values()]
-        for name, m in total.moments.items()
-    }
-    return vars(total) | {"moments": moments}
+def _encoded(total: Tally) -> dict[str, object]:
+    """As JSON values, to pass between hosts."""
+    return jax.tree.map(lambda leaf: np.asarray(leaf).tolist(), asdict(total))
 
 
 def _decoded(fields: dict[str, Any]) -> Tally:
     moments = {
-        name: Moments(count, *map(np.array, rest))
-        for name, (count, *rest) in fields.pop("moments").items()
+        name: Moments(parts.pop("count"), **{key: np.array(part) for key, part in parts.items()})
+        for name, parts in fields.pop("moments").items()
     }
     return Tally(moments, **fields)

@@ -1,8 +1,8 @@
 """Sampling until an interval is as narrow as asked, without spoiling its coverage.
 
 Stopping at the first narrow interval would favour samples that happen to look tight. So a pilot on
-other random numbers fixes, in advance, the sizes at which to look, and the chance of error is
-shared among those looks: nearly all to the first, which is meant to suffice.
+other random numbers fixes, in advance, the sizes at which to test the width. The chance of error is
+shared among those tests: nearly all goes to the first, which is meant to suffice.
 """
 
 import math
@@ -59,9 +59,8 @@ def checked_goals(model: Model, precision: object) -> list[Goal]:
         except ValueError:
             size = math.nan
         if not 0 < size < math.inf:
-            raise InputError(
-                f"precision of {name} is {shown(width)}; give a half-width such as 0.01 or 1%"
-            )
+            remedy = "give a half-width such as 0.01 or 1%"
+            raise InputError(f"precision of {name} is {shown(width)}; {remedy}")
         goals.append(Goal(metric, entry, size, relative))
     return goals
 
@@ -75,13 +74,13 @@ def tally_to_precision(
     model, total = job.run.model, Tally()
     error = (1 - confidence) * _FIRST_SHARE
     size = _planned_size(job, goals, most, 1 - error)
-    for look in range(1, 100):
+    for test in range(1, 100):
         total += job.tally(start + total.count, start + size)
         met = _excess(goals, total.summary(model, 1 - error)) <= 1
         if met or size == most:
             break
         size = min(most, math.ceil(size * _GROWTH))
-        error = (1 - confidence) * (1 - _FIRST_SHARE) / (look * (look + 1))
+        error = (1 - confidence) * (1 - _FIRST_SHARE) / (test * (test + 1))
     return total, 1 - error, met
 
 
@@ -93,12 +92,11 @@ def _planned_size(job: Job, goals: list[Goal], most: int, level: float) -> int:
     while True:
         total += pilot.tally(total.count, size)
         excess = _excess(goals, total.summary(job.run.model, level))
-        # Without hits a width falls like 1 / n; once it is seen to fall more slowly, it goes on so.
+        # A width falls like 1 / n until there are hits, and like 1 / sqrt(n) from then on.
         needed = size * excess ** (2 if excess < previous < 2.5 * excess else 1)
         if MAX_SAMPLES < needed < math.inf and most > MAX_SAMPLES // 2:
-            raise InputError(
-                f"precision: it would take over {needed:.0e} samples, past 2^32; ask for less"
-            )
+            problem = f"it would take over {needed:.0e} samples, past 2^32"
+            raise InputError(f"precision: {problem}; ask for less")
         previous = excess
         if excess <= _PILOT_REACH or 16 * size > most:
             return math.ceil(min(most, max(size, size * _MARGIN * excess**2)))

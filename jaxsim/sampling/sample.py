@@ -57,6 +57,9 @@ def sample(
         devices, lanes, chunk: How many local devices to use, how many samples each works on at
             once, and how many it draws in one call. They affect speed alone.
 
+    Returns:
+        `Samples`, whose `states`, `horizon` and `coalesced` have one row per sample.
+
     >>> import jax, jaxsim
     >>> queue = jaxsim.Queue("desk", capacity=5, arrival_rate=0.8, service_rate=1)
     >>> samples = jaxsim.sample(jax.random.key(0), jaxsim.open_network([queue]), 1000)
@@ -98,10 +101,21 @@ def estimate(
     """The model's metrics over the samples that `sample` would draw, in constant memory.
 
     Args:
+        key, model, n, method, max_horizon, first, devices, lanes, chunk: As for `sample`.
+        confidence: The level of the intervals.
         precision: Half-widths to reach, such as `{"queue_length": 0.01, "throughput.web": "1%"}`.
             `n` is then the most samples to draw, with a warning if they are too few.
         distributed: Whether the processes of `jax.distributed` share the work. All must make the
             same call, and all get the result.
+
+    Returns:
+        A `Summary`, from each metric's name to its `Estimate`.
+
+    >>> import jax, jaxsim
+    >>> queue = jaxsim.Queue("desk", capacity=5, arrival_rate=0.8, service_rate=1)
+    >>> result = jaxsim.estimate(jax.random.key(0), jaxsim.open_network([queue]), 1000)
+    >>> result["queue_length"].mean.round()
+    array([2.])
     """
     confidence, (first, n) = checked_confidence(confidence), checked_range(first, n)
     options = checked_options(model, method, max_horizon, lanes)
@@ -124,16 +138,28 @@ def checked_range(first: int, n: int) -> tuple[int, int]:
     """`first` and `n`, once they are known to lie among the indices of a key."""
     first = whole_number("first", first, 0, MAX_SAMPLES - 1)
     if first + (n := whole_number("n", n, 1, MAX_SAMPLES)) > MAX_SAMPLES:
-        raise InputError(
-            f"n is {n:,} and first is {first:,}, but a seed has 2^32 samples; lower one"
-        )
+        asked = f"n is {n:,} and first is {first:,}"
+        raise InputError(f"{asked}, but a seed has 2^32 samples; lower one")
     return first, n
 
 
 def summary(model: Model, samples: Samples, *, confidence: float = 0.95) -> Summary:
     """The model's metrics over `samples`, each with a confidence interval.
 
-    A batch in which some sample did not coalesce is refused, since the rest of it is biased.
+    Args:
+        model: The model that was sampled.
+        samples: From one call to `sample`. All must have coalesced, or the rest would be biased.
+        confidence: The level of the intervals.
+
+    Returns:
+        A `Summary`, from each metric's name to its `Estimate`.
+
+    >>> import jax, jaxsim
+    >>> queue = jaxsim.Queue("desk", capacity=5, arrival_rate=0.8, service_rate=1)
+    >>> model = jaxsim.open_network([queue])
+    >>> samples = jaxsim.sample(jax.random.key(0), model, 1000)
+    >>> jaxsim.summary(model, samples)["queue_length"].mean.round()
+    array([2.])
     """
     confidence = checked_confidence(confidence)
     if not isinstance(samples, Samples) or samples.coalesced.ndim != 1:
@@ -142,16 +168,14 @@ def summary(model: Model, samples: Samples, *, confidence: float = 0.95) -> Summ
         raise InputError("summary runs on the host; under jit, vmap or grad use expectation")
     row = sampler_sizes(model, choose_method(checked_model(model), None).name).blank_row()
     shapes = [[leaf.shape[1:] for leaf in jax.tree.leaves(tree)] for tree in (row, samples.states)]
-    total = tally(model, samples) if shapes[0] == shapes[1] else None
-    if total is None or any(
-        _outside(total.moments[name], m) for name, m in metric_ranges(model).items()
-    ):
-        raise InputError(f"samples are not states of this {model.describe()}; pass their own model")
-    return total.summary(model, confidence)
+    if shapes[0] == shapes[1]:
+        total, ranges = tally(model, samples), metric_ranges(model)
+        if not any(_out_of_range(total.moments[name], ranges[name]) for name in ranges):
+            return total.summary(model, confidence)
+    raise InputError(f"samples are not states of this {model.describe()}; pass their own model")
 
 
-def _outside(moments: Moments, metric: Metric) -> bool:
-    slack = 1e-3 * np.abs(moments.most[0]) + 1e-9
-    return bool(
-        np.any((moments.most[0] - slack > metric.high) | (moments.least[0] + slack < metric.low))
-    )
+def _out_of_range(moments: Moments, metric: Metric) -> bool:
+    least, most = moments.least[0], moments.most[0]
+    slack = 1e-3 * np.abs(most) + 1e-9
+    return bool(np.any((most - slack > metric.high) | (least + slack < metric.low)))

@@ -6,26 +6,20 @@ and its interval is Student's on the residuals of that ratio, corrected for thei
 
 from collections.abc import Iterator
 from dataclasses import replace
-from typing import Any
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from jax.typing import ArrayLike
 from scipy import special
 
 from jaxsim.core.metric import Metric
-from jaxsim.estimates.intervals import (
-    Estimate,
-    Floats,
-    Moments,
-    mean_estimate,
-    plain_estimate,
-    ratio_estimate,
-)
+from jaxsim.estimates import intervals
+from jaxsim.estimates.intervals import Estimate, Floats, Moments
 from jaxsim.simulation.paths import Sums
 
-# With fewer stretches than this off an extreme value, their spread says too little.
+# The spread is unreliable if fewer stretches than this differ from the least or the greatest.
 _FEWEST_HITS = 20
 # Batches are cut in four to test them. Parts this correlated leave the batches at about 0.15.
 _MOST_CORRELATION = 0.5
@@ -37,7 +31,7 @@ _CLEAR_CORRELATION, _MOST_BIAS = 4.5, 0.1
 def time_averages(metrics: dict[str, Metric], sums: Sums, confidence: float) -> dict[str, Estimate]:
     """The estimates, from sums whose first axis runs over the stretches."""
     return {
-        name: _estimate(metrics[name], numerator, denominator, sums.weight, confidence)
+        name: _estimate(metrics[name], numerator, denominator, np.asarray(sums.weight), confidence)
         for name, numerator, denominator in _ratios(metrics, sums)
     }
 
@@ -46,9 +40,8 @@ def time_average(metric: Metric, sums: Sums, name: str) -> Array:
     """One of those means alone, from sums that may be traced."""
     numerator, *per = (series.sum(axis=0) for series in sums.metrics[name])
     mean = numerator / (per[0] if per else sums.weight.sum())
-    return jnp.clip(
-        mean, *(jnp.broadcast_to(end, mean.shape).astype(float) for end in _range(metric))
-    )
+    low, high = (jnp.broadcast_to(end, mean.shape).astype(float) for end in _range(metric))
+    return jnp.clip(mean, low, high)
 
 
 def correlated(metrics: dict[str, Metric], parts: Sums) -> list[str]:
@@ -63,24 +56,22 @@ def correlated(metrics: dict[str, Metric], parts: Sums) -> list[str]:
 
 
 def drifting(metrics: dict[str, Metric], parts: Sums, warm_up: float) -> list[str]:
-    """The metrics in which replications, with parts on the second axis, still feel their start.
+    """The metrics in which replications, with parts on the second axis, depend on their start.
 
     Args:
         warm_up: In lengths of a replication; infinite after a perfect start.
     """
     flat, found = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), parts), []
     for name, numerator, denominator in _ratios(metrics, flat):
-        residual = _residuals(numerator, denominator).reshape(
-            *numerator.shape[:-1], *parts.weight.shape
-        )
-        if np.any(
-            (_shifts(residual) | _remembers(residual, warm_up)) & _varies(numerator, denominator)
-        ):
+        shape = *numerator.shape[:-1], *parts.weight.shape
+        residual = _residuals(numerator, denominator).reshape(shape)
+        biased = _halves_differ(residual) | _mixes_slowly(residual, warm_up)
+        if np.any(biased & _varies(numerator, denominator)):
             found.append(name)
     return found
 
 
-def _shifts(residual: Floats) -> np.ndarray:
+def _halves_differ(residual: Floats) -> np.ndarray:
     """Whether the second halves of the replications differ from the first."""
     count, half = residual.shape[-2], residual.shape[-1] // 2
     change = residual[..., half:].sum(-1) - residual[..., :half].sum(-1)
@@ -88,18 +79,18 @@ def _shifts(residual: Floats) -> np.ndarray:
     return np.abs(change.mean(-1)) > limit * change.std(-1, ddof=1) / np.sqrt(count)
 
 
-def _remembers(residual: Floats, warm_up: float) -> np.ndarray:
-    """Whether the chain forgets too slowly for the warm-up, which shows long before a shift does.
+def _mixes_slowly(residual: Floats, warm_up: float) -> np.ndarray:
+    """Whether the warm-up is too short for the chain. This shows long before the halves differ.
 
-    The correlation of consecutive parts gives the time over which an exponential memory fades. A
-    start one deviation from the mean then leaves `bias` standard errors.
+    The correlation of consecutive parts gives the relaxation time, if correlations decay
+    exponentially. A start one deviation from the mean then leaves `bias` standard errors.
     """
     count, parts = residual.shape[-2:]
     lagged = _lag_correlation(residual)
-    fades = np.geomspace(1e3, 1e-3, 64)  # within one part
-    fitted = np.expm1(-fades) ** 2 / (2 * (fades + np.expm1(-fades)))
-    memory = np.interp(lagged, fitted, 1 / fades) / parts
-    bias = np.sqrt(count * memory / 2) * np.exp(-warm_up / memory)
+    decays = np.geomspace(1e3, 1e-3, 64)  # within one part
+    fitted = np.expm1(-decays) ** 2 / (2 * (decays + np.expm1(-decays)))
+    relaxation = np.interp(lagged, fitted, 1 / decays) / parts
+    bias = np.sqrt(count * relaxation / 2) * np.exp(-warm_up / relaxation)
     return (bias > _MOST_BIAS) & (lagged > _CLEAR_CORRELATION / np.sqrt(count * (parts - 1)))
 
 
@@ -113,7 +104,7 @@ def _lag_correlation(residual: Floats) -> Floats:
 def _ratios(metrics: dict[str, Metric], sums: Sums) -> Iterator[tuple[str, Floats, Floats]]:
     """Each metric's numerator and denominator, with the stretches last."""
     for name in metrics:
-        numerator, *per = (np.moveaxis(series, 0, -1) for series in sums.metrics[name])
+        numerator, *per = (np.moveaxis(np.asarray(series), 0, -1) for series in sums.metrics[name])
         yield name, numerator, per[0] if per else np.broadcast_to(sums.weight, numerator.shape)
 
 
@@ -134,10 +125,10 @@ def _varies(numerator: Floats, denominator: Floats) -> np.ndarray:
     return np.minimum(*hits) >= min(_FEWEST_HITS, 0.7 * numerator.shape[-1] - 1)
 
 
-def _unskewed(residual: Floats, quantile: float) -> Floats:
+def _skew_corrected(residual: Floats, quantile: float) -> Floats:
     """Student's quantile, corrected for skewness as by Willink (2005).
 
-    Sums over a queue are skewed: a run that missed the long excursions is both low and steady.
+    Sums over a queue are skewed: a run that missed the long excursions has a low mean and variance.
     """
     count = residual.shape[-1]
     with np.errstate(all="ignore"):
@@ -151,28 +142,28 @@ def _unskewed(residual: Floats, quantile: float) -> Floats:
 def _estimate(
     metric: Metric, numerator: Floats, denominator: Floats, weight: Floats, level: float
 ) -> Estimate:
-    count, span = len(weight), (np.asarray(metric.low), np.asarray(metric.high))
+    count, span = len(weight), (metric.low, metric.high)
     with np.errstate(all="ignore"):
         mean = numerator.sum(-1) / denominator.sum(-1)
         residual = _residuals(numerator, denominator)
         error = residual.std(-1, ddof=1) / denominator.mean(-1) / np.sqrt(count)
     quantile = special.stdtrit(count - 1, (1 - level) / 2)
-    low = mean - np.maximum(_unskewed(residual, -quantile), 0) * error
-    high = mean - np.minimum(_unskewed(residual, quantile), 0) * error
+    low = mean - np.maximum(_skew_corrected(residual, -quantile), 0) * error
+    high = mean - np.minimum(_skew_corrected(residual, quantile), 0) * error
     if np.any(rare := ~_varies(numerator, denominator)):
         # The samplers' own interval allows for the hits that were not seen.
         averages = [np.nan_to_num(series / weight) for series in (numerator, denominator)]
         # An average over a stretch comes nowhere near the peak rate of one state.
         averaged = replace(metric, spiky=False, per_high=None)
         if metric.per is None:
-            wide = mean_estimate(Moments.of(averages[0]), level, *span)
+            wide = intervals.mean_estimate(Moments.of(averages[0]), level, *span)
         else:
-            wide = ratio_estimate(Moments.of(*averages), averaged, level)
+            wide = intervals.ratio_estimate(Moments.of(*averages), averaged, level)
         low = np.where(rare, np.fmin(low, wide.low), low)
         high = np.where(rare, np.fmax(high, wide.high), high)
     figures = (np.clip(figure, *map(np.asarray, _range(metric))) for figure in (mean, low, high))
-    return plain_estimate(*figures)
+    return intervals.plain_estimate(*figures)
 
 
-def _range(metric: Metric) -> tuple[Any, Any]:
+def _range(metric: Metric) -> tuple[ArrayLike, ArrayLike]:
     return (metric.low, metric.high) if metric.per is None else (0, metric.ceiling)

@@ -1,6 +1,6 @@
 """A whole schedule as one traceable computation, for a caller's `jit` or `vmap`."""
 
-from typing import Any
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -9,15 +9,16 @@ from jax import Array, lax
 
 from jaxsim.core.compensated import add_compensated
 from jaxsim.core.model import Model
-from jaxsim.simulation.paths import (
-    STRETCH,
-    Sums,
-    advance,
-    begin,
-    block_size,
-    plan_paths,
-)
+from jaxsim.simulation.paths import STRETCH, Sums, advance, begin, block_size, plan_paths
 from jaxsim.simulation.schedule import Schedule
+
+
+class _Progress(NamedTuple):
+    step: Array
+    carried: object
+    total: Sums
+    lost: Sums  # to the rounding of `total`
+    stopped: Array
 
 
 def sums_in_one_call(
@@ -32,37 +33,32 @@ def sums_in_one_call(
     block = min(block_size(schedule.paths, schedule.entries), useful)
 
     def stretch(
-        carried: Any, first: Array, last: Array, until_regeneration: Array
-    ) -> tuple[Any, Sums, Array]:
-        now, ends = paths._replace(carried=carried), jnp.stack([first, last])
+        carried: object, ends: Array, until_regeneration: Array
+    ) -> tuple[object, Sums, Array]:
+        now = paths._replace(carried=carried)
         now, sums, stopped = advance(
             model, plan, now, ends, block=block, until_regeneration=until_regeneration
         )
         return now.carried, jax.tree.map(lambda leaf: leaf[0], sums), jnp.all(stopped)
 
-    shapes = jax.eval_shape(stretch, paths.carried, np.int32(0), np.int32(0), np.False_)[1]
-    nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    shapes = jax.eval_shape(stretch, paths.carried, np.zeros(2, np.int32), np.False_)[1]
+    zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
-    def run_part(carried: Any, part: Any) -> tuple[Any, tuple[Sums, Array]]:
+    def run_part(carried: object, part: tuple) -> tuple[object, tuple[Sums, Array]]:
         first, last, until_regeneration = part
 
-        def more(carry: tuple[Any, ...]) -> Array:
-            return (carry[0] < last) & ~carry[-1]
+        def add(now: _Progress) -> _Progress:
+            until = jnp.minimum(now.step + STRETCH, last)
+            ends = jnp.stack([now.step, until])
+            carried, sums, stopped = stretch(now.carried, ends, until_regeneration)
+            return _Progress(until, carried, *add_compensated(now.total, now.lost, sums), stopped)
 
-        def add(carry: tuple[Any, ...]) -> tuple[Any, ...]:
-            at, carried, total, lost, _ = carry
-            until = jnp.minimum(at + STRETCH, last)
-            carried, sums, stopped = stretch(carried, at, until, until_regeneration)
-            return until, carried, *add_compensated(total, lost, sums), stopped
-
-        start = first, carried, nothing, nothing, jnp.bool_(False)
-        _, carried, total, _, stopped = lax.while_loop(more, add, start)
-        return carried, (total, stopped)
+        start = _Progress(first, carried, zeros, zeros, jnp.bool_(False))
+        end = lax.while_loop(lambda now: (now.step < last) & ~now.stopped, add, start)
+        return end.carried, (end.total, end.stopped)
 
     # The warm-up and the end of the last cycle are parts too, so the program holds the kernel once.
-    cuts = np.concatenate([[0], edges, [edges[-1] + schedule.max_regeneration_steps]]).astype(
-        np.int32
-    )
+    cuts = np.hstack([0, edges, edges[-1] + schedule.max_regeneration_steps]).astype(np.int32)
     until_regeneration = np.arange(len(cuts) - 1) == len(edges)
     sums, stopped = lax.scan(run_part, paths.carried, (cuts[:-1], cuts[1:], until_regeneration))[1]
     finite = jnp.all(jnp.isfinite(sums.weight))

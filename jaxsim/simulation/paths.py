@@ -4,7 +4,7 @@ Step `t` of trajectory `i` is a function of `(key, i, t)`, however a run is cut 
 """
 
 from functools import partial
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -21,12 +21,11 @@ from jaxsim.variates.alias import SLOTS, AliasTable, alias_table
 from jaxsim.variates.stream import FORWARD, Stream, stream_of
 from jaxsim.variates.wide import choose
 
-#: The most steps that are summed plainly on the device, where floats may be single.
+#: The most steps in one uncompensated sum on the device, since it may be in float32.
 STRETCH = 1 << 13
 #: About how many numbers a block of steps may hold.
 BLOCK_ENTRIES = 1 << 16
 _LONGEST_BLOCK = 256
-
 
 #: The table of events, if there are any, and the model's own plan.
 Plan = tuple[AliasTable | None, object]
@@ -43,17 +42,16 @@ class Paths(NamedTuple):
 class Sums(NamedTuple):
     """Totals over some steps: of their weights, and of each metric's one or two series."""
 
-    steps: Any
-    weight: Any
-    metrics: dict[str, list[Any]]
+    steps: Values
+    weight: Values
+    metrics: dict[str, list[Values]]
 
 
 def simulable(model: Model) -> Simulable:
     """The model, once it is known to move in time."""
     if not isinstance(model, Simulable):
-        raise InputError(
-            f"this {model.describe()} has no trajectory to simulate; use jaxsim sample"
-        )
+        problem = f"this {model.describe()} has no trajectory to simulate"
+        raise InputError(f"{problem}; use jaxsim sample")
     return model
 
 
@@ -136,7 +134,7 @@ def advance(
         return carried, jax.tree.map(lambda leaf: leaf.sum(axis=0, dtype=leaf.dtype), sums)
 
     shapes = jax.eval_shape(run_block, paths.carried, np.int32(0), np.int32(0))[1]
-    nothing = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
+    zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
     def run_stretch(carried: Carried, ends: Array) -> tuple[Carried, Sums]:
         def more(carry: tuple[Array, Carried, Sums]) -> Array:
@@ -146,7 +144,7 @@ def advance(
             carried, sums = run_block(carry[1], carry[0], ends[1])
             return carry[0] + block, carried, jax.tree.map(jnp.add, carry[2], sums)
 
-        return lax.while_loop(more, add, (ends[0], carried, nothing))[1:]
+        return lax.while_loop(more, add, (ends[0], carried, zeros))[1:]
 
     carried, sums = lax.scan(run_stretch, paths.carried, jnp.stack([edges[:-1], edges[1:]], 1))
     return paths._replace(carried=carried), sums, jax.vmap(stopped)(carried, paths.start)

@@ -1,14 +1,18 @@
 """The result of a forward simulation: a summary that can also pass through `jit` and `vmap`."""
 
 from collections import OrderedDict
+from collections.abc import Mapping
 from dataclasses import dataclass, field
 from typing import Any, NamedTuple
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 
+from jaxsim.core.arrays import Flag, Values
 from jaxsim.core.errors import CoalescenceError, InputError
 from jaxsim.core.pytree import is_traced
+from jaxsim.estimates.intervals import Estimate
 from jaxsim.estimates.summary import Summary
 from jaxsim.simulation.schedule import Failure, Schedule
 
@@ -18,7 +22,7 @@ class Setting(NamedTuple):
 
     schedule: Schedule
     confidence: float
-    bad_step: str  # the model's own account of a step that fails
+    bad_step: str  # the model's message for a step that fails
 
     def problem(self, failure: int) -> str:
         """A failure's cause and remedy."""
@@ -34,7 +38,7 @@ class Setting(NamedTuple):
             "visited more often, raise steps (-n), or use replication",
         }[Failure(failure)]
 
-    def require_success(self, failures: Any) -> None:
+    def require_success(self, failures: ArrayLike) -> None:
         """Raises for the first failure among the codes."""
         for failure in np.setdiff1d(failures, [Failure.NONE]):
             error = CoalescenceError if failure == Failure.COALESCENCE else InputError
@@ -42,11 +46,11 @@ class Setting(NamedTuple):
 
 
 class Diagnostics(NamedTuple):
-    """What a simulation found out about itself."""
+    """How a simulation went."""
 
-    failure: Any
-    lengths: Any  # the steps of each batch or replication, whose sum may not fit an int32
-    doubted: Any  # for each metric, whether the run looks too short for its interval
+    failure: Values | np.int32
+    lengths: Values  # the steps of each batch or replication, whose sum may not fit an int32
+    too_short: Values  # for each metric, whether the run looks too short for its interval
 
 
 @dataclass(frozen=True, repr=False)
@@ -60,11 +64,15 @@ class Simulation(Summary):
     _diagnostics: Diagnostics = field(kw_only=True)
 
     @staticmethod
-    def of(estimates: Any, labels: Any, setting: Setting, found: Diagnostics) -> "Simulation":
+    def of(
+        estimates: Mapping[str, Estimate],
+        labels: dict[str, tuple[str, ...]],
+        setting: Setting,
+        found: Diagnostics,
+    ) -> "Simulation":
         count, confidence = setting.schedule.count, setting.confidence
-        return Simulation(
-            dict(estimates), labels, count, confidence, _setting=setting, _diagnostics=found
-        )
+        details = dict(estimates), labels, count, confidence
+        return Simulation(*details, _setting=setting, _diagnostics=found)
 
     @property
     def method(self) -> str:
@@ -82,14 +90,14 @@ class Simulation(Summary):
         return self._setting.schedule.warm_up
 
     @property
-    def steps(self) -> Any:
+    def steps(self) -> int | Values:
         """How many steps the averages cover; a float while it is traced."""
         if is_traced(lengths := self._diagnostics.lengths):
             return lengths.astype(float).sum(axis=-1)
         return _plain(np.asarray(lengths).sum(axis=-1, dtype=np.int64))
 
     @property
-    def completed(self) -> Any:
+    def completed(self) -> Flag | Values:
         """False where a run failed under `throw=False`. Its figures are then NaN."""
         failure = self._diagnostics.failure
         return failure == 0 if is_traced(failure) else _plain(np.asarray(failure) == 0)
@@ -98,12 +106,11 @@ class Simulation(Summary):
     def warnings(self) -> tuple[str, ...]:
         """Why any run failed, and signs that one was too short for its intervals to hold."""
         if is_traced(self._diagnostics):
-            raise InputError(
-                "warnings are text; return the result from jit or vmap, then read them"
-            )
-        failures, _, doubted = map(np.asarray, self._diagnostics)
+            remedy = "return the result from jit or vmap, then read them"
+            raise InputError(f"warnings are text; {remedy}")
+        failures, _, too_short = map(np.asarray, self._diagnostics)
         found = [self._setting.problem(code) for code in np.setdiff1d(failures, [Failure.NONE])]
-        flags = map(np.any, doubted.reshape(-1, len(self)).T)
+        flags = map(np.any, too_short.reshape(-1, len(self)).T)
         if names := ", ".join(name for name, flag in zip(self, flags, strict=True) if flag):
             found.append(
                 f"the batches of {names} are correlated; raise steps (-n)"
@@ -118,17 +125,21 @@ class Simulation(Summary):
         return "\n".join([super().__repr__(), *(f"warning: {text}" for text in self.warnings)])
 
 
-def _plain(values: Any) -> Any:
+def _plain(values: np.ndarray) -> Any:
     return values if values.ndim else values.item()
 
 
-def _flatten(result: Simulation) -> tuple[Any, Any]:
+_Leaves = tuple[Mapping[str, Estimate], Diagnostics]
+_Structure = tuple[tuple[tuple[str, tuple[str, ...]], ...], Setting]
+
+
+def _flatten(result: Simulation) -> tuple[_Leaves, _Structure]:
     # A plain dict would come back with its metrics sorted.
     leaves = OrderedDict(result.estimates), result._diagnostics
     return leaves, (tuple(result.labels.items()), result._setting)
 
 
-def _unflatten(structure: Any, leaves: Any) -> Simulation:
+def _unflatten(structure: _Structure, leaves: _Leaves) -> Simulation:
     return Simulation.of(leaves[0], dict(structure[0]), structure[1], leaves[1])
 
 

@@ -16,9 +16,9 @@ MAX_REPLICATIONS = 1 << 20
 #: Steps times the numbers in a state and its metrics, all of which are visited at every step.
 MAX_WORK = 1 << 38
 _MAX_KEPT_ENTRIES = 1 << 27
-# Replications share the bias of their start while their noise averages out, so they wait longer.
+# Replications share the bias of their start while their noise averages out: warm up longer.
 _WARM_UP_SHARES = {"ergodic": 0.1, "replication": 0.5, "regeneration": 0}
-# The parts of a batch or a replication, whose likeness shows a run that is too short.
+# Each batch or replication is cut into parts. If they are correlated, the run is too short.
 _PARTS = {"ergodic": 4, "replication": 8, "regeneration": 1}
 _FEWEST_REGENERATION_STEPS = 1 << 16
 

@@ -22,7 +22,7 @@ def start_name(model: Model, start: object, method: str) -> str:
     """One of "perfect", "initial" and "given"."""
     if start is None:
         leaves = jax.tree.leaves(simulable(model).state_space().initial)
-        # A sampled fluid level is never met again, but the lowest one is.
+        # A trajectory never returns to a sampled fluid level, but it does to the lowest one.
         recurs = method != "regeneration" or all(leaf.dtype.kind != "f" for leaf in leaves)
         return "perfect" if recurs and any(way.fits for way in model.methods()) else "initial"
     if isinstance(start, str) and start not in ("perfect", "initial"):

@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from dataclasses import dataclass
-from functools import cached_property
+from functools import partial
 
 import jax
 import numpy as np
@@ -10,21 +10,12 @@ from jax import Array
 
 from jaxsim.core.model import Model
 from jaxsim.core.parallel import ordered_map
-from jaxsim.simulation.paths import (
-    BLOCK_ENTRIES,
-    STRETCH,
-    Paths,
-    Plan,
-    Sums,
-    advance,
-    begin,
-    block_size,
-    plan_paths,
-)
+from jaxsim.simulation import paths as kernels
+from jaxsim.simulation.paths import STRETCH, Paths, Plan, Sums
 from jaxsim.simulation.schedule import Failure, Schedule
 
 _LANES, _STRETCHES_IN_A_CALL = 256, 128
-_CALL_ENTRIES = 16 * BLOCK_ENTRIES
+_CALL_ENTRIES = 1 << 20
 
 
 class _AbandonedError(Exception):
@@ -35,8 +26,9 @@ def sums_in_stretches(
     root: Array, model: Model, states: object, schedule: Schedule, progress: Callable[[int], object]
 ) -> Sums | Failure:
     """The sums in float64, with axes of trajectories and parts, or why there are none."""
+    run = _Run(root, model, kernels.plan_paths(model), schedule, progress)
     try:
-        return _Run(root, model, schedule, progress).sums(jax.tree.map(np.asarray, states))
+        return run.sums(jax.tree.map(np.asarray, states))
     except _AbandonedError as error:
         return error.args[0]
 
@@ -45,12 +37,9 @@ def sums_in_stretches(
 class _Run:
     root: Array
     model: Model
+    plan: Plan
     schedule: Schedule
     progress: Callable[[int], object]
-
-    @cached_property
-    def plan(self) -> Plan:
-        return plan_paths(self.model)
 
     def sums(self, states: object) -> Sums:
         count, edges, plan = self.schedule.paths, self.schedule.edges, self.plan
@@ -61,14 +50,13 @@ class _Run:
             # A last group that is short repeats a trajectory, and so compiles nothing new.
             indices = np.minimum(np.arange(first, first + lanes), count - 1).astype(np.uint32)
             starts = jax.tree.map(lambda leaf: leaf[indices], states)
-            paths = begin(self.root, self.model, plan, indices, starts)
+            paths = kernels.begin(self.root, self.model, plan, indices, starts)
             if edges[0]:
-                paths = self._parts(paths, np.array([0, edges[0]]), lambda steps: None)[0]
-            paths, sums, _ = self._parts(paths, edges, self.progress)
+                paths = self._parts(paths, np.array([0, edges[0]]))[0]
+            paths, sums, _ = self._parts(paths, edges, counted=True)
             if self.schedule.max_regeneration_steps:
-                sums = jax.tree.map(
-                    lambda *parts: np.concatenate(parts), sums, self._last_cycles(paths)
-                )
+                rest = self._last_cycles(paths)
+                sums = jax.tree.map(lambda *parts: np.concatenate(parts), sums, rest)
             return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), sums)
 
         firsts = range(0, count, lanes)
@@ -78,7 +66,7 @@ class _Run:
     def _last_cycles(self, paths: Paths) -> Sums:
         """The rest of each last cycle. Dropping one that is long would bias the others."""
         edges = self.schedule.length + np.array([0, self.schedule.max_regeneration_steps])
-        _, sums, stopped = self._parts(paths, edges, lambda steps: None, until_regeneration=True)
+        _, sums, stopped = self._parts(paths, edges, until_regeneration=True)
         if not np.all(stopped):
             raise _AbandonedError(Failure.REGENERATION)
         return sums
@@ -87,36 +75,32 @@ class _Run:
         self,
         paths: Paths,
         edges: np.ndarray,
-        progress: Callable[[int], object],
+        counted: bool = False,
         until_regeneration: bool = False,
     ) -> tuple[Paths, Sums, Array]:
-        """Runs from edge to edge in short stretches, whose sums are added up here."""
+        """Runs from edge to edge in short stretches, and adds up their sums in float64.
+
+        Only `counted` steps are reported as progress.
+        """
         lanes, entries = len(paths.stream.low), self.schedule.entries
-        block = block_size(lanes, entries)
+        block = kernels.block_size(lanes, entries)
         rows = max(1, min(_STRETCHES_IN_A_CALL // lanes, _CALL_ENTRIES // entries))
         cuts = np.union1d(edges, np.arange(edges[0], edges[-1], STRETCH)).astype(np.int32)
-        totals = None
+        step = partial(kernels.advance, self.model, self.plan, block=block)
+        totals, parts = None, len(edges) - 1
         for first in range(0, len(cuts) - 1, rows):
             ends = cuts.take(np.arange(first, first + rows + 1), mode="clip")
-            paths, sums, stopped = advance(
-                self.model,
-                self.plan,
-                paths,
-                ends,
-                block=block,
-                until_regeneration=until_regeneration,
-            )
+            paths, sums, stopped = step(paths, ends, until_regeneration=until_regeneration)
             sums = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), sums)
             if not np.all(np.isfinite(sums.weight)):
                 raise _AbandonedError(Failure.STEP)
             if totals is None:
-                totals = jax.tree.map(
-                    lambda leaf: np.zeros((len(edges) - 1, *leaf.shape[1:])), sums
-                )
+                totals = jax.tree.map(lambda leaf: np.zeros((parts, *leaf.shape[1:])), sums)
             part = np.searchsorted(edges[1:-1], ends[:-1], side="right")
             for total, leaf in zip(*map(jax.tree.leaves, (totals, sums)), strict=True):
                 np.add.at(total, part, leaf)
-            progress(int(sums.steps.sum()))
+            if counted:
+                self.progress(int(sums.steps.sum()))
             if np.all(stopped):
                 break
         return paths, totals, stopped  # type: ignore[return-value]

@@ -1,16 +1,16 @@
 """Makes a `Simulation` from sums, which have axes of trajectories and parts."""
 
-from typing import Any
-
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
+from jaxsim.core.arrays import Tree
 from jaxsim.core.callbacks import on_host
 from jaxsim.core.metric import Metric
 from jaxsim.core.model import Model
 from jaxsim.estimates.intervals import Estimate
-from jaxsim.estimates.summary import metric_ranges
+from jaxsim.estimates.summary import labels_of, metric_ranges
 from jaxsim.simulation.averages import correlated, drifting, time_average, time_averages
 from jaxsim.simulation.paths import Sums
 from jaxsim.simulation.result import Diagnostics, Setting, Simulation
@@ -19,50 +19,48 @@ from jaxsim.simulation.schedule import Failure
 
 def summarise(model: Model, sums: Sums, setting: Setting) -> Simulation:
     """From sums on the host."""
-    estimates, doubted = _statistics(setting, metrics := model.metrics(), sums)
+    estimates, too_short = _statistics(setting, metrics := model.metrics(), sums)
     lengths = _totals(setting, sums.steps).astype(np.int32)
-    found = Diagnostics(np.int32(Failure.NONE), lengths, doubted)
-    return Simulation.of(estimates, _labels(metrics), setting, found)
+    found = Diagnostics(np.int32(Failure.NONE), lengths, too_short)
+    return Simulation.of(estimates, labels_of(metrics), setting, found)
 
 
-def summarise_failure(model: Model, series: Any, setting: Setting, failure: Failure) -> Simulation:
+def summarise_failure(
+    model: Model, series: dict[str, list[Array]], setting: Setting, failure: Failure
+) -> Simulation:
     """A result with no figures. `series` holds the shapes of each metric in one state."""
     metrics = model.metrics()
     blanks = {name: np.full(series[name][0].shape, np.nan)[()] for name in metrics}
     estimates = {name: Estimate(blank, blank, blank) for name, blank in blanks.items()}
-    lengths, doubted = np.zeros(setting.schedule.count, np.int32), np.zeros(len(metrics), bool)
-    found = Diagnostics(np.int32(failure), lengths, doubted)
-    return Simulation.of(estimates, _labels(metrics), setting, found)
+    lengths, too_short = np.zeros(setting.schedule.count, np.int32), np.zeros(len(metrics), bool)
+    found = Diagnostics(np.int32(failure), lengths, too_short)
+    return Simulation.of(estimates, labels_of(metrics), setting, found)
 
 
-def summarise_traced(model: Model, sums: Sums, setting: Setting, failure: Any) -> Simulation:
+def summarise_traced(model: Model, sums: Sums, setting: Setting, failure: Array) -> Simulation:
     """From traced sums. The means are made on the device, and the rest by a call back to the host,
     which the compiler drops if nothing reads it."""
     metrics, totals, completed = metric_ranges(model), _totals(setting, sums), failure == 0
     means = {name: time_average(metric, totals, name) for name, metric in metrics.items()}
 
-    def limits(metrics: dict[str, Metric], sums: Sums) -> Any:
-        estimates, doubted = _statistics(setting, metrics, sums)
-        return {name: (each.low, each.high) for name, each in estimates.items()}, doubted
+    def limits(metrics: dict[str, Metric], sums: Sums) -> object:
+        estimates, too_short = _statistics(setting, metrics, sums)
+        return {name: (each.low, each.high) for name, each in estimates.items()}, too_short
 
     like = {name: (mean, mean) for name, mean in means.items()}, jnp.zeros(len(metrics))
-    ends, doubted = on_host(limits, like, metrics, sums)
+    ends, too_short = on_host(limits, like, metrics, sums)
 
-    def estimate(mean: Any, low: Any, high: Any) -> Estimate:
+    def estimate(mean: Array, low: Array, high: Array) -> Estimate:
         # The two sums round differently, which must not put the mean outside its interval.
         low, high = jnp.where(mean < low, mean, low), jnp.where(mean > high, mean, high)
         return Estimate(*(jnp.where(completed, part, jnp.nan) for part in (mean, low, high)))
 
     estimates = {name: estimate(mean, *ends[name]) for name, mean in means.items()}
-    found = Diagnostics(failure, jnp.where(completed, totals.steps, 0), (doubted > 0) & completed)
-    return Simulation.of(estimates, _labels(metrics), setting, found)
+    found = Diagnostics(failure, jnp.where(completed, totals.steps, 0), (too_short > 0) & completed)
+    return Simulation.of(estimates, labels_of(metrics), setting, found)
 
 
-def _labels(metrics: dict[str, Metric]) -> dict[str, tuple[str, ...]]:
-    return {name: metric.labels for name, metric in metrics.items()}
-
-
-def _totals(setting: Setting, sums: Any) -> Any:
+def _totals(setting: Setting, sums: Tree) -> Tree:
     """The sums over each batch or replication."""
     count = setting.schedule.count
     return jax.tree.map(

@@ -42,22 +42,32 @@ def trajectories(
     """Runs the chain and its envelopes forwards, and reads them at evenly spaced times.
 
     Args:
+        key: A JAX key.
+        model: One that is sampled by coupling envelopes, which bound the chain from any start.
         duration: In the model's unit of time.
         start: The chain's first state; for a hybrid model, a pair of mode and fluid. Calls with
             the same key and other starts see the same events.
+        points: How many times to read, from 0 to `duration`.
+
+    Returns:
+        `times`, and with one row for each: the chain's `states`, and `lower` and `upper`.
+
+    >>> import jax, jaxsim
+    >>> queue = jaxsim.Queue("desk", capacity=5, arrival_rate=0.8, service_rate=1)
+    >>> run = jaxsim.trajectories(jax.random.key(0), jaxsim.open_network([queue]), 10, points=50)
+    >>> print(run.states.shape, run.lower[0], run.upper[0])
+    (50, 1) [0] [5]
     """
     checked_options(model, None, None)
     if not (isinstance(model, HasEnvelopes) and isinstance(model, Simulable)):
         raise InputError(f"this {model.describe()} has no envelopes to draw")
     count = whole_number("points", points, 2, MAX_POINTS)
     times = jnp.linspace(0, positive_number("duration", duration), count)
-    if (
-        not is_traced(model)
-        and (events := duration * outside_traces(lambda: float(model.jump_rate()))) > MAX_EVENTS
-    ):
-        raise InputError(
-            f"duration: it takes {events:.0e} events, over the limit of {MAX_EVENTS:,}; shorten it"
-        )
+    if not is_traced(model):
+        events = duration * outside_traces(lambda: float(model.jump_rate()))
+        if events > MAX_EVENTS:
+            problem = f"it takes {events:.0e} events, over the limit of {MAX_EVENTS:,}"
+            raise InputError(f"duration: {problem}; shorten it")
     if start is not None:
         start = model.state_space().read(start)
         if is_traced(inside := model.state_space().contains(start)):

@@ -49,7 +49,7 @@ def _csv_writer(file: IO[bytes], model: Model) -> Writer:
 
 @contextmanager
 def _npz_writer(file: IO[bytes], model: Model, count: int, scratch: Path) -> Iterator[Writer]:
-    """A zip file takes one member at a time: the first is written as it comes, the rest wait."""
+    """A zip file is written one member at a time, so all but the first go to temporary files."""
     with zipfile.ZipFile(file, "w") as archive, ExitStack() as cleanup:
         sinks: dict[str, IO[bytes]] = {}
 
@@ -73,22 +73,16 @@ def _npz_writer(file: IO[bytes], model: Model, count: int, scratch: Path) -> Ite
             sinks[name].seek(0)
             with member(name) as target:
                 shutil.copyfileobj(sinks[name], target)
-        for name, value in {"format_version": NPZ_VERSION, "columns": model.columns()}.items():
+        columns = np.array(model.columns(), str)
+        for name, value in {"format_version": np.array(NPZ_VERSION), "columns": columns}.items():
             with member(name) as target:
-                np.lib.format.write_array(
-                    target, np.array(value, str if name == "columns" else int)
-                )
+                np.lib.format.write_array(target, value)
 
 
 def write_sweep(result: Sweep, path: Path) -> None:
     """A row for each point and entry, as CSV."""
-    header = [
-        result.parameter,
-        *["entry"] * (np.ndim(result.value.mean) > 1),
-        "mean",
-        "low",
-        "high",
-    ]
+    entry_column = ["entry"] * (np.ndim(result.value.mean) > 1)
+    header = [result.parameter, *entry_column, "mean", "low", "high"]
     header += ["gradient", "gradient_low", "gradient_high"] * (result.gradient is not None)
     text = io.StringIO()
     rows = csv.writer(text, lineterminator="\n")

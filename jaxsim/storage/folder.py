@@ -11,19 +11,17 @@ import re
 import zipfile
 from collections.abc import Iterable
 from pathlib import Path
-from typing import Any
 
 import numpy as np
 
 from jaxsim.core.errors import InputError
 from jaxsim.core.files import atomic_write, writing
-from jaxsim.sampling.job import Span
+from jaxsim.sampling.job import Piece, Span
 
 FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
 #: The keys of a manifest that decide what the samples are.
 IDENTITY = ("model", "at_least", "seed", "method", "stream_version")
-
 
 _PARTIAL = re.compile(r"\.chunk-(\d+)-(\d+)\.npz\.\w+\.partial")
 
@@ -43,38 +41,34 @@ class Folder:
             if version == FORMAT_VERSION:
                 identity = json.dumps([self.manifest[key] for key in IDENTITY], sort_keys=True)
         except OSError as error:
-            raise InputError(
-                f"{path}: cannot read {MANIFEST} ({error.strerror}); give a run folder"
-            ) from None
+            problem = f"cannot read {MANIFEST} ({error.strerror})"
+            raise InputError(f"{path}: {problem}; give a run folder") from None
         except (ValueError, KeyError, TypeError):
-            raise InputError(
-                f"{path}: {MANIFEST} is damaged; restore it, or use a new folder"
-            ) from None
+            remedy = "restore it, or use a new folder"
+            raise InputError(f"{path}: {MANIFEST} is damaged; {remedy}") from None
         if version != FORMAT_VERSION:
             raise InputError(f"{path}: format_version is {version!r}; upgrade jaxsim to read it")
         self.fingerprint = hashlib.sha256(identity.encode()).hexdigest()[:16]
 
     @staticmethod
-    def open_or_create(path: Path, manifest: dict[str, Any]) -> "Folder":
-        """The run at `path`, which is begun with `manifest` if there is none. It may differ."""
+    def open_or_create(path: Path, manifest: dict[str, object]) -> "Folder":
+        """The run at `path`, whatever its manifest. If there is none, a new one with `manifest`."""
         with writing(path):
             if path.exists() and not path.is_dir():
-                raise InputError(
-                    f"{path}: it is a file; name a folder, or end the name in .npz or .csv"
-                )
+                remedy = "name a folder, or end the name in .npz or .csv"
+                raise InputError(f"{path}: it is a file; {remedy}")
             path.mkdir(parents=True, exist_ok=True)
             names = [entry.name for entry in path.iterdir() if not entry.name.startswith(".")]
             if not (path / MANIFEST).exists():
                 if names:
-                    raise InputError(
-                        f"{path}: it holds other files and no {MANIFEST}; use a new folder"
-                    )
+                    problem = f"it holds other files and no {MANIFEST}"
+                    raise InputError(f"{path}: {problem}; use a new folder")
                 with atomic_write(path / MANIFEST) as file:
                     text = json.dumps({"format_version": FORMAT_VERSION} | manifest, indent=2)
                     file.write(f"{text}\n".encode())
         return Folder(path)
 
-    def want(self, span: Span) -> None:
+    def mark_wanted(self, span: Span) -> None:
         """Records that `span` is meant to be drawn, so that a reader can tell if it was not."""
         with writing(self.path):
             if not (marker := self.path / _name("wanted", span)).exists():
@@ -84,9 +78,8 @@ class Folder:
         """The ranges in the names of the `chunk` or the `wanted` files, in order."""
         pattern = re.compile(rf"{kind}-(\d{{10}})-(\d{{10}}){'.npz' * (kind == 'chunk')}")
         found = filter(None, (pattern.fullmatch(entry.name) for entry in self.path.iterdir()))
-        return sorted(
-            span for match in found if (span := (int(match[1]), int(match[2])))[0] < span[1]
-        )
+        spans = ((int(match[1]), int(match[2])) for match in found)
+        return sorted((first, stop) for first, stop in spans if first < stop)
 
     def chunk_path(self, span: Span) -> Path:
         """Where a chunk is kept."""
@@ -95,45 +88,41 @@ class Folder:
     def write(self, span: Span, arrays: dict[str, np.ndarray]) -> None:
         """Stores a chunk."""
         with atomic_write(self.chunk_path(span)) as file:
-            np.savez(file, allow_pickle=False, chunk_id=self._stamp(span), **arrays)
+            np.savez(file, allow_pickle=False, chunk_id=self._chunk_id(span), **arrays)
 
     def read(self, span: Span) -> dict[str, np.ndarray]:
         """A chunk's arrays. Reading each whole member checks it against the zip file's CRC."""
+        path = self.chunk_path(span)
         try:
-            with zipfile.ZipFile(self.chunk_path(span)) as archive:
+            with zipfile.ZipFile(path) as archive:
                 arrays = {}
                 for name in ("chunk_id", "horizon", *self.manifest["fields"]):
                     with archive.open(f"{name}.npy") as member:
                         arrays[name] = np.lib.format.read_array(member, allow_pickle=False)
                         if member.read(1):
                             raise ValueError
-            if arrays.pop("chunk_id") == self._stamp(span):
+            if arrays.pop("chunk_id") == self._chunk_id(span):
                 return arrays
         except PermissionError:
-            raise InputError(
-                f"{self.chunk_path(span)}: it cannot be read; change its permissions"
-            ) from None
+            raise InputError(f"{path}: it cannot be read; change its permissions") from None
         except Exception:  # damage can surface as nearly any error of the zip and array readers
             pass
-        raise DamagedChunkError(
-            f"{self.chunk_path(span)}: it is damaged; repeat the sample command to redraw it"
-        )
+        raise DamagedChunkError(f"{path}: it is damaged; repeat the sample command to redraw it")
 
-    def sweep_up(self, span: Span) -> None:
+    def remove_partial_files(self, span: Span) -> None:
         """Removes what killed writers left within a range that is now complete."""
         for entry in self.path.iterdir():
-            if (match := _PARTIAL.fullmatch(entry.name)) and span[0] <= int(match[1]) < int(
-                match[2]
-            ) <= span[1]:
+            match = _PARTIAL.fullmatch(entry.name)
+            if match and span[0] <= int(match[1]) < int(match[2]) <= span[1]:
                 entry.unlink(missing_ok=True)
 
-    def _stamp(self, span: Span) -> str:
+    def _chunk_id(self, span: Span) -> str:
         return f"{self.fingerprint}-{span[0]}-{span[1]}"
 
 
-def cover(wanted: Span, chunks: Iterable[Span]) -> list[tuple[Span, Span | None]]:
+def cover(wanted: Span, chunks: Iterable[Span]) -> list[Piece]:
     """Cuts `wanted` into pieces in order, each with the chunk that holds it, or None."""
-    pieces: list[tuple[Span, Span | None]] = []
+    pieces: list[Piece] = []
     reached, stop = wanted
     for chunk in sorted(chunks):
         if chunk[1] <= reached or chunk[0] >= stop or reached == stop:

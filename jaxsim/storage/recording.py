@@ -6,12 +6,12 @@ from collections.abc import Callable, Mapping
 from contextlib import ExitStack
 from dataclasses import dataclass
 from pathlib import Path
-from typing import Any
 
 import jax
 import numpy as np
 
 from jaxsim.config.loading import build
+from jaxsim.config.reading import TomlTable
 from jaxsim.core.errors import InputError
 from jaxsim.core.metric import series_of
 from jaxsim.core.model import choose_method
@@ -37,7 +37,7 @@ _COMPARED = 1000
 class Request:
     """The arguments of `jaxsim sample`. `shared` says whether several processes take part."""
 
-    table: dict[str, Any]
+    table: TomlTable
     n: int | None
     first: int
     seed: int
@@ -73,10 +73,8 @@ class Recording:
         default = MAX_SAMPLES - request.first if self.goals else self.model.default_samples()
         self.count = checked_range(request.first, request.n or default)[1]
         options = checked_options(self.model, request.method, request.max_horizon, request.lanes)
-        self.method, root = (
-            choose_method(self.model, options.method),
-            root_of(key_from_seed(request.seed)),
-        )
+        self.method = choose_method(self.model, options.method)
+        root = root_of(key_from_seed(request.seed))
         self.run = Run(root, self.model, options, self.count, request.devices, request.chunk)
         self.extras: dict[str, Callable[[Samples], Moments]] = {}
         if between := request.fluid_between:
@@ -102,9 +100,8 @@ class Recording:
         asked = [identity, request.first, self.count, request.confidence, request.fluid_between]
         answers = hosts.gather([*asked, str(request.precision)]) if request.shared else []
         if any(other != answers[0] for other in answers):
-            raise InputError(
-                "the processes were given different models or flags; give all the same"
-            )
+            problem = "the processes were given different models or flags"
+            raise InputError(f"{problem}; give all the same")
         kept: list[object] = []
         with ExitStack() as stack:
             write = stack.enter_context(sample_file(file, self.model, self.count)) if file else None
@@ -143,7 +140,5 @@ class Recording:
         for name, metric in self.model.metrics().items():
             rough, exact = (jax.vmap(series_of(metric), out_axes=-1)(run.states)[0] for run in runs)
             if np.any(gap := np.abs(rough - exact)):
-                errors[f"{name}_error"] = mean_estimate(
-                    Moments.of(gap), level, 0, np.asarray(metric.high)
-                )
+                errors[f"{name}_error"] = mean_estimate(Moments.of(gap), level, 0, metric.high)
         return errors

@@ -13,6 +13,8 @@ import jax
 import numpy as np
 
 from jaxsim.config.loading import build
+from jaxsim.config.reading import TomlTable
+from jaxsim.core.devices import in_float64
 from jaxsim.core.errors import InputError, located, shown, unknown
 from jaxsim.core.fields import column_names, named_leaves, state_columns, state_fields
 from jaxsim.core.model import Model
@@ -22,7 +24,7 @@ from jaxsim.estimates.summary import Summary, Tally, checked_confidence, tally
 from jaxsim.models.chains.monotone_metric import monotone_metric
 from jaxsim.sampling.chunks import Run, joined
 from jaxsim.sampling.compiled import sampler_sizes
-from jaxsim.sampling.job import Span
+from jaxsim.sampling.job import Piece, Span
 from jaxsim.storage.folder import IDENTITY, DamagedChunkError, Folder, cover
 from jaxsim.variates.stream import STREAM_VERSION
 
@@ -44,28 +46,21 @@ def tail_model(model: Model, at_least: str | None) -> Model:
     return monotone_metric(model, lambda state: state[place] >= int(level), "tail_probability")
 
 
-def run_identity(
-    table: dict[str, Any], at_least: str | None, seed: int, run: Run
-) -> dict[str, Any]:
+def run_identity(table: TomlTable, at_least: str | None, seed: int, run: Run) -> dict[str, object]:
     """What decides the samples, as plain JSON values."""
     model = json.loads(json.dumps(table), parse_constant=lambda _: "inf")
-    return dict(
-        zip(IDENTITY, (model, at_least, seed, run.options.method, STREAM_VERSION), strict=True)
-    )
+    values = model, at_least, seed, run.options.method, STREAM_VERSION
+    return dict(zip(IDENTITY, values, strict=True))
 
 
-def resume_or_begin(path: Path, identity: dict[str, Any], run: Run) -> Folder:
+def resume_or_begin(path: Path, identity: dict[str, object], run: Run) -> Folder:
     """The folder for this run. One that holds another run is refused, and left as it is."""
     fields = state_fields(run.sizes.blank_row())
-    about = {
-        "fields": list(fields),
-        "columns": column_names(fields, run.model.columns())
-        if sum(f.size for f in fields.values()) <= _NAMED_COLUMNS
-        else [],
-    }
-    folder = Folder.open_or_create(
-        path, identity | about | {"jaxsim_version": metadata.version("jaxsim-cftp")}
-    )
+    few_columns = sum(field.size for field in fields.values()) <= _NAMED_COLUMNS
+    columns = column_names(fields, run.model.columns()) if few_columns else []
+    version = metadata.version("jaxsim-cftp")
+    about = {"fields": list(fields), "columns": columns, "jaxsim_version": version}
+    folder = Folder.open_or_create(path, identity | about)
     _require_same(folder, identity, "use the same to resume it, or name a new folder")
     return folder
 
@@ -79,9 +74,9 @@ class FolderStore:
     on_damage: Callable[[str], object]
 
     def begin(self, span: Span) -> None:
-        self.folder.want(span)
+        self.folder.mark_wanted(span)
 
-    def pieces(self, span: Span) -> list[tuple[Span, Span | None]]:
+    def pieces(self, span: Span) -> list[Piece]:
         return cover(span, self.folder.spans("chunk"))
 
     def load(self, span: Span) -> Samples | None:
@@ -95,7 +90,7 @@ class FolderStore:
         self.folder.write(span, state_fields(chunk.states) | {"horizon": np.asarray(chunk.horizon)})
 
     def finish(self, span: Span) -> None:
-        self.folder.sweep_up(span)
+        self.folder.remove_partial_files(span)
 
 
 def _as_samples(arrays: dict[str, np.ndarray], like: object) -> Samples:
@@ -108,14 +103,13 @@ def _as_samples(arrays: dict[str, np.ndarray], like: object) -> Samples:
 def _require_same(folder: Folder, identity: dict[str, Any], remedy: str) -> None:
     for key in IDENTITY:
         theirs, ours = folder.manifest[key], identity[key]
-        if theirs != ours and not (key == "model" and _same_model(folder, ours)):
-            detail = (
-                "another model" if key == "model" else f"{key} {shown(theirs)}, not {shown(ours)}"
-            )
-            raise InputError(f"{folder.path}: it holds a run with {detail}; {remedy}")
+        if theirs == ours or (key == "model" and _same_model(folder, ours)):
+            continue
+        detail = "another model" if key == "model" else f"{key} {shown(theirs)}, not {shown(ours)}"
+        raise InputError(f"{folder.path}: it holds a run with {detail}; {remedy}")
 
 
-def _same_model(folder: Folder, table: dict[str, Any]) -> bool:
+def _same_model(folder: Folder, table: TomlTable) -> bool:
     """Files that are spelled differently can still mean one model."""
     with located(folder.path):
         first, second = build(folder.manifest["model"]), build(table)
@@ -133,38 +127,34 @@ class StoredRun:
     """
 
     def __init__(self, folders: list[Folder]) -> None:
-        self._first = folders[0]
+        self._path, self._manifest = folders[0].path, folders[0].manifest
         for folder in folders[1:]:
-            _require_same(folder, self._first.manifest, "open only parts of one run together")
-        self.seed, self.method = self._first.manifest["seed"], self._first.manifest["method"]
-        self._homes = {span: folder for folder in folders for span in folder.spans("chunk")}
-        everything = cover((0, 1 << 32), self._homes)
+            _require_same(folder, self._manifest, "open only parts of one run together")
+        self.seed, self.method = self._manifest["seed"], self._manifest["method"]
+        self._folder_of = {span: folder for folder in folders for span in folder.spans("chunk")}
+        everything = cover((0, 1 << 32), self._folder_of)
         self._pieces = [(piece, chunk) for piece, chunk in everything if chunk]
-        self.ranges = _united([piece for piece, _ in self._pieces])
+        self.ranges = _merged([piece for piece, _ in self._pieces])
         self.n = sum(stop - first for first, stop in self.ranges)
-        wanted = _united([span for folder in folders for span in folder.spans("wanted")])
-        self.missing = [
-            gap for span in wanted for gap, held in cover(span, self.ranges) if not held
-        ]
+        wanted = _merged([span for folder in folders for span in folder.spans("wanted")])
+        pieces = (piece for span in wanted for piece in cover(span, self.ranges))
+        self.missing = [gap for gap, held in pieces if not held]
 
     @cached_property
     def model(self) -> Model:
         """The model that was sampled."""
-        with located(self._first.path):
-            return tail_model(
-                build(self._first.manifest["model"]), self._first.manifest["at_least"]
-            )
+        with located(self._path):
+            return tail_model(build(self._manifest["model"]), self._manifest["at_least"])
 
     def chunks(self) -> Iterator[Samples]:
         """The samples that are there, a chunk at a time, as NumPy arrays."""
-        plain = self._first.manifest["fields"] == ["states"]
+        plain = self._manifest["fields"] == ["states"]
         with jax.enable_x64(True):  # as when they were drawn
             like = 0 if plain else sampler_sizes(self.model, self.method).state
         for (first, stop), chunk in self._pieces:
             rows = slice(first - chunk[0], stop - chunk[0])
-            yield _as_samples(
-                {name: array[rows] for name, array in self._homes[chunk].read(chunk).items()}, like
-            )
+            arrays = self._folder_of[chunk].read(chunk)
+            yield _as_samples({name: array[rows] for name, array in arrays.items()}, like)
 
     @property
     def states(self) -> Any:
@@ -174,7 +164,7 @@ class StoredRun:
     def summary(self, confidence: float = 0.95) -> Summary:
         """The model's metrics over the whole run, in constant memory."""
         confidence, model = checked_confidence(confidence), self.model
-        with jax.enable_x64(True):
+        with in_float64():
             parts = (tally(model, chunk, 1 << 13) for chunk in self._complete().chunks())
             return sum(parts, Tally()).summary(model, confidence)
 
@@ -186,10 +176,9 @@ class StoredRun:
             raise InputError("to_pandas needs pandas; install it, or use .states") from None
         fields = state_fields(self.states)
         frame = pandas.DataFrame(dict(enumerate(state_columns(fields))))
-        frame.columns = column_names(fields, tuple(self._first.manifest["columns"]))
-        frame.index = pandas.Index(
-            np.concatenate([np.arange(*span) for span in self.ranges]), name="sample"
-        )
+        frame.columns = column_names(fields, tuple(self._manifest["columns"]))
+        indices = np.concatenate([np.arange(*span) for span in self.ranges])
+        frame.index = pandas.Index(indices, name="sample")
         return frame
 
     def __repr__(self) -> str:
@@ -197,31 +186,38 @@ class StoredRun:
         return f"StoredRun({self.n:,} samples by {self.method}, seed {self.seed}{state})"
 
     def _complete(self) -> "StoredRun":
-        if self.missing or not self.n:
-            gap = (
-                "samples {:,} to {:,} are".format(*np.subtract(self.missing[0], (0, 1)))
-                if self.missing
-                else "every sample is"
-            )
-            raise InputError(
-                f"{self._first.path}: {gap} missing; resume the run, or read .chunks()"
-            )
-        return self
+        if self.n and not self.missing:
+            return self
+        gap = "every sample is"
+        if self.missing:
+            first, stop = self.missing[0]
+            gap = f"samples {first:,} to {stop - 1:,} are"
+        raise InputError(f"{self._path}: {gap} missing; resume the run, or read .chunks()")
 
 
-def _united(spans: list[Span]) -> list[Span]:
-    united: list[Span] = []
+def _merged(spans: list[Span]) -> list[Span]:
+    merged: list[Span] = []
     for first, stop in sorted(spans):
-        if united and first <= united[-1][1]:
-            first, stop = united[-1][0], max(united.pop()[1], stop)
-        united.append((first, stop))
-    return united
+        if merged and first <= merged[-1][1]:
+            first, stop = merged[-1][0], max(merged.pop()[1], stop)
+        merged.append((first, stop))
+    return merged
 
 
 def open_run(folder: str | os.PathLike[str], *others: str | os.PathLike[str]) -> StoredRun:
-    """Opens what `jaxsim sample --out FOLDER` wrote. Several folders of one run are merged.
+    """Opens what `jaxsim sample --out FOLDER` wrote.
 
-    The result has `n`, `states`, `chunks()`, `summary()`, `to_pandas()` and `model`.
+    Args:
+        folder: A run folder.
+        others: Further folders of the same run, to be read as one with it.
+
+    Returns:
+        A stored run, with `n`, `states`, `chunks()`, `summary()`, `to_pandas()` and `model`.
+
+    >>> import jaxsim
+    >>> run = jaxsim.open_run("tests/stored/web-v1")
+    >>> len(run.states) == run.n
+    True
     """
     if not all(isinstance(path, str | os.PathLike) for path in (folder, *others)):
         raise InputError("pass each folder as a path of its own, as in open_run(*folders)")

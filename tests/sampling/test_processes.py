@@ -126,3 +126,32 @@ def test_distributed_without_a_launcher_is_refused(command, monkeypatch):
         monkeypatch.delenv(variable, raising=False)
     code, _, error = command("sample", WEB, "--distributed")
     assert code == 2 and "neither Slurm nor Open MPI" in error
+
+
+def assert_interrupted(processes):
+    for process in processes:
+        process.terminate()
+    for process in processes:
+        error = process.communicate(timeout=30)[1]
+        assert process.returncode == 130 and "interrupted" in error and "Traceback" not in error
+
+
+def test_sigterm_ends_every_host_cleanly(start, tmp_path):
+    flags = "--coordinator", address(), "--processes", 2, "--process-id"
+    hosts = [start(*flags, index, n=10**9) for index in range(2)]
+    for pattern in ("chunk-00*", "chunk-05*"):
+        await_chunks(tmp_path / "run", 1, hosts[0], pattern)
+    assert_interrupted(hosts)
+    assert sum(len(chunk.states) for chunk in jaxsim.open_run(tmp_path / "run").chunks())
+
+
+def test_sigterm_ends_a_host_that_waits_for_the_others(start):
+    coordinator = address()
+    host = start("--coordinator", coordinator, "--processes", 2, "--process-id", 0)
+    while True:
+        with socket.socket() as probe:
+            if probe.connect_ex(("127.0.0.1", int(coordinator.rpartition(":")[2]))) == 0:
+                break
+        assert host.poll() is None
+        time.sleep(0.1)
+    assert_interrupted([host])

@@ -5,11 +5,11 @@ from functools import partial
 import jax
 import numpy as np
 import pytest
-from tests.forward.test_traced import CHANNEL, packets
 
 import jaxsim
 from jaxsim.simulation.schedule import METHODS
 from tests.laws import KEY
+from tests.simulation.test_traced import CHANNEL, packets
 
 
 @pytest.mark.parametrize("method", METHODS)

@@ -6,12 +6,12 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 import pytest
-from tests.forward.test_simulate import SQUIRREL, chain, queues
 
 import jaxsim
 from jaxsim import InputError, Queue, simulate
 from jaxsim.core.compensated import add_compensated
 from tests.laws import CONFIGS, FOUR_SIGMA, KEY, UNDER_JIT, covers
+from tests.simulation.test_simulate import SQUIRREL, chain, queues
 
 CHANNEL = jaxsim.load(CONFIGS / "channel.toml")
 

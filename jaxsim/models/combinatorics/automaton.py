@@ -1,14 +1,15 @@
 """A Boltzmann sampler as a table of two-way choices.
 
-An object in the making is a count of its open holes of each type, a type being a class at one power
-of the parameter. The sampler fills a hole of the lowest type by a run of choices, each of which may
-add atoms and open holes. It needs no stack, and the list of its choices encodes the object.
+A *hole* is a part of an object that is still to be drawn, and its *type* is a class at one power
+of the parameter. The sampler counts the holes of each type, and fills one of the lowest type by a
+run of choices, each of which may add atoms and holes. It needs no stack, and the list of its
+choices encodes the object.
 """
 
 import functools
 import math
 from collections import Counter
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import numpy as np
 from scipy import special
@@ -46,6 +47,9 @@ class Automaton(NamedTuple):
     edges: list[Edge]
     chances: list[float]  # of each state's rarer edge
 
+    def number(self, state: State | None) -> int:
+        return -1 if state is None else self.states[state]
+
 
 @functools.lru_cache(maxsize=16)
 def automaton(grammar: Grammar, x: float) -> Automaton:
@@ -59,7 +63,7 @@ def automaton(grammar: Grammar, x: float) -> Automaton:
         odds, first, second = builder.choice(*state)
         likely, rare = (first, second) if odds >= 0 else (second, first)
         chance = float(special.expit(-abs(odds)))
-        # The floor that every sampler here has. It also ends the chain of powers in a recursion.
+        # Every sampler drops chances this small. That also ends the chain of powers in a recursion.
         choices[state] = (chance, likely, rare) if chance >= SMALLEST_SHARE else (0, likely, likely)
         for edge in choices[state][1:]:
             pending += filter(None, (edge.onward, edge.hole))
@@ -141,7 +145,7 @@ class _Builder:
         taken = item._replace(onward=onward, builds=(index, arc))
         return self.walk(index, power)[arc], taken, Edge((index, power, arc + 2))
 
-    def _walk(self, index: int, power: int) -> Any:
+    def _walk(self, index: int, power: int) -> np.ndarray:
         """A partition weighs the product over i of `B(x^i)^p_i / (i^p_i p_i!)`."""
         node = self.nodes[index]
         graph, counts = partition_diagram(node.cardinality).graph, np.arange(node.cardinality + 1)

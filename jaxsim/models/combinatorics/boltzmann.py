@@ -2,10 +2,11 @@
 
 import functools
 import math
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import numpy as np
 
+from jaxsim.core.abilities import Formula
 from jaxsim.core.errors import InputError, unknown
 from jaxsim.core.metric import Metric
 from jaxsim.core.model import Method, Model
@@ -55,7 +56,7 @@ class Boltzmann(Model):
         middle = (max(self.min_size, smallest) + min(self.max_size, largest)) / 2
         return oracle.tune(self._grammar, min(max(middle, smallest + 0.25), largest - 0.25))
 
-    def replace(self, **changes: Any) -> Any:
+    def replace(self, **changes: object) -> "Boltzmann":
         """Every field is structure, so the copy is built and checked anew."""
         return boltzmann(**vars(Model.replace(self, **changes)))
 
@@ -103,7 +104,7 @@ class Boltzmann(Model):
             "too_large": Metric(lambda state: state.too_large, 0),
         }
 
-    def formula(self) -> tuple[str, dict[str, Any]]:
+    def formula(self) -> Formula:
         if (law := self._size_law()) is None:
             raise InputError("max_size is too large to sum the series; lower it, or use sample")
         if not (accepted := law[self.min_size :].sum()) > 0:
@@ -146,7 +147,7 @@ class Boltzmann(Model):
             )
         return x
 
-    def decode(self, samples: Samples) -> list[Any]:
+    def decode(self, samples: Samples) -> list[object]:
         """The objects: None for 1, a string for an atom, and a tuple for a product, a sequence or
         a multiset. Where alternatives could look alike, each is `(its position, its value)`."""
         states = getattr(samples, "states", None)
@@ -213,6 +214,9 @@ def boltzmann(
         parameter: The value of `x`, up to the singularity.
         mean_size: Tunes `x` so that an attempt has this mean size. With neither, `x` is tuned to
             the middle of the window.
+
+    Returns:
+        A model for `jaxsim.sample`. Its `decode` turns samples into nested tuples.
 
     >>> import jaxsim
     >>> trees = jaxsim.boltzmann("B = 1 + Z*B*B", max_size=50)

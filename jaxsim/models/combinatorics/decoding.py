@@ -18,7 +18,7 @@ from jaxsim.models.combinatorics.partition import partition_diagram
 Action = Callable[[Any], Any]
 
 
-def decode(grammar: Grammar, machine: Automaton, codes: np.ndarray) -> list[Any]:
+def decode(grammar: Grammar, machine: Automaton, codes: np.ndarray) -> list[object]:
     """The object that each row of `codes` stands for."""
     # These tuples form no cycle, and searching them for one would take most of the time.
     was_collecting = gc.isenabled()
@@ -35,22 +35,21 @@ class _Decoder:
 
     def __init__(self, grammar: Grammar, machine: Automaton) -> None:
         self.grammar, self.machine = grammar, machine
-        self.filled: list[list[Any]] = [[] for _ in range(machine.types)]
-        self.texts: dict[int, tuple[Any, str]] = {}
-        number: dict[Any, int] = {None: -1} | machine.states
-        states = list(machine.states)
+        self.filled: list[list[object]] = [[] for _ in range(machine.types)]
+        self.texts: dict[int, tuple[object, str]] = {}
+        states, number = list(machine.states), machine.number
         #: Per edge: what to build and where to keep it, the next state, and the holes opened.
         moves = [
-            ((self._action(states[k // 2], e), None), number[e.onward], number[e.hole], e.holes)
+            ((self._action(states[k // 2], e), None), number(e.onward), number(e.hole), e.holes)
             for k, e in enumerate(machine.edges)
         ]
-        self.onward: list[Any] = list(zip(moves[::2], moves[1::2], strict=True))
-        self.first: list[Any] = [
+        self.onward: list = list(zip(moves[::2], moves[1::2], strict=True))
+        self.first: list = [
             [((action, stack.append), *rest) for (action, _), *rest in self.onward[kind]]
             for kind, stack in enumerate(self.filled)
         ]
 
-    def __call__(self, code: np.ndarray) -> Any:
+    def __call__(self, code: np.ndarray) -> object:
         bits = np.unpackbits(code.astype("<u4").view(np.uint8), bitorder="little").tobytes()
         first, onward, holes, steps = self.first, self.onward, [0] * (len(self.first) + 1), []
         moves, lowest, types = first[0], 0, len(first)
@@ -106,9 +105,7 @@ class _Decoder:
             graph = partition_diagram(node.cardinality).graph
             part, count = int(graph.layer[number]) + 1, int(graph.choice[number])
             sources = [self._source(node.children[0], power * part) for _ in range(count)]
-            return lambda items: (
-                [take() for take in sources] * part + (items if edge.onward else [])
-            )
+            return lambda rest: [take() for take in sources] * part + (rest if edge.onward else [])
         return self._product(index, power)
 
     def _product(self, index: int, power: int) -> Action:
@@ -118,14 +115,14 @@ class _Decoder:
         sources = [self._source(child, power) for child in children]
         return lambda _: tuple(map(operator.call, sources))
 
-    def _source(self, index: int, power: int) -> Callable[[], Any]:
+    def _source(self, index: int, power: int) -> Callable[[], object]:
         node = self.grammar.nodes[index]
         if node.children:
             return self.filled[self.machine.states[index, power, 0]].pop
         return itertools.repeat(node.label if node.kind == "atom" else None).__next__
 
-    def _text(self, value: Any) -> str:
-        """Like `repr`, to put a multiset in one order. Each tuple is spelled only once."""
+    def _text(self, value: object) -> str:
+        """Like `repr`, to put a multiset in one order. Each tuple is written out only once."""
         texts, pending = self.texts, [value]
         while pending:
             top = pending[-1]

@@ -5,7 +5,6 @@ import graphlib
 import math
 from collections.abc import Callable
 from dataclasses import dataclass
-from typing import Any
 
 import numpy as np
 from scipy.sparse import csgraph
@@ -47,8 +46,7 @@ class Grammar:
     @functools.cached_property
     def largest(self) -> list[float]:
         """The size of each node's largest object, or infinity."""
-        start = [math.inf] * len(self.nodes)
-        return _settled(self.nodes, start, lambda node, sizes: _size(node, sizes, max)) or start
+        return _extreme_sizes(self.nodes, max)
 
     def most_steps(self, size: int) -> float:
         """A bound on the choices that the sampler makes for an object of up to `size`.
@@ -63,16 +61,15 @@ class Grammar:
             if node.kind == "multiset":
                 # The extremes are all items drawn apart, and one item whose copies take no steps.
                 copies = slope * (node.cardinality - 1) * self.smallest[node.children[0]]
-                return (
-                    2 * node.cardinality + 1 + max(node.cardinality * below[0], below[0] - copies)
-                )
+                items = max(node.cardinality * below[0], below[0] - copies)
+                return 2 * node.cardinality + 1 + items
             if node.children:
                 return max(1, len(below) - (node.kind == "union")) + max(below)
             return -slope * (node.kind == "atom")
 
         for slope in (1 << power for power in range(28)):
             start = [-math.inf] * len(self.nodes)
-            if found := _settled(self.nodes, start, functools.partial(surplus, slope=slope)):
+            if found := _fixed_point(self.nodes, start, functools.partial(surplus, slope=slope)):
                 return slope * size + found[0] + 1
         return math.inf
 
@@ -88,8 +85,7 @@ def read_grammar(specification: str) -> Grammar:
 @functools.lru_cache(maxsize=64)
 def _grammar(text: str) -> Grammar:
     nodes, owners, names = parse(text)
-    start = [math.inf] * len(nodes)
-    smallest = _settled(nodes, start, lambda node, sizes: _size(node, sizes, min)) or start
+    smallest = _extreme_sizes(nodes, min)
     for name, index in names.items():
         if smallest[index] == math.inf:
             raise InputError(
@@ -113,14 +109,18 @@ def _grammar(text: str) -> Grammar:
     return Grammar(nodes, names, [int(size) for size in smallest], order)
 
 
-def _size(node: Node, sizes: list[float], best: Callable[[list[float]], float]) -> float:
-    if node.kind in ("union", "sequence"):
-        return best(sizes)
-    return float(node.kind == "atom") + sum(sizes) * (node.cardinality or 1)
+def _extreme_sizes(nodes: list[Node], best: Callable[[list[float]], float]) -> list[float]:
+    def size(node: Node, sizes: list[float]) -> float:
+        if node.kind in ("union", "sequence"):
+            return best(sizes)
+        return float(node.kind == "atom") + sum(sizes) * (node.cardinality or 1)
+
+    start = [math.inf] * len(nodes)
+    return _fixed_point(nodes, start, size) or start
 
 
-def _settled(
-    nodes: list[Node], start: list[float], rule: Callable[[Node, Any], float]
+def _fixed_point(
+    nodes: list[Node], start: list[float], rule: Callable[[Node, list[float]], float]
 ) -> list[float] | None:
     """The fixed point of `rule`, or None if it grows for ever. An extreme object repeats no node
     along a branch, so one sweep for each node is enough."""

@@ -17,7 +17,7 @@ from jaxsim.models.combinatorics.series import series
 _STEP = 1e-40
 _NEGLIGIBLE = 1e-22
 _MOST_SYSTEMS = 20_000
-_TRIALS = (0.1, 0.25, 0.4, 0.5, 0.75, 0.9, 0.97, 0.99, 0.999)
+_PROBES = (0.1, 0.25, 0.4, 0.5, 0.75, 0.9, 0.97, 0.99, 0.999)
 
 
 class DivergenceError(ArithmeticError):
@@ -136,7 +136,7 @@ def _smallest_counts(grammar: Grammar) -> np.ndarray:
 def evaluate(grammar: Grammar, x: float, node: int = 0) -> Oracle | None:
     """The oracle at `x`, or None past the node's singularity."""
     # Near 1 a recursive multiset needs very many powers, so look for a divergence further off.
-    if all(_converges(grammar, trial, node) for trial in _TRIALS if trial < x < 1):
+    if all(_converges(grammar, trial, node) for trial in _PROBES if trial < x < 1):
         return _attempt(grammar, x, node)
     return None
 
@@ -159,8 +159,9 @@ def singularity(grammar: Grammar, node: int = 0) -> float:
     """The radius of convergence."""
     if grammar.largest[node] < math.inf:
         return math.inf
-    # Thirteen digits are what rounding in the iteration leaves.
-    return float(f"{_last(lambda x: evaluate(grammar, x, node) is not None, 1.0):.13g}")
+    radius = _largest_where(lambda x: evaluate(grammar, x, node) is not None, 1.0)
+    # Rounding in the iteration leaves thirteen correct digits.
+    return float(f"{radius:.13g}")
 
 
 @functools.lru_cache(maxsize=64)
@@ -171,10 +172,10 @@ def tune(grammar: Grammar, mean_size: float) -> float:
         oracle = evaluate(grammar, x)
         return oracle is not None and oracle.mean_size() <= mean_size
 
-    return _last(is_below, 1.0 if grammar.largest[0] == math.inf else 2.0**64)
+    return _largest_where(is_below, 1.0 if grammar.largest[0] == math.inf else 2.0**64)
 
 
-def _last(holds: Callable[[float], bool], high: float) -> float:
+def _largest_where(holds: Callable[[float], bool], high: float) -> float:
     """Bisects the logarithm, down to neighbouring floats."""
     low = 2.0**-128
     while low < (middle := math.sqrt(low * high)) < high:

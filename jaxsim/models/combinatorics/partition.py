@@ -1,19 +1,20 @@
 """Uniform partitions of an integer."""
 
 import functools
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsim.core.abilities import Formula
 from jaxsim.core.arrays import take
 from jaxsim.core.errors import InputError
 from jaxsim.core.metric import Metric
 from jaxsim.core.model import Method, Model
 from jaxsim.core.pytree import pytree, static
-from jaxsim.core.sampler import Options, Sampler, Samples, direct_samples
+from jaxsim.core.sampler import Options, Sampler, Samples, Shapes, direct_samples
 from jaxsim.core.validation import whole_number
 from jaxsim.diagrams.diagram import Diagram
 from jaxsim.variates.stream import stream_of
@@ -63,7 +64,7 @@ def repeat_chances(size: int) -> np.ndarray:
     return chances
 
 
-class _PartitionWalk(Sampler):
+class _PartitionWalk(Sampler[Array]):
     """Walks from the small parts up, and stops once what is left can only be a single part."""
 
     chunk = 1 << 11
@@ -71,7 +72,7 @@ class _PartitionWalk(Sampler):
     def __init__(self, size: int) -> None:
         self.size = size
 
-    def state_shape(self) -> Any:
+    def state_shape(self) -> Shapes:
         return jax.ShapeDtypeStruct((self.size,), jnp.int32)
 
     def plan(self, root: Array, options: Options) -> Array:
@@ -105,7 +106,7 @@ class Partition(Model):
 
     size: int = static()
 
-    def replace(self, **changes: Any) -> Any:
+    def replace(self, **changes: object) -> "Partition":
         """The size is structure, so the copy is built and checked anew."""
         return partition(Model.replace(self, **changes).size)
 
@@ -120,16 +121,14 @@ class Partition(Model):
         return [Method("diagram", True, reason, sampler=lambda: _PartitionWalk(self.size))]
 
     def metrics(self) -> dict[str, Metric]:
-        parts = np.arange(1, self.size + 1, dtype=np.int32)
+        size, parts = self.size, np.arange(1, self.size + 1, dtype=np.int32)
         return {
-            "parts": Metric(jnp.sum, 1, self.size),
-            "distinct_parts": Metric(jnp.count_nonzero, 1, self.size),
-            "largest_part": Metric(
-                lambda state: jnp.where(state > 0, parts, 0).max(), 1, self.size
-            ),
+            "parts": Metric(jnp.sum, 1, size),
+            "distinct_parts": Metric(jnp.count_nonzero, 1, size),
+            "largest_part": Metric(lambda state: jnp.where(state > 0, parts, 0).max(), 1, size),
         }
 
-    def formula(self) -> tuple[str, dict[str, Any]]:
+    def formula(self) -> Formula:
         # p(size - m k) partitions have at least m parts k. Transposing one swaps its number of
         # parts with its largest.
         *fewer, total = partition_counts(self.size)
@@ -152,16 +151,21 @@ class Partition(Model):
 
     def decode(self, samples: Samples) -> list[tuple[int, ...]]:
         """Each sample as its parts, largest first."""
-        if not isinstance(samples, Samples) or getattr(samples.states, "shape", ())[1:] != (
-            self.size,
-        ):
+        shape = getattr(samples.states, "shape", ()) if isinstance(samples, Samples) else ()
+        if shape[1:] != (self.size,):
             raise InputError("samples must be the result of jaxsim.sample on this model")
         parts = np.arange(self.size, 0, -1)
         return [tuple(np.repeat(parts, row[::-1]).tolist()) for row in np.asarray(samples.states)]
 
 
 def partition(size: int) -> Partition:
-    """The uniform law on the partitions of `size`, from 1 to 5,000.
+    """The uniform law on the partitions of an integer.
+
+    Args:
+        size: The integer, from 1 to 5,000.
+
+    Returns:
+        A model for `jaxsim.sample`. Its `decode` turns samples into tuples of parts.
 
     >>> import jaxsim
     >>> jaxsim.partition(100).count()

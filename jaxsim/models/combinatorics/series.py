@@ -1,7 +1,5 @@
 """The coefficients of a grammar's generating functions, one order at a time."""
 
-from typing import Any
-
 import numpy as np
 
 from jaxsim.models.combinatorics.grammar import Grammar
@@ -32,7 +30,7 @@ def series(grammar: Grammar, orders: int, x: float | None = None) -> np.ndarray:
     for rows in partial:
         rows[:1, 0] = 1
 
-    def coefficient(index: int, n: int) -> Any:
+    def coefficient(index: int, n: int) -> float:
         node, rows = grammar.nodes[index], partial[index]
         if node.kind == "product":
             rows[1, n] = terms[node.children[0], n]

@@ -2,7 +2,7 @@
 
 from dataclasses import replace
 from functools import cached_property, partial
-from typing import Any, ClassVar, Self
+from typing import ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -10,15 +10,20 @@ import numpy as np
 from jax import Array
 from scipy import special
 
+from jaxsim.core.abilities import Formula
+from jaxsim.core.arrays import Values, dot
 from jaxsim.core.errors import InputError, unknown
 from jaxsim.core.metric import Metric
 from jaxsim.core.model import Method, Model
 from jaxsim.core.pytree import is_traced, pytree
+from jaxsim.core.sampler import Shapes
 from jaxsim.core.text import counted
 from jaxsim.core.validation import check_weights, real_array, require
 from jaxsim.variates.alias import MAX_OUTCOMES, alias_levels
 from jaxsim.variates.discrete import (
     MAX_STEPS,
+    Alias,
+    DiscreteTable,
     discrete_table,
     huffman_comparisons,
     linear_comparisons,
@@ -35,26 +40,26 @@ _COSTED_OUTCOMES = 1 << 16
 _SMALLEST_WEIGHT, _LARGEST_WEIGHT = 1e-37, 1e37
 
 
-class _Indices(Tabled):
+class _Indices(Tabled[DiscreteTable]):
     chunk = 1 << 18
 
-    def __init__(self, method: str, weights: Array) -> None:
+    def __init__(self, method: str, weights: Values) -> None:
         self.method, self.weights = method, weights
 
-    def tables(self) -> tuple[Any, Array]:
+    def tables(self) -> tuple[DiscreteTable, Array]:
         return discrete_table(self.method, self.weights)
 
-    def one(self, tables: Any, stream: Stream) -> Array:
+    def one(self, tables: DiscreteTable, stream: Stream) -> Array:
         return tables.draw(stream)[0]
 
-    def many(self, tables: Any, root: Array, indices: Array) -> Array:
-        if self.method != "alias":
+    def many(self, tables: DiscreteTable, root: Array, indices: Array) -> Array:
+        if not isinstance(tables, Alias):
             return super().many(tables, root, indices)
         # A draw needs so few bits that all share one stream, which halves the work of the cipher.
         draw = partial(tables.table.draw_many, stream_of(root, 0), packed=tables.packed)
         return in_tiles(draw, indices, _ALIAS_TILE)
 
-    def state_shape(self) -> Any:
+    def state_shape(self) -> Shapes:
         return jax.ShapeDtypeStruct((), jnp.int32)
 
 
@@ -64,9 +69,9 @@ class Discrete(Model):
 
     kind: ClassVar[str] = "discrete"
 
-    weights: Any
+    weights: Values
 
-    def replace(self, **changes: Any) -> Self:
+    def replace(self, **changes: object) -> Self:
         if "weights" in changes:
             changes["weights"] = discrete(changes["weights"]).weights
         return Model.replace(self, **changes)
@@ -78,7 +83,7 @@ class Discrete(Model):
         weights = check_weights("weights", self.weights)
         require("weights", weights, _fit_float32(weights), "build the law with jaxsim.discrete")
 
-    def probabilities(self) -> Any:
+    def probabilities(self) -> Values:
         """The weights over their sum."""
         weights = self.weights if is_traced(self) else np.asarray(self.weights, np.float64)
         return weights / weights.sum()
@@ -87,7 +92,7 @@ class Discrete(Model):
         """The mean comparisons of one draw; for rejection, trials; for tabulation, look-ups."""
         if is_traced(self):
             raise InputError("cost runs on the host; call it outside jit, vmap and grad")
-        law = self.probabilities()
+        law = np.asarray(self.probabilities())
         costs = {
             "alias": lambda: alias_levels(len(law)),
             "tabulation": lambda: tabulation_cost(law)[1],
@@ -109,7 +114,7 @@ class Discrete(Model):
 
     @cached_property
     def _costed_methods(self) -> list[Method]:
-        law = self.probabilities()
+        law = np.asarray(self.probabilities())
 
         def costed(name: str, unit: str) -> Method:
             cost = self.cost(name)
@@ -139,35 +144,40 @@ class Discrete(Model):
             metrics["probability"] = Metric(lambda state: state == np.arange(count), 0, 1)
         return metrics
 
-    def formula(self) -> tuple[str, dict[str, Any]]:
+    def formula(self) -> Formula:
         means = {"index": self.moment(1), "probability": self.probabilities()}
         return "normalised weights", {name: means[name] for name in self.metrics()}
 
-    def moment(self, order: int) -> Any:
+    def moment(self, order: int) -> Values:
         """The mean of the index to this power."""
-        return self.probabilities() @ np.arange(len(self.weights), dtype=float) ** order
+        return dot(self.probabilities(), np.arange(len(self.weights), dtype=float) ** order)
 
 
-def discrete(weights: Any) -> Discrete:
-    """The law of an index from 0, from up to 2^26 weights of any common scale. They may be traced.
+def discrete(weights: object) -> Discrete:
+    """The law of an index from 0, drawn in proportion to its weight.
 
-    >>> import jax, jaxsim
-    >>> die = jaxsim.discrete([0, 1, 1, 1, 1, 1, 1])
-    >>> int(jaxsim.sample(jax.random.key(0), die, 1000).states.min())
-    1
+    Args:
+        weights: Up to 2^26 numbers of any common scale. They may be traced.
+
+    Returns:
+        A model for `jaxsim.sample`, which can also serve as a lifetime in `jaxsim.matthes`.
+
+    >>> import jaxsim
+    >>> jaxsim.discrete([0, 1, 3]).probabilities().tolist()
+    [0.0, 0.25, 0.75]
     """
-    weights = jnp.asarray(weights, float) if is_traced(weights) else real_array("weights", weights)
-    if weights.ndim != 1 or not 1 <= len(weights) <= MAX_OUTCOMES:
+    values = jnp.asarray(weights, float) if is_traced(weights) else real_array("weights", weights)
+    if values.ndim != 1 or not 1 <= len(values) <= MAX_OUTCOMES:
         raise InputError(
-            f"weights has shape {weights.shape}; give a list of 1 to {MAX_OUTCOMES:,} numbers"
+            f"weights has shape {values.shape}; give a list of 1 to {MAX_OUTCOMES:,} numbers"
         )
-    if is_traced(weights):
-        return Discrete(weights=weights)
-    check_weights("weights", weights)
+    if is_traced(values):
+        return Discrete(weights=values)
+    weights = check_weights("weights", values)
     # The copy keeps later changes to the caller's array out. A power of two rescales exactly.
     shift = 0 if np.all(_fit_float32(weights)) else -np.frexp(weights.max())[1]
     return Discrete(weights=np.ldexp(weights, shift))
 
 
-def _fit_float32(weights: Any) -> Any:
+def _fit_float32(weights: np.ndarray) -> np.ndarray:
     return (weights == 0) | ((weights >= _SMALLEST_WEIGHT) & (weights <= _LARGEST_WEIGHT))

@@ -1,11 +1,14 @@
 """A communication channel: Poisson packets of random length, sent one at a time in order."""
 
-from typing import Any, ClassVar
+from typing import ClassVar
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
+from jaxsim.core.abilities import Formula
+from jaxsim.core.arrays import Values
 from jaxsim.core.errors import InputError
 from jaxsim.core.metric import Metric
 from jaxsim.core.model import Model
@@ -30,9 +33,9 @@ class Channel(Model):
 
     kind: ClassVar[str] = "channel"
 
-    arrival_rate: Any
+    arrival_rate: Values | float
     length: Discrete | PhaseType
-    speeds: Any
+    speeds: Values
 
     def describe(self) -> str:
         return "communication channel"
@@ -57,17 +60,15 @@ class Channel(Model):
             "response_time": Metric(lambda packets: packets / self.arrival_rate, 0),
         }
 
-    def formula(self) -> tuple[str, dict[str, Any]] | None:
+    def formula(self) -> Formula | None:
         if np.ptp(self.speeds):
             return None
         load = self._load()
         work = (self.arrival_rate / self.speeds[-1]) ** 2 * self.length.moment(2)
         packets = load + work / (2 * (1 - load))
-        return "Pollaczek-Khinchine", {
-            "queue_length": packets,
-            "utilisation": load,
-            "response_time": packets / self.arrival_rate,
-        }
+        time = packets / self.arrival_rate
+        means = {"queue_length": packets, "utilisation": load, "response_time": time}
+        return "Pollaczek-Khinchine", means
 
     def state_space(self) -> StateSpace:
         return StateSpace(np.zeros((), np.int32), lambda packets: packets >= 0)
@@ -82,10 +83,10 @@ class Channel(Model):
             active=lambda packets: jnp.stack([packets >= 0, packets > 0]),
             speeds=speeds,
             jump=lambda packets, source, key: packets + 1 - 2 * source,
-            stable=lambda: (self._load() < 1) & jnp.all(jnp.asarray(self.speeds) > 0),
+            stable=lambda: jnp.all(jnp.asarray(self.speeds) > 0) & (self._load() < 1),
         )
 
-    def _load(self) -> Any:
+    def _load(self) -> Values | float:
         return self.arrival_rate * self.length.moment(1) / self.speeds[-1]
 
 
@@ -94,7 +95,9 @@ def uniform_lengths(longest: int) -> Discrete:
     return discrete(np.arange(whole_number("max_length", longest, 1, MAX_LENGTH) + 1) > 0)
 
 
-def channel(arrival_rate: Any, length: Discrete | PhaseType, speeds: Any = (1.0,)) -> Channel:
+def channel(
+    arrival_rate: Values | float, length: Discrete | PhaseType, speeds: ArrayLike = (1.0,)
+) -> Channel:
     """A stable channel."""
     model = Channel(arrival_rate=arrival_rate, length=length, speeds=np.asarray(speeds, float))
     if not is_traced(model):

@@ -9,6 +9,8 @@ import numpy as np
 from jax import Array
 from jax.tree_util import Partial
 
+from jaxsim.core.arrays import Values
+from jaxsim.core.dynamics import State
 from jaxsim.core.errors import InputError, located, shown, unknown
 from jaxsim.core.metric import Metric, named_functions, user_metric
 from jaxsim.core.model import Model
@@ -18,7 +20,7 @@ from jaxsim.core.text import counted
 from jaxsim.core.validation import check_rates
 from jaxsim.models.laws.discrete import Discrete
 from jaxsim.models.laws.phase_type.law import PhaseType
-from jaxsim.models.matthes.scheme import Scheme
+from jaxsim.models.matthes.scheme import Lifetime, Scheme
 
 MAX_SOURCES = 64
 
@@ -29,14 +31,14 @@ class Matthes(Model):
 
     kind: ClassVar[str] = "matthes"
 
-    lifetimes: Sequence[Any]
+    lifetimes: Sequence[Lifetime]
     speeds: Partial
     jump: Partial
     active: Partial | None
     initial: Any
-    reported: tuple[tuple[str, Callable[[Any], Array]], ...] = static()
+    reported: tuple[tuple[str, Callable[..., Array]], ...] = static()
 
-    def replace(self, **changes: Any) -> Any:
+    def replace(self, **changes: Any) -> "Matthes":
         """A copy with some of the arguments of `matthes` changed."""
         names = "lifetimes", "speeds", "jump", "initial", "active"
         arguments = {name: getattr(self, name) for name in names}
@@ -73,7 +75,7 @@ class Matthes(Model):
         return StateSpace(self.initial)
 
     def dynamics(self) -> Scheme:
-        def active(state: Any) -> Array:
+        def active(state: object) -> Array:
             # A speed that makes no sense counts as active, so that it is noticed.
             return jnp.asarray((self.active or self.speeds)(state)) != 0
 
@@ -81,13 +83,13 @@ class Matthes(Model):
 
 
 def matthes(
-    lifetimes: Sequence[Any],
-    speeds: Callable[[Any], Any],
-    jump: Callable[[Any, Array, Array], Any],
+    lifetimes: Sequence[Lifetime],
+    speeds: Callable[[State], object],
+    jump: Callable[[State, Array, Array], State],
     *,
-    initial: Any,
-    active: Callable[[Any], Any] | None = None,
-    metrics: Mapping[str, Callable[[Any], Array]] | None = None,
+    initial: State,
+    active: Callable[[State], object] | None = None,
+    metrics: Mapping[str, Callable[[State], Array]] | None = None,
 ) -> Matthes:
     """A discrete-event model for `jaxsim.simulate`, with up to 64 sources of events.
 
@@ -103,6 +105,9 @@ def matthes(
         active: `active(state)` says which sources keep their clocks; by default, those that have
             a speed. An active source with none is paused.
         metrics: Name to function of the state. By default, the state itself.
+
+    Returns:
+        A model to simulate forwards. It has no exact sampler.
 
     >>> import jaxsim
     >>> queue = jaxsim.matthes(
@@ -132,13 +137,13 @@ def matthes(
     return model
 
 
-def _function(key: str, function: Any) -> Partial:
+def _function(key: str, function: object) -> Partial:
     if not callable(function):
         raise InputError(f"{key} is {shown(function)}; give a function")
     return function if isinstance(function, Partial) else Partial(function)
 
 
-def _entry(value: Any) -> Any:
+def _entry(value: object) -> Values:
     if is_traced(value):
         return jnp.asarray(value)
     values = np.asarray(value)
@@ -150,7 +155,7 @@ def _entry(value: Any) -> Any:
 def _check_shapes(model: Matthes) -> None:
     key, count = jax.random.key(0), len(model.lifetimes)
 
-    def shape(function: Any, argument: Any) -> tuple[int, ...]:
+    def shape(function: Callable, argument: object) -> tuple[int, ...]:
         return jax.eval_shape(lambda value: jnp.asarray(function(value)), argument).shape
 
     for name, function in (("speeds", model.speeds), ("active", model.active)):
@@ -160,7 +165,7 @@ def _check_shapes(model: Matthes) -> None:
         if callable(law) and shape(law, key):
             raise InputError(f"lifetimes[{source}] must return one number")
 
-    def layout(state: Any) -> Any:
+    def layout(state: object) -> object:
         return jax.tree.map(lambda leaf: (leaf.shape, leaf.dtype.kind == "f"), state)
 
     if layout(jax.eval_shape(model.jump, model.initial, np.int32(0), key)) != layout(model.initial):

@@ -7,14 +7,17 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
-from jaxsim.core.arrays import Flag
+from jaxsim.core.arrays import Flag, Values
 from jaxsim.core.compensated import add_compensated
-from jaxsim.core.dynamics import Dynamics, Visit, trees_equal
+from jaxsim.core.dynamics import Dynamics, State, Visit, trees_equal
 from jaxsim.core.errors import InputError
 from jaxsim.core.model import Model, build_sampler
 from jaxsim.variates.stream import Stream
 from jaxsim.variates.tabled import Tabled
 from jaxsim.variates.uniform import jax_key, uniform
+
+#: The rate of an exponential, a model that draws numbers, or a function of a key.
+Lifetime = float | Values | Model | Callable[[Array], Array | float]
 
 
 class Clocks(NamedTuple):
@@ -22,12 +25,12 @@ class Clocks(NamedTuple):
 
     state: Any
     left: Array
-    lost: Array  # what rounding lost of `left`, or many short waits would wear it down unevenly
+    lost: Array  # the rounding error of `left`, which many short waits would otherwise build up
     fresh: Array  # whether none of that work has been done yet
 
 
-class Scheme(Dynamics[Any, Clocks, list, tuple[Array, Stream]]):
-    """A lifetime is a rate (exponential), a model that draws numbers, or a function of a key."""
+class Scheme(Dynamics[State, Clocks, list, tuple[Array, Stream]]):
+    """At each step, the source whose clock runs out first makes the state jump."""
 
     failure = (
         "a state was reached in which no source runs, or a speed or a lifetime is negative or NaN; "
@@ -36,10 +39,10 @@ class Scheme(Dynamics[Any, Clocks, list, tuple[Array, Stream]]):
 
     def __init__(
         self,
-        lifetimes: Sequence[Any],
-        active: Callable[[Any], Array],
-        speeds: Callable[[Any], Array],
-        jump: Callable[[Any, Array, Array], Any],
+        lifetimes: Sequence[Lifetime],
+        active: Callable[[State], Array],
+        speeds: Callable[[State], Array],
+        jump: Callable[[State, Array, Array], State],
         stable: Callable[[], Flag] = lambda: True,
     ) -> None:
         self.lifetimes, self._stable = lifetimes, stable
@@ -54,35 +57,33 @@ class Scheme(Dynamics[Any, Clocks, list, tuple[Array, Stream]]):
                 valid &= jnp.isfinite(law) & (law > 0)
         return valid
 
-    def plan(self) -> list[Any]:
+    def plan(self) -> list[tuple]:
         return [_sampler(law).tables() if isinstance(law, Model) else () for law in self.lifetimes]
 
-    def noise(self, plan: list[Any], stream: Stream) -> tuple[Array, Stream]:
+    def noise(self, plan: list[tuple], stream: Stream) -> tuple[Array, Stream]:
         """A lifetime for every source, needed or not: that is what lets replications share code."""
 
-        def lifetime(source: int, law: Any) -> Array:
+        def lifetime(source: int, law: Lifetime) -> Array | float:
             if isinstance(law, Model):
                 tables, valid = plan[source]
                 return jnp.where(valid, _sampler(law).one(tables, stream.child(1, source)), -1)
             if callable(law):
                 return law(jax_key(stream, 1, source))
             if jnp.ndim(law):
-                raise InputError(
-                    f"a rate has shape {jnp.shape(law)}; give one number, and use vmap"
-                )
+                shape = jnp.shape(law)
+                raise InputError(f"a rate has shape {shape}; give one number, and use vmap")
             return -jnp.log(uniform(*stream.bits(1, source))) / law
 
-        drawn = jnp.stack(
-            [jnp.asarray(lifetime(*pair), float) for pair in enumerate(self.lifetimes)]
-        )
+        times = [jnp.asarray(lifetime(*pair), float) for pair in enumerate(self.lifetimes)]
+        drawn = jnp.stack(times)
         return jnp.where(drawn >= 0, drawn, jnp.nan), stream
 
-    def enter(self, plan: list[Any], state: Any, stream: Stream) -> Clocks:
+    def enter(self, plan: list[tuple], state: State, stream: Stream) -> Clocks:
         left = self.noise(plan, stream)[0]
         return Clocks(state, left, jnp.zeros_like(left), jnp.ones(len(left), bool))
 
     def advance(
-        self, plan: Any, clocks: Clocks, event: Array, noise: tuple[Array, Stream]
+        self, plan: list[tuple], clocks: Clocks, event: Array, noise: tuple[Array, Stream]
     ) -> Visit:
         (lifetimes, stream), state = noise, clocks.state
         was_active = self.active(state)
@@ -97,19 +98,17 @@ class Scheme(Dynamics[Any, Clocks, list, tuple[Array, Stream]]):
         moved = jax.tree.map(lambda new, old: jnp.asarray(new).astype(old.dtype), moved, state)
         renewed = ~was_active | (jnp.arange(len(delay)) == source)
         left, lost = add_compensated(clocks.left, clocks.lost, -wait * speed)
-        left, lost = (
-            jnp.where(renewed, lifetimes, jnp.maximum(left, 0)),
-            jnp.where(renewed, 0, lost),
-        )
+        left = jnp.where(renewed, lifetimes, jnp.maximum(left, 0))
+        lost = jnp.where(renewed, 0, lost)
         fresh = renewed | (clocks.fresh & (speed == 0))
         weight = jnp.where(wait < jnp.inf, wait, jnp.nan)
         return Visit(state, weight, Clocks(moved, left, lost, fresh))
 
     def regenerates(self, carried: Clocks, start: object) -> Array:
-        """Being back at the start is not enough: no running clock may remember the past."""
+        """Being at `start` is not enough: each running clock must be new or exponential."""
         memoryless = [not (isinstance(law, Model) or callable(law)) for law in self.lifetimes]
-        forgotten = carried.fresh | jnp.array(memoryless) | ~self.active(carried.state)
-        return trees_equal(carried.state, start) & jnp.all(forgotten)
+        independent = carried.fresh | jnp.array(memoryless) | ~self.active(carried.state)
+        return trees_equal(carried.state, start) & jnp.all(independent)
 
 
 def _sampler(law: Model) -> Tabled:

@@ -3,12 +3,14 @@
 import functools
 import math
 from collections.abc import Callable
-from typing import Any, ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from numpy.typing import ArrayLike
 
+from jaxsim.core.abilities import Formula
 from jaxsim.core.errors import InputError, unknown
 from jaxsim.core.metric import Metric
 from jaxsim.core.model import Method, Model
@@ -61,7 +63,7 @@ class Folding(Model):
     rates: str = static()
     times: tuple[float, ...] = static()
 
-    def replace(self, **changes: Any) -> Any:
+    def replace(self, **changes: object) -> "Folding":
         """Goes through the constructor, so that nothing unchecked can reach ViennaRNA."""
         return rna(**vars(Model.replace(self, **changes)))
 
@@ -120,10 +122,11 @@ class Folding(Model):
             metrics["hit_by"] = Metric(hit_by, 0, 1, labels=labels, censored=(surely, possibly))
         return metrics
 
-    def formula(self) -> tuple[str, dict[str, Any]]:
+    def formula(self) -> Formula:
         law = self.hitting_law()
-        means = {"hitting_time": law.mean, "jumps": law.jumps, "censored": 0, "hit_by": law.by_time}
-        return f"first passage among {structure_count(self.sequence):,} structures", means
+        means = {"hitting_time": law.mean, "jumps": law.jumps, "censored": 0}
+        name = f"first passage among {structure_count(self.sequence):,} structures"
+        return name, {**means, "hit_by": law.by_time}
 
     def energy(self, structure: str) -> float:
         """A structure's free energy in kcal/mol."""
@@ -167,7 +170,7 @@ def _solved(
 
 
 def rna(
-    sequence: str, start: str, target: str, *, rates: str = "metropolis", times: Any = ()
+    sequence: str, start: str, target: str, *, rates: str = "metropolis", times: ArrayLike = ()
 ) -> Folding:
     """The time that a strand takes to fold from `start` to `target`. It needs ViennaRNA.
 
@@ -176,6 +179,9 @@ def rna(
         start, target: Structures in dot-bracket form.
         rates: `"metropolis"`, `min(1, exp(-dE / RT))`, or `"kawasaki"`, `exp(-dE / 2RT)`.
         times: When to report the probability of having hit the target, as the metric `hit_by`.
+
+    Returns:
+        A model for `jaxsim.sample`, with `energy`, `moves`, `hitting_law` and `path_diagram`.
 
     >>> import jaxsim
     >>> hairpin = jaxsim.rna("gggaaaccc", ".........", "(((...)))")

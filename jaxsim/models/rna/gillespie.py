@@ -1,6 +1,6 @@
-"""Hitting times, from trajectories on persistent lanes."""
+"""Hitting times, from trajectories that run side by side."""
 
-from typing import Any, NamedTuple
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -37,7 +37,7 @@ class _Lanes(NamedTuple):
     step: Array
     jumps: Array
     time: Array
-    rounding: Array  # what `time` has lost: millions of waits would swamp a plain float32 sum
+    rounding: Array  # the error of `time`: a plain float32 sum of millions of waits is inaccurate
     hit: Array
 
 
@@ -52,11 +52,11 @@ class Gillespie(Sampler):
         time = jnp.zeros(())
         return jax.eval_shape(lambda: Trajectory(time, time, jnp.int32(0), jnp.bool_(False)))
 
-    def plan(self, root: Array, options: Options) -> Any:
+    def plan(self, root: Array, options: Options) -> tuple:
         return self.jumps.plan()
 
     def draw(
-        self, root: Array, plan: Any, first: Array, count: Array, rows: int, options: Options
+        self, root: Array, plan: tuple, first: Array, count: Array, rows: int, options: Options
     ) -> Samples:
         limit = options.max_horizon or self.jumps.max_horizon
         target = self.jumps.state(self.jumps.target)[..., None]
@@ -81,9 +81,8 @@ class Gillespie(Sampler):
             result = Trajectory(jnp.where(hit, lanes.time, jnp.nan), lanes.time, jumps, ~hit)
             return hit | (lanes.step == limit), jnp.zeros_like(hit), result
 
-        zero, never = jnp.int32(0), jnp.zeros(())
-        state: Any = self.jumps.state(self.start)
-        start = _Lanes(state, zero, zero, never, never, jnp.bool_(False))
+        zero, time, state = jnp.int32(0), jnp.zeros(()), jnp.asarray(self.jumps.state(self.start))
+        start = _Lanes(state, zero, zero, time, time, jnp.bool_(False))
         width = options.lanes or self.jumps.lanes
         ends = run_lanes(root, first, count, rows, width, start, advance, outcome)
         return Samples(states=ends, horizon=ends.jumps, coalesced=jnp.ones(rows, bool))

@@ -4,6 +4,7 @@ import bisect
 import functools
 import itertools
 from abc import ABC, abstractmethod
+from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -12,14 +13,14 @@ import numpy as np
 from jax import Array, lax
 from scipy import sparse
 
-from jaxsim.core.arrays import take
+from jaxsim.core.arrays import Values, take
 from jaxsim.models.rna.landscape import Landscape, listed
 from jaxsim.variates.coins import Coins
 from jaxsim.variates.stream import Stream
 
 _DEGREE_BITS = 10
 _CACHED_BYTES = 1 << 28
-#: The slots that choose a jump. Slot 0 times it.
+#: The slots of random bits that choose a jump. Slot 0 gives the wait before it.
 _CHOICE, _TIE = 1, 2
 
 
@@ -32,7 +33,7 @@ class Jumps(ABC):
     def __init__(self, sequence: str, rule: str, target: str) -> None:
         self.sequence, self.rule, self.target = sequence, rule, target
 
-    def plan(self) -> Any:
+    def plan(self) -> tuple:
         """Arrays to pass to `run`."""
         return ()
 
@@ -49,10 +50,10 @@ class Jumps(ABC):
 class _Table(NamedTuple):
     """An alias table for each structure, end to end."""
 
-    span: Any  # per structure: its first column, above its number of columns
-    wait: Any
+    span: Values  # per structure: its first column in the high bits, its number of columns below
+    wait: Values
     coins: Coins  # per column: heads for its own neighbour
-    onward: Any  # per column: its alias, then its own neighbour
+    onward: Values  # per column: its alias, then its own neighbour
 
 
 class Tabulated(Jumps):
@@ -133,9 +134,9 @@ class OnDemand(Jumps):
         shapes = jax.ShapeDtypeStruct(states.shape, states.dtype), waits
         return jax.pure_callback(self._on_host, shapes, states, words, vmap_method="sequential")
 
-    def _on_host(self, states: Any, words: Any) -> tuple[np.ndarray, np.ndarray]:
+    def _on_host(self, states: Values, words: Values) -> tuple[np.ndarray, np.ndarray]:
         moves, states = _known_moves(self.sequence, self.rule), np.array(states)
-        # Ordered from the rarest up, each move keeps its precision in a float64 of 128 bits.
+        # Moves are ordered rarest first, as a uniform made of 128 bits is finest near 0.
         uniforms = (np.asarray(words) * 2.0 ** (-32 * np.arange(1, 5))).sum(-1)
         waits = np.zeros(uniforms.shape, np.float32)
         for lane, row in enumerate(uniforms.T.tolist()):
@@ -150,7 +151,7 @@ class OnDemand(Jumps):
 
 
 @functools.lru_cache(maxsize=2)
-def _known_moves(sequence: str, rule: str) -> Any:
+def _known_moves(sequence: str, rule: str) -> Callable[[str], tuple[list[str], list[float], float]]:
     landscape, length = Landscape(sequence, rule), len(sequence)
 
     @functools.lru_cache(maxsize=_CACHED_BYTES // (2 * length * (length + 100)))

@@ -1,6 +1,9 @@
 """Turner energies from ViennaRNA, and the rates of moves that follow from them."""
 
 import functools
+import tempfile
+import threading
+from pathlib import Path
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -14,6 +17,24 @@ CELSIUS = 37.0
 #: In kcal/mol, with ViennaRNA's gas constant.
 RT = 1.98717e-3 * (CELSIUS + 273.15)
 _IMPOSSIBLE = 50_000  # ViennaRNA answers about 100,000 in place of an error
+# Every setting that bears on an energy, since one left out is taken from the user's RNA.cvar.
+_DETAILS = {
+    "temperature": CELSIUS,
+    "dangles": 2,
+    "special_hp": 1,
+    "noLP": 0,
+    "noGU": 0,
+    "noGUclosure": 0,
+    "logML": 0,
+    "circ": 0,
+    "gquad": 0,
+    "energy_set": 0,
+    "max_bp_span": -1,
+    "min_loop_size": 3,
+    "window_size": -1,
+    "salt": 1.021,
+}
+_PARAMETERS_LOCK = threading.Lock()
 
 
 def vienna() -> Any:
@@ -22,10 +43,30 @@ def vienna() -> Any:
         import RNA
     except ImportError:
         raise InputError(
-            "RNA energies need the ViennaRNA package; run pip install ViennaRNA, or install "
-            'jaxsim with the extra "rna"'
+            "RNA energies need the ViennaRNA package; run pip install ViennaRNA"
         ) from None
     return RNA
+
+
+@functools.cache
+def _turner_parameters() -> Any:
+    """Turner's set of 2004. ViennaRNA can only copy the set that is loaded for the whole process,
+    so one that the user loaded is put aside for a moment."""
+    library = vienna()
+    if (name := library.last_parameter_file()) is None:
+        return library.param(library.md(**_DETAILS))
+    with tempfile.TemporaryDirectory() as folder:
+        path = Path(folder, "loaded.par")
+        library.params_save(str(path))
+        loaded = path.read_text()
+    try:
+        # params_load_RNA_Turner2004 would also reset the user's helix geometry.
+        library.params_load_from_string(library.parameter_set_rna_turner2004)
+        # Some releases reuse their last copy while the settings are the same, whatever was loaded
+        # since. No energy depends on sfact, and this value keeps our copy apart from the user's.
+        return library.param(library.md(**_DETAILS, sfact=1.0701))
+    finally:
+        library.params_load_from_string(loaded, name)
 
 
 class Landscape:
@@ -33,9 +74,11 @@ class Landscape:
 
     def __init__(self, sequence: str, rule: str) -> None:
         library = vienna()
-        details = library.md(temperature=CELSIUS, dangles=2, logML=0, noLP=0, circ=0, gquad=0)
+        details = library.md(**_DETAILS)
         self.sequence, self.rule = sequence, rule
         self.compound = library.fold_compound(sequence, details, library.OPTION_EVAL_ONLY)
+        with _PARAMETERS_LOCK:
+            self.compound.params_subst(_turner_parameters())
 
     def energy(self, structure: str) -> float:
         """The free energy in kcal/mol: a whole number of hundredths, handed over as a float32."""

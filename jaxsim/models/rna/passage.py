@@ -106,7 +106,7 @@ class Passage:
             residual = residual - size / curvature * image
             size, previous = (weights * residual) @ residual, size
             direction = residual + size / previous * direction
-        # States of negligible weight go unseen above. They drain quickly, so plain sweeps do.
+        # That ignores states of negligible weight. They are left quickly, so Jacobi sweeps suffice.
         for _ in range(30):
             solution = (given + self.rates @ solution) / diagonal
         return solution

@@ -2,7 +2,6 @@
 
 import functools
 from collections.abc import Iterator
-from typing import Any
 
 import numpy as np
 
@@ -18,7 +17,7 @@ _PAIRS = frozenset({"AU", "UA", "GC", "CG", "GU", "UG"})
 Pair = tuple[int, int]
 
 
-def read_sequence(text: Any) -> str:
+def read_sequence(text: object) -> str:
     """The bases in upper case, with U for T and without white space."""
     letters = _letters("sequence", text, "ACGUTacgut", "use A, C, G and U (or T)")
     if not 1 <= len(letters) <= MAX_LENGTH:
@@ -26,7 +25,7 @@ def read_sequence(text: Any) -> str:
     return letters.upper().replace("T", "U")
 
 
-def read_structure(key: str, text: Any, sequence: str) -> str:
+def read_structure(key: str, text: object, sequence: str) -> str:
     """A structure in dot-bracket form, once it is known that the sequence can take it."""
     structure = _letters(key, text, ".()", "use only dots and round brackets, with no pseudoknot")
     if len(structure) != len(sequence):
@@ -52,7 +51,7 @@ def read_structure(key: str, text: Any, sequence: str) -> str:
     return structure
 
 
-def _letters(key: str, text: Any, allowed: str, remedy: str) -> str:
+def _letters(key: str, text: object, allowed: str, remedy: str) -> str:
     if not isinstance(text, str):
         raise InputError(f"{key} is {shown(text)}; write it as text")
     letters = "".join(text.split())
@@ -87,7 +86,7 @@ def all_structures(sequence: str) -> Iterator[tuple[tuple[Pair, ...], str]]:
     places = range(len(sequence))
     possible = [(i, j) for i in places for j in places if _can_pair(sequence, i, j)]
 
-    def extend(pairs: tuple[Pair, ...], structure: str, later: list[Pair]) -> Iterator[Any]:
+    def extend(pairs: tuple[Pair, ...], structure: str, later: list[Pair]) -> Iterator[tuple]:
         yield pairs, structure
         for index, (i, j) in enumerate(later):
             fitting = [(k, m) for k, m in later[index + 1 :] if k > j or (k > i and m < j)]

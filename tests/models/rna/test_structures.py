@@ -1,4 +1,5 @@
 import itertools
+import subprocess
 import sys
 
 import pytest
@@ -8,7 +9,7 @@ from hypothesis import strategies as st
 import jaxsim
 from jaxsim.models.rna.landscape import listed
 from jaxsim.models.rna.structures import structure_count
-from tests.laws import CONFIGS
+from tests.laws import CONFIGS, ROOT
 
 GOOD = {"sequence": "GGGAAACCC", "start": ".........", "target": "(((...)))"}
 
@@ -87,3 +88,33 @@ def test_without_viennarna_every_command_says_what_to_install(monkeypatch, comma
         code, _, error = command(name, *arguments)
         assert code == 2
         assert "pip install ViennaRNA" in error
+        assert "install jaxsim" not in error  # that name is another project's on PyPI
+
+
+ISOLATION = """
+import sys, RNA, jaxsim
+sequence, folded = "GGGUGCUUCGGCGCCCAAGGGAAAACUC", "((((((....))))))..(((....)))"
+turner = RNA.fold_compound(sequence).eval_structure(folded)
+exec(sys.argv[1])
+
+def users_view():
+    details = RNA.md()
+    energy = RNA.fold_compound(sequence).eval_structure(folded)
+    return energy, RNA.last_parameter_file(), details.salt, details.noGU, details.helical_rise
+
+before = users_view()
+assert before[0] != turner
+assert abs(jaxsim.rna(sequence, folded, folded).energy(folded) - turner) < 1e-4
+assert users_view() == before
+"""
+
+
+@pytest.mark.parametrize(
+    "change",
+    [
+        "RNA.cvar.salt = 0.05; RNA.cvar.special_hp = 0; RNA.cvar.noGU = 1",
+        "RNA.params_load_DNA_Mathews2004()",
+    ],
+)
+def test_viennarnas_global_settings_are_neither_used_nor_changed(change):
+    subprocess.run([sys.executable, "-c", ISOLATION, change], check=True, cwd=ROOT)

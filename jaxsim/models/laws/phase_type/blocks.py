@@ -57,10 +57,8 @@ class Blocks(NamedTuple):
             start += block.length
             odds = block.feedback / (1 - block.feedback)
             onward = start + entry if block.linked else size
-            rows += [
-                (left, block.length, block.rate, odds, onward)
-                for left in range(block.length, 0, -1)
-            ]
+            for left in range(block.length, 0, -1):
+                rows.append((left, block.length, block.rate, odds, onward))
         crossed, length, rate, odds_of, successor = np.array(rows).T
         return Series(
             entry=with_zero_mass(self.initial),
@@ -102,9 +100,8 @@ def read_blocks(law: Representation) -> Blocks | None:
         feedback = matrix[last, start] / rates[last] if last > start else 0.0
         if not 0 <= feedback < 1:
             return None
-        blocks.append(
-            Block(last + 1 - start, rates[last], feedback, onward[last] > 0 or last == size - 1)
-        )
+        linked = onward[last] > 0 or last == size - 1
+        blocks.append(Block(last + 1 - start, rates[last], feedback, linked))
         start = last + 1
     same = np.abs(block_generator(blocks) - matrix) <= 1e-14 * rates[:, None]
     return Blocks(law.initial, blocks) if same.all() else None
@@ -119,6 +116,5 @@ def series_cost(series: Series, *, as_published: bool) -> Cost:
     odds = np.zeros(len(passes)) if series.odds is None else np.asarray(series.odds)
     phases = float(passes @ (np.asarray(series.crossed) + np.asarray(series.length) * odds))
     geometrics = float(passes @ (as_published | (odds > 0)))
-    return Cost(
-        phases, phases + 1 + geometrics, float(passes.sum()) + (1 + as_published) * geometrics
-    )
+    logarithms = float(passes.sum()) + (1 + as_published) * geometrics
+    return Cost(phases, phases + 1 + geometrics, logarithms)

@@ -18,7 +18,7 @@ from jaxsim.models.laws.phase_type.representation import Floats, Representation
 
 #: The most phases of a law that is converted, and of the blocks and the tail that it becomes.
 MAX_CONVERTED, MAX_BLOCK_PHASES, MAX_TAIL = 64, 256, 256
-# Rounding splits an eigenvalue of multiplicity k by about 1e-16^(1/k), but spares their mean.
+# Rounding moves the k copies of an eigenvalue by about 1e-16^(1/k), but not their mean.
 _CLUSTER_WIDTHS = (1e-9, 1e-6, 1e-4, 1e-3, 1e-2, 0.05, 0.2)
 _NEGLIGIBLE = 1e-12
 
@@ -28,14 +28,13 @@ def block_bases(law: Representation) -> list[Blocks]:
     triangle, vectors = linalg.rsf2csf(*linalg.schur(law.generator))
     eigenvalues, found = np.diag(triangle), {}
     for width in _CLUSTER_WIDTHS:
-        # A block that decays just as slowly as the law is shorter, but does not always serve.
+        clustered = _clustered(eigenvalues, width)
+        # A block that decays just as slowly as the law is shorter, but may give no valid form.
         for margin in (-1e-9, 1e-3):
-            clustered = _clustered(eigenvalues, width)
             blocks, values = _blocks(clustered, margin)
             if blocks not in found and 0 < sum(b.length for b in blocks) <= MAX_BLOCK_PHASES:
-                found[blocks] = _in_basis(
-                    law, blocks, *_ordered(triangle, vectors, clustered, values)
-                )
+                schur = _ordered(triangle, vectors, clustered, values)
+                found[blocks] = _in_basis(law, blocks, *schur)
     bases = [basis for basis in found.values() if basis is not None]
     return sorted(bases, key=lambda basis: (len(basis.initial), len(basis.blocks)))
 
@@ -52,7 +51,7 @@ def monocyclic(law: Representation, bases: list[Blocks]) -> Blocks | None:
     return None
 
 
-def tidy(initial: Floats, mass: float) -> Floats:
+def without_rounding(initial: Floats, mass: float) -> Floats:
     """Clears what rounding left below zero, and restores the total."""
     initial = np.where((initial < 0) & (initial > -_NEGLIGIBLE), 0, initial)
     return initial * (mass / initial.sum())
@@ -115,12 +114,12 @@ def _in_basis(
         for _phase in range(length):
             columns.append(flow / rate)
             flow = triangle @ columns[-1] + rate * columns[-1]
-        # The block cancels its own modes. What rounding left of them, slower blocks would magnify.
+        # The block's own modes cancel. Zero them, or slower blocks would magnify their rounding.
         flow = np.where(owners < index, flow - rate * feedback * last, 0)
     initial, mass = (law.initial @ vectors @ np.column_stack(columns[::-1])).real, law.initial.sum()
     if not abs(initial.sum() - mass) < 1e-6:
         return None
-    form = Blocks(tidy(initial, mass), blocks)
+    form = Blocks(without_rounding(initial, mass), blocks)
     return form if law.agrees_with(form.representation()) else None
 
 
@@ -139,6 +138,6 @@ def _tails(basis: Blocks) -> Iterator[Blocks]:
             tail.append(absorbed)
             initial = initial + initial @ generator / rate
             if initial.min() > -_NEGLIGIBLE * initial.max():
-                whole = tidy(np.append(initial, tail[::-1]), basis.initial.sum())
+                whole = without_rounding(np.append(initial, tail[::-1]), basis.initial.sum())
                 yield Blocks(whole, [*basis.blocks, Block(len(tail), float(rate))])
                 break

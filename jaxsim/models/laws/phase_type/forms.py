@@ -1,8 +1,7 @@
 """Every form that a law can be drawn from, found once on the host, and the cost of each."""
 
-from dataclasses import dataclass
 from functools import lru_cache
-from typing import Any
+from typing import NamedTuple
 
 import numpy as np
 
@@ -18,8 +17,7 @@ from jaxsim.variates.phase_type.series import Series
 _MIXED_BASES = 2
 
 
-@dataclass(frozen=True)
-class Found:
+class Found(NamedTuple):
     """By name: the representations of one law, and the arrays of those that can be drawn from."""
 
     representations: dict[str, Representation]
@@ -31,7 +29,7 @@ def find_forms(law: Representation) -> Found:
     return _find(law.initial.tobytes(), law.generator.tobytes())
 
 
-def form_cost(form: Any, method: str) -> Cost:
+def form_cost(form: Chain | Series, method: str) -> Cost:
     """The mean operations of one draw."""
     if isinstance(form, Series):
         return series_cost(form, as_published=method == "monocyclic")
@@ -46,52 +44,48 @@ def _find(initial: bytes, generator: bytes) -> Found:
     vector = np.frombuffer(initial)
     given = Representation(vector, np.frombuffer(generator).reshape(len(vector), -1))
     with np.errstate(all="ignore"):  # a conversion that overflows fails its check
-        shapes, searched = _shapes(given)
-    representations = {"chain": given} | {name: s.representation() for name, s in shapes.items()}
+        named, searched = _named_forms(given)
+    representations = {"chain": given} | {name: s.representation() for name, s in named.items()}
     forms: dict[str, Chain | Series] = {"chain": given.chain()}
-    forms |= {name: shape.series(loops=name == "monocyclic") for name, shape in shapes.items()}
+    forms |= {name: form.series(loops=name == "monocyclic") for name, form in named.items()}
 
     def rank(candidate: Blocks | Representation) -> tuple[float, float]:
         cost = form_cost(_form(candidate), "cheapest")
         return round(np.log(cost.phases), 6), cost.uniforms + cost.logarithms
 
-    best = min([*shapes.values(), *searched, given], key=rank)
+    best = min([*named.values(), *searched, given], key=rank)
     representations["cheapest"] = best.representation() if isinstance(best, Blocks) else best
     forms["cheapest"] = _form(best)
-    affordable = {
-        name: form
-        for name, form in forms.items()
-        if form_cost(form, name).phases <= MAX_MEAN_VISITS
-    }
-    return Found(representations, affordable)
+    fast = [name for name, form in forms.items() if form_cost(form, name).phases <= MAX_MEAN_VISITS]
+    return Found(representations, {name: forms[name] for name in fast})
 
 
 def _form(candidate: Blocks | Representation) -> Chain | Series:
     return candidate.series() if isinstance(candidate, Blocks) else candidate.chain()
 
 
-def _shapes(given: Representation) -> tuple[dict[str, Blocks], list[Blocks | Representation]]:
+def _named_forms(given: Representation) -> tuple[dict[str, Blocks], list[Blocks | Representation]]:
     """The named forms that exist, and the other candidates for the cheapest."""
     law = given.reachable()
     written = read_blocks(given) or read_blocks(law)
     bases = block_bases(law) if len(law.initial) <= MAX_CONVERTED else []
     solved = [cheapest_mixture(law, basis) for basis in bases[:_MIXED_BASES]]
     mixtures = [found for found in (written, *solved) if found]
-    shapes: dict[str, Blocks] = {}
+    named: dict[str, Blocks] = {}
     for mixture in mixtures:
         inner = mixture.blocks[:-1]
         if not any(b.feedback for b in mixture.blocks) and not any(b.linked for b in inner):
-            shapes.setdefault("hyper-erlang", mixture)
+            named.setdefault("hyper-erlang", mixture)
 
-    in_line = written if written and all(block.linked for block in written.blocks) else None
+    in_series = written if written and all(block.linked for block in written.blocks) else None
     converted = monocyclic(law, bases)
-    for form in (in_line, converted):
+    for form in (in_series, converted):
         if form and not any(block.feedback for block in form.blocks):
             rates = [block.rate for block in form.blocks]
             if rates == sorted(rates):
-                shapes.setdefault("cf1", form.single_phases())
-    if form := in_line or converted:
-        shapes["monocyclic"] = form
+                named.setdefault("cf1", form.single_phases())
+    if form := in_series or converted:
+        named["monocyclic"] = form
 
     lower = None if law.is_acyclic() else descended(law)
-    return shapes, [found for found in (*mixtures, converted, lower) if found]
+    return named, [found for found in (*mixtures, converted, lower) if found]

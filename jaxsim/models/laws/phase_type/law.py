@@ -1,20 +1,23 @@
 """The phase-type model, and its constructor."""
 
 from functools import cached_property, partial
+from types import ModuleType
 from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from numpy.typing import ArrayLike
 
+from jaxsim.core.abilities import Formula
+from jaxsim.core.arrays import Values, dot
 from jaxsim.core.errors import InputError, unknown
 from jaxsim.core.metric import Metric
 from jaxsim.core.model import Method, Model, choose_method
 from jaxsim.core.pytree import is_traced, pytree
 from jaxsim.core.text import counted
 from jaxsim.core.validation import real_array, require, whole_number
-from jaxsim.models.laws.phase_type import checking, traced
+from jaxsim.models.laws.phase_type import checking
 from jaxsim.models.laws.phase_type.conversion import MAX_BLOCK_PHASES, MAX_CONVERTED, MAX_TAIL
 from jaxsim.models.laws.phase_type.forms import find_forms, form_cost
 from jaxsim.models.laws.phase_type.occupancy import traced_transitions, transitions
@@ -48,19 +51,19 @@ class PhaseType(Model):
         initial: The chance of starting in each phase. What it lacks of 1 is a mass at zero.
         generator: The rates between phases. What a row lacks of 0 is the rate of absorption.
         forms: What the generators draw from.
-        source: The `initial` and `generator` that `forms` came from, to notice if they part.
+        source: The `initial` and `generator` that `forms` came from, to detect a later change.
     """
 
     kind: ClassVar[str] = "phase_type"
 
-    initial: Any
-    generator: Any
+    initial: Values
+    generator: Values
     forms: dict[str, Any]
-    source: tuple[Any, Any]
+    source: tuple[Values, Values]
 
-    def replace(self, **changes: Any) -> Any:
+    def replace(self, **changes: Any) -> "PhaseType":
         """A copy with a new `initial` or `generator`, whose forms are searched for afresh."""
-        fields = {"initial": self.initial, "generator": self.generator}
+        fields: dict = {"initial": self.initial, "generator": self.generator}
         for name in changes.keys() - fields.keys():
             raise unknown("field", name, fields)
         return phase_type(**fields | changes)
@@ -92,17 +95,16 @@ class PhaseType(Model):
 
     def _generator(self, method: str) -> Generator:
         form = self.forms[_METHODS[method][0]]
-        fresh = jnp.all(self.initial == self.source[0]) & jnp.all(self.generator == self.source[1])
+        same = jnp.all(self.initial == self.source[0]) & jnp.all(self.generator == self.source[1])
         if isinstance(form, Series):
-            return Stages(form, fresh, as_published=method == "monocyclic")
-        return (NeutsPagano if method == "neuts-pagano" else Play)(
-            form, fresh & traced.is_sound(form)
-        )
+            return Stages(form, same, as_published=method == "monocyclic")
+        player = NeutsPagano if method == "neuts-pagano" else Play
+        return player(form, same & checking.is_valid_chain(form))
 
     def metrics(self) -> dict[str, Metric]:
         return {"time": Metric(lambda time: time, 0), "time_squared": Metric(jnp.square, 0)}
 
-    def formula(self) -> tuple[str, dict[str, Any]]:
+    def formula(self) -> Formula:
         return "matrix moments", {"time": self.moment(1), "time_squared": self.moment(2)}
 
     def cost(self, method: str | None = None) -> Cost:
@@ -114,27 +116,27 @@ class PhaseType(Model):
         fitting = {name: form for name, (form, _) in _METHODS.items() if form in self.forms}
         return {name: form_cost(self.forms[form], name) for name, form in fitting.items()}
 
-    def moment(self, order: int) -> Any:
+    def moment(self, order: int) -> Values | float:
         """The mean of the time to this power. Outside a trace, like `pdf` and `cdf`, in float64."""
         order = whole_number("order", order, 0, 170)
         solve = jnp.linalg.solve if is_traced(self) else np.linalg.solve
         values = np.ones(len(self.initial))
         for power in range(1, order + 1):
             values = power * solve(-self.generator, values)
-        return self._if_sound(self.initial @ values) if order else 1.0
+        return self._if_valid(dot(self.initial, values)) if order else 1.0
 
-    def cdf(self, time: Any) -> Any:
+    def cdf(self, time: ArrayLike) -> Values:
         """The chance of absorption by `time`, a number or an array."""
         return _clipped(self._occupancy(time)[..., -1], 1)
 
-    def pdf(self, time: Any) -> Any:
+    def pdf(self, time: ArrayLike) -> Values:
         """The density at `time`, leaving out any mass at zero."""
         return _clipped((self._occupancy(time)[..., :-1] * self._exits()).sum(-1))
 
-    def _occupancy(self, time: Any) -> Any:
-        """The chance of each phase, then of absorption, which so keeps its digits when small."""
+    def _occupancy(self, time: ArrayLike) -> Values:
+        """The chance of each phase, then of absorption, which is accurate even when small."""
         tracing = is_traced((self, time))
-        xp: Any = jnp if tracing else np
+        xp: ModuleType = jnp if tracing else np
         time = jnp.asarray(time, float) if tracing else real_array("time", time)
         rates = xp.pad(xp.column_stack([self.generator, self._exits()]), ((0, 1), (0, 0)))
         start = xp.append(self.initial, _clipped(1 - self.initial.sum()))
@@ -142,25 +144,24 @@ class PhaseType(Model):
         longest = 1e3 * xp.linalg.solve(-self.generator, xp.ones(len(start) - 1)).max()
         spans = xp.where(time < 0, 0, xp.minimum(time, longest)).ravel()
         if tracing:
-            rows = jax.vmap(lambda span: (start[:, None] * traced_transitions(rates, span)).sum(0))(
-                spans
-            )
+            matrices = jax.vmap(traced_transitions, (None, 0))(rates, spans)
+            rows = (start[None, :, None] * matrices).sum(1)
         else:
             rows = np.array([start @ transitions(rates, span) for span in spans])
         rows = xp.where(time[..., None] < 0, 0, rows.reshape(*time.shape, len(start)))
-        return self._if_sound(rows)
+        return self._if_valid(rows)
 
-    def _exits(self) -> Any:
+    def _exits(self) -> Values:
         return -self.generator.sum(axis=1)
 
-    def _if_sound(self, values: Any) -> Any:
-        """`values`, or NaN for a traced law that is none."""
+    def _if_valid(self, values: Values) -> Values:
+        """`values`, or NaN for a traced law that is invalid."""
         if not is_traced(self):
             return values
-        chain = self.forms.get("chain") or traced.as_chain(self.initial, self.generator)
-        return jnp.where(traced.is_sound(chain), values, jnp.nan)
+        chain = self.forms.get("chain") or checking.traced_chain(self.initial, self.generator)
+        return jnp.where(checking.is_valid_chain(chain), values, jnp.nan)
 
-    def similar(self, matrix: Any) -> "PhaseType":
+    def similar(self, matrix: ArrayLike) -> "PhaseType":
         """The same law as `initial @ B` and `inv(B) @ generator @ B`. Rows of B must sum to 1."""
         law, matrix = self._concrete("similar")._representation(), real_array("matrix", matrix)
         if matrix.shape != law.generator.shape:
@@ -203,13 +204,13 @@ class PhaseType(Model):
 
 
 def phase_type(
-    initial: Any,
-    generator: Any = None,
+    initial: ArrayLike,
+    generator: ArrayLike | None = None,
     *,
     form: str | None = None,
-    rates: Any = None,
-    lengths: Any = None,
-    feedback: Any = None,
+    rates: ArrayLike | None = None,
+    lengths: ArrayLike | None = None,
+    feedback: ArrayLike | None = None,
     matrix_exponential: bool = False,
 ) -> PhaseType:
     """A phase-type law of up to 2,048 phases, from its sub-generator or from a special form.
@@ -220,10 +221,13 @@ def phase_type(
     Args:
         initial: The chance of each phase, or for a hyper-Erlang form of each branch. What it lacks
             of 1 is a mass at zero.
-        generator: The sub-generator. Rows that rounding to four decimals left above 0 are mended.
+        generator: The sub-generator. A row sum above 0 from rounding to four decimals is set to 0.
         form: In place of `generator`: "hyper-erlang", "cf1" or "monocyclic".
         rates, lengths, feedback: The form's, with one entry for each branch, phase or block.
         matrix_exponential: Allows entries of any sign, and converts to a Markovian form.
+
+    Returns:
+        A model for `jaxsim.sample`, with `moment`, `pdf`, `cdf`, `cost` and conversions.
 
     >>> import jaxsim
     >>> law = jaxsim.phase_type([0.5, 0.5], form="hyper-erlang", rates=[1, 4], lengths=[1, 2])
@@ -237,14 +241,16 @@ def phase_type(
     if is_traced((initial, generator, rates, lengths, feedback)):
         if form or matrix_exponential:
             raise InputError("a form is built on the host; to trace rates, pass generator")
-        return _unsearched(jnp.asarray(initial, float), jnp.asarray(generator, float))
+        source = checking.from_traced(jnp.asarray(initial, float), jnp.asarray(generator, float))
+        forms = {"chain": checking.traced_chain(*source)}
+        return PhaseType(initial=source[0], generator=source[1], forms=forms, source=source)
     if form is not None:
         return _searched(checking.from_form(form, initial, rates, lengths, feedback))
     read = checking.from_matrix_exponential if matrix_exponential else checking.from_matrix
     return _searched(read(initial, generator))
 
 
-def _clipped(values: Any, high: float = np.inf) -> Any:
+def _clipped(values: Values, high: float = np.inf) -> Values:
     """Removes rounding outside 0 to `high`. A plain clip would halve the derivative at an end."""
     if not is_traced(values):
         return values.clip(0, high)
@@ -255,9 +261,3 @@ def _searched(law: Representation) -> PhaseType:
     initial, generator = (np.array(part) for part in law)
     forms = dict(find_forms(law).forms)
     return PhaseType(initial=initial, generator=generator, forms=forms, source=(law[0], law[1]))
-
-
-def _unsearched(initial: Array, generator: Array) -> PhaseType:
-    source = initial, generator = traced.mended(initial, generator)
-    forms = {"chain": traced.as_chain(initial, generator)}
-    return PhaseType(initial=initial, generator=generator, forms=forms, source=source)

@@ -1,11 +1,12 @@
-"""Where a chain is after a time: a matrix exponential that keeps its digits however stiff.
+"""Where a chain is after a time: a matrix exponential that stays accurate for stiff rates.
 
 A short step is a series of the uniformised chain, and is then squared. Nothing is subtracted, and
 scaling each row back to 1 stops the rounding of a diagonal near 1 from doubling at every squaring.
 """
 
 import math
-from typing import Any
+from types import ModuleType
+from typing import TypeVar
 
 import jax
 import jax.numpy as jnp
@@ -18,6 +19,8 @@ from jaxsim.models.laws.phase_type.representation import Floats
 _SHORT_STEP = 0.25
 _TERMS = 14
 _MOST_TRACED_SQUARINGS = 80
+
+Matrix = TypeVar("Matrix", Array, np.ndarray)
 
 
 def transitions(rates: Floats, time: float) -> Floats:
@@ -38,9 +41,8 @@ def traced_transitions(rates: Array, time: Array) -> Array:
     squarings = jnp.ceil(jnp.log2(jnp.maximum(lax.stop_gradient(fastest * time) / _SHORT_STEP, 1)))
 
     def square(matrix: Array, count: Array) -> tuple[Array, None]:
-        return lax.cond(
-            count < squarings, lambda: _stochastic(matrix @ matrix), lambda: matrix
-        ), None
+        onward = lax.cond(count < squarings, lambda: _stochastic(matrix @ matrix), lambda: matrix)
+        return onward, None
 
     with jax.default_matmul_precision("highest"):  # an accelerator would round to 10 bits or fewer
         jumps = fastest * time * jnp.ldexp(jnp.ones_like(time), -squarings.astype(jnp.int32))
@@ -49,7 +51,7 @@ def traced_transitions(rates: Array, time: Array) -> Array:
     return jnp.where(squarings <= _MOST_TRACED_SQUARINGS, matrix, jnp.nan)
 
 
-def _short_step(xp: Any, rates: Any, jumps: Any) -> Any:
+def _short_step(xp: ModuleType, rates: Matrix, jumps: Array | float) -> Matrix:
     matrix = identity = xp.eye(len(rates), dtype=rates.dtype)
     uniformised = identity + rates
     for term in range(_TERMS, 0, -1):
@@ -57,5 +59,5 @@ def _short_step(xp: Any, rates: Any, jumps: Any) -> Any:
     return _stochastic(matrix)
 
 
-def _stochastic(matrix: Any) -> Any:
+def _stochastic(matrix: Matrix) -> Matrix:
     return matrix / matrix.sum(axis=1, keepdims=True)

@@ -22,7 +22,7 @@ class Representation(NamedTuple):
 
     @property
     def exits(self) -> Floats:
-        """The rate of absorption from each phase. What only rounding left of a sum is none."""
+        """The rate of absorption from each phase. A rate within rounding error of 0 is 0."""
         exits = -self.generator.sum(axis=1)
         return np.where(np.abs(exits) > 1e-14 * np.abs(np.diag(self.generator)), exits, 0)
 
@@ -32,9 +32,8 @@ class Representation(NamedTuple):
 
     def transformed(self, matrix: Floats) -> "Representation":
         """The same law in another basis, if the rows of `matrix` sum to 1."""
-        return Representation(
-            self.initial @ matrix, np.linalg.solve(matrix, self.generator @ matrix)
-        )
+        generator = np.linalg.solve(matrix, self.generator @ matrix)
+        return Representation(self.initial @ matrix, generator)
 
     def reachable(self) -> "Representation":
         """Without the phases that no draw visits."""
@@ -62,7 +61,7 @@ class Representation(NamedTuple):
         return bool(np.all(np.abs(ours - theirs) <= allowed * (np.abs(ours) + 1e-4)))
 
     def _survival(self, time: float, doublings: int) -> Floats:
-        """At `time` and its doubles. Carrying `exp - I` keeps the digits of a slow decay."""
+        """At `time` and its doubles. Carrying `exp - I` keeps a slow decay accurate."""
         scaled, values = self.generator * time, []
         size = len(scaled)
         padded = np.pad(np.hstack([scaled, scaled]), ((0, size), (0, 0)))

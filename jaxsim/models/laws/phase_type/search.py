@@ -12,7 +12,7 @@ import math
 import numpy as np
 
 from jaxsim.models.laws.phase_type.blocks import Block, Blocks, block_generator
-from jaxsim.models.laws.phase_type.conversion import tidy
+from jaxsim.models.laws.phase_type.conversion import without_rounding
 from jaxsim.models.laws.phase_type.representation import Floats, Representation
 
 #: With more routes than this, only those that cross consecutive phases are tried.
@@ -46,11 +46,11 @@ def cheapest_mixture(law: Representation, basis: Blocks) -> Blocks | None:
     initial, chosen = [], []
     for route, weight in zip(routes[used], weights, strict=True):
         if weight > 1e-15:
-            passage = _passage(blocks, route)
-            entered = np.arange(sum(block.length for block in passage)) == passage[0].skipped
+            linked = _route_blocks(blocks, route)
+            entered = np.arange(sum(block.length for block in linked)) == linked[0].skipped
             initial += list(weight * entered)
-            chosen += passage
-    mixture = Blocks(tidy(np.array(initial), law.initial.sum()), chosen)
+            chosen += linked
+    mixture = Blocks(without_rounding(np.array(initial), law.initial.sum()), chosen)
     return mixture if law.agrees_with(mixture.representation()) else None
 
 
@@ -85,13 +85,8 @@ def _routes(blocks: list[Block]) -> np.ndarray:
     if math.prod(block.length + 1 for block in blocks) <= MAX_ROUTES:
         return np.array(list(itertools.product(*(range(n + 1) for n in lengths)))[1:])
     ends = np.cumsum(lengths)
-    return np.array(
-        [
-            np.clip(ends - first, 0, lengths) * (ends <= last)
-            for last in ends
-            for first in range(last)
-        ]
-    )
+    spans = [(first, last) for last in ends for first in range(last)]
+    return np.array([np.clip(ends - first, 0, lengths) * (ends <= last) for first, last in spans])
 
 
 def _route_laws(blocks: list[Block], routes: np.ndarray) -> Floats:
@@ -109,11 +104,11 @@ def _route_laws(blocks: list[Block], routes: np.ndarray) -> Floats:
     return laws
 
 
-def _passage(blocks: list[Block], route: np.ndarray) -> list[Block]:
+def _route_blocks(blocks: list[Block], route: np.ndarray) -> list[Block]:
     """A route as linked blocks. One without feedback is cut down to the phases crossed."""
-    passage = []
+    linked = []
     for block, crossed in zip(blocks, route.tolist(), strict=True):
         if crossed:
             length = block.length if block.feedback else crossed
-            passage.append(block._replace(length=length, skipped=length - crossed))
-    return [*passage[:-1], passage[-1]._replace(linked=False)]
+            linked.append(block._replace(length=length, skipped=length - crossed))
+    return [*linked[:-1], linked[-1]._replace(linked=False)]
