@@ -64,7 +64,8 @@ def pair_kernel(past: Past, pair: MonotonePair) -> BlockKernel:
     # With a block as long as the state, the work done once a block costs little per event.
     block = max(32, min(1024, 1 << (pair.lowest.size - 1).bit_length()))
     tuning = Tuning(block, lanes_first=not pair.steps_all_lanes)
-    return BlockKernel(past, pair, tuning.for_entries(2 * pair.lowest.size, fewest=32))
+    tuning = tuning.for_entries(2 * pair.lowest.size, fewest=32)
+    return BlockKernel(past, pair, tuning, fusable=pair.storage.elementwise)
 
 
 class AllStates(Bound[Array, Event, Array], Generic[Event]):

@@ -41,6 +41,7 @@ class Coupling(Sampler[Array]):
     def __init__(self, kernel: BlockKernel) -> None:
         self.kernel, tuning = kernel, kernel.tuning
         self.chunk, self.pilots = tuning.lanes * tuning.samples_per_lane, tuning.pilots
+        self.fusable = kernel.fusable
 
     def blocks(self, options: Options) -> tuple[int, int]:
         """The events in a block, and the most blocks in a horizon."""
@@ -70,6 +71,10 @@ class Coupling(Sampler[Array]):
         self, root: Array, plan: Array, first: Array, count: Array, rows: int, options: Options
     ) -> Samples:
         kernel, past, bound = self.kernel, self.kernel.past, self.kernel.bound
+        if options.kernel == "fused":
+            from jaxsim.cftp.fused.kernel import FusedKernel  # Pallas is slow to import
+
+            kernel = FusedKernel(**vars(kernel))
         first_horizon, purpose = jnp.maximum(plan, 1), jnp.where(plan == 0, PILOT, SAMPLES)
         forwards = (plan == 0) & kernel.tuning.pilot_forwards
         size, limit = self.blocks(options)

@@ -52,12 +52,15 @@ class BlockKernel(Generic[Enclosure, Event]):
 
     Attributes:
         tuned_apply: A faster equal of `bound.step` over a block's events, if there is one.
+        fusable: Whether one lane is a few numbers, moved by arithmetic and look-ups alone, so that
+            a GPU's thread can keep it in registers.
     """
 
     past: Past
     bound: Bound
     tuning: Tuning
     tuned_apply: Callable[[Enclosure, Event], Enclosure] | None = None
+    fusable: bool = False
 
     def extend(self, trail: Trail, streams: Stream, blocks: Array, size: int) -> Trail:
         """Grows each lane's backward path to `blocks` blocks of `size` events."""
@@ -103,7 +106,10 @@ def scan_steps(
     axis = 0 if lanes_first else -1
     step = bound.step if bound.steps_all_lanes else jax.vmap(bound.step, (axis, 0), axis)
     bounds = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, axis), bounds)
-    bounds = lax.scan(lambda bounds, event: (step(bounds, event), None), bounds, events)[0]
+    if len(jax.tree.leaves(events)[0]) == 1:
+        bounds = step(bounds, jax.tree.map(lambda leaf: leaf[0], events))
+    else:
+        bounds = lax.scan(lambda bounds, event: (step(bounds, event), None), bounds, events)[0]
     return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, axis, -1), bounds)
 
 

@@ -17,6 +17,9 @@ from jaxsim.cftp.kernel import BlockKernel
 from jaxsim.cftp.past import TableEvents
 from jaxsim.core.derivatives import ScoredSample
 
+# With more, the derivatives of one lane would not fit in registers.
+_FUSED_DIRECTIONS = 6
+
 
 class Scored(Bound[tuple[Enclosure, Array], Event, ScoredSample], Generic[Enclosure, Event]):
     """The bound of `inner`, beside the sum of `score(event)`, which has an entry per direction."""
@@ -54,7 +57,8 @@ class Scored(Bound[tuple[Enclosure, Array], Event, ScoredSample], Generic[Enclos
 
 def scored_kernel(kernel: BlockKernel, score: Callable[[Event], Array], count: int) -> BlockKernel:
     bound: Scored = Scored(kernel, score, count)
-    return BlockKernel(kernel.past, bound, kernel.tuning, bound.apply)
+    fusable = kernel.fusable and count <= _FUSED_DIRECTIONS
+    return BlockKernel(kernel.past, bound, kernel.tuning, bound.apply, fusable)
 
 
 def scored_table_kernel(kernel: BlockKernel, scores: Array) -> BlockKernel:

@@ -29,6 +29,10 @@ def print_note(message: str) -> None:
     print(printable(f"note: {message}"), file=sys.stderr)
 
 
+def print_warning(message: str) -> None:
+    print(printable(f"warning: {message}"), file=sys.stderr)
+
+
 def summary_json(summary: Summary) -> dict[str, object]:
     """The `metrics` of a result, and the names of their entries."""
     labels = {name: entries for name, entries in summary.labels.items() if entries}

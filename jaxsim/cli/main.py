@@ -3,12 +3,15 @@
 import os
 import signal
 import sys
+import warnings
 from importlib import metadata
 from typing import Annotated
 
 import jax
 import typer
 
+from jaxsim.cli.display import print_warning
+from jaxsim.cli.doctor import doctor
 from jaxsim.cli.inspect import check, examples, solve
 from jaxsim.cli.paths import paths
 from jaxsim.cli.sample import sample
@@ -30,7 +33,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (sample, sweep, simulate, solve, paths, check, examples):
+for command in (sample, sweep, simulate, solve, paths, check, examples, doctor):
     app.command()(command)
 
 
@@ -72,6 +75,7 @@ def main() -> None:
     for request in (signal.SIGINT, signal.SIGTERM):  # a script's background job inherits no SIGINT
         signal.signal(request, signal.default_int_handler)
     sys.stdout.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+    warnings.showwarning = lambda message, *_: print_warning(str(message))
     code = run(sys.argv[1:])
     if code == INTERRUPTED:
         print("interrupted; a run folder keeps what was drawn, and resumes", file=sys.stderr)

@@ -31,6 +31,7 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instea
 Seed = Annotated[int, typer.Option(min=0, max=2**64 - 1, metavar="S", help="The random seed.")]
 Method = Annotated[str | None, flag("M", "The sampling method; jaxsim check lists them.")]
 MaxHorizon = Annotated[str | None, flag("H", "The most events that one sample may need.")]
+Kernel = Annotated[str, flag("K", "On a GPU: portable, fused, or auto to try both.")]
 Confidence = Annotated[float, flag("LEVEL", "The level of the intervals.")]
 Plot = Annotated[Path | None, flag("IMAGE", "Draw the result: .png, .svg or .pdf.")]
 COUNT = flag("N", "How many samples; 1e6 will do.", "-n")

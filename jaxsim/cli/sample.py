@@ -70,6 +70,7 @@ def sample(
     devices: Devices = None,
     lanes: Lanes = None,
     chunk: Chunk = None,
+    kernel: options.Kernel = "auto",
     distributed: Distributed = False,
     coordinator: Coordinator = None,
     processes: Processes = None,
@@ -94,6 +95,7 @@ def sample(
         lanes=lanes,
         chunk=chunk,
         shared=shared,
+        kernel=kernel,
     )
     _request_devices(devices)
     if shared:

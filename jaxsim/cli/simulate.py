@@ -1,16 +1,14 @@
 """`jaxsim simulate`."""
 
-import sys
 import time
 from typing import Annotated
 
 from jaxsim.cli import options
-from jaxsim.cli.display import print_json, print_tables, progress_bar, summary_json
+from jaxsim.cli.display import print_json, print_tables, print_warning, progress_bar, summary_json
 from jaxsim.cli.options import flag
 from jaxsim.config.overrides import parse_setting
 from jaxsim.core.errors import located
 from jaxsim.core.files import check_destination
-from jaxsim.core.text import printable
 from jaxsim.estimates.plots import IMAGE_SUFFIXES, save_figure, summary_figure
 from jaxsim.simulation.schedule import MAX_STEPS, MAX_TRAJECTORY
 from jaxsim.simulation.simulate import simulate as run_forwards
@@ -70,6 +68,6 @@ def simulate(
         context = f"from {_STARTS[result.start]}, seed {seed}, {seconds:.1f} s"
         print_tables(f"{heading} {context}", result.tables())
     for warning in result.warnings:
-        print(f"warning: {printable(warning)}", file=sys.stderr)
+        print_warning(warning)
     if plot:
         save_figure(summary_figure(result, heading, None, ()), plot)

@@ -38,6 +38,7 @@ def sweep(
     seed: options.Seed = 0,
     method: options.Method = None,
     max_horizon: options.MaxHorizon = None,
+    kernel: options.Kernel = "auto",
     out: Annotated[Path | None, flag("PATH", "Keep the table: .csv.")] = None,
     plot: options.Plot = None,
     confidence: options.Confidence = 0.95,
@@ -59,7 +60,7 @@ def sweep(
 
         run = partial(sweeps.sweep, key_from_seed(seed), model_at, param, values, metric, count)
         run = partial(run, method=method, max_horizon=options.parse_horizon(max_horizon))
-        run = partial(run, confidence=confidence, on_point=lambda: advance(1))
+        run = partial(run, confidence=confidence, kernel=kernel, on_point=lambda: advance(1))
         try:
             result = run(gradient=gradient)
         except NoGradientError as error:

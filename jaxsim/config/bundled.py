@@ -12,6 +12,10 @@ def example_files() -> list[Path]:
     return sorted(folder.glob("*.toml"))
 
 
+def example(name: str) -> Path:
+    return next(path for path in example_files() if path.stem == name)
+
+
 def write_examples(folder: Path) -> dict[Path, bool]:
     """Copies the examples into `folder`, never over a file. Says of each whether it was written."""
     written = {}

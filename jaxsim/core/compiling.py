@@ -12,12 +12,15 @@ from jaxsim.core.parallel import is_transforming
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
+Settings = dict[str, int | str]
 
 # The default width, 256 bits, nearly halves the cipher's speed on AVX-512.
-_ALWAYS: dict[str, int] = {"xla_cpu_prefer_vector_width": 512}
+_ALWAYS: Settings = {"xla_cpu_prefer_vector_width": 512}
 # Where JAX still has the older code generator, it compiles in 60% of the time, but it does not
 # vectorise `exp`.
-_FOR_INTEGERS = {"xla_cpu_use_fusion_emitters": False}
+_FOR_INTEGERS: Settings = {"xla_cpu_use_fusion_emitters": False}
+# Without command buffers, a GPU reports to the host at every turn of a loop whose length varies.
+GPU_OPTIONS: Settings = {"xla_gpu_enable_command_buffer": "FUSION,CUSTOM_CALL,CONDITIONAL,WHILE"}
 
 
 def kernel(
@@ -33,13 +36,14 @@ def kernel(
 
         @functools.cache
         def outermost(integers: bool) -> Callable[Arguments, Result]:
-            wanted = (_ALWAYS | _FOR_INTEGERS if integers else _ALWAYS).items()
+            on_cpu = _ALWAYS | _FOR_INTEGERS if integers else _ALWAYS
+            wanted = {"cpu": on_cpu, "gpu": GPU_OPTIONS}.get(jax.default_backend(), {}).items()
             known = {name: value for name, value in wanted if _is_known(name, value)}
             return jax.jit(function, static_argnames=static_names, compiler_options=known)
 
         @functools.wraps(function)
         def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
-            if is_transforming() or jax.default_backend() != "cpu":
+            if is_transforming():
                 return nested(*args, **kwargs)
             integers = any(getattr(argument, "integer_kernel", False) for argument in args)
             return outermost(brief or integers)(*args, **kwargs)
@@ -49,16 +53,21 @@ def kernel(
     return decorate
 
 
-def as_one_cpu_function(function: Callable[..., Result]) -> Callable[..., Result]:
+def as_one_cpu_function(
+    function: Callable[..., Result], elsewhere: Callable[..., Result] | None = None
+) -> Callable[..., Result]:
     """`function`, which a CPU compiles whole, its loops included, instead of one operation at a
     time. Unlike a compiler option, this holds under a caller's `jit`. It must not scatter or sort.
+    Other devices may be given an equal function, `elsewhere`.
     """
     call = jax.jit(function)
 
     def marked(*arguments: object) -> Result:
         return set_xla_metadata(call(*arguments), xla_cpu_small_call="true", inlineable="false")
 
-    return lambda *arguments: lax.platform_dependent(*arguments, cpu=marked, default=call)
+    return lambda *arguments: lax.platform_dependent(
+        *arguments, cpu=marked, default=elsewhere or call
+    )
 
 
 def computed_once(value: Result) -> Result:
@@ -68,7 +77,7 @@ def computed_once(value: Result) -> Result:
 
 
 @functools.cache
-def _is_known(option: str, value: int) -> bool:
+def _is_known(option: str, value: int | str) -> bool:
     """XLA's options come and go between versions."""
     try:
         jax.jit(lambda: 0).lower().compile({option: value})  # type: ignore[dict-item]

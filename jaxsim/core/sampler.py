@@ -37,12 +37,16 @@ class Samples:
 
 @dataclass(frozen=True)
 class Options:
-    """The static choices of one run. Only `method` affects which states are drawn."""
+    """The static choices of one run. Only `method` affects which states are drawn.
+
+    A `kernel` that is still "auto" when the run begins stands for the portable one.
+    """
 
     method: str
     max_horizon: int | None = None
     lanes: int | None = None
     stop_on_failure: bool = False
+    kernel: str = "auto"
 
 
 class Sampler(ABC, Generic[Plan]):
@@ -53,6 +57,8 @@ class Sampler(ABC, Generic[Plan]):
 
     #: If not 0, the plan comes from this many samples that `draw` makes under a plan of 0.
     pilots: int = 0
+    #: Whether it has a fused kernel.
+    fusable: bool = False
 
     def lane_sizes(self) -> tuple[int, int]:
         """The lanes on a CPU core and about the bytes that each takes; zeros if it has none."""

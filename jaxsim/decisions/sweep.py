@@ -22,6 +22,7 @@ from jaxsim.estimates.sweeps import Sweep
 from jaxsim.gradients.expectation import MAX_MEAN_SAMPLES, resolve_metric
 from jaxsim.gradients.intervals import direction_of, value_and_slope
 from jaxsim.sampling.compiled import checked_options, draw_all, draw_rows, plan_run, sampler_sizes
+from jaxsim.sampling.kernels import settle_kernel
 from jaxsim.variates.stream import root_of
 
 MAX_POINTS = 10_000
@@ -47,11 +48,12 @@ def sweep(
     max_horizon: int | None = None,
     confidence: float = 0.95,
     on_point: Callable[[], object] = lambda: None,
+    kernel: str = "auto",
 ) -> Sweep:
     """Estimates a metric and its derivative at each point, with one compilation, on every core.
 
     Args:
-        key, method, max_horizon: As for `sample`. Every point uses the same key.
+        key, method, max_horizon, kernel: As for `sample`. Every point uses the same key.
         model: A model, or a function from the parameter's value to a model.
         parameter: A field such as `"theta"`, or a queue's rate such as `"web.service_rate"`. With
             a function for `model`, only a label.
@@ -85,11 +87,12 @@ def sweep(
 
     def prepare(point: float) -> _Point:
         with located(f"{parameter} = {point:g}"):
-            options = checked_options(at_point := build(point), method, max_horizon)
+            options = checked_options(at_point := build(point), method, max_horizon, kernel=kernel)
             at_point = jax.tree.map(lambda leaf: np.asarray(leaf, float), at_point)
             chosen = resolve_metric(at_point, metric, sampler_sizes(at_point, options.method).state)
             direction = direction_of(build, point, at_point) if gradient else None
             sampler_sizes(at_point, options.method, direction)  # refuses now if it has no gradient
+        options = settle_kernel(at_point, options, direction)
         # A censored value shows as NaN.
         return _Point(at_point, direction, dataclasses.replace(chosen, censored=()), options)
 

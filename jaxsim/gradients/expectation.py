@@ -21,6 +21,7 @@ from jaxsim.core.sampler import Options, Samples
 from jaxsim.core.validation import whole_number
 from jaxsim.gradients.terms import gradient_terms
 from jaxsim.sampling.compiled import checked_options, draw_all, guard, sampler_sizes
+from jaxsim.sampling.kernels import settle_kernel
 from jaxsim.variates.stream import root_of
 
 MAX_MEAN_SAMPLES = 1 << 26
@@ -36,6 +37,7 @@ def expectation(
     method: str | None = None,
     max_horizon: int | None = None,
     throw: bool = True,
+    kernel: str = "auto",
 ) -> Array:
     """The mean of a metric over `n` exact samples, under `jit`, `vmap`, `grad` and `jacfwd`.
 
@@ -44,7 +46,7 @@ def expectation(
     intervals.
 
     Args:
-        key, model, n, method, max_horizon: As for `sample`.
+        key, model, n, method, max_horizon, kernel: As for `sample`.
         metric: A metric's name, one entry as in `"queue_length.web"`, or a function of one state.
         throw: Whether a sample that does not coalesce raises, or makes the result NaN.
 
@@ -59,7 +61,7 @@ def expectation(
     >>> print(jax.grad(length)(0.8).round())
     3.0
     """
-    options = checked_options(model, method, max_horizon)
+    options = checked_options(model, method, max_horizon, kernel=kernel)
     n = whole_number("n", n, 1, MAX_MEAN_SAMPLES)
     state = sampler_sizes(model, options.method).state
     # Whatever the metric closes over becomes an argument, so that it can be differentiated too.
@@ -114,7 +116,7 @@ def _means(
     model: Model,
     constants: list[Array],
 ) -> Array:
-    samples = draw_all(root, model, n, options)
+    samples = draw_all(root, model, n, settle_kernel(model, options))
     return _vetted(_average(jaxpr, constants, samples.states), samples, throw)
 
 
@@ -131,7 +133,10 @@ def _means_and_slope(
             raise InputError("n is 1; a gradient needs at least 2 samples")
         directions = _along_each_entry(model, tangents[1])
         model = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), model)
-        series = partial(_evaluate, jaxpr, constants)
+        series, options = (
+            partial(_evaluate, jaxpr, constants),
+            settle_kernel(model, options, directions),
+        )
         terms = gradient_terms(
             root, model, directions, series, draw_all(root, model, n, options, 0, directions)
         )
@@ -142,7 +147,7 @@ def _means_and_slope(
         direction = jnp.concatenate([step.ravel() for step in steps])
         slope = jnp.tensordot(direction, jacobian, 1, precision=FULL_PRECISION)
     else:
-        samples, slope = draw_all(root, model, n, options), jnp.zeros(())
+        samples, slope = draw_all(root, model, n, settle_kernel(model, options)), jnp.zeros(())
     moving = {index: step for index, step in enumerate(tangents[2]) if _moves(step)}
 
     def average(changed: dict[int, Array]) -> Array:

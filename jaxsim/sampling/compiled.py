@@ -14,6 +14,7 @@ from jaxsim.core.callbacks import guarded
 from jaxsim.core.compiling import kernel
 from jaxsim.core.derivatives import Directions
 from jaxsim.core.devices import lane_count
+from jaxsim.core.errors import unknown
 from jaxsim.core.model import Model, build_sampler, checked_model, choose_method
 from jaxsim.core.parallel import is_transforming
 from jaxsim.core.pytree import is_traced
@@ -23,6 +24,7 @@ from jaxsim.core.validation import whole_number
 Result = TypeVar("Result")
 MAX_SAMPLES = 1 << 32
 MAX_HORIZON = 1 << 30
+KERNELS = ("auto", "portable", "fused")
 
 
 def checked_options(
@@ -31,8 +33,11 @@ def checked_options(
     max_horizon: int | None,
     lanes: int | None = None,
     stop_on_failure: bool = True,
+    kernel: str = "auto",
 ) -> Options:
     """The options of a run, from a user's arguments."""
+    if kernel not in KERNELS:
+        raise unknown("kernel", kernel, KERNELS)
     if max_horizon is not None:
         max_horizon = whole_number("max_horizon", max_horizon, 1, MAX_HORIZON)
     if lanes is not None:
@@ -43,13 +48,13 @@ def checked_options(
     if lanes is None and (device := jax.local_devices()[0]).platform != "cpu":
         sizes = sampler_sizes(model, chosen.name)
         lanes = lane_count(device, sizes.lanes, sizes.lane_bytes) if sizes.lanes else None
-    return Options(chosen.name, max_horizon, lanes, stop_on_failure)
+    return Options(chosen.name, max_horizon, lanes, stop_on_failure, kernel)
 
 
 @partial(
     jax.tree_util.register_dataclass,
     data_fields=["state"],
-    meta_fields=["chunk", "pilots", "lanes", "lane_bytes"],
+    meta_fields=["chunk", "pilots", "lanes", "lane_bytes", "fusable"],
 )
 @dataclass(frozen=True)
 class Sizes:
@@ -59,6 +64,7 @@ class Sizes:
     pilots: int
     lanes: int
     lane_bytes: int
+    fusable: bool
     state: Any  # the shapes and types of one state
 
     def blank_row(self) -> Any:
@@ -75,7 +81,7 @@ def sampler_sizes(model: Model, method: str, directions: Directions | None = Non
 def _sampler_sizes(model: Model, directions: Directions | None, method: str) -> Sizes:
     sampler = build_sampler(model, method, directions)
     state = jax.tree.map(jnp.zeros_like, sampler.state_shape())
-    return Sizes(sampler.chunk, sampler.pilots, *sampler.lane_sizes(), state)
+    return Sizes(sampler.chunk, sampler.pilots, *sampler.lane_sizes(), sampler.fusable, state)
 
 
 def plan_run(

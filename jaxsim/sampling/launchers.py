@@ -11,7 +11,7 @@ from typing import NamedTuple
 
 from jaxsim.core.errors import InputError, shown
 
-_EXPLICIT = "give --coordinator, --processes and --process-id"
+_FLAGS = "give --coordinator, --processes and --process-id"
 _FIRST_PORT, _PORTS = 61440, 4096
 
 
@@ -37,7 +37,7 @@ def launched_place(coordinator: str | None) -> Place:
             "command, or leave out --distributed to run one process"
         )
     raise InputError(
-        f"--distributed found neither Slurm nor Open MPI; launch with srun or mpirun, or {_EXPLICIT}"
+        f"--distributed found neither Slurm nor Open MPI; launch with srun or mpirun, or {_FLAGS}"
     )
 
 
@@ -99,7 +99,5 @@ def _number(variable: str) -> int:
     value = os.environ.get(variable)
     if value is None or not value.isdecimal():
         found = "not set" if value is None else shown(value)
-        raise InputError(
-            f"--distributed needs a number in {variable}, which is {found}; {_EXPLICIT}"
-        )
+        raise InputError(f"--distributed needs a number in {variable}, which is {found}; {_FLAGS}")
     return int(value)

@@ -21,6 +21,7 @@ from jaxsim.estimates.summary import Summary, checked_confidence, metric_ranges,
 from jaxsim.sampling.chunks import Run, joined
 from jaxsim.sampling.compiled import MAX_SAMPLES, checked_options, draw_all, guard, sampler_sizes
 from jaxsim.sampling.job import Job
+from jaxsim.sampling.kernels import settle_kernel
 from jaxsim.sampling.precision import checked_goals, tally_to_precision
 from jaxsim.variates.stream import root_of
 
@@ -39,6 +40,7 @@ def sample(
     devices: int | None = None,
     lanes: int | None = None,
     chunk: int | None = None,
+    kernel: str = "auto",
 ) -> Samples:
     """Draws `n` independent samples with exactly the stationary law of `model`.
 
@@ -56,6 +58,8 @@ def sample(
         first: The index of the first sample.
         devices, lanes, chunk: How many local devices to use, how many samples each works on at
             once, and how many it draws in one call. They affect speed alone.
+        kernel: `"portable"`, `"fused"`, or `"auto"` for the fused one on a GPU where a trial shows
+            that it draws the same samples faster.
 
     Returns:
         `Samples`, whose `states`, `horizon` and `coalesced` have one row per sample.
@@ -66,7 +70,9 @@ def sample(
     >>> samples.states.shape
     (1000, 1)
     """
-    options = checked_options(model, method, max_horizon, lanes, throw)
+    options = settle_kernel(
+        model, checked_options(model, method, max_horizon, lanes, throw, kernel)
+    )
     if is_traced(model):
         model = undifferentiable(model, "samples have no derivative; use jaxsim.expectation")
     first, n = checked_range(first, n)
@@ -97,11 +103,12 @@ def estimate(
     lanes: int | None = None,
     chunk: int | None = None,
     distributed: bool = False,
+    kernel: str = "auto",
 ) -> Summary:
     """The model's metrics over the samples that `sample` would draw, in constant memory.
 
     Args:
-        key, model, n, method, max_horizon, first, devices, lanes, chunk: As for `sample`.
+        key, model, n, method, max_horizon, first, devices, lanes, chunk, kernel: As for `sample`.
         confidence: The level of the intervals.
         precision: Half-widths to reach, such as `{"queue_length": 0.01, "throughput.web": "1%"}`.
             `n` is then the most samples to draw, with a warning if they are too few.
@@ -118,7 +125,9 @@ def estimate(
     array([2.])
     """
     confidence, (first, n) = checked_confidence(confidence), checked_range(first, n)
-    options = checked_options(model, method, max_horizon, lanes)
+    options = settle_kernel(
+        model, checked_options(model, method, max_horizon, lanes, kernel=kernel)
+    )
     if is_traced((key, model)):
         raise InputError("estimate runs on the host; under jit, vmap or grad use expectation")
     goals = [] if precision is None else outside_traces(lambda: checked_goals(model, precision))

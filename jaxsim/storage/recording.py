@@ -23,6 +23,7 @@ from jaxsim.sampling import hosts
 from jaxsim.sampling.chunks import Run
 from jaxsim.sampling.compiled import MAX_SAMPLES, checked_options, draw_all
 from jaxsim.sampling.job import Job
+from jaxsim.sampling.kernels import settle_kernel
 from jaxsim.sampling.precision import checked_goals, tally_to_precision
 from jaxsim.sampling.sample import checked_range
 from jaxsim.storage.export import sample_file
@@ -51,6 +52,7 @@ class Request:
     lanes: int | None
     chunk: int | None
     shared: bool
+    kernel: str
 
 
 @dataclass(frozen=True)
@@ -72,7 +74,10 @@ class Recording:
         self.goals = checked_goals(self.model, request.precision) if request.precision else []
         default = MAX_SAMPLES - request.first if self.goals else self.model.default_samples()
         self.count = checked_range(request.first, request.n or default)[1]
-        options = checked_options(self.model, request.method, request.max_horizon, request.lanes)
+        options = checked_options(
+            self.model, request.method, request.max_horizon, request.lanes, kernel=request.kernel
+        )
+        options = settle_kernel(self.model, options)
         self.method = choose_method(self.model, options.method)
         root = root_of(key_from_seed(request.seed))
         self.run = Run(root, self.model, options, self.count, request.devices, request.chunk)

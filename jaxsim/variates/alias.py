@@ -47,11 +47,20 @@ class AliasTable(NamedTuple):
     ) -> Array:
         """One outcome, from the slots `slot` to `slot + SLOTS - 1` at `time`."""
         words = stream.bits(time, slot)
-        return lax.cond(
-            self.has_ties,
-            lambda: self._descend(words, row, (stream, time, slot))[0],
-            lambda: self._descend(words, row)[0],
-        )
+
+        def settled() -> Array:
+            return self._descend(words, row, (stream, time, slot))[0]
+
+        def if_the_table_has_ties() -> Array:
+            return lax.cond(self.has_ties, settled, lambda: self._descend(words, row)[0])
+
+        def if_this_draw_is_tied() -> Array:
+            """A GPU would wait for the host at a branch that all lanes share. This one is a branch
+            of one thread in a fused kernel, and no branch at all under `vmap`."""
+            choice, tied = self._descend(words, row)
+            return lax.cond(tied, settled, lambda: choice)
+
+        return lax.platform_dependent(cuda=if_this_draw_is_tied, default=if_the_table_has_ties)
 
     def packed(self) -> Array | None:
         """For one level that keeps its labels: each column's alias and threshold in one word."""

@@ -180,7 +180,8 @@ def jump_rate(model: Cache) -> Array | float:
 
 def nodes_first_kernel(model: Cache, directions: Directions | None = None) -> BlockKernel:
     bracket = FluidsOnPath(model, directions)
-    return BlockKernel(NodePath(bracket), bracket, replace(TUNING, max_horizon=1 << 19))
+    tuning = replace(TUNING, max_horizon=1 << 19)
+    return BlockKernel(NodePath(bracket), bracket, tuning, fusable=model.integrator == "rk4")
 
 
 def envelope_kernel(model: Cache, directions: Directions | None = None) -> BlockKernel:

@@ -49,7 +49,7 @@ class Product(NamedTuple):
         return Product(jnp.ones(shape, float), jnp.zeros(shape, jnp.int32))
 
     def times(self, factor: Array) -> "Product":
-        """Times one or two more uniforms. It rescales first, so `shifts` does not need their bits."""
+        """Times one or two more uniforms. It rescales first, so `shifts` needs no new bits."""
         small = self.value < _FLOOR
         return Product(self.value * jnp.where(small, _SHIFT, 1) * factor, self.shifts + small)
 

@@ -23,7 +23,7 @@ from jaxsim.models.queueing.lowering import tables_of
 from jaxsim.variates.alias import AliasTable
 
 MAX_WORDS = 1 << 20
-_UNROLLED_VALUES = 16
+_UNROLLED_VALUES = _UNROLLED_LAYERS = 16
 _SELECTED_SLIDES = 4
 
 
@@ -48,12 +48,16 @@ def word_count(states: ClosedStates) -> int:
 def diagram_kernel(table: AliasTable, states: ClosedStates) -> BlockKernel:
     bound, tuning = BitDiagram(states), Tuning(16, samples_per_lane=16, max_horizon=1 << 20)
 
-    def apply(arcs: Array, events: Array) -> Array:
+    def apply(arcs: Array, events: Array, unroll: bool = False) -> Array:
         effects = (jnp.moveaxis(jnp.asarray(column)[events], 1, -1) for column in bound.effects)
-        return lax.scan(lambda arcs, e: (bound.move(arcs, e), None), arcs, _Effect(*effects))[0]
+        return lax.scan(
+            lambda arcs, e: (bound.move(arcs, e, unroll), None), arcs, _Effect(*effects)
+        )[0]
 
     tuning = tuning.for_entries(2 * word_count(states), fewest=64)
-    return BlockKernel(TableEvents(table), bound, tuning, as_one_cpu_function(apply))
+    # On a GPU each turn of a loop over layers costs several launches, which unrolling merges.
+    unrolled = partial(apply, unroll=True) if len(states.order) <= _UNROLLED_LAYERS else None
+    return BlockKernel(TableEvents(table), bound, tuning, as_one_cpu_function(apply, unrolled))
 
 
 class BitDiagram(Bound[Array, Array, Array]):
@@ -117,7 +121,7 @@ class BitDiagram(Bound[Array, Array, Array]):
         effect = (jnp.moveaxis(jnp.asarray(column)[event], 0, -1) for column in self.effects)
         return self.move(bound, _Effect(*effect))
 
-    def move(self, arcs: Array, effect: _Effect) -> Array:
+    def move(self, arcs: Array, effect: _Effect, unroll: bool = False) -> Array:
         masks, value_shift, row_shift = effect
         value = np.arange(self.count, dtype=np.uint32)
 
@@ -158,11 +162,16 @@ class BitDiagram(Bound[Array, Array, Array]):
 
         everything = jnp.full(arcs.shape[2:], 0xFFFFFFFF, jnp.uint32)
         ends = jnp.stack([everything, 0 * everything])
-        before = lax.scan(forwards, ends, layers)[1]
-        staying, moving = lax.scan(backwards, ends, (layers, before), reverse=True)[1]
+        before = lax.scan(forwards, ends, layers, unroll=unroll)[1]
+        staying, moving = lax.scan(backwards, ends, (layers, before), reverse=True, unroll=unroll)[
+            1
+        ]
         # A loop of its own keeps XLA from fusing the two shifts into code that it cannot vectorise.
         along_values = partial(shift_each, table=self.effects[1], shift=partial(_slide, axis=-3))
-        moving = lax.map(lambda layer: along_values(*layer), (moving, value_shift))
+        if unroll:
+            moving = along_values(moving, value_shift)
+        else:
+            moving = lax.map(lambda layer: along_values(*layer), (moving, value_shift))
         return staying | shift_each(moving, row_shift, self.effects[2], _shift_rows)
 
     def coalesced(self, bound: Array) -> Array:

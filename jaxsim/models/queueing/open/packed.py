@@ -1,8 +1,7 @@
 """A state packed into a few words, which are read and changed by variable shifts."""
 
-from collections.abc import Callable, Sequence
-from functools import partial
-from typing import NamedTuple
+from collections.abc import Sequence
+from functools import partial, reduce
 
 import jax.numpy as jnp
 import numpy as np
@@ -23,13 +22,6 @@ _MAX_FIELD = 15
 _MAX_WORDS = 7
 # A shift by 32 or more gives 0, so a position past the words reads 0 and writes nothing.
 _NOWHERE = 255
-
-
-class Shifts(NamedTuple):
-    """Shifts that give 0 from 32 places on, as XLA's own do."""
-
-    left: Callable[[Array, Array], Array] = jnp.left_shift
-    right: Callable[[Array, Array], Array] = jnp.right_shift
 
 
 class Packing(Indexed):
@@ -62,7 +54,7 @@ class Packing(Indexed):
         return np.append(self.position, np.uint32(_NOWHERE))[place]  # OUTSIDE indexes the last
 
     def read(self, state: Array, address: Array) -> Array:
-        return _field(list(state), address, self.all_ones, Shifts()).astype(jnp.int32)
+        return _field(list(state), address, self.all_ones).astype(jnp.int32)
 
     def add(self, state: Array, addresses: list[Array], changes: list[Array]) -> Array:
         """A negative change wraps round to the right sum."""
@@ -73,33 +65,25 @@ class Packing(Indexed):
         return state
 
 
-def _field(words: Sequence[Array], address: Array, all_ones: int, shifts: Shifts) -> Array:
-    first, *rest = (shifts.right(word, address - np.uint32(32 * k)) for k, word in enumerate(words))
-    return sum(rest, first) & np.uint32(all_ones)
+def _field(words: Sequence[Array], address: Array, all_ones: int) -> Array:
+    first, *rest = (word >> (address - np.uint32(32 * k)) for k, word in enumerate(words))
+    return reduce(jnp.bitwise_or, rest, first) & np.uint32(all_ones)
 
 
-def decide_move(words: Words, move: Array, all_ones: int, shifts: Shifts = Shifts()) -> Array:  # noqa: B008
-    """The positions that lose and gain a customer, in the two low bytes of the result.
+def packed_move(words: Words, move: Array, all_ones: int) -> Words:
+    """The words after a move, which is one word too: its origin's position (8 bits), its
+    destination's (8), whether it blocks (1), and the least that the origin's field must hold."""
+    origin, destination = move & 255, (move >> 8) & 255
+    full = _field(words, destination, all_ones) == all_ones
+    held = _field(words, origin, all_ones).astype(jnp.int32)
+    fires = (held >= (move >> 17).astype(jnp.int32)) & ~(full & (move & 1 << 16 != 0))
+    changes = computed_once(jnp.where(fires, jnp.where(full, np.uint32(1), 2), 0))
 
-    A move is one word: its origin's position (8 bits), its destination's (8), the least that the
-    origin's field must hold (15), and whether it blocks (1).
-    """
-    origin, destination, need = move & 255, (move >> 8) & 255, (move >> 16) & 0x7FFF
-    full = _field(words, destination, all_ones, shifts) == all_ones
-    held = _field(words, origin, all_ones, shifts).astype(jnp.int32)
-    fires = (held >= need.astype(jnp.int32)) & ~(full & (move >> 31 == 1))
-    decided = jnp.where(full, move | _NOWHERE << 8, move)
-    return jnp.where(fires, decided, np.uint32(_NOWHERE << 8 | _NOWHERE))
+    def one_at(position: Array, word: int) -> Array:
+        return np.uint32(1) << (position - np.uint32(32 * word))
 
-
-def make_move(words: Words, decided: Array, shifts: Shifts = Shifts()) -> Words:  # noqa: B008
-    """The words after the result of `decide_move`."""
-    one, origin, destination = (decided & 0) + 1, decided & 255, (decided >> 8) & 255
-    starts = map(np.uint32, range(0, 32 * len(words), 32))
-    return tuple(
-        word - shifts.left(one, origin - start) + shifts.left(one, destination - start)
-        for word, start in zip(words, starts, strict=True)
-    )
+    left = (jnp.where(changes != 0, w - one_at(origin, k), w) for k, w in enumerate(words))
+    return tuple(jnp.where(changes == 2, w + one_at(destination, k), w) for k, w in enumerate(left))
 
 
 class PackedPair(Bound[Words, Array, Array]):
@@ -120,7 +104,7 @@ class PackedPair(Bound[Words, Array, Array]):
         """Each move as the word that `step` takes."""
         need = np.where(moves.origin == OUTSIDE, 0, moves.need + self.bias[moves.origin])
         origin, destination = map(self.packing.address, (moves.origin, moves.destination))
-        rest = need << 16 | moves.blocks.astype(int) << 31
+        rest = need << 17 | moves.blocks.astype(int) << 16
         return origin | destination << 8 | rest.astype(np.uint32)
 
     def encode(self, lower: Array, upper: Array) -> Words:
@@ -130,8 +114,7 @@ class PackedPair(Bound[Words, Array, Array]):
         return self.encode(jnp.zeros_like(self.highest), jnp.asarray(self.highest))
 
     def step(self, bound: Words, event: Array) -> Words:
-        decided = decide_move(bound, event[None], self.packing.all_ones)
-        return make_move(bound, computed_once(decided))
+        return packed_move(bound, event[None], self.packing.all_ones)
 
     def coalesced(self, bound: Words) -> Array:
         return jnp.all(jnp.stack([word[0] == word[1] for word in bound]))
@@ -158,4 +141,5 @@ class MoveWords(TableEvents[Array]):
 def packed_kernel(table: AliasTable, moves: Moves, highest: np.ndarray) -> BlockKernel:
     pair = PackedPair(highest)
     apply = as_one_cpu_function(partial(scan_steps, pair))
-    return BlockKernel(MoveWords(table, pair.words_of(moves)), pair, Tuning(lanes=512), apply)
+    past = MoveWords(table, pair.words_of(moves))
+    return BlockKernel(past, pair, Tuning(lanes=512), apply, fusable=True)

@@ -1,0 +1,1 @@
+"""What the GPU compiler makes of the kernels. It needs no GPU."""

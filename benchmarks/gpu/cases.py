@@ -1,0 +1,91 @@
+"""The samplers that are compiled for a GPU, and the most that each may cost."""
+
+import math
+from dataclasses import dataclass, field, replace
+
+import jax
+import numpy as np
+
+import jaxsim
+from benchmarks.gpu.compiling import compile_sampler
+from benchmarks.gpu.launches import Program
+from benchmarks.gpu.machine_code import assemble
+from benchmarks.measure import CONFIGS
+from jaxsim.core.model import choose_method
+from jaxsim.gradients.intervals import direction_of
+
+HEADER = f"""{"":<58}{"per event, or per call":^27}{"fused kernel":^33}
+{"card  kernel    file and method":<58} launches  waits bytes/lane  registers spills instructions"""
+
+
+@dataclass(frozen=True)
+class Case:
+    """Budgets are per event for coupling, and per call for other samplers, whose loops count once.
+
+    Attributes:
+        along: A parameter in which the sampler also follows the derivative.
+    """
+
+    file: str
+    method: str
+    launches: float
+    bytes: float = math.inf
+    settings: dict[str, object] = field(default_factory=dict)
+    along: str | None = None
+    kernel: str = "portable"
+    instructions: float = math.inf
+    card: str = "H100"
+
+    def __str__(self) -> str:
+        extras = "".join(f" {value}" for value in self.settings.values() if isinstance(value, str))
+        name = f"{self.file} {self.method}{extras}" + (f" d/d{self.along}" if self.along else "")
+        return f"{self.card}  {self.kernel:<10}{name:<42}"
+
+
+_RK4: dict[str, object] = {"integrator": "rk4"}
+_FUSED = [
+    Case("squirrel", "nodes-first", 0.4, 0, _RK4, "theta", "fused"),
+    Case("squirrel", "nodes-first", 0.4, 0, _RK4, None, "fused"),
+    Case("tandem", "monotone", 0.05, 0, kernel="fused", instructions=130),
+    Case("call_centre", "monotone", 0.2, 0, kernel="fused", instructions=400),
+]
+_PORTABLE = [
+    Case("tandem", "monotone", 999),
+    Case("closed_ring", "diagram", 30),
+]
+CASES = _FUSED + [replace(case, card=card) for case in _PORTABLE for card in ("H100", "A100")]
+
+
+def measure(case: Case) -> tuple[str, bool]:
+    """A line of the table, and whether the case is within its budgets."""
+    with jax.enable_x64(True):  # as the command runs
+        model, directions = jaxsim.load(CONFIGS / f"{case.file}.toml", case.settings), None
+        if name := case.along:
+            directions = direction_of(
+                lambda x: model.with_value(name, x), getattr(model, name), model
+            )
+        compiled, lanes = compile_sampler(case.card, model, case.method, case.kernel, directions)
+        kernel = getattr(choose_method(model, case.method), "kernel", None)
+        block = kernel().tuning.block if kernel else 1
+        if case.kernel == "fused":
+            shortest = jaxsim.sample(jax.random.key(0), model, 64, method=case.method).horizon.min()
+    program, note = Program(compiled), ""
+    cost = program.cost(program.entry)
+    if kernel:
+        # The driver's loop has a turn for each round, and within it are the loops over blocks.
+        rounds = max(program.varying_loops(program.entry), key=program.turn)
+        blocks = [program.turn(loop) for loop in program.varying_loops(rounds.called("body")[0])]
+        cost = type(cost)(*np.sum([[0, 0, 0], *blocks], axis=0) / block)
+        if case.kernel == "fused":  # a round is at least as long as the first horizon
+            per_round = program.turn(rounds).launches
+            note = f"  {per_round:.0f} launches a round of {shortest:,} events or more"
+            cost = cost._replace(launches=cost.launches + per_round / shortest)
+    waits = cost.checks * program.waits_for_host
+    line = f"{case}{cost.launches:9.2f}{waits:7.2f}{cost.bytes / lanes:11,.0f}"
+    passed = cost.launches <= case.launches and cost.bytes / lanes <= case.bytes and not waits
+    if case.kernel == "fused":
+        codes = list(map(assemble, compiled.kernels))
+        spills, steps = sum(code.spilled_bytes for code in codes), codes[0].instructions
+        line += f"{max(code.registers for code in codes):11}{spills:7}{steps or 'varies':>13}"
+        passed &= not spills and (steps or math.inf) <= case.instructions
+    return line + note + "  OVER BUDGET" * (not passed), passed

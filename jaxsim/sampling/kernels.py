@@ -1,0 +1,148 @@
+"""Chooses between the portable kernel and the fused one, by running both on the user's device."""
+
+import threading
+import time
+import warnings
+from collections.abc import Callable, Hashable
+from dataclasses import dataclass, replace
+
+import jax
+import numpy as np
+
+from jaxsim.core.derivatives import Directions
+from jaxsim.core.model import Model
+from jaxsim.core.parallel import outside_traces
+from jaxsim.core.pytree import is_traced
+from jaxsim.core.sampler import Options, Samples
+from jaxsim.sampling.compiled import draw_rows, plan_run, sampler_sizes
+
+TRIAL_SAMPLES = 2048
+_ROOT = np.zeros(2, np.uint32)
+_comparisons: dict[Hashable, "Comparison"] = {}
+_comparing = threading.Lock()
+
+
+@dataclass(frozen=True)
+class Comparison:
+    """`fault` is why the fused kernel must not be used, if there is a reason."""
+
+    fault: str | None
+    portable_seconds: float = np.nan
+    fused_seconds: float = np.nan
+
+
+def device_obstacle() -> str | None:
+    """Why the default device cannot run fused kernels, if it cannot."""
+    device = jax.local_devices()[0]
+    capability = str(getattr(device, "compute_capability", "")).partition(".")[0]
+    if capability.isdecimal() and int(capability) >= 9:
+        return None
+    return f"it needs an NVIDIA GPU of compute capability 9 or more, not {device.device_kind}"
+
+
+def settle_kernel(model: Model, options: Options, directions: Directions | None = None) -> Options:
+    """The options with the kernel that will run. Each shape of model is tried, and warned of, once.
+
+    Traced rates cannot be tried. They get the verdict on the same shape of model if there is one,
+    and otherwise the portable kernel, unless the fused one was asked for and compiles.
+    """
+    portable, forced = replace(options, kernel="portable"), options.kernel == "fused"
+    if options.kernel == "portable":
+        return portable
+    obstacle = device_obstacle()
+    if not (obstacle or sampler_sizes(model, options.method, directions).fusable):
+        obstacle = f"method {options.method!r} has none for this model"
+    if obstacle and not forced:
+        return portable
+    traced = is_traced((model, directions))
+    shape = (
+        jax.tree.structure((model, directions)),
+        options.method,
+        jax.config.read("jax_enable_x64"),
+    )
+    shape += (directions and directions.count,)  # type: ignore[assignment]
+    with _comparing:
+        known = _comparisons.get(shape) or (
+            _comparisons.get((shape, "compiled")) if traced else None
+        )
+        if known is None and traced and not forced:
+            return portable
+        if not (found := known):
+            trial = _compiles if traced else compare_kernels
+            found = Comparison(obstacle) if obstacle else trial(model, options, directions)
+            _comparisons[(shape, "compiled") if traced else shape] = found
+    slower = not (forced or found.fused_seconds < found.portable_seconds)
+    fault = found.fault or ("it was no faster on a trial" if slower else None)
+    if fault and not known:
+        warnings.warn(f"using the portable kernel, not the fused one: {fault}", stacklevel=3)
+    return portable if fault else replace(options, kernel="fused")
+
+
+def compare_kernels(
+    model: Model, options: Options, directions: Directions | None = None
+) -> Comparison:
+    """Draws the same small batch with both kernels, and times each once it is compiled."""
+    portable = replace(options, kernel="portable", lanes=TRIAL_SAMPLES, stop_on_failure=False)
+
+    def timed(plan: object, kernel: str) -> tuple[Samples, float]:
+        def draw(count: int) -> Samples:
+            span, chosen = (np.uint32(0), np.int32(count)), replace(portable, kernel=kernel)
+            drawn = draw_rows(
+                _ROOT, model, directions, plan, *span, rows=TRIAL_SAMPLES, options=chosen
+            )
+            return jax.device_get(drawn)
+
+        draw(0)
+        started = time.perf_counter()
+        return draw(TRIAL_SAMPLES), time.perf_counter() - started
+
+    def run() -> Comparison:
+        plan = plan_run(_ROOT, model, TRIAL_SAMPLES, portable, directions)
+        reference, reference_seconds = timed(plan, "portable")
+
+        def fused() -> Comparison:
+            samples, seconds = timed(plan, "fused")
+            return Comparison(disagreement(reference, samples), reference_seconds, seconds)
+
+        return _or_failure(fused)
+
+    return outside_traces(run)
+
+
+def disagreement(reference: Samples, samples: Samples) -> str | None:
+    """Whole numbers must be equal. A fluid is rounded differently by each kernel, so its bracket
+    may close one doubling sooner or later in a rare sample, which is then left out."""
+    if not np.any(reference.coalesced):
+        return "no sample of the trial coalesced, so there was nothing to compare"
+    pairs = list(zip(*map(jax.tree.leaves, (reference.states, samples.states)), strict=True))
+    alike = (reference.horizon == samples.horizon) & (reference.coalesced == samples.coalesced)
+    rounded = any(ours.dtype.kind == "f" for ours, _ in pairs)
+    same = np.mean(alike) >= (0.99 if rounded else 1)
+    for ours, theirs in pairs:
+        if ours.dtype.kind == "f":
+            scale = np.max(np.abs(ours), initial=0, where=np.isfinite(ours))
+            same &= np.allclose(theirs[alike], ours[alike], 0, 1e-4 * scale, equal_nan=True)
+        else:
+            both = reference.coalesced & samples.coalesced
+            same &= np.array_equal(theirs[both], ours[both])
+    return None if same else "it drew other samples; please report the output of jaxsim doctor"
+
+
+def _compiles(model: Model, options: Options, directions: Directions | None) -> Comparison:
+    """Asks for no samples, from a model whose rates are all 0."""
+    blank = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf), float), (model, directions))
+
+    def run() -> Comparison:
+        numbers = np.int32(1), np.uint32(0), np.int32(0)
+        jax.device_get(draw_rows(_ROOT, *blank, *numbers, rows=TRIAL_SAMPLES, options=options))
+        return Comparison(None)
+
+    return outside_traces(lambda: _or_failure(run))
+
+
+def _or_failure(trial: Callable[[], Comparison]) -> Comparison:
+    try:
+        return trial()
+    except Exception as error:  # Pallas is experimental, and can fail in any way
+        first_line = str(error).strip().partition("\n")[0][:200]
+        return Comparison(f"it failed to compile or run ({type(error).__name__}: {first_line})")
