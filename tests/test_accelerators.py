@@ -7,7 +7,6 @@ import sys
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 import pytest
 
 import jaxsim
@@ -41,7 +40,9 @@ def test_matrix_products_keep_every_bit(function):
 
 
 def test_a_diagrams_weights_are_added_in_a_fixed_order():
-    graph = jaxsim.Diagram.complete([range(6)] * 4, np.add, 0, 5, limit=5).graph
+    graph = jaxsim.Diagram.complete(
+        [range(6)] * 4, lambda k, total, x: total + x, 0, 5, limit=5
+    ).graph
     text = lowered(lambda weights: plan_walk(graph, None, weights), jnp.zeros((4, 6)))
     scatters = re.findall(r'"stablehlo\.scatter".*?stablehlo\.return', text, re.DOTALL)
     additions = [scatter for scatter in scatters if "stablehlo.add" in scatter]

@@ -3,9 +3,9 @@
 A lane works on one sample at a time. On reaching time 0 it either records the sample and takes
 the next index, or doubles its horizon. No lane waits for a slower one, and shapes are fixed.
 
-The same compiled loop runs the pilot, when the first horizon is given as 0. Forward and backward
-coupling times have one law, so a pilot lane never starts again: it applies one more block each
-round until it coalesces. A bound whose blocks cannot be taken out of order doubles from one block.
+The same compiled loop runs the pilot: under a plan of 0, or of minus the events at which to stop.
+Forward and backward coupling times have one law, so a pilot lane never starts again: it applies one
+more block each round until it coalesces. A bound whose blocks must keep their order doubles.
 """
 
 from typing import Generic, NamedTuple
@@ -19,7 +19,7 @@ from jaxsim.cftp.kernel import BlockKernel
 from jaxsim.cftp.past import Trail
 from jaxsim.cftp.pilot import cheapest_horizon
 from jaxsim.core.arrays import Values, select_lanes
-from jaxsim.core.sampler import Options, Sampler, Samples, Shapes, no_states
+from jaxsim.core.sampler import LaneSizes, Options, Sampler, Samples, Shapes, no_states
 from jaxsim.variates.stream import PILOT, SAMPLES, Stream, stream_of
 
 
@@ -52,10 +52,12 @@ class Coupling(Sampler[Array]):
     def state_shape(self) -> Shapes:
         return jax.eval_shape(self.kernel.bound.state, self._bound_shape())
 
-    def lane_sizes(self) -> tuple[int, int]:
+    def lane_sizes(self) -> LaneSizes:
+        tuning = self.kernel.tuning
         size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self._bound_shape()))
         # A step's temporaries are a few copies of the bound, and an event is a few words.
-        return self.kernel.tuning.lanes, 8 * size + 64 * self.kernel.tuning.block
+        lane_bytes = 8 * size + 64 * tuning.block
+        return LaneSizes(tuning.lanes, lane_bytes, size, tuning.block, tuning.max_horizon)
 
     def _bound_shape(self) -> Shapes:
         kernel, stream = self.kernel, Stream(jnp.uint32(0), jnp.uint32(0))
@@ -75,10 +77,11 @@ class Coupling(Sampler[Array]):
             from jaxsim.cftp.fused.kernel import FusedKernel  # Pallas is slow to import
 
             kernel = FusedKernel(**vars(kernel))
-        first_horizon, purpose = jnp.maximum(plan, 1), jnp.where(plan == 0, PILOT, SAMPLES)
-        forwards = (plan == 0) & kernel.tuning.pilot_forwards
-        size, limit = self.blocks(options)
-        width = min(options.lanes or kernel.tuning.lanes, rows, Trail.most_lanes(past, limit))
+        first_horizon, purpose = jnp.maximum(plan, 1), jnp.where(plan <= 0, PILOT, SAMPLES)
+        forwards = (plan <= 0) & kernel.tuning.pilot_forwards
+        size, most = self.blocks(options)
+        limit = jnp.where(plan < 0, jnp.clip(-plan // size, 1, most), most)
+        width = min(options.lanes or kernel.tuning.lanes, rows, Trail.most_lanes(past, most))
         widest = jax.vmap(bound.widest, out_axes=-1, axis_size=width)
         state_of = jax.vmap(bound.state, in_axes=-1)
 
@@ -138,7 +141,7 @@ class Coupling(Sampler[Array]):
             )
 
         row = jnp.arange(width, dtype=jnp.int32)
-        trail = Trail.empty(past, stream_of(root, row), limit)
+        trail = Trail.empty(past, stream_of(root, row), most)
         start = _Lanes(
             row=row,
             horizon=jnp.full_like(row, first_horizon),

@@ -20,7 +20,7 @@ class Past(Generic[Path, Event]):
     """Draws one sample's events. `time` counts them backwards: 0 is the last before the sample.
 
     Independent events need only `event`. A past that is a Markov path, grown backwards, has
-    `path_at_zero` and `step_back` instead.
+    `path_at_zero` and `step_back` instead, or its own `block` for all lanes at once.
     """
 
     #: False if traced parameters turn out to make no sense; nothing is then sampled.
@@ -37,6 +37,15 @@ class Past(Generic[Path, Event]):
     def step_back(self, stream: Stream, time: Array, after: Path) -> tuple[Path, Event]:
         """The path's state before the event at `time`, and that event, given the state after."""
         raise NotImplementedError
+
+    def block(self, streams: Stream, times: Array, after: Path) -> tuple[Path, Event]:
+        """For `[block, lanes]` times, oldest first: each lane's earlier path, and the events."""
+        if after is None:
+            return after, jax.vmap(jax.vmap(self.event), in_axes=(None, 0))(streams, times)
+        step_back = jax.vmap(self.step_back)
+        return lax.scan(
+            lambda path, time: step_back(streams, time, path), after, times, reverse=True
+        )
 
 
 class TableEvents(Past[None, Event]):
@@ -59,10 +68,7 @@ def draw_block(
 ) -> tuple[Path, Event]:
     """The path before each lane's `block`, and the block's events, oldest first."""
     times = jnp.arange(size - 1, -1, -1, dtype=jnp.int32)[:, None] + size * block[None]
-    if after is None:
-        return after, jax.vmap(jax.vmap(past.event), in_axes=(None, 0))(streams, times)
-    step_back = jax.vmap(past.step_back)
-    return lax.scan(lambda path, time: step_back(streams, time, path), after, times, reverse=True)
+    return past.block(streams, times, after)
 
 
 class Trail(NamedTuple, Generic[Path]):

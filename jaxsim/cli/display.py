@@ -3,7 +3,8 @@
 import json
 import math
 import sys
-from collections.abc import Callable, Iterator, Mapping
+import threading
+from collections.abc import Iterator, Mapping
 from contextlib import contextmanager
 
 import numpy as np
@@ -17,6 +18,7 @@ from jaxsim.estimates.intervals import Estimate
 from jaxsim.estimates.summary import Summary
 
 JSON_VERSION = 1
+LINE_SECONDS = 10
 
 
 def print_json(result: Mapping[str, object]) -> None:
@@ -55,20 +57,50 @@ def print_tables(heading: str, tables: list[Table]) -> None:
         console.print(laid_out)
 
 
+class Progress:
+    """A bar on a terminal. Anywhere else, `line` says the same."""
+
+    def __init__(self, bar: progress.Progress, task: str, total: int | None) -> None:
+        self._bar, self._id = bar, bar.add_task(task, total=total, status="")
+
+    def advance(self, amount: int) -> None:
+        self._bar.advance(self._id, amount)
+
+    def say(self, status: str) -> None:
+        self._bar.update(self._id, status=status)
+
+    def line(self) -> str:
+        task = self._bar.tasks[0]
+        done = f"{task.completed:,.0f}" + (f" of {task.total:,.0f}" if task.total else "")
+        parts = f"{task.description}: {done} after {task.elapsed:.0f} s", task.fields["status"]
+        return "; ".join(filter(None, parts))
+
+
 @contextmanager
-def progress_bar(task: str, total: int | None) -> Iterator[Callable[[int], None]]:
-    """A function to call with each amount of work done. The bar shows only on a terminal."""
-    console = Console(stderr=True)
+def progress_bar(task: str, total: int | None) -> Iterator[Progress]:
+    """Where standard error is no terminal, it gets a line now and then, ever less often."""
+    console, ended = Console(stderr=True), threading.Event()
     columns = (
         progress.TextColumn(task),
         progress.BarColumn(),
         progress.MofNCompleteColumn(),
         progress.TimeRemainingColumn(),
+        progress.TextColumn("{task.fields[status]}"),
     )
     hidden = not console.is_terminal
+
+    def write_lines(wait: float) -> None:
+        while hidden and not ended.wait(wait):
+            print(shown.line(), file=sys.stderr, flush=True)
+            wait = min(1.25 * wait, 300)
+
     with progress.Progress(*columns, console=console, transient=True, disable=hidden) as bar:
-        task_id = bar.add_task(task, total=total)
-        yield lambda amount: bar.advance(task_id, amount)
+        shown = Progress(bar, task, total)
+        threading.Thread(target=write_lines, args=(LINE_SECONDS,), daemon=True).start()
+        try:
+            yield shown
+        finally:
+            ended.set()
 
 
 def _json_value(value: object) -> object:

@@ -52,12 +52,14 @@ def check(
             choose_method(model, None)
         found = report.check(model)
     if json:
-        keys = "name", "fits", "reason", "approximate"
+        keys: tuple[str, ...] = "name", "fits", "reason", "approximate"
         methods = [{key: getattr(method, key) for key in keys} for method in found.methods]
         count = found.states
         states = count_in_words(count) if count and count >= 10**100 else count
         facts = {"kind": model.kind, "description": found.description, "method": found.method}
-        print_json({**facts, "methods": methods, "states": states, "metrics": {}})
+        keys, cost = ("horizon", "seconds", "complete"), found.forecast
+        more = {"methods": methods, "forecast": cost and {key: getattr(cost, key) for key in keys}}
+        print_json({**facts, **more, "states": states, "metrics": {}})
     else:
         print("\n".join(map(printable, f"{file.name}: {found}".split("\n"))))
 

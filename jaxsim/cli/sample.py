@@ -102,9 +102,11 @@ def sample(
         hosts.join(coordinator, processes, process_id, host_timeout)
     options.start_backend()
     with located(file):
-        recording = Recording(request)
-    with progress_bar("sampling", recording.own_share) as advance:
-        outcome = recording.draw(single, folder, bool(plot), advance, print_note)
+        recording = Recording(request, folder)
+    with progress_bar("sampling", recording.own_share) as progress:
+        outcome = recording.draw(
+            single, folder, bool(plot), progress.advance, print_note, progress.say
+        )
     if jax.process_index():
         return
     if not outcome.met:

@@ -44,7 +44,7 @@ def simulate(
     model = options.load_model(file, settings)
 
     started = time.perf_counter()
-    with located(file), progress_bar("simulating", count) as advance:
+    with located(file), progress_bar("simulating", count) as progress:
         result = run_forwards(
             key_from_seed(seed),
             model,
@@ -54,7 +54,7 @@ def simulate(
             replications=replications,
             warm_up=skipped,
             confidence=confidence,
-            progress=advance,
+            progress=progress.advance,
         )
     seconds = time.perf_counter() - started
 

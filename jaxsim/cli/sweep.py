@@ -51,7 +51,7 @@ def sweep(
     check_destination(plot, IMAGE_SUFFIXES)
     options.start_backend()
     table = options.load_table(file, settings)
-    with located(file), progress_bar("sweeping", points) as advance:
+    with located(file), progress_bar("sweeping", points) as progress:
 
         def model_at(value: float) -> Model:
             if not isinstance(value, float):
@@ -60,7 +60,9 @@ def sweep(
 
         run = partial(sweeps.sweep, key_from_seed(seed), model_at, param, values, metric, count)
         run = partial(run, method=method, max_horizon=options.parse_horizon(max_horizon))
-        run = partial(run, confidence=confidence, kernel=kernel, on_point=lambda: advance(1))
+        run = partial(
+            run, confidence=confidence, kernel=kernel, on_point=lambda: progress.advance(1)
+        )
         try:
             result = run(gradient=gradient)
         except NoGradientError as error:

@@ -49,6 +49,12 @@ class HasFormula(Protocol):
 
 
 @runtime_checkable
+class ExplainsCost(Protocol):
+    def slowness(self) -> str | None:
+        """What makes coupling slow here, and what would help; None if nothing stands out."""
+
+
+@runtime_checkable
 class Simulable(Protocol):
     """A model that moves in time, as opposed to a bare law."""
 

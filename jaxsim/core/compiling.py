@@ -5,7 +5,8 @@ from collections.abc import Callable
 from typing import ParamSpec, TypeVar
 
 import jax
-from jax import lax
+import jax.numpy as jnp
+from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxsim.core.parallel import is_transforming
@@ -60,13 +61,15 @@ def as_one_cpu_function(
     time. Unlike a compiler option, this holds under a caller's `jit`. It must not scatter or sort.
     Other devices may be given an equal function, `elsewhere`.
     """
-    call = jax.jit(function)
+    # JAX 0.10 cannot compile such a call if it has a single, large result.
+    call = jax.jit(lambda *arguments: (function(*arguments), jnp.int32(0)))
 
     def marked(*arguments: object) -> Result:
-        return set_xla_metadata(call(*arguments), xla_cpu_small_call="true", inlineable="false")
+        both = set_xla_metadata(call(*arguments), xla_cpu_small_call="true", inlineable="false")
+        return lax.optimization_barrier(both)[0]
 
     return lambda *arguments: lax.platform_dependent(
-        *arguments, cpu=marked, default=elsewhere or call
+        *arguments, cpu=marked, default=elsewhere or function
     )
 
 
@@ -74,6 +77,22 @@ def computed_once(value: Result) -> Result:
     """`value`, which a CPU stores. It would otherwise compute it again for each result that uses
     it. A GPU shares it by itself, and a barrier there would cost a launch."""
     return lax.platform_dependent(value, cpu=lax.optimization_barrier, default=lambda same: same)
+
+
+def stored(arrays: Result) -> Result:
+    """The same, but firmer: a CPU drops barriers before it merges operations, and cannot merge
+    across a call. It costs a copy, so it pays for a small array that a large one is made from."""
+
+    def through_a_call(array: Array) -> Array:
+        if array.dtype == bool:  # loops over truth values are not vectorised
+            return through_a_call(array.astype("int8")) != 0
+        return set_xla_metadata(_barrier(array), inlineable="false")
+
+    on_cpu = functools.partial(jax.tree.map, through_a_call)
+    return lax.platform_dependent(arrays, cpu=on_cpu, default=lambda same: same)
+
+
+_barrier = jax.jit(lax.optimization_barrier)
 
 
 @functools.cache

@@ -10,6 +10,7 @@ import jax
 import numpy as np
 from jax.typing import ArrayLike
 
+from jaxsim.core.arrays import Flag
 from jaxsim.core.derivatives import Directions
 from jaxsim.core.errors import InputError, NoGradientError, shown, unknown
 from jaxsim.core.metric import Metric
@@ -25,6 +26,7 @@ class Method:
     Attributes:
         sampler: Builds the sampler. It is called under `jit`, where the rates are traced.
         gradient_sampler: Builds one whose states are `ScoredSample`s, if there is one.
+        follows: Whether that sampler is valid along some directions.
         validate: Raises `InputError` if the model's values rule out a method that fits its shape.
     """
 
@@ -35,6 +37,7 @@ class Method:
     _: KW_ONLY
     sampler: Callable[[], Sampler] | None = field(default=None, repr=False)
     gradient_sampler: Callable[[Directions], Sampler] | None = field(default=None, repr=False)
+    follows: Callable[[Directions], Flag] = field(default=lambda directions: True, repr=False)
     validate: Callable[[], object] | None = field(default=None, repr=False)
 
 
@@ -122,9 +125,13 @@ def checked_model(model: object) -> Model:
     return model
 
 
-def choose_method(model: Model, name: str | None) -> Method:
-    """The named method, or the best one that fits."""
+def choose_method(model: Model, name: str | None, directions: Directions | None = None) -> Method:
+    """The named method, or the best one that fits, and that can follow any `directions`."""
     methods = {method.name: method for method in model.methods()}
+    for method in methods.values() if directions else ():
+        if method.fits and not is_traced(follows := method.follows(directions)) and not follows:
+            reason = "its law loses its form as this parameter changes"
+            methods[method.name] = dataclasses.replace(method, fits=False, reason=reason)
     if not methods:
         raise InputError(f"this {model.describe()} has no exact sampler; use jaxsim simulate")
     if name is None:

@@ -2,7 +2,7 @@
 
 from abc import ABC, abstractmethod
 from dataclasses import dataclass
-from typing import Any, Generic, TypeVar, cast
+from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -16,6 +16,7 @@ from jaxsim.core.pytree import pytree
 Plan = TypeVar("Plan")
 #: The shape and type of an array, or a tree of them.
 Shapes = object
+NO_SINGLE_LAW = -2
 
 
 @pytree
@@ -24,8 +25,8 @@ class Samples:
 
     Attributes:
         states: An array, or a pytree of arrays where the state has fields.
-        horizon: How many events into the past each sample went; 0 for a direct draw, and -1
-            where a fluid could not be integrated.
+        horizon: How many events into the past each sample went; 0 for a direct draw, -1 where a
+            fluid could not be integrated, and -2 for a chain with several recurrent classes.
         coalesced: False where `max_horizon` came first. That row of `states` is no sample: it
             holds NaN, or the extreme value of its integer type.
     """
@@ -49,6 +50,16 @@ class Options:
     kernel: str = "auto"
 
 
+class LaneSizes(NamedTuple):
+    """Of a sampler that couples; zeros for any other."""
+
+    lanes: int = 0  # on a CPU core
+    lane_bytes: int = 0  # with the temporaries of a step
+    bound_bytes: int = 0
+    block: int = 0
+    max_horizon: int = 0
+
+
 class Sampler(ABC, Generic[Plan]):
     """One method of sampling one model. It is built under `jit`, from traced rates."""
 
@@ -60,9 +71,8 @@ class Sampler(ABC, Generic[Plan]):
     #: Whether it has a fused kernel.
     fusable: bool = False
 
-    def lane_sizes(self) -> tuple[int, int]:
-        """The lanes on a CPU core and about the bytes that each takes; zeros if it has none."""
-        return 0, 0
+    def lane_sizes(self) -> LaneSizes:
+        return LaneSizes()
 
     def plan_from_pilot(self, pilot: Samples, options: Options) -> Plan:
         """The plan, for a sampler with `pilots`."""
@@ -110,6 +120,11 @@ def require_coalesced(coalesced: Values, horizon: Values) -> None:
     """Raises unless every sample was obtained."""
     if np.all(coalesced):
         return
+    if np.any(np.asarray(horizon) == NO_SINGLE_LAW):
+        raise CoalescenceError(
+            "the chain has several recurrent classes, so no single steady state and no sample that "
+            "could coalesce; jaxsim solve names them"
+        )
     if np.any(np.asarray(horizon) < 0):
         raise CoalescenceError(
             "the fluid could not be integrated: its drift is not finite somewhere, or is too stiff "

@@ -43,3 +43,12 @@ def printable(text: str) -> str:
 def counted(count: int, noun: str) -> str:
     """Such as "1 queue" or "1,000 queues"."""
     return f"{count:,} {noun}{'s' * (count != 1)}"
+
+
+def duration(seconds: float) -> str:
+    """Such as "3 minutes" or "0.02 ms", to two digits."""
+    units = {"day": 86_400, "hour": 3600, "minute": 60}
+    for name, length in units.items():
+        if seconds >= 1.5 * length:
+            return counted(round(seconds / length), name)
+    return f"{seconds:.2g} s" if seconds >= 0.1 else f"{1000 * seconds:.2g} ms"

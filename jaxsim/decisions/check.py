@@ -2,12 +2,21 @@
 
 import math
 from dataclasses import dataclass
+from functools import cached_property
+
+import jax.numpy as jnp
 
 from jaxsim.cftp.checker import Checkable, Counterexample
 from jaxsim.core.abilities import Listable
 from jaxsim.core.model import Method, Model, checked_model
+from jaxsim.core.parallel import outside_traces
 from jaxsim.core.pytree import is_traced
 from jaxsim.models.chains.rate_matrix import MAX_STATES, count_in_words
+from jaxsim.sampling.compiled import checked_options, sampler_sizes
+from jaxsim.sampling.forecast import LONG_SECONDS, Forecast, long_run, pilot_stages
+
+# A few seconds of a CPU core.
+_MOST_WORK = 1 << 30
 
 
 @dataclass(frozen=True, repr=False)
@@ -20,6 +29,7 @@ class Report:
         methods: Every method, with `name`, `fits` and `reason`.
         states: The exact number of states, or None if there is no finite one.
         counterexample: An event that breaks what the model claims, or None.
+        forecast: What a sample costs, from a short pilot that runs when this is first read.
     """
 
     description: str
@@ -27,6 +37,15 @@ class Report:
     methods: list[Method]
     states: int | None
     counterexample: Counterexample | None
+    _model: Model | None = None
+
+    @cached_property
+    def forecast(self) -> Forecast | None:
+        """None where samples are drawn without coupling, or the rates are traced."""
+        model = self._model
+        if not (model and self.method) or is_traced(model):
+            return None
+        return outside_traces(lambda: _short_pilot(model))
 
     def __repr__(self) -> str:
         valid = self.method or not self.methods
@@ -41,7 +60,26 @@ class Report:
             fit = "fits" if method.fits else "does not fit"
             role = "used" if method.name == self.method else fit
             lines.append(f"  {method.name} ({role}): {method.reason}")
+        if (forecast := self.forecast) and self._model:
+            lines.append(str(forecast))
+            if (
+                forecast.run_seconds(count := self._model.default_samples()) > LONG_SECONDS
+                or not forecast.complete
+            ):
+                lines.append(f"{long_run(self._model, forecast, count)}.")
+        elif self.method and self._model and not is_traced(self._model):
+            lines.append("Samples are drawn directly, with no coupling to wait for.")
         return "\n".join(lines)
+
+
+def _short_pilot(model: Model) -> Forecast | None:
+    options = checked_options(model, None, None)
+    if not (sizes := sampler_sizes(model, options.method)).pilots:
+        return None
+    for forecast, _ in pilot_stages(jnp.zeros(2, jnp.uint32), model, sizes.lanes, options):
+        if forecast.work >= _MOST_WORK:
+            break
+    return forecast
 
 
 def check(model: Model) -> Report:
@@ -53,7 +91,8 @@ def check(model: Model) -> Report:
 
     Returns:
         A printable report with `description`, the default `method`, all `methods`, the number of
-        `states`, and the smallest `counterexample` that the search found, or None.
+        `states`, the smallest `counterexample` that the search found, and a `forecast` of a
+        sample's `horizon` and `seconds`.
 
     >>> import jaxsim
     >>> queue = jaxsim.Queue("desk", capacity=5, arrival_rate=0.8, service_rate=1)
@@ -71,4 +110,5 @@ def check(model: Model) -> Report:
         methods=[Method(each.name, each.fits, each.reason, each.approximate) for each in methods],
         states=None if states is None or states == math.inf else int(states),
         counterexample=model.counterexample() if isinstance(model, Checkable) else None,
+        _model=model,
     )

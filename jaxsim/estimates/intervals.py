@@ -85,7 +85,8 @@ def ratio_estimate(moments: Moments, metric: Metric, confidence: float) -> Estim
     floor, top = _pseudo_observations(
         moments, np.asarray(metric.low), np.asarray(metric.high), metric.spiky
     )
-    largest = np.maximum(moments.most[1], 0 if metric.per_high is None else metric.per_high)
+    peak = np.asarray(0.0 if metric.per_high is None else metric.per_high)
+    largest = np.maximum(moments.most[1], np.where(np.isinf(peak), 2 * moments.most[1], peak))
     with np.errstate(all="ignore"):
         ratio = numerator / denominator
         # To first order the ratio is the mean of ratio + (value - ratio * per) / denominator.
@@ -154,7 +155,8 @@ def _pseudo_observations(
     least, most = moments.least[0], moments.most[0]
     with np.errstate(all="ignore"):
         share = np.minimum(1, (most - least) ** 2 / moments.scatter[0, 0])
-        reach = np.where((most > least) & (not spiky), (most - least) * share, np.inf)
+        by_data = (most > least) & (np.isinf(high) | (not spiky))
+        reach = np.where(by_data, (most - least) * share, np.inf)
     floor, top = np.maximum(low, least - reach), np.minimum(high, most + reach)
     return np.minimum(floor, least), np.maximum(top, most)
 

@@ -1,7 +1,7 @@
 """Cuts a run into chunks, and draws each on a core or across the local devices."""
 
 import threading
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from dataclasses import dataclass, field
 from functools import cached_property
 
@@ -18,9 +18,11 @@ from jaxsim.core.model import Model
 from jaxsim.core.parallel import worker_count
 from jaxsim.core.sampler import Options, Samples, require_coalesced
 from jaxsim.core.validation import whole_number
-from jaxsim.sampling.compiled import Sizes, draw_rows, plan_run, sampler_sizes
+from jaxsim.sampling.compiled import Sizes, draw_rows, sampler_sizes
+from jaxsim.sampling.forecast import Forecast, watched_plan
 
 _FEWEST_ROWS = 1024
+_CALL_SECONDS = 5
 _MAX_CHUNK_BYTES = 1 << 33
 # A CPU device adopts an array with this alignment, and copies any other.
 _ALIGNMENT = 64
@@ -34,6 +36,7 @@ class Run:
         expected: About how many samples will be asked for.
         devices: How many of the local devices to use, or None for all.
         chunk: Samples in one call on one device, or None to suit the device.
+        on_stage: Called as the pilot goes further into the past.
     """
 
     root: Array
@@ -42,6 +45,7 @@ class Run:
     expected: int
     devices: int | None = None
     chunk: int | None = None
+    on_stage: Callable[[Forecast], object] = lambda forecast: None
     _planning: threading.Lock = field(default_factory=threading.Lock)
 
     def __post_init__(self) -> None:
@@ -80,6 +84,11 @@ class Run:
     def spans(self, start: int, stop: int) -> Iterator[tuple[int, int]]:
         """Equal chunks, in a number that the threads share evenly."""
         most, count = (self.chunk or self.rows) * self.mesh.size, stop - start
+        if not self.chunk and self.sizes.pilots and count > self.sizes.lanes:
+            # Slow samples come in short calls, so that progress shows and little is ever lost.
+            lanes, forecast = self.options.lanes or self.sizes.lanes, self.planned()[1]
+            brief = _CALL_SECONDS / max(forecast.seconds if forecast else 0, 1e-9)
+            most = min(most, int(max(brief, 2 * lanes)) * self.mesh.size)
         threads = worker_count() if self.mesh.size == 1 and not self.chunk else 1
         chunks = max(1, -(-count // (most * threads)) * threads)
         size = most if self.chunk else max(-(-count // chunks), min(most, _FEWEST_ROWS // 4))
@@ -89,19 +98,23 @@ class Run:
         """Samples `start` to `stop - 1`, as NumPy arrays. Threads may call it at once."""
         if stop - start > self.rows * self.mesh.size:
             return joined((self.draw(*span) for span in self.spans(start, stop)), stop - start)
-        with self._planning:
-            plan = self._plan
-        samples = self._call(plan, start, stop - start)
+        samples = self._call(self.planned()[0], start, stop - start)
         if self.options.stop_on_failure:
             require_coalesced(samples.coalesced, samples.horizon)
         return samples
 
+    def planned(self) -> tuple[object, Forecast | None]:
+        """The plan, which is worked out once, and the forecast of any pilot."""
+        with self._planning:
+            return self._plan
+
     @cached_property
-    def _plan(self) -> object:
-        plan = plan_run(self.root, self.model, self.rows, self.options)
+    def _plan(self) -> tuple[object, Forecast | None]:
+        sizes = self.rows, self.options, self.expected if self.expected < 1 << 31 else 0
+        plan, forecast = watched_plan(self.root, self.model, *sizes, self.on_stage)
         if (not self.sizes.pilots or self.mesh.size > 1) and self.expected > _FEWEST_ROWS // 4:
             self._call(plan, 0, 0)  # compiles the kernel once, rather than in every thread
-        return plan
+        return plan, forecast
 
     def _call(self, plan: object, start: int, count: int) -> Samples:
         rows, options = self.rows, self.options

@@ -18,7 +18,14 @@ from jaxsim.core.errors import unknown
 from jaxsim.core.model import Model, build_sampler, checked_model, choose_method
 from jaxsim.core.parallel import is_transforming
 from jaxsim.core.pytree import is_traced
-from jaxsim.core.sampler import Options, Samples, direct_samples, no_states, require_coalesced
+from jaxsim.core.sampler import (
+    LaneSizes,
+    Options,
+    Samples,
+    direct_samples,
+    no_states,
+    require_coalesced,
+)
 from jaxsim.core.validation import whole_number
 
 Result = TypeVar("Result")
@@ -54,7 +61,7 @@ def checked_options(
 @partial(
     jax.tree_util.register_dataclass,
     data_fields=["state"],
-    meta_fields=["chunk", "pilots", "lanes", "lane_bytes", "fusable"],
+    meta_fields=["chunk", "pilots", "fusable", *LaneSizes._fields],
 )
 @dataclass(frozen=True)
 class Sizes:
@@ -62,9 +69,12 @@ class Sizes:
 
     chunk: int
     pilots: int
+    fusable: bool
     lanes: int
     lane_bytes: int
-    fusable: bool
+    bound_bytes: int
+    block: int
+    max_horizon: int
     state: Any  # the shapes and types of one state
 
     def blank_row(self) -> Any:
@@ -81,7 +91,7 @@ def sampler_sizes(model: Model, method: str, directions: Directions | None = Non
 def _sampler_sizes(model: Model, directions: Directions | None, method: str) -> Sizes:
     sampler = build_sampler(model, method, directions)
     state = jax.tree.map(jnp.zeros_like, sampler.state_shape())
-    return Sizes(sampler.chunk, sampler.pilots, *sampler.lane_sizes(), sampler.fusable, state)
+    return Sizes(sampler.chunk, sampler.pilots, sampler.fusable, *sampler.lane_sizes(), state)
 
 
 def plan_run(
@@ -92,6 +102,12 @@ def plan_run(
         return _plan(root, model, directions, options=options)
     span = np.uint32(0), np.int32(pilots)
     pilot = draw_rows(root, model, directions, np.int32(0), *span, rows=rows, options=options)
+    return plan_from_pilot(model, directions, pilot, options)
+
+
+def plan_from_pilot(
+    model: Model, directions: Directions | None, pilot: Samples, options: Options
+) -> np.ndarray:
     return np.asarray(_plan_from_pilot(model, directions, pilot, options=options))
 
 
@@ -169,5 +185,5 @@ def guard(result: Result, samples: Samples) -> Result:
     coalesced, horizon = samples.coalesced, samples.horizon
     if not is_traced(coalesced):
         return guarded(result, require_coalesced, coalesced, horizon)
-    worst = jnp.where(horizon.min() < 0, -1, jnp.max(jnp.where(coalesced, 0, horizon)))
+    worst = jnp.where(horizon.min() < 0, horizon.min(), jnp.max(jnp.where(coalesced, 0, horizon)))
     return guarded(result, require_coalesced, jnp.all(coalesced), worst)

@@ -22,12 +22,19 @@ from jaxsim.estimates.summary import Summary, Tally
 from jaxsim.sampling import hosts
 from jaxsim.sampling.chunks import Run
 from jaxsim.sampling.compiled import MAX_SAMPLES, checked_options, draw_all
+from jaxsim.sampling.forecast import Forecast
 from jaxsim.sampling.job import Job
 from jaxsim.sampling.kernels import settle_kernel
 from jaxsim.sampling.precision import checked_goals, tally_to_precision
 from jaxsim.sampling.sample import checked_range
 from jaxsim.storage.export import sample_file
-from jaxsim.storage.runs import FolderStore, resume_or_begin, run_identity, tail_model
+from jaxsim.storage.runs import (
+    FolderStore,
+    resume_or_begin,
+    run_identity,
+    stored_method,
+    tail_model,
+)
 from jaxsim.variates.stream import key_from_seed, root_of
 
 _PLOTTED_BYTES = 1 << 25
@@ -69,13 +76,14 @@ class Outcome:
 class Recording:
     """Building one checks the request, before anything is drawn or written."""
 
-    def __init__(self, request: Request) -> None:
+    def __init__(self, request: Request, folder: Path | None = None) -> None:
         self.request, self.model = request, tail_model(build(request.table), request.at_least)
         self.goals = checked_goals(self.model, request.precision) if request.precision else []
         default = MAX_SAMPLES - request.first if self.goals else self.model.default_samples()
         self.count = checked_range(request.first, request.n or default)[1]
+        method = request.method or stored_method(folder, self.model)
         options = checked_options(
-            self.model, request.method, request.max_horizon, request.lanes, kernel=request.kernel
+            self.model, method, request.max_horizon, request.lanes, kernel=request.kernel
         )
         options = settle_kernel(self.model, options)
         self.method = choose_method(self.model, options.method)
@@ -98,9 +106,18 @@ class Recording:
         keep_states: bool,
         progress: Callable[[int], object],
         note: Callable[[str], object],
+        status: Callable[[str], object],
     ) -> Outcome:
         """Draws the samples, and writes them to one `file` or to a run `folder`, if either."""
-        request, run, started = self.request, self.run, time.perf_counter()
+        request, started = self.request, time.perf_counter()
+
+        def on_stage(forecast: Forecast) -> None:
+            status(
+                f"horizon {forecast.horizon:,.0f}"
+                + " so far, in the pilot" * (not forecast.complete)
+            )
+
+        run = dataclasses.replace(self.run, on_stage=on_stage)
         identity = run_identity(request.table, request.at_least, request.seed, run)
         asked = [identity, request.first, self.count, request.confidence, request.fluid_between]
         answers = hosts.gather([*asked, str(request.precision)]) if request.shared else []
@@ -116,6 +133,8 @@ class Recording:
                     write(drawn)
                 if keep_states and len(kept) * len(drawn.horizon) * run.row_bytes < _PLOTTED_BYTES:
                     kept.append(drawn.states)
+                if longest := int(drawn.horizon.max()):
+                    status(f"horizon up to {longest:,}")
                 progress(len(drawn.horizon))
 
             stored = resume_or_begin(folder, identity, run) if folder else None

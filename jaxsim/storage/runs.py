@@ -53,6 +53,15 @@ def run_identity(table: TomlTable, at_least: str | None, seed: int, run: Run) ->
     return dict(zip(IDENTITY, values, strict=True))
 
 
+def stored_method(path: Path | None, model: Model) -> str | None:
+    """The method of the run in a folder, if it fits. The default may have changed since."""
+    try:
+        name = Folder(path).manifest["method"] if path else None
+    except InputError:  # it is refused, or begun, when it is opened for writing
+        return None
+    return name if any(each.fits and each.name == name for each in model.methods()) else None
+
+
 def resume_or_begin(path: Path, identity: dict[str, object], run: Run) -> Folder:
     """The folder for this run. One that holds another run is refused, and left as it is."""
     fields = state_fields(run.sizes.blank_row())

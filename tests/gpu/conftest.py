@@ -1,4 +1,5 @@
 import importlib.util
+import itertools
 
 import jax
 import numpy as np
@@ -10,6 +11,9 @@ from tests.gpu.ptx import runner
 
 # These tests need the GPU compiler, which `make check-gpu` installs.
 collect_ignore_glob = [] if importlib.util.find_spec("jax_plugins") else ["test_*.py"]
+
+# It makes every kernel new to the compiler, which writes out no PTX for one that it remembers.
+_SERIAL = itertools.count()
 
 
 def shapes(tree):
@@ -25,7 +29,9 @@ def read_once(memory):
     @mosaic_gpu.inline_mgpu(arg_types=(mosaic_gpu.Layout.WG_SPLAT(()),))
     def keep(context, value):
         operands = [value.registers.item()]
-        llvm.inline_asm(ir.Type.parse("!llvm.void"), operands, "", "r", has_side_effects=True)
+        llvm.inline_asm(
+            ir.Type.parse("!llvm.void"), operands, f"// {next(_SERIAL)}", "r", has_side_effects=True
+        )
 
     keep((memory.reference[0] != 0).astype(np.int32))
 
@@ -58,7 +64,10 @@ class Emulator:
             run([*map(np.array, read), *written, *room], -(-lanes // 128))
             return written
 
-        return jax.pure_callback(call, shapes(written), read, written)
+        # They cross as bytes, since the host's thread does not see a scoped `enable_x64`.
+        raw_read, raw_written = jax.tree.map(lambda array: array.view(np.uint8), (read, written))
+        found = jax.pure_callback(call, shapes(raw_written), raw_read, raw_written)
+        return [new.view(old.dtype) for new, old in zip(found, written, strict=True)]
 
 
 @pytest.fixture

@@ -2,7 +2,7 @@
 
 from abc import abstractmethod
 from collections.abc import Callable
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 
 import jax
 import jax.numpy as jnp
@@ -23,6 +23,7 @@ from jaxsim.core.derivatives import Directions, directional_derivatives, frozen,
 from jaxsim.core.dynamics import Dynamics, Visit
 from jaxsim.core.errors import InputError
 from jaxsim.core.model import Method, Model
+from jaxsim.models.chains import solved
 from jaxsim.models.chains.box import ListedSpace
 from jaxsim.variates.alias import SLOTS, AliasTable, alias_table
 from jaxsim.variates.stream import Stream
@@ -32,6 +33,8 @@ from jaxsim.variates.uniform import unit_exponential
 Verdict = tuple[bool, str]
 # With so few states, following all of them costs no more than an envelope does.
 _FEW_STATES = 32
+# The work of solving that equals one more event in each of 10,000 samples.
+_WORK_PER_EVENT = 100_000
 
 
 @dataclass(frozen=True, kw_only=True)
@@ -40,6 +43,8 @@ class CoupledMethod(Method):
 
     kernel: Callable[[], BlockKernel] = field(repr=False)
     scored_kernel: Callable[[Directions], BlockKernel] = field(repr=False)
+    #: Whether its bound can run forwards beside the chain, between a lower and an upper state.
+    has_envelopes: bool = False
 
 
 def coupled_method(
@@ -87,9 +92,34 @@ class EventChain(Model):
         """The events too rare for a score. Their derivatives come from forced occurrences."""
         return is_dormant(rates := self.event_rates(), rates.max())
 
+    def event_obstacle(self) -> str | None:
+        """Why the events are too many to draw from, if they are."""
+        return None
+
+    def unit_rates(self) -> Array:
+        """The rate of each move at a pace of 1. Without paces, the moves are the events."""
+        return self.event_rates()
+
+    def move_count(self) -> int:
+        return sum(leaf.size for leaf in jax.tree.leaves(self))
+
+    def paces(self, state: Array) -> Array:
+        """What each move's rate is multiplied by in a state."""
+        return jnp.ones(1)
+
+    def make_move(self, state: Array, move: Array) -> Array:
+        return self.step(state, move)
+
+    def dormant_moves(self) -> Array:
+        return self.dormant_events()
+
+    def band(self) -> int:
+        """The furthest that a move goes in the list of states."""
+        return int(self.state_count()) - 1
+
     def parameters_valid(self) -> Flag:
         """The part of `validate` that can be done on traced rates."""
-        rates = self.event_rates()
+        rates = self.unit_rates()
         numbers = jnp.concatenate([rates, *map(jnp.ravel, jax.tree.leaves(self))])
         return jnp.all(jnp.isfinite(numbers) & (numbers >= 0)) & jnp.any(rates > 0)
 
@@ -111,8 +141,8 @@ class EventChain(Model):
     def trace_envelopes(
         self, stream: Stream, start: Array | None, times: Array
     ) -> tuple[Array, Pair]:
-        kernels = (m.kernel() for m in self.methods() if m.fits and isinstance(m, CoupledMethod))
-        kernel = next((each for each in kernels if isinstance(each.past, TableEvents)), None)
+        fitting = (m for m in self.methods() if m.fits and isinstance(m, CoupledMethod))
+        kernel = next((method.kernel() for method in fitting if method.has_envelopes), None)
         if kernel is None or not isinstance(past := kernel.past, TableEvents):
             raise InputError(f"this {self.describe()} has no envelopes to draw")
 
@@ -149,7 +179,11 @@ class _Uniformised(Dynamics[Array, Array, None, None]):
 
 
 def event_method(
-    chain: EventChain, name: str, verdict: Verdict, kernel: Callable[[AliasTable], BlockKernel]
+    chain: EventChain,
+    name: str,
+    verdict: Verdict,
+    kernel: Callable[[AliasTable], BlockKernel],
+    has_envelopes: bool = True,
 ) -> CoupledMethod:
     """A method that follows the chain's own events. All such methods draw the same samples."""
 
@@ -160,7 +194,28 @@ def event_method(
         )
         return scored_table_kernel(kernel(chain.event_table()), scores.T)
 
-    return coupled_method(name, verdict, lambda: kernel(chain.event_table()), scored)
+    verdict = (False, fault) if (fault := chain.event_obstacle()) else verdict
+    method = coupled_method(name, verdict, lambda: kernel(chain.event_table()), scored)
+    return replace(method, has_envelopes=has_envelopes)
+
+
+def with_solved(chain: EventChain, methods: list[Method], horizon: float) -> list[Method]:
+    """`methods` and the solved law, which goes first if solving takes little work, or less than
+    a usual run of samples that each go back `horizon` events."""
+
+    def scored_moves(model: EventChain) -> solved.Moves:
+        rates = frozen(model.unit_rates(), chain.dormant_moves())
+        return lambda state: (model.moves(state)[0], rates * model.paces(state))
+
+    band, work = 0, np.inf
+    if (count := chain.state_count()) <= solved.MAX_STATES:
+        band = chain.band()
+        work = solved.solving_work(
+            count, band, chain.move_count() * np.size(chain.state_space().initial)
+        )
+    method = solved.solved_method(chain, band, work, chain.parameters_valid, scored_moves)
+    first = work <= max(solved.LITTLE_WORK, _WORK_PER_EVENT * horizon)
+    return [method, *methods] if first and method.fits else [*methods, method]
 
 
 def all_states_method(chain: EventChain) -> CoupledMethod:

@@ -25,7 +25,7 @@ from jaxsim.core.parallel import outside_traces
 from jaxsim.core.pytree import Constant, is_traced, pytree, static
 from jaxsim.core.validation import check_weights, function, real_array
 from jaxsim.models.chains.box import Box, checked_corners
-from jaxsim.models.chains.coupled import EventChain, Verdict, box_methods, event_method
+from jaxsim.models.chains.coupled import EventChain, Verdict, box_methods, event_method, with_solved
 from jaxsim.variates.alias import MAX_OUTCOMES
 
 #: An event's position among the rates: a number, or a tuple if the rates have several axes.
@@ -121,12 +121,13 @@ class EventModel(EventChain):
         pair = MonotonePair(rules.transition, *rules.box)
         hint = "pass monotone=True if it is"
         ordered = verdict("monotone", rules.monotone, search.exhaustive, hint)
-        return box_methods(
+        methods = box_methods(
             self,
             event_method(self, "monotone", ordered, lambda t: pair_kernel(TableEvents(t), pair)),
             verdict("envelope", bool(rules.envelope), search.boxes_exhaustive, "pass one"),
             lambda table: (TableEvents(table), Envelope(pair, rules.image)),
         )
+        return with_solved(self, methods, 0 if ordered[0] else np.inf)
 
     def metrics(self) -> dict[str, Metric]:
         if not self.reported:

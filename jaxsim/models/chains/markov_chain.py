@@ -1,5 +1,6 @@
 """A finite Markov chain given by its transition matrix."""
 
+import dataclasses
 from collections.abc import Sequence
 from typing import ClassVar
 
@@ -24,6 +25,7 @@ from jaxsim.core.state_space import StateSpace
 from jaxsim.core.text import counted
 from jaxsim.core.validation import check_weights, listed, near_one, real_array, sums_to_one
 from jaxsim.models.chains.rate_matrix import recurrent_class
+from jaxsim.models.chains.solved import solved_method, solving_work
 from jaxsim.variates.alias import SLOTS, AliasTable, Level, alias_rows, alias_tables
 from jaxsim.variates.stream import Stream
 
@@ -99,8 +101,13 @@ class MarkovChain(Model):
         def validate() -> None:
             recurrent_class(sparse.csr_array(np.asarray(self.transition)), self.states())
 
-        verdict = all_states_verdict(self.state_count())
-        return [Method("all-states", *verdict, sampler=sampler, validate=validate)]
+        count = self.state_count()
+        work = solving_work(count, count - 1, count)
+        direct = solved_method(
+            self, count - 1, work, lambda: _is_stochastic(jnp.asarray(self.transition))
+        )
+        coupled = Method("all-states", *all_states_verdict(count), sampler=sampler)
+        return [dataclasses.replace(method, validate=validate) for method in (direct, coupled)]
 
     def state_space(self) -> StateSpace:
         return StateSpace(np.zeros((), np.int32), lambda x: (x >= 0) & (x < self.state_count()))

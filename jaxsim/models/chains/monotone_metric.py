@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxsim.cftp.early import early_stopping_kernel
 from jaxsim.cftp.kernel import BlockKernel
+from jaxsim.core.abilities import ExplainsCost
 from jaxsim.core.derivatives import Directions, directional_derivatives
 from jaxsim.core.errors import InputError, shown
 from jaxsim.core.metric import Metric
@@ -45,19 +46,23 @@ class MonotoneMetricModel(Model):
     def with_value(self, parameter: str, value: ArrayLike) -> Self:
         return self.replace(model=self.model.with_value(parameter, value))
 
+    def slowness(self) -> str | None:
+        return self.model.slowness() if isinstance(self.model, ExplainsCost) else None
+
     def default_samples(self) -> int:
         return self.model.default_samples()
 
     def methods(self) -> list[Method]:
-        methods = [method for method in self.model.methods() if method.name != "product-form"]
-        return [self._stopping(m) if isinstance(m, CoupledMethod) else m for m in methods]
+        methods = self.model.methods()
+        coupled = [self._stopping(m) for m in methods if isinstance(m, CoupledMethod)]
+        return [*coupled] or methods
 
     def _stopping(self, method: CoupledMethod) -> CoupledMethod:
         def scored(directions: Directions) -> BlockKernel:
             # The score misses a dormant event, and a stopped sample has no state to fire it on.
             inner = Directions(tangents=directions.tangents.model)
-            slopes = directional_derivatives(lambda chain: chain.event_rates(), self.model, inner)
-            missed = jnp.any(self.model.dormant_events()[None] & (slopes != 0), axis=1)
+            slopes = directional_derivatives(lambda chain: chain.unit_rates(), self.model, inner)
+            missed = jnp.any(self.model.dormant_moves()[None] & (slopes != 0), axis=1)
             return early_stopping_kernel(method.scored_kernel(inner), self.metric, missed)
 
         def kernel() -> BlockKernel:

@@ -80,7 +80,6 @@ class EventCompiler:
         self.rate_names: list[str] = []
         self.labels: list[str] = []
         self.rules: list[Rule] = []
-        self.event_count = 0
         self.ranks = list(range(MAX_TERMS))
         self.phases: list[PhaseServer] = []
 
@@ -109,14 +108,9 @@ class EventCompiler:
                 self._collect(rule)
 
     def _collect(self, rule: Rule) -> None:
-        count = 1
-        if rule.pace != roles.FIXED:
-            servers, room = self.servers[rule.terms[0].place], self.capacity[rule.terms[0].place]
-            count = servers if rule.pace == roles.PER_SERVER else room - servers
         self.rules.append(rule)
-        self.event_count += count
-        if self.event_count > MAX_EVENTS:
-            raise InputError(f"it makes over {MAX_EVENTS:,} events; use fewer servers or choices")
+        if len(self.rules) > MAX_EVENTS:
+            raise InputError(f"it makes over {MAX_EVENTS:,} events; use fewer phases or choices")
 
     def _queues(self, key: str, names: Names | None) -> dict[int, int]:
         return {} if names is None else dict(queue_tokens(key, names, self.indices))
@@ -137,7 +131,8 @@ class EventCompiler:
             raise InputError("to includes the origin; remove it, since staying changes nothing")
         if len(origins) + len(targets) > MAX_TERMS:
             raise InputError(f"it touches over {MAX_TERMS} queues; split it")
-        for queue in origins | targets:
+        plain_move = kind in ("route", "abandon") and len(targets) <= 1
+        for queue in () if plain_move else origins | targets:
             if self.capacity[queue] == UNLIMITED:
                 name = shown(list(self.indices)[queue])
                 raise InputError(f"queue {name} is unbounded, so no bound is valid; set a capacity")
@@ -180,7 +175,7 @@ class EventCompiler:
             return
         (queue,), rates = origins, self.rates[first:]
         if event.type == "abandon":
-            waiting = Term(queue, roles.ABANDONED, -1, self.servers[queue] + 1)
+            waiting = Term(queue, roles.ABANDONED, -1, min(self.servers[queue], UNLIMITED - 1) + 1)
             yield Rule((waiting,), first, pace=roles.PER_WAITING)
             return
         if not _is_list(event.rate):

@@ -15,8 +15,19 @@ import numpy as np
 
 from jaxsim.models.chains.box import Box
 from jaxsim.models.queueing import table as roles
-from jaxsim.models.queueing.layout import Ints, Layout, PhaseServer
-from jaxsim.models.queueing.table import FIXED, OUTSIDE, Rule, SumGuard, Table, Term, tabulate
+from jaxsim.models.queueing.layout import Layout, PhaseServer
+from jaxsim.models.queueing.table import (
+    FIXED,
+    OUTSIDE,
+    UNLIMITED,
+    Rule,
+    SumGuard,
+    Table,
+    Term,
+    tabulate,
+)
+
+_MOST_CELLS = 8192
 
 
 class Tables:
@@ -42,15 +53,26 @@ class Tables:
         self.rules = tabulate(self._rules, layout.highest)
 
     @cached_property
-    def event_counts(self) -> Ints:
+    def greatest_paces(self) -> np.ndarray:
+        """The most that each rule's rate is multiplied by."""
+        layout, rules = self.layout, self.rules
+        queue = rules.terms.place[:, 0] // layout.visitors.shape[1] * (rules.pace != FIXED)
+        servers = layout.working_servers[queue]
+        return np.choose(rules.pace, [1, servers, layout.room[queue] - servers])
+
+    @cached_property
+    def event_counts(self) -> np.ndarray:
         """How many events each rule becomes. A self-loop changes nothing and has none."""
         layout, terms, pace = self.layout, self.rules.terms, self.rules.pace
         queue = terms.place[:, 0] // layout.visitors.shape[1] * (pace != FIXED)
         servers = layout.working_servers[queue]
-        if layout.classes:
+        if layout.classes and np.prod(layout.most_counts + 1.0, axis=1).max() > _MOST_CELLS:
+            servers = np.full(len(queue), UNLIMITED)  # too many to list
+        elif layout.classes:
             servers = np.array([len(self._levels(at)) - 1 for at in terms.place[:, 0].tolist()])
         changes = terms.change.any(axis=1)
         counts = np.choose(pace, [1, servers * changes, layout.room[queue] - servers])
+        counts = counts.astype(np.int64)
         counts[0] += not counts.any()  # a lone closed queue still needs something to draw
         return counts
 

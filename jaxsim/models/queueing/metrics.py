@@ -14,6 +14,7 @@ from jaxsim.core.metric import Metric
 from jaxsim.models.queueing import table as roles
 from jaxsim.models.queueing.layout import Layout
 from jaxsim.models.queueing.lowering import tables_of
+from jaxsim.models.queueing.queues import MAX_CAPACITY
 from jaxsim.models.queueing.table import FIXED, PER_WAITING, UNLIMITED
 from jaxsim.models.queueing.transition import Transition
 
@@ -90,10 +91,10 @@ class _Meter:
 
     def peaks(self) -> Flows:
         """An upper bound on each flow."""
-        layout, rules = self.layout, self.rules
-        queue = rules.terms.place[:, 0] // layout.visitors.shape[1] * (rules.pace != FIXED)
-        servers = layout.working_servers[queue]
-        rates = self.rates * np.choose(rules.pace, [1, servers, layout.room[queue] - servers])
+        most = tables_of(self.layout).greatest_paces
+        rates = jnp.where(
+            self.rates > 0, self.rates * np.where(most > MAX_CAPACITY, np.inf, most), 0
+        )
         marks = [self.served, self.served & self.blocks, self.abandoned, self.removed]
         marks += [self.direct | self.candidate, self.losable, self.losable]
         return Flows(*(self.total(rates, where, self.amount) for where in marks))
@@ -124,7 +125,9 @@ def network_metrics(layout: Layout, rates: Array) -> dict[str, Metric]:
 
     throughput, peak = flow("completed")
     departures, most = flow("completed", "abandoned", "removed")
-    busiest = layout.working_servers / _servers(layout)
+    busiest = np.where(
+        layout.working_servers < UNLIMITED, layout.working_servers / _servers(layout), np.inf
+    )
     metrics = {
         "queue_length": Metric(length, 0, room, labels=names),
         "utilisation": Metric(utilisation, 0, busiest, labels=names),
@@ -159,22 +162,31 @@ def _class_metrics(layout: Layout, meter: _Meter, peak: Array) -> dict[str, Metr
 
 
 def unblocked_means(
-    layout: Layout, lengths: np.ndarray, busy: np.ndarray, service_rate: Values
+    layout: Layout, lengths: np.ndarray, busy: np.ndarray, flows: np.ndarray
 ) -> dict[str, ArrayLike]:
     """The metrics of a network in which nobody is lost or blocked, from the mean customers and
-    busy servers of each class in each queue."""
-    flow = busy * np.reshape(service_rate, busy.shape)
+    busy servers of each class in each queue, and how often each rule fires."""
+    terms = tables_of(layout).rules.terms
+
+    def leaving(role: int) -> np.ndarray:
+        moved = np.bincount(terms.place[:, 0], flows * (terms.role[:, 0] == role), lengths.size)
+        return moved.reshape(lengths.shape)
+
+    completed, abandoned = leaving(roles.SERVED), leaving(roles.ABANDONED).sum(axis=1)
+    departures, nothing = completed.sum(axis=1) + abandoned, np.zeros(len(lengths))
     with np.errstate(all="ignore"):
         return {
             "queue_length": lengths.sum(axis=1),
             "utilisation": busy.sum(axis=1) / _servers(layout),
-            "throughput": flow.sum(axis=1),
-            "response_time": lengths.sum(axis=1) / flow.sum(axis=1),
-            "loss_probability": np.zeros(len(flow)),
-            "blocking_probability": np.zeros(len(flow)),
+            "throughput": completed.sum(axis=1),
+            "response_time": lengths.sum(axis=1) / departures,
+            "loss_probability": nothing,
+            "blocking_probability": nothing,
+            "abandonment_probability": abandoned / departures,
+            "network_loss": 0.0,
             "class_queue_length": lengths,
-            "class_throughput": flow,
-            "class_response_time": lengths / flow,
+            "class_throughput": completed,
+            "class_response_time": lengths / completed,
         }
 
 

@@ -11,6 +11,7 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsim.core.arrays import Flag, Values
+from jaxsim.core.derivatives import is_dormant
 from jaxsim.core.errors import InputError, shown, unknown
 from jaxsim.core.metric import Metric
 from jaxsim.core.pytree import is_traced, single_precision
@@ -20,9 +21,12 @@ from jaxsim.models.queueing.layout import Layout
 from jaxsim.models.queueing.lowering import Tables, tables_of
 from jaxsim.models.queueing.metrics import network_metrics, paces
 from jaxsim.models.queueing.queues import in_queue
+from jaxsim.models.queueing.slowness import slowness
 from jaxsim.models.queueing.table import Table
 from jaxsim.models.queueing.transition import Transition
 from jaxsim.variates.alias import AliasTable, alias_table
+
+MAX_EVENTS, MAX_CLASS_EVENTS = (1 << 20) + (1 << 17), 1 << 16
 
 
 class Network(EventChain):
@@ -60,6 +64,53 @@ class Network(EventChain):
     def event_rates(self) -> Array:
         return self.rates_of(self.tables.events)
 
+    def event_obstacle(self) -> str | None:
+        most = MAX_CLASS_EVENTS if self.layout.classes else MAX_EVENTS
+        if self.tables.event_counts.sum() <= most:
+            return None
+        return f"its servers, classes and waiting places make over {most:,} events"
+
+    def unit_rates(self) -> Array:
+        return self.rates_of(self.tables.rules)
+
+    def move_count(self) -> int:
+        return len(self.tables.rules.pace)
+
+    def paces(self, state: Array) -> Array:
+        return paces(self.layout, self.layout.counts(state))
+
+    def dormant_moves(self) -> Array:
+        rates = self.unit_rates()
+        return is_dormant(rates, jnp.max(rates * (self.tables.event_counts > 0)))
+
+    def make_move(self, state: Array, move: Array) -> Array:
+        transition = Transition(self.tables.rules, self.layout.ranks.array)
+        return transition.step(state, transition.row(move))
+
+    def total_event_rate(self) -> float:
+        """Of all the events together, for concrete rates."""
+        return float(self.rates_of(self.tables.rules, np) @ self.tables.greatest_paces)
+
+    def fastest_service(self) -> np.ndarray:
+        """The most customers that each queue can pass on in a unit of time, for concrete rates."""
+        rules, queues = self.tables.rules, len(self.layout.names)
+        origin = rules.terms.place[:, 0] // self.layout.visitors.shape[1]
+        leaving = (rules.terms.change[:, 0] < 0) & (origin < queues)
+        rates = self.rates_of(rules, np) * self.tables.greatest_paces
+        return np.bincount(origin[leaving], rates[leaving], queues)
+
+    def guessed_horizon(self) -> float:
+        """The events during which the slowest queue drains; 0 if the rates are traced."""
+        if is_traced(self):
+            return 0
+        fastest = self.fastest_service()
+        return self.total_event_rate() * np.max(
+            self.layout.room / np.where(fastest > 0, fastest, np.inf)
+        )
+
+    def slowness(self) -> str | None:
+        return slowness(self.layout, self.fastest_service())
+
     def drawn_rates(self) -> Array:
         rates, count = self.event_rates(), self.tables.drawn_events
         if count == len(rates):
@@ -74,10 +125,12 @@ class Network(EventChain):
         return transition.step(state, transition.row(event))
 
     def moves(self, state: Array) -> tuple[Array, Array]:
-        rules = self.tables.rules
-        transition = Transition(rules, self.layout.ranks.array)
-        moved = jax.vmap(transition.step, (None, 0))(state, transition.row())
-        return moved, self.rates_of(rules) * paces(self.layout, self.layout.counts(state))
+        transition = Transition(self.tables.rules, self.layout.ranks.array)
+        moved, rates = (
+            jax.vmap(transition.step, (None, 0))(state, transition.row()),
+            self.unit_rates(),
+        )
+        return moved, rates * self.paces(state).astype(rates.dtype)
 
     def metrics(self) -> dict[str, Metric]:
         return network_metrics(self.layout, self.rates_of(self.tables.rules))
@@ -91,7 +144,8 @@ class Network(EventChain):
         origin, _, kind = self.layout.route_table
         sums = jnp.zeros(self.layout.visitors.shape).at[origin, kind].add(self.route_probability)
         routed = near_one(sums[origin, kind], np.bincount(origin, minlength=1).max())
-        return EventChain.parameters_valid(self) & routed & jnp.isfinite(self.drawn_rates()[0])
+        spares = self.unit_rates()[self.tables.drawn_rules :]
+        return EventChain.parameters_valid(self) & routed & ~spares.any()
 
     def with_value(self, parameter: str, value: ArrayLike) -> Self:
         """With the rate `QUEUE.KEY` or `EVENT.rate` changed, or `*.KEY` in every queue."""

@@ -158,6 +158,7 @@ def test_the_gradient_of_a_fluid_that_leaves_its_limit_within_a_stay():
         modes=(0, 1),
         fluids=([0, 0], [1, 1]),
         parameters={"drain": 0.6},
+        integrator="rk4",
         monotone=True,
     )
 

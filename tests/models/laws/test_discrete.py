@@ -84,7 +84,7 @@ def test_inversion_gives_every_weight_its_share(method, weights):
 def test_tabulation_gives_every_weight_its_share(weights):
     weights = np.array([*weights[:3], 1, *weights[3:]])
     table, _ = table_of("tabulation", weights.astype(np.float32))
-    filled, spill = np.asarray(table.cells)[: table.used], float(table.spill)
+    filled, spill = np.asarray(table.cells)[: table.used], float(table.fraction_chance)
     law = (1 - spill) * np.bincount(filled, minlength=8) / len(filled)
     law += spill * alias_law(table.fractions)[:8]
     np.testing.assert_allclose(law, weights / weights.sum(), rtol=1e-4)

@@ -202,7 +202,8 @@ def test_a_step_is_the_diagram_of_the_moved_states(case):
             wanted = complete.of_states(paths[[row[state.tobytes()] for state in moved]])
             packed, wider = step(packed, jnp.asarray(event)), step(wider, jnp.asarray(event))
             assert np.all(bound.unpack(packed) >= wanted.arcs)
-            assert case.endswith("servers") or np.array_equal(bound.unpack(packed), wanted.arcs)
+            if isinstance(bound, BitDiagram):
+                assert np.array_equal(bound.unpack(packed), wanted.arcs)
             assert np.all(bound.unpack(packed) <= bound.unpack(wider))
 
     assert bound.unpack(bound.widest(None)).all()

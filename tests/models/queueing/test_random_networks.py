@@ -145,7 +145,7 @@ def test_every_comparison_fails_on_a_biased_model(tmp_path):
     with pytest.raises(AssertionError):
         assert_same_law(jaxsim.solve(model), expected)
     with pytest.raises(AssertionError):
-        assert_same_metrics(jaxsim.solve(model), expected)
+        assert_same_metrics(jaxsim.solve(model), expected, table)
     with pytest.raises(AssertionError):
         assert_samples_fit(model, expected)
     with pytest.raises(AssertionError):

@@ -42,7 +42,7 @@ _Layer = tuple[Array, Array, Array | None]
 def word_count(states: ClosedStates) -> int:
     """The size of one packed diagram."""
     rows = int(states.totals @ states.strides) + 1
-    return len(states.order) * len(states.values) * -(-rows // 32)
+    return len(states.order) * states.cell_count * -(-rows // 32)
 
 
 def diagram_kernel(table: AliasTable, states: ClosedStates) -> BlockKernel:
@@ -207,7 +207,7 @@ def _shift_rows(words: Array, amounts: Values, among: np.ndarray) -> Array:
         *[1] * (words.ndim - 2 - len(shape)), *shape, 1, 1
     )
     if words.shape[-2] == 1:
-        sizes = np.abs(amounts).astype(np.uint32)
+        sizes = abs(amounts).astype(np.uint32)  # type: ignore[arg-type]
         return words << sizes if np.max(among) > 0 else words >> sizes
     whole, part, wholes = amounts // 32, (amounts % 32).astype(np.uint32), among // 32
     carried = _slide(words, whole + 1, wholes + 1) >> (32 - part)

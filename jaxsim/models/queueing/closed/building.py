@@ -1,7 +1,6 @@
 """From a user's queues, classes, groups and synchronisations to a closed network."""
 
 import dataclasses
-import math
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
@@ -13,9 +12,8 @@ from jaxsim.core.errors import InputError, located, shown, unknown
 from jaxsim.core.pytree import is_traced
 from jaxsim.core.validation import listed, mapping, positive_number, whole_number
 from jaxsim.models.queueing.closed.network import ClosedNetwork
-from jaxsim.models.queueing.closed.states import closed_states
+from jaxsim.models.queueing.closed.states import MAX_ROWS, closed_states
 from jaxsim.models.queueing.layout import DISCIPLINES, Group, Layout, Station
-from jaxsim.models.queueing.lowering import tables_of
 from jaxsim.models.queueing.queues import (
     Queue,
     in_queue,
@@ -27,9 +25,9 @@ from jaxsim.models.queueing.queues import (
 from jaxsim.models.queueing.table import ENTERS, OUTSIDE, SERVED, Rule, Term
 
 MAX_QUEUES = 512
-#: The product over classes of customers plus one: the rows of the diagram.
-MAX_ROWS = 8192
-MAX_EVENTS = 1 << 16
+MAX_CUSTOMERS = 1_000_000
+#: The product, over the classes, of their customers plus one.
+MAX_COMBINATIONS = 1 << 23
 
 
 @dataclass(frozen=True)
@@ -104,8 +102,8 @@ def _population(
     """The class names, and each group's queues and customers by class."""
     everywhere = tuple(indices.values())
     if not isinstance(customers, Mapping):
-        return (), (Group(everywhere, (whole_number("customers", customers, 1, MAX_ROWS - 1),)),)
-    counts = [whole_number(f"customers.{k}", n, 1, MAX_ROWS - 1) for k, n in customers.items()]
+        return (), (Group(everywhere, (whole_number("customers", customers, 1, MAX_CUSTOMERS),)),)
+    counts = [whole_number(f"customers.{k}", n, 1, MAX_CUSTOMERS) for k, n in customers.items()]
     if not counts:
         raise InputError("customers is empty; give a number, or one for each class")
     if all(isinstance(name, str) for name in customers):
@@ -193,8 +191,9 @@ def _sync_terms(sync: Sync, indices: Mapping[str, int], layout: Layout) -> tuple
 def _checked(layout: Layout) -> Layout:
     """Equal layouts come back as one object, which makes comparing them quick."""
     states = closed_states(layout)
-    if math.prod(total + 1 for total in states.totals.tolist()) > MAX_ROWS:
-        raise InputError(f"customers: the diagram would have over {MAX_ROWS:,} rows; use fewer")
+    if states.rows > MAX_COMBINATIONS:
+        problem = f"the classes can be split in over {MAX_COMBINATIONS:,} ways"
+        raise InputError(f"customers: {problem}; use fewer")
     group = {queue: members for members, _ in layout.groups for queue in members}
     for origin, destination, kind in layout.routes:
         with in_queue(layout.names[origin]):
@@ -215,16 +214,9 @@ def _checked(layout: Layout) -> Layout:
         )
     for members, counts in layout.groups:
         _check_room(layout, list(members), counts)
-    try:
-        _ = states.diagram
-    except InputError as error:
-        if "empty" in str(error):
-            raise InputError(
-                "customers: the classes do not all fit at once; raise a capacity"
-            ) from None
-        raise
-    if tables_of(layout).event_counts.sum() > MAX_EVENTS:
-        raise InputError(f"servers times routes gives over {MAX_EVENTS:,} events; use fewer")
+    if states.needs_diagram and not states.has_diagram:
+        problem = f"the diagram of its states would be too large, with {states.rows:,} rows"
+        raise InputError(f"customers: {problem}; use fewer, for at most {MAX_ROWS:,}")
     return states.layout
 
 

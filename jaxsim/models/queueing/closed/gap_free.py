@@ -1,8 +1,8 @@
 """The diagram of a single-class network as intervals: a step costs O(K M), not O(K M^2).
 
-From the complete diagram on, each node's arcs lead to consecutive rows, so the first and the last
-of them say everything. Both are `[layers, rows, lanes]`; a node with no arcs has `first > last`.
-With several servers a step can open a gap, which the interval then covers: still a valid bound.
+In the complete diagram each node's arcs lead to consecutive rows, so the first and the last of them
+say everything. Both are `[layers, rows, lanes]`; a node with no arcs has `first > last`. A step can
+open a gap, chiefly with several servers. The interval then covers it, which is still a valid bound.
 """
 
 import math

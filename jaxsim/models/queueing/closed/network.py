@@ -1,6 +1,7 @@
 """The closed network model, and the choice of its samplers."""
 
 from collections.abc import Sequence
+from functools import partial
 from types import ModuleType
 from typing import ClassVar, cast
 
@@ -18,14 +19,18 @@ from jaxsim.core.pytree import pytree, static
 from jaxsim.core.text import counted
 from jaxsim.core.validation import whole_number
 from jaxsim.diagrams.diagram import Diagram
-from jaxsim.models.chains.coupled import all_states_method, event_method
-from jaxsim.models.queueing.closed import bits, gap_free, product_form
+from jaxsim.models.chains.coupled import all_states_method, event_method, with_solved
+from jaxsim.models.queueing.closed import bits, gap_free, product_form, stopped, zones
 from jaxsim.models.queueing.closed.soundness import check_recurrence, check_routes
-from jaxsim.models.queueing.closed.states import ClosedStates, closed_states
+from jaxsim.models.queueing.closed.states import MAX_ROWS, ClosedStates, closed_states
 from jaxsim.models.queueing.layout import Layout
 from jaxsim.models.queueing.network import Network
 from jaxsim.variates.alias import AliasTable
 from jaxsim.variates.stream import TRAJECTORY, root_of, stream_of
+
+_MOST_LISTED = 1 << 13
+# A step of these bounds costs several events on packed words, and a sample takes hundreds.
+_USUAL_HORIZON = 5000
 
 
 @pytree
@@ -65,19 +70,44 @@ class ClosedNetwork(Network):
         check_recurrence(self)
 
     def methods(self) -> list[Method]:
+        states, costs = self.state_space(), self._diagram_costs()
         verdict = True, "a diagram encloses every state, whatever blocks"
-        if min(self._diagram_costs()) > bits.MAX_WORDS:
-            verdict = False, f"it would take over {bits.MAX_WORDS:,} words a sample"
+        if min(costs) > bits.MAX_WORDS or states.rows > MAX_ROWS:
+            verdict = False, f"it would take over {MAX_ROWS:,} rows or {bits.MAX_WORDS:,} words"
         diagram = event_method(self, "diagram", verdict, self._diagram_kernel)
-        return [product_form.method(self), diagram, all_states_method(self)]
+        zone_kernel = partial(zones.zone_kernel, states=states)
+        zone = event_method(self, "zones", zones.zone_verdict(states), zone_kernel, False)
+        ring_kernel = partial(stopped.stopped_kernel, layout=self.layout)
+        ring = event_method(
+            self, "stopped-states", stopped.stopped_verdict(self.layout), ring_kernel, False
+        )
+        bounds = [zone, diagram] if zones.step_cost(states) < min(costs) else [diagram, zone]
+        # With classes or synchronised moves, a bound may take far longer to close than all states.
+        loose = self.layout.classes or self.layout.further
+        coupled: list[Method] = [ring, *bounds, all_states_method(self)]
+        others = with_solved(
+            self, coupled, np.inf if loose else max(self.guessed_horizon(), _USUAL_HORIZON)
+        )
+        product = product_form.method(self)
+        return [product, *others] if product_form.is_certain(self) else [*others, product]
 
     def formula(self) -> Formula | None:
-        if product_form.obstacle(self.layout):
+        if product_form.obstacle(self.layout) or not product_form.method(self).fits:
             return None
         return "product form (Buzen's convolution)", product_form.exact_means(self)
 
     def dormant_events(self) -> Array:
-        return product_form.dormant_flows(self)[self.tables.events.plus]
+        return self.dormant_moves()[self.tables.events.plus]
+
+    def band(self) -> int:
+        count = self.state_space().count()
+        return (
+            1
+            if self.layout.visitors.size == 2
+            else self.state_space().band
+            if count <= _MOST_LISTED
+            else count
+        )
 
     def diagrams(self, key: Array, events: Sequence[int]) -> list[Diagram]:
         """The diagram of the states still possible after each number of random events, for plots.

@@ -1,6 +1,8 @@
-"""Networks in which nothing blocks: Gordon-Newell and BCMP weights on the diagram's arcs."""
+"""The product form (Gordon-Newell and BCMP), where nothing blocks or routing is reversible."""
 
+import itertools
 from collections.abc import Callable
+from types import ModuleType
 
 import jax
 import jax.numpy as jnp
@@ -9,27 +11,44 @@ from jax import Array, lax
 from jax.typing import ArrayLike
 from scipy import special
 
+from jaxsim.core.arrays import Flag, Values
 from jaxsim.core.derivatives import (
     Directions,
     ScoredSample,
     directional_derivatives,
     frozen,
-    is_dormant,
 )
 from jaxsim.core.errors import shown
 from jaxsim.core.model import Method
+from jaxsim.core.pytree import is_traced
+from jaxsim.core.sampler import Sampler
 from jaxsim.diagrams.sampler import PathSampler
+from jaxsim.models.queueing.closed.reversibility import cycles_of
 from jaxsim.models.queueing.closed.states import ClosedStates, closed_states
+from jaxsim.models.queueing.closed.tilted import MAX_CELLS, TiltedSampler, tilted
 from jaxsim.models.queueing.layout import Layout
 from jaxsim.models.queueing.metrics import unblocked_means
 from jaxsim.models.queueing.network import Network
 from jaxsim.models.queueing.traffic import visit_ratios
 
+# Of the log of the ratio between the two ways round a cycle, on the host and in float32.
+_EXACT_BALANCE, _ROUNDED_BALANCE = 1e-7, 1e-4
+# Stands for the log of 0.
+_NEVER = -1e30
+
 
 def method(network: Network) -> Method:
-    states = closed_states(network.layout)
+    """Models that the walk on the diagram can draw keep it, and so their samples for a key."""
+    layout, states = network.layout, closed_states(network.layout)
 
-    def sampler(finish: Callable[[Array], object] = lambda state: state) -> PathSampler:
+    def sampler(
+        finish: Callable[[Array], object] = lambda state: state, valid: Flag = True
+    ) -> Sampler:
+        if layout.binds.any() or not states.has_diagram:
+            valid &= _is_balanced(layout, jnp, jnp.log(network.flow_rates()), _ROUNDED_BALANCE)
+            return TiltedSampler(
+                states, cell_weights(network), valid & network.parameters_valid(), finish
+            )
         graph = states.diagram.graph
 
         def state(choices: Array) -> object:
@@ -38,31 +57,46 @@ def method(network: Network) -> Method:
 
         return PathSampler(graph, log_weights(network), state)
 
-    def gradient_sampler(directions: Directions) -> PathSampler:
+    def stays_reversible(directions: Directions) -> Flag:
+        def imbalance(model: Network) -> Array:
+            logs = jnp.log(frozen(model.flow_rates(), network.dormant_moves()))
+            return jnp.asarray(cycles_of(layout).imbalance(jnp, logs))
+
+        if not (layout.binds.any() and cycles_of(layout).count):
+            return True
+        slopes = directional_derivatives(imbalance, jax.tree.map(jnp.asarray, network), directions)
+        return jnp.all(jnp.abs(slopes) <= _ROUNDED_BALANCE / network.flow_rates().min())
+
+    def gradient_sampler(directions: Directions) -> Sampler:
         # The score lacks the constant's derivative, which a covariance does not notice.
         slopes = directional_derivatives(log_demands, network, directions)
         slopes = slopes.reshape(len(slopes), -1)
-        return sampler(lambda state: ScoredSample(state, jnp.sum(slopes * state.reshape(1, -1), 1)))
 
-    why_not = obstacle(network.layout)
-    reason = why_not or "no capacity can bind, so the law is a product and needs no coupling"
-    return Method(
-        "product-form", not why_not, reason, sampler=sampler, gradient_sampler=gradient_sampler
+        def scored(state: Array) -> ScoredSample:
+            return ScoredSample(state, jnp.sum(slopes * state.reshape(1, -1), 1))
+
+        return sampler(scored, stays_reversible(directions))
+
+    why_not = _unsampled(network)
+    reason = "routing is reversible" if layout.binds.any() else "no capacity can bind"
+    reason = why_not or f"{reason}, so the law is a product and needs no coupling"
+    ways = {"sampler": sampler, "gradient_sampler": gradient_sampler, "follows": stays_reversible}
+    return Method("product-form", not why_not, reason, **ways)  # type: ignore[arg-type]
+
+
+def is_certain(network: Network) -> bool:
+    """False where only the rates can tell whether there is a product form, and they are traced."""
+    return not (
+        is_traced(network) and network.layout.binds.any() and cycles_of(network.layout).count
     )
 
 
-def dormant_flows(network: Network) -> Array:
-    """Routes, then synchronisations. All the events of one are dormant together."""
-    flows = network.flow_rates()
-    return is_dormant(flows, jnp.max(flows * (network.tables.event_counts > 0)))
-
-
-def obstacle(layout: Layout) -> str | None:
+def obstacle(layout: Layout, ignore_capacities: bool = False) -> str | None:
     """Why the stationary law has no product form, if it has none."""
     if layout.further:
         return "synchronised moves break the product form"
     for queue, name in enumerate(layout.names):
-        if layout.binds[queue]:
+        if layout.binds[queue] and not ignore_capacities:
             return f"the capacity of queue {shown(name)} can block a customer"
         rule = layout.stations[queue].discipline
         if rule in ("priority", "longest") and np.count_nonzero(layout.visitors[queue]) > 1:
@@ -70,21 +104,54 @@ def obstacle(layout: Layout) -> str | None:
     return None
 
 
+def _unsampled(network: Network) -> str | None:
+    layout, states = network.layout, closed_states(network.layout)
+    if fault := obstacle(layout, ignore_capacities=True):
+        return fault
+    if blocking := obstacle(layout):
+        fault = cycles_of(layout).obstacle
+        if not (fault or is_traced(network)):
+            with np.errstate(all="ignore"):
+                balanced = _is_balanced(layout, np, np.log(network.flow_rates(np)), _EXACT_BALANCE)
+            fault = None if balanced else "the routing is not reversible"
+        if fault:
+            return f"{blocking}, and {fault}"
+    elif states.has_diagram:
+        return None
+    if len(layout.groups) > 1:
+        return blocking or "its groups have too many customers"
+    if len(layout.names) * states.cell_count > MAX_CELLS:
+        return f"its queues can be filled in over {MAX_CELLS:,} ways; use fewer customers"
+    return None
+
+
+def _is_balanced(layout: Layout, xp: ModuleType, log_rates: Values, tolerance: float) -> Flag:
+    if not (layout.binds.any() and cycles_of(layout).count):
+        return True
+    return xp.all(abs(cycles_of(layout).imbalance(xp, log_rates)) <= tolerance)
+
+
 def log_demands(network: Network) -> Array:
     """`[queues, classes]`: visits over service rate, up to a factor per class and group."""
     layout = network.layout
     origin, destination, kind = layout.route_table
     queues, classes = layout.visitors.shape
-    rates = frozen(network.flow_rates(), dormant_flows(network))
+    rates = frozen(network.flow_rates(), network.dormant_moves())
     routing = jnp.zeros((classes, queues, queues)).at[kind, origin, destination].add(rates)
     return jnp.log(jnp.where(layout.visitors > 0, jax.vmap(visit_ratios)(routing).T, 1))
 
 
+def cell_weights(network: Network) -> Array:
+    """`[queues, cells]`: the log of the weight of each way to fill each queue."""
+    states = closed_states(network.layout)
+    weights = _class_weights if len(network.layout.classes) > 1 else _single_weights
+    return jnp.where(states.possible, weights(states, log_demands(network)), -jnp.inf)
+
+
 def log_weights(network: Network) -> Array:
     """`[layers, width]`, for the layout's diagram."""
-    states, weights = closed_states(network.layout), _single_weights
-    if network.layout.classes:
-        weights = _class_weights
+    states = closed_states(network.layout)
+    weights = _class_weights if network.layout.classes else _single_weights
     table = weights(states, log_demands(network))
     return table[states.order[:, None], states.diagram.graph.value_table]
 
@@ -94,6 +161,7 @@ def _single_weights(states: ClosedStates, demands: Array) -> Array:
     lose the differences between the large logarithms of a heavily loaded network."""
     layout, count = states.layout, np.arange(1, len(states.values))
     gains = demands - np.log(np.minimum(count, layout.working_servers[:, None]))
+    gains = jnp.where(count <= layout.room[:, None], gains, _NEVER) if layout.binds.any() else gains
     for queues, (customers,) in layout.groups:
         members = np.array(queues)
         gains = gains.at[members].add(-jnp.sort(gains[members].ravel())[-customers])
@@ -113,15 +181,44 @@ def _class_weights(states: ClosedStates, demands: Array) -> Array:
 
 
 def exact_means(network: Network) -> dict[str, ArrayLike]:
-    """The metrics, from each queue's marginal law: the gradient of Buzen's constant."""
+    """The metrics where nothing blocks, from each queue's marginal law."""
     layout, states = network.layout, closed_states(network.layout)
-    marginals = np.zeros((len(layout.names), len(states.values)))
-    places = states.order[:, None], states.diagram.graph.value_table
-    np.add.at(marginals, places, np.asarray(_marginals(network)))
+    marginals = np.zeros((len(layout.names), states.cell_count))
+    if len(layout.groups) > 1:  # the gradient of Buzen's constant
+        places = states.order[:, None], states.diagram.graph.value_table
+        np.add.at(marginals, places, np.asarray(_diagram_marginals(network)))
+    else:
+        marginals = _given_the_totals(np.asarray(_independent_laws(network)), states)
     busy = np.einsum("kv,vkc->kc", marginals, layout.busy(np, states.values[:, None]))
-    return unblocked_means(layout, marginals @ states.values, busy, network.service_rate)
+    flows = busy[layout.route_table[0], layout.route_table[2]] * network.flow_rates(np)
+    return unblocked_means(layout, marginals @ states.values, busy, flows)
 
 
 @jax.jit
-def _marginals(network: Network) -> Array:
+def _diagram_marginals(network: Network) -> Array:
     return jax.grad(closed_states(network.layout).diagram.log_constant)(log_weights(network))
+
+
+@jax.jit
+def _independent_laws(network: Network) -> Array:
+    states = closed_states(network.layout)
+    return tilted(states.values, cell_weights(network), states.totals)[0]
+
+
+def _given_the_totals(laws: np.ndarray, states: ClosedStates) -> np.ndarray:
+    """Buzen's convolution. These laws make the totals likely, so a fast transform is accurate."""
+    from scipy import signal  # slow to import
+
+    shape = tuple(states.totals + 1)
+    laws, nothing = laws.reshape(-1, *shape), signal.unit_impulse(shape)
+
+    def together(first: np.ndarray, second: np.ndarray) -> np.ndarray:
+        return signal.convolve(first, second)[tuple(map(slice, shape))]
+
+    before = itertools.accumulate(laws[:-1], together, initial=nothing)
+    after = reversed(list(itertools.accumulate(laws[:0:-1], together, initial=nothing)))
+    others = np.stack(
+        [np.flip(together(*both)).clip(0) for both in zip(before, after, strict=True)]
+    )
+    joint = (laws * others).reshape(len(laws), -1)
+    return joint / joint.sum(axis=1, keepdims=True)

@@ -4,17 +4,15 @@ from collections.abc import Sequence
 
 import numpy as np
 
-from jaxsim.core.errors import InputError, unknown
+from jaxsim.core.errors import unknown
 from jaxsim.core.pytree import Constant, is_traced
 from jaxsim.core.validation import listed, positive_number
 from jaxsim.models.queueing.events import Event, EventCompiler
 from jaxsim.models.queueing.layout import Layout, Station
 from jaxsim.models.queueing.lowering import tables_of
-from jaxsim.models.queueing.open import jackson
+from jaxsim.models.queueing.open.choosing import check_stability
 from jaxsim.models.queueing.open.network import OpenNetwork
 from jaxsim.models.queueing.queues import Queue, in_queue, leaf, queue_indices, resolve_routes
-
-MAX_MOVES = 1 << 20
 
 
 def open_network(queues: Sequence[Queue], events: Sequence[Event] = ()) -> OpenNetwork:
@@ -59,10 +57,14 @@ def open_network(queues: Sequence[Queue], events: Sequence[Event] = ()) -> OpenN
         service_rate=leaf([queue.service_rate for queue in queues]),
         route_probability=leaf(list(routes.values())),
         event_rate=leaf(compiler.rates),
-        layout=_checked(layout),
+        layout=tables_of(
+            layout
+        ).layout,  # equal layouts come back as one object, which compares quickly
     )
     if not is_traced(network):
         network.validate()
+    elif layout.unbounded:
+        check_stability(network)
     return network
 
 
@@ -74,16 +76,3 @@ def _station(queue: Queue) -> Station:
         if not is_traced(rate := getattr(queue, key)):
             positive_number(key, rate, or_zero=True)
     return queue.station()
-
-
-def _checked(layout: Layout) -> Layout:
-    """Equal layouts come back as one object, which makes comparing them quick."""
-    if layout.unbounded:
-        jackson.check_structure(layout)
-    tables = tables_of(layout)
-    if (moves := tables.event_counts[: tables.first_further].sum(dtype=np.int64)) > MAX_MOVES:
-        raise InputError(
-            f"servers times routes gives {moves:,} events, over the limit of {MAX_MOVES:,}; "
-            "use fewer servers or routes"
-        )
-    return tables.layout

@@ -19,7 +19,8 @@ from jaxsim.core.derivatives import Directions, directional_derivatives
 from jaxsim.core.pytree import single_precision
 from jaxsim.models.chains.coupled import CoupledMethod, coupled_method
 from jaxsim.models.queueing.network import Network
-from jaxsim.models.queueing.open.jackson import Marginals, log_busy, offered
+from jaxsim.models.queueing.open.jackson import Marginals
+from jaxsim.models.queueing.open.twin import twin_of
 from jaxsim.models.queueing.table import OUTSIDE, UNLIMITED
 from jaxsim.models.queueing.transition import Transition
 from jaxsim.variates.alias import SLOTS, alias_table
@@ -33,7 +34,8 @@ class _Step(NamedTuple):
     rule: Array
     need: Array  # the least that the rule's origin must hold
     reversed: Array  # the event that was drawn
-    at_zero: Array  # the dominating state if this is the last event, else zeros
+    after: Array  # the dominating state
+    last: Array  # whether this is the last event before time 0
 
 
 class _ReversedNetwork(Past[Array, _Step]):
@@ -41,7 +43,8 @@ class _ReversedNetwork(Past[Array, _Step]):
     idle the reversed event does nothing, and the forward one was that same idle server's."""
 
     def __init__(self, network: Network) -> None:
-        layout, self.marginals = network.layout, Marginals(network)
+        layout, self.twin = network.layout, twin_of(network.layout, True)
+        self.marginals = Marginals(network, self.twin)
         queues = np.arange(len(layout.names), dtype=np.int32)
         origin = np.concatenate([0 * queues + OUTSIDE, layout.route_table[0]])
         destination = np.concatenate([queues, layout.route_table[1]])
@@ -55,7 +58,7 @@ class _ReversedNetwork(Past[Array, _Step]):
         self.valid = self.table.valid & self.marginals.valid
 
     def rates(self, network: Network) -> Array:
-        busy, flows = offered(network)
+        busy, flows, _ = self.twin.offered(network)
         busy = jnp.append(busy, jnp.ones(1, busy.dtype))[self.destination]
         return flows[self.rule] / jnp.where(busy > 0, busy, 1)
 
@@ -71,7 +74,7 @@ class _ReversedNetwork(Past[Array, _Step]):
         working = jnp.clip(before[origin], 1, jnp.asarray(self.servers)[origin])
         need = (origin != OUTSIDE) * (1 + uniform_index(stream.bits(time, SLOTS), working))
         # An idle server of the dominating network is idle in the real one, so nothing moves.
-        return before, _Step(rule, jnp.where(happened, need, UNLIMITED), event, after * (time == 0))
+        return before, _Step(rule, jnp.where(happened, need, UNLIMITED), event, after, time == 0)
 
 
 class _PairBelowPath(MonotonePair[_Step]):
@@ -90,7 +93,7 @@ class _PairBelowPath(MonotonePair[_Step]):
         return jnp.zeros_like(path), jnp.minimum(path, self.highest)
 
 
-def dominated_method(network: Network) -> CoupledMethod:
+def dominated_method(network: Network, obstacle: str | None) -> CoupledMethod:
     def kernel() -> BlockKernel:
         return BlockKernel(_ReversedNetwork(network), _PairBelowPath(network), _TUNING)
 
@@ -98,12 +101,14 @@ def dominated_method(network: Network) -> CoupledMethod:
         """With the score of the reversed events and, up to a constant, of the state at time 0."""
         past = cast(_ReversedNetwork, (plain := kernel()).past)
         scores = directional_derivatives(lambda m: log_shares(past.rates(m)), network, directions).T
-        slopes = directional_derivatives(log_busy, network, directions)
+        at_zero = past.marginals.scores(network, directions)
 
         def score(step: _Step) -> Array:
-            return scores[step.reversed] + jnp.sum(slopes * step.at_zero[None], axis=1)
+            return scores[step.reversed] + jnp.where(step.last, at_zero(step.after), 0)
 
         return scored_kernel(plain, score, directions.count)
 
-    reason = "the stable network without capacities bounds this one"
-    return coupled_method("dominated", (True, reason), kernel, scored)
+    reason = (
+        obstacle or "follows every event of the network without capacities, which bounds this one"
+    )
+    return coupled_method("dominated", (not obstacle, reason), kernel, scored)

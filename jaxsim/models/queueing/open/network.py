@@ -13,7 +13,7 @@ from jaxsim.cftp.kernel import BlockKernel
 from jaxsim.cftp.past import TableEvents
 from jaxsim.core.abilities import Formula
 from jaxsim.core.arrays import Flag, Values
-from jaxsim.core.errors import InputError, shown
+from jaxsim.core.errors import InputError
 from jaxsim.core.model import Method
 from jaxsim.core.pytree import pytree, static
 from jaxsim.core.text import counted
@@ -21,10 +21,13 @@ from jaxsim.models.chains.box import Box
 from jaxsim.models.chains.coupled import Verdict, box_methods, event_method
 from jaxsim.models.queueing.layout import Layout
 from jaxsim.models.queueing.network import Network
-from jaxsim.models.queueing.open import jackson
-from jaxsim.models.queueing.open.dominated import dominated_method
+from jaxsim.models.queueing.open import choosing
+from jaxsim.models.queueing.open.formula import exact_means
+from jaxsim.models.queueing.open.jackson import Marginals
+from jaxsim.models.queueing.open.loads import Loads
 from jaxsim.models.queueing.open.packed import Packing, packed_kernel
-from jaxsim.models.queueing.table import as_moves, monotone
+from jaxsim.models.queueing.open.twin import twin_of
+from jaxsim.models.queueing.table import RESET, as_moves, monotone
 from jaxsim.models.queueing.transition import Transition
 from jaxsim.variates.alias import AliasTable
 
@@ -71,26 +74,30 @@ class OpenNetwork(Network):
         if not np.any(rates * self.tables.event_counts):
             raise InputError("every rate is 0; give some queue a positive arrival_rate")
         if self.layout.unbounded:
-            jackson.check_stability(self)
+            choosing.check_stability(self)
 
     def parameters_valid(self) -> Flag:
-        stable = jackson.Marginals(self).valid if self.layout.unbounded else True
+        stable = Marginals(self, twin_of(self.layout)).valid if self.layout.unbounded else True
         return Network.parameters_valid(self) & stable
 
     def methods(self) -> list[Method]:
         if self.layout.unbounded:
-            reason = "no queue has a capacity, so the law is a product and needs no coupling"
-            if finite := [s.name for s in self.layout.stations if s.capacity]:
-                reason = f"queue {shown(finite[0])} loses customers"
-            return [jackson.product_form_method(self, not finite, reason), dominated_method(self)]
+            return choosing.unbounded_methods(self)
         pair = event_method(self, "monotone", self._order_verdict(), self._pair_kernel)
         envelope = True, "a box encloses every state, but may never close"
-        return box_methods(self, pair, envelope, self._envelope)
+        return choosing.bounded_methods(self, box_methods(self, pair, envelope, self._envelope))
 
     def formula(self) -> Formula | None:
-        if self.layout.binds.any():
+        twin = twin_of(self.layout)
+        if self.layout.binds.any() or twin.obstacle or not twin.exact:
             return None
-        return "product form (Jackson)", jackson.exact_means(self)
+        return "product form (Jackson)", exact_means(self, Loads(self, twin))
+
+    def band(self) -> int:
+        terms, highest = self.tables.rules.terms, self.layout.highest.astype(float)
+        strides = np.cumprod(np.append(1, highest[:0:-1] + 1))[::-1]
+        reach = np.where(terms.role == RESET, highest[terms.place], np.abs(terms.change))
+        return int(min(np.sum(reach * strides[terms.place], axis=1).max(), self.state_count() - 1))
 
     def _order_verdict(self) -> Verdict:
         rules, first = self.tables.rules, self.tables.first_further

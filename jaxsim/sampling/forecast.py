@@ -1,0 +1,110 @@
+"""Runs a pilot in growing stages, to report how far it has gone and how long a run will take."""
+
+import time
+import warnings
+from collections.abc import Callable, Iterator
+from dataclasses import dataclass
+
+import jax
+import numpy as np
+from jax import Array
+
+from jaxsim.core.abilities import ExplainsCost
+from jaxsim.core.derivatives import Directions
+from jaxsim.core.model import Model
+from jaxsim.core.parallel import worker_count
+from jaxsim.core.sampler import Options, Samples
+from jaxsim.core.text import duration
+from jaxsim.sampling.compiled import draw_rows, plan_from_pilot, plan_run, sampler_sizes
+
+#: A run that will take longer than this is announced.
+LONG_SECONDS = 100
+_FIRST_WORK, _GROWTH = 1 << 27, 4
+# A larger bound is an array, of which an event touches a few entries.
+_MOST_TOUCHED_BYTES = 1024
+
+
+@dataclass(frozen=True)
+class Forecast:
+    """What a pilot says of one sample. Until it is `complete`, these are lower bounds.
+
+    Attributes:
+        horizon: The mean events into the past.
+        seconds: On one core or device, once compiled.
+        work: What the pilot has done, counted so that it is the same on every machine.
+    """
+
+    horizon: float
+    seconds: float
+    complete: bool
+    work: int
+
+    def run_seconds(self, count: int) -> float:
+        return self.seconds * count / (worker_count() if jax.default_backend() == "cpu" else 1)
+
+    def __str__(self) -> str:
+        about = "about" if self.complete else "over"
+        return f"A sample takes {about} {self.horizon:,.0f} events and {duration(self.seconds)}."
+
+
+def pilot_stages(
+    root: Array, model: Model, rows: int, options: Options, directions: Directions | None = None
+) -> Iterator[tuple[Forecast, Samples]]:
+    """The pilot, stopped after ever more events. The last stage equals a pilot that never stops."""
+    sizes = sampler_sizes(model, options.method, directions)
+    width = min(options.lanes or sizes.lanes, rows)
+    event_work = sizes.lanes * (8 + min(sizes.bound_bytes, _MOST_TOUCHED_BYTES) // 4)
+
+    def run(stop: int, count: int) -> Samples:
+        numbers = np.int32(-stop), np.uint32(0), np.int32(count)
+        drawn = draw_rows(root, model, directions, *numbers, rows=rows, options=options)
+        return jax.block_until_ready(drawn)
+
+    run(1, 0)  # compiles, which must not be timed
+    stop = 1 << max(8, (_FIRST_WORK // event_work).bit_length() - 1)
+    while True:
+        started, pilot = time.perf_counter(), run(stop, sizes.pilots)
+        seconds = (time.perf_counter() - started) / width
+        horizon, met = (
+            np.asarray(leaf)[: sizes.pilots] for leaf in (pilot.horizon, pilot.coalesced)
+        )
+        cut_short = (
+            not met.all() and horizon.min() >= 0 and horizon[~met].max() + sizes.block > stop
+        )
+        reached = np.where(met, horizon, horizon.max())
+        yield Forecast(reached.mean(), seconds, bool(met.all()), stop * event_work), pilot
+        if not cut_short or stop >= min(options.max_horizon or sizes.max_horizon, 1 << 30):
+            return
+        stop = min(stop * _GROWTH, 1 << 30)
+
+
+def watched_plan(
+    root: Array,
+    model: Model,
+    rows: int,
+    options: Options,
+    count: int,
+    on_stage: Callable[[Forecast], object] = lambda forecast: None,
+    directions: Directions | None = None,
+) -> tuple[object, Forecast | None]:
+    """A run's plan. It warns, as soon as that is clear, if `count` samples will take minutes."""
+    if not sampler_sizes(model, options.method, directions).pilots:
+        return plan_run(root, model, rows, options, directions), None
+    warned = False
+    for forecast, pilot in pilot_stages(root, model, rows, options, directions):  # noqa: B007
+        on_stage(forecast)
+        if not warned and (warned := forecast.run_seconds(count) > LONG_SECONDS):
+            warnings.warn(long_run(model, forecast, count), stacklevel=2)
+    return plan_from_pilot(model, directions, pilot, options), forecast
+
+
+def long_run(model: Model, forecast: Forecast, count: int) -> str:
+    """How long so many samples take, why, and what to do."""
+    about, total = "about" if forecast.complete else "over", duration(forecast.run_seconds(count))
+    cause = "the model is slow to forget its start"
+    if isinstance(model, ExplainsCost):
+        cause = model.slowness() or cause
+    return (
+        f"{count:,} samples will take {about} {total}, at {about} {forecast.horizon:,.0f} events "
+        f"each, as {cause}. Draw fewer (-n); or if means will do, use jaxsim analyse"
+    )
