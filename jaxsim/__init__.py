@@ -11,8 +11,10 @@ from jaxsim.core.errors import CoalescenceError as CoalescenceError
 from jaxsim.core.errors import InputError as InputError
 from jaxsim.core.model import Model as Model
 from jaxsim.core.sampler import Samples as Samples
+from jaxsim.decisions.analyse import analyse as analyse
 from jaxsim.decisions.check import check as check
 from jaxsim.decisions.sweep import sweep as sweep
+from jaxsim.decisions.transient import transient as transient
 from jaxsim.diagrams.chain_paths import path_diagram as path_diagram
 from jaxsim.diagrams.diagram import Diagram as Diagram
 from jaxsim.estimates.fluids import fluid_probability as fluid_probability

@@ -15,6 +15,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsim.cftp.bound import Enclosure
+from jaxsim.cftp.fused import fused
 from jaxsim.cftp.kernel import BlockKernel
 from jaxsim.cftp.past import Trail
 from jaxsim.cftp.pilot import cheapest_horizon
@@ -74,9 +75,7 @@ class Coupling(Sampler[Array]):
     ) -> Samples:
         kernel, past, bound = self.kernel, self.kernel.past, self.kernel.bound
         if options.kernel == "fused":
-            from jaxsim.cftp.fused.kernel import FusedKernel  # Pallas is slow to import
-
-            kernel = FusedKernel(**vars(kernel))
+            kernel = fused(kernel)
         first_horizon, purpose = jnp.maximum(plan, 1), jnp.where(plan <= 0, PILOT, SAMPLES)
         forwards = (plan <= 0) & kernel.tuning.pilot_forwards
         size, most = self.blocks(options)

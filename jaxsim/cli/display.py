@@ -72,7 +72,8 @@ class Progress:
     def line(self) -> str:
         task = self._bar.tasks[0]
         done = f"{task.completed:,.0f}" + (f" of {task.total:,.0f}" if task.total else "")
-        parts = f"{task.description}: {done} after {task.elapsed:.0f} s", task.fields["status"]
+        done = f"{done} done " if task.total or task.completed else ""
+        parts = f"{task.description}: {done}after {task.elapsed:.0f} s", task.fields["status"]
         return "; ".join(filter(None, parts))
 
 

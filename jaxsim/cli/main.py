@@ -10,6 +10,7 @@ from typing import Annotated
 import jax
 import typer
 
+from jaxsim.cli.analyse import analyse, transient
 from jaxsim.cli.display import print_warning
 from jaxsim.cli.doctor import doctor
 from jaxsim.cli.inspect import check, examples, solve
@@ -33,7 +34,7 @@ app = typer.Typer(
     rich_markup_mode=None,
     context_settings={"help_option_names": ["-h", "--help"]},
 )
-for command in (sample, sweep, simulate, solve, paths, check, examples, doctor):
+for command in (analyse, sample, sweep, simulate, transient, solve, paths, check, examples, doctor):
     app.command()(command)
 
 

@@ -32,6 +32,7 @@ Seed = Annotated[int, typer.Option(min=0, max=2**64 - 1, metavar="S", help="The 
 Method = Annotated[str | None, flag("M", "The sampling method; jaxsim check lists them.")]
 MaxHorizon = Annotated[str | None, flag("H", "The most events that one sample may need.")]
 Kernel = Annotated[str, flag("K", "On a GPU: portable, fused, or auto to try both.")]
+Exact = Annotated[bool | None, typer.Option(help="Solve, not sample; by default if that is cheap.")]
 Confidence = Annotated[float, flag("LEVEL", "The level of the intervals.")]
 Plot = Annotated[Path | None, flag("IMAGE", "Draw the result: .png, .svg or .pdf.")]
 COUNT = flag("N", "How many samples; 1e6 will do.", "-n")

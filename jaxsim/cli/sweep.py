@@ -39,6 +39,7 @@ def sweep(
     method: options.Method = None,
     max_horizon: options.MaxHorizon = None,
     kernel: options.Kernel = "auto",
+    exact: options.Exact = None,
     out: Annotated[Path | None, flag("PATH", "Keep the table: .csv.")] = None,
     plot: options.Plot = None,
     confidence: options.Confidence = 0.95,
@@ -61,7 +62,11 @@ def sweep(
         run = partial(sweeps.sweep, key_from_seed(seed), model_at, param, values, metric, count)
         run = partial(run, method=method, max_horizon=options.parse_horizon(max_horizon))
         run = partial(
-            run, confidence=confidence, kernel=kernel, on_point=lambda: progress.advance(1)
+            run,
+            confidence=confidence,
+            kernel=kernel,
+            exact=exact,
+            on_point=lambda: progress.advance(1),
         )
         try:
             result = run(gradient=gradient)
@@ -70,14 +75,20 @@ def sweep(
             result = run(gradient=False)
 
     if json:
-        facts = {"parameter": param, "points": values, "n": count, "seed": seed}
+        facts = {
+            "parameter": param,
+            "points": values,
+            "n": count,
+            "seed": seed,
+            "exact": result.exact,
+        }
         gradients = {metric: result.gradient} if result.gradient else {}
         labels = {metric: result.labels} if result.labels else {}
         figures = {"metrics": {metric: result.value}, "gradients": gradients, "labels": labels}
         print_json(facts | {"confidence": confidence} | figures)
     else:
-        heading = f"{file.name}: {metric} against {param}, {count:,} samples a point, seed {seed}"
-        print_tables(heading, [result.table()])
+        basis = "exact" if result.exact else f"unbiased, {count:,} samples a point, seed {seed}"
+        print_tables(f"{file.name}: {metric} against {param}, {basis}", [result.table()])
     if out:
         write_sweep(result, out)
     if plot:

@@ -2,37 +2,38 @@
 
 import dataclasses
 from collections.abc import Callable, Sequence
-from typing import NamedTuple
+from functools import partial
 
 import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxsim.core.abilities import Listable
 from jaxsim.core.derivatives import Directions
 from jaxsim.core.errors import InputError, located, shown
-from jaxsim.core.metric import Metric, Observable
-from jaxsim.core.model import Model, checked_model
+from jaxsim.core.metric import Observable
+from jaxsim.core.model import Model, checked_model, choose_method
 from jaxsim.core.parallel import ordered_map
 from jaxsim.core.sampler import Options
 from jaxsim.core.validation import real_array, whole_number
+from jaxsim.decisions.exact_slopes import exact_value_and_slope
 from jaxsim.estimates.intervals import Estimate
 from jaxsim.estimates.summary import checked_confidence
 from jaxsim.estimates.sweeps import Sweep
-from jaxsim.gradients.expectation import MAX_MEAN_SAMPLES, resolve_metric
+from jaxsim.exact.solve import is_quick_to_list
+from jaxsim.gradients.expectation import MAX_MEAN_SAMPLES
 from jaxsim.gradients.intervals import direction_of, value_and_slope
-from jaxsim.sampling.compiled import checked_options, draw_all, draw_rows, plan_run, sampler_sizes
+from jaxsim.gradients.series import Series, resolve_metric
+from jaxsim.sampling.compiled import checked_options, draw_all, draw_rows, sampler_sizes
+from jaxsim.sampling.forecast import watched_plan
 from jaxsim.sampling.kernels import settle_kernel
 from jaxsim.variates.stream import root_of
 
 MAX_POINTS = 10_000
-
-
-class _Point(NamedTuple):
-    model: Model
-    direction: Directions | None
-    metric: Metric
-    options: Options
+_FEW_STATES = 5000
+#: The value at a point, and any derivative.
+_Figures = tuple[Estimate, Estimate | None]
 
 
 def sweep(
@@ -49,6 +50,7 @@ def sweep(
     confidence: float = 0.95,
     on_point: Callable[[], object] = lambda: None,
     kernel: str = "auto",
+    exact: bool | None = None,
 ) -> Sweep:
     """Estimates a metric and its derivative at each point, with one compilation, on every core.
 
@@ -61,11 +63,13 @@ def sweep(
         metric: The name of one of the model's metrics, or a function of one state.
         n: Samples per point.
         gradient: Pass False for a parameter with no derivative, such as a capacity.
+        exact: Whether to solve for the values and derivatives instead of sampling. By default it
+            does if no method is named and the states are no more than `n`, or 5,000.
         confidence: The level of the intervals.
         on_point: Called as each point is finished.
 
     Returns:
-        A printable result with `points`, `plot()`, and the estimates `value` and `gradient`, which
+        A printable result with `points`, `exact`, `plot()`, and the estimates `value` and `gradient`, which
         have one row per point.
 
     >>> import jax, jaxsim
@@ -85,32 +89,78 @@ def sweep(
         raise InputError(f"parameter is {shown(parameter)}; pass a name")
     build = model if callable(model) else lambda x: checked_model(model).with_value(parameter, x)
 
-    def prepare(point: float) -> _Point:
+    def prepare(point: float) -> tuple[Model, Directions | None]:
         with located(f"{parameter} = {point:g}"):
-            options = checked_options(at_point := build(point), method, max_horizon, kernel=kernel)
-            at_point = jax.tree.map(lambda leaf: np.asarray(leaf, float), at_point)
-            chosen = resolve_metric(at_point, metric, sampler_sizes(at_point, options.method).state)
-            direction = direction_of(build, point, at_point) if gradient else None
-            sampler_sizes(at_point, options.method, direction)  # refuses now if it has no gradient
-        options = settle_kernel(at_point, options, direction)
-        # A censored value shows as NaN.
-        return _Point(at_point, direction, dataclasses.replace(chosen, censored=()), options)
+            at_point = jax.tree.map(
+                lambda leaf: np.asarray(leaf, float), checked_model(build(point))
+            )
+            return at_point, direction_of(build, point, at_point) if gradient else None
 
-    def evaluate(point: _Point) -> tuple[Estimate, Estimate | None]:
-        samples = draw_all(root, point.model, n, point.options, directions=point.direction)
-        named = metric if isinstance(metric, str) else None
-        return value_and_slope(root, *point[:3], named, samples, confidence)
-
-    tasks = [prepare(point) for point in points.tolist()]
-    last, direction, _, options = tasks[-1]
-    rows = max(n, sampler_sizes(last, options.method, direction).pilots)
-    # Drawing no samples compiles the kernel once, rather than in every thread.
-    plan, span = plan_run(root, last, rows, options, direction), (np.uint32(0), np.int32(0))
-    draw_rows(root, last, direction, plan, *span, rows=rows, options=options)
+    models = [prepare(point) for point in points.tolist()]
+    if exact and method:
+        raise InputError("exact figures use no sampling method; leave out one of the two")
+    if exact is None:
+        exact = not method and all(_solving_is_cheaper(model, n) for model, _ in models)
+    evaluations: list[Callable[[], _Figures]] = []
+    for point, (at_point, direction) in zip(points.tolist(), models, strict=True):
+        with located(f"{parameter} = {point:g}"):
+            if exact:
+                evaluations.append(partial(exact_value_and_slope, at_point, metric, direction))
+            else:
+                name = choose_method(at_point, method, direction).name
+                options = checked_options(at_point, name, max_horizon, kernel=kernel)
+                evaluations.append(
+                    _by_sampling(root, at_point, direction, metric, n, options, confidence)
+                )
     results = []
-    for result in ordered_map(evaluate, tasks):
+    if not exact:
+        _announce(root, at_point, direction, n, options, len(points))
+    for result in ordered_map(lambda evaluate: evaluate(), evaluations):
         results.append(result)
         on_point()
     value, slope = jax.tree.map(lambda *rows: np.array(rows), *results)
     name = metric if isinstance(metric, str) else getattr(metric, "__name__", "metric")
-    return Sweep(parameter, name, points, value, slope, tasks[0].metric.labels, n, confidence)
+    labels = resolve_metric(at_point, metric, None).labels if isinstance(metric, str) else ()
+    return Sweep(parameter, name, points, value, slope, labels, None if exact else n, confidence)
+
+
+def _solving_is_cheaper(model: Model, n: int) -> bool:
+    """Solving takes about as long for a state as sampling does for a sample."""
+    if not isinstance(model, Listable):
+        return False
+    return model.state_count() <= max(n, _FEW_STATES) and is_quick_to_list(model)
+
+
+def _by_sampling(
+    root: Array,
+    model: Model,
+    direction: Directions | None,
+    metric: str | Observable,
+    n: int,
+    options: Options,
+    confidence: float,
+) -> Callable[[], _Figures]:
+    """Whatever can be refused is refused now, before any point is sampled."""
+    state = sampler_sizes(model, options.method).state
+    # A censored value shows as NaN.
+    chosen = dataclasses.replace(resolve_metric(model, metric, state), censored=())
+    coupled = bool(sampler_sizes(model, options.method, direction).pilots)
+    function, options = Series.of(model, metric, state), settle_kernel(model, options, direction)
+
+    def evaluate() -> _Figures:
+        samples = draw_all(root, model, n, options, directions=direction)
+        return value_and_slope(
+            root, model, direction, chosen, function, samples, coupled, confidence
+        )
+
+    return evaluate
+
+
+def _announce(
+    root: Array, model: Model, direction: Directions | None, n: int, options: Options, points: int
+) -> None:
+    """Warns of a long sweep, and compiles the kernel once, rather than in every thread."""
+    options = settle_kernel(model, options, direction)
+    rows = max(n, sampler_sizes(model, options.method, direction).pilots)
+    plan = watched_plan(root, model, rows, options, n * points, directions=direction)[0]
+    draw_rows(root, model, direction, plan, np.uint32(0), np.int32(0), rows=rows, options=options)

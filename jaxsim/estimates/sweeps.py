@@ -25,6 +25,7 @@ class Sweep:
         value: The metric, with its interval.
         gradient: Its derivative in the parameter, with its interval; None if not asked for.
         labels: The names of a vector metric's entries.
+        count: The samples or trajectories behind each point; None if the figures are exact.
     """
 
     parameter: str
@@ -33,8 +34,12 @@ class Sweep:
     value: Estimate
     gradient: Estimate | None
     labels: tuple[str, ...]
-    count: int
+    count: int | None
     confidence: float
+
+    @property
+    def exact(self) -> bool:
+        return self.count is None
 
     def plot(self) -> "Figure":
         """The metric and its slope. Over a wide range, both are against the parameter's log."""
@@ -44,7 +49,11 @@ class Sweep:
         if self.gradient is not None:
             label = f"d {metric} / d {'ln ' * decades}{name}"
             curves[label] = self.gradient, points[:, None] if decades else 1.0
-        title = f"{self.count:,} exact samples a point, with {100 * self.confidence:g}% intervals"
+        title = (
+            "exact figures"
+            if self.exact
+            else f"{self.count:,} samples a point, with {100 * self.confidence:g}% intervals"
+        )
         figure, panels = new_figure(len(curves), title)
         names = entry_names(self.labels, np.shape(self.value.mean)[1:])[:MOST_CURVES]
         for axes, (label, (estimate, scale)) in zip(panels, curves.items(), strict=True):
@@ -72,12 +81,13 @@ class Sweep:
 
     def table(self) -> Table:
         """The value, then the gradient, each with its interval."""
-        limits = (f"{100 * self.confidence:g}% low", f"{100 * self.confidence:g}% high")
+        ends = () if self.exact else ("low", "high")
+        limits = [f"{100 * self.confidence:g}% {end}" for end in ends]
         names = (printable(self.parameter), *[""] * (np.ndim(self.value.mean) > 1))
         slopes = ("gradient", *limits) * (self.gradient is not None)
         rows = []
         for point, entry, triples in self.rows():
-            cells = [cell for triple in triples for cell in figures(*triple)]
+            cells = [cell for triple in triples for cell in figures(*triple)[: 1 + len(ends)]]
             rows.append((f"{point:.4g}", *map(printable, entry), *cells))
         return Table((*names, printable(self.metric), *limits, *slopes), rows, len(names))
 

@@ -1,21 +1,40 @@
 """Exact figures for a model."""
 
+from collections import OrderedDict
+from collections.abc import Mapping
 from dataclasses import dataclass, field
+from typing import Any
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxsim.core.abilities import HasFormula, Listable
+from jaxsim.core.abilities import HasFormula, Listable, Simulable
+from jaxsim.core.arrays import Values
 from jaxsim.core.devices import in_float64
 from jaxsim.core.errors import InputError
 from jaxsim.core.model import Model, checked_model
 from jaxsim.core.parallel import outside_traces
 from jaxsim.core.pytree import is_traced
-from jaxsim.estimates.intervals import exact_estimate
+from jaxsim.estimates.intervals import Estimate, exact_estimate
 from jaxsim.estimates.summary import Summary, labels_of, metric_ranges, metric_series
+from jaxsim.exact.adjoint import Structure, traced_formula, traced_law, traced_means
 from jaxsim.exact.stationary import stationary_law
-from jaxsim.models.chains.rate_matrix import MAX_STATES, check_size, rate_matrix, recurrent_class
+from jaxsim.models.chains.rate_matrix import (
+    MAX_STATES,
+    MAX_WORK,
+    check_size,
+    move_targets,
+    rate_matrix,
+    recurrent_class,
+)
+from jaxsim.models.queueing.open.network import OpenNetwork
+
+# Of all the moves of all states: the numbers that take a few seconds, that are worth a formula,
+# and that a traced call may hold.
+_QUICK_ENTRIES, _FORMULA_ENTRIES, _TRACED_ENTRIES = 1 << 25, 1 << 30, 1 << 28
+_QUICK_STATES = 200_000
 
 
 @dataclass(frozen=True, repr=False)
@@ -29,15 +48,31 @@ class Solution(Summary):
     """
 
     states: np.ndarray | None = field(default=None, kw_only=True)
-    probabilities: np.ndarray | None = field(default=None, kw_only=True)
+    probabilities: Any = field(default=None, kw_only=True)
     method: str = field(kw_only=True)
+
+
+def _flatten(solution: Solution) -> tuple[tuple, tuple]:
+    # A plain dict would come back with its metrics sorted.
+    leaves = OrderedDict(solution.estimates), solution.states, solution.probabilities
+    return leaves, (tuple(solution.labels.items()), solution.method)
+
+
+def _unflatten(fixed: tuple, leaves: tuple) -> Solution:
+    return Solution(
+        dict(leaves[0]), dict(fixed[0]), states=leaves[1], probabilities=leaves[2], method=fixed[1]
+    )
+
+
+jax.tree_util.register_pytree_node(Solution, _flatten, _unflatten)
 
 
 def solve(model: Model) -> Solution:
     """The stationary law and the metrics of a model of up to two million states, in float64.
 
     Args:
-        model: One whose states can be listed, or that has a formula. It cannot be traced.
+        model: One whose states can be listed, or that has a formula. Under `jit`, `vmap` and
+            `grad` the figures have JAX's default precision, and derivatives in every rate.
 
     Returns:
         A `Solution`: the exact metrics, and the `states` with their `probabilities`.
@@ -48,25 +83,101 @@ def solve(model: Model) -> Solution:
     array([4., 2., 1.])
     """
     if is_traced(checked_model(model)):
-        raise InputError("solve runs on the host; call it outside jit, vmap and grad")
+        return _solve_traced(model)
     return outside_traces(lambda: _solve(model))
+
+
+def is_quick_to_list(model: Listable) -> bool:
+    """Whether solving the chain takes a few seconds at most."""
+    return model.state_count() <= _QUICK_STATES and _listed_entries(model) <= _QUICK_ENTRIES
+
+
+def affordable_solution(model: Model, quickly: bool) -> Solution | None:
+    """By a formula if there is one, or else by listing the states, unless they are too many."""
+    with in_float64():
+        if isinstance(model, HasFormula) and (
+            formula := jax.tree.map(_double_precision, model).formula()
+        ):
+            return _solution(model, *formula)
+    if not isinstance(model, Listable) or model.state_count() > MAX_STATES:
+        return None
+    return (
+        solve(model)
+        if (is_quick_to_list(model) if quickly else _listed_entries(model) <= MAX_WORK)
+        else None
+    )
+
+
+def _listed_entries(model: Listable) -> float:
+    state = model.state_space().initial if isinstance(model, Simulable) else model.states()[0]
+    return model.state_count() * jax.eval_shape(type(model).moves, model, state)[0].size
 
 
 def _solve(model: Model) -> Solution:
     with in_float64():
         model = jax.tree.map(_double_precision, model)
         chain = model if isinstance(model, Listable) else None
-        wants_formula = not chain or chain.state_count() > MAX_STATES
+        wants_formula = (
+            not chain
+            or chain.state_count() > MAX_STATES
+            or _listed_entries(chain) > _FORMULA_ENTRIES
+        )
         if formula := model.formula() if wants_formula and isinstance(model, HasFormula) else None:
-            (method, means), states, law = formula, None, None
-        elif chain:
-            states, law, method = _law(chain)
-            means = _means(model, states, law)
-        else:
+            return _solution(model, *formula)
+        if not chain:
             raise InputError(f"this {model.describe()} has no exact solution; use jaxsim sample")
-        labels = labels_of(metric_ranges(model))
-    estimates = {name: exact_estimate(means[name]) for name in labels}
-    return Solution(estimates, labels, states=states, probabilities=law, method=method)
+        states, law, method = _law(chain)
+        return _solution(model, method, means_under(model, states, law), states, law)
+
+
+def _solution(
+    model: Model,
+    method: str,
+    means: Mapping[str, ArrayLike],
+    states: np.ndarray | None = None,
+    law: Values | None = None,
+) -> Solution:
+    labels = labels_of(metric_ranges(model))
+    exact = (lambda mean: Estimate(mean, mean, mean)) if is_traced(means) else exact_estimate
+    return Solution(
+        {name: exact(means[name]) for name in labels},
+        labels,
+        states=states,
+        probabilities=law,
+        method=method,
+    )
+
+
+def _solve_traced(model: Model) -> Solution:
+    if (
+        isinstance(model, Listable)
+        and model.state_count() <= MAX_STATES
+        and _listed_entries(model) <= _TRACED_ENTRIES
+    ):
+        blank = jax.tree.map(lambda leaf: np.ones(np.shape(leaf), np.float32), model)
+        structure = outside_traces(
+            lambda: Structure(states := blank.states(), move_targets(blank, states))
+        )
+        law = traced_law(model, structure)
+        return _solution(
+            model,
+            "direct, with derivatives by the adjoint system",
+            traced_means(model, structure.states, law),
+            structure.states,
+            law,
+        )
+    if isinstance(model, OpenNetwork) and model.has_formula():
+        state = model.state_space().initial
+        shapes = {
+            name: jax.eval_shape(metric.value, state).shape
+            for name, metric in model.metrics().items()
+        }
+        means = traced_formula(model, {name: jnp.zeros(shape) for name, shape in shapes.items()})
+        return _solution(model, "product form (Jackson)", means)
+    raise InputError(
+        f"this {model.describe()} cannot be solved with traced rates, as its states are too many "
+        "or cannot be listed; call solve outside jit, vmap and grad, or use expectation"
+    )
 
 
 def _double_precision(leaf: ArrayLike) -> np.ndarray:
@@ -86,7 +197,8 @@ def _law(model: Listable) -> tuple[np.ndarray, np.ndarray, str]:
     return states, law, method
 
 
-def _means(model: Model, states: np.ndarray, law: np.ndarray) -> dict[str, ArrayLike]:
+def means_under(model: Model, states: np.ndarray, law: np.ndarray) -> dict[str, np.ndarray]:
+    """The metrics under a law of the states, or under each column of several."""
     sums: dict[str, np.ndarray] = {}
     for start, series in metric_series(model, states):
         for name, values in series.items():

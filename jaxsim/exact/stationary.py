@@ -19,8 +19,7 @@ def stationary_law(rates: sparse.csr_array) -> tuple[Floats, str]:
     # In the chain of jumps every state is left at rate 1, which removes stiffness between states.
     leaving = rates.sum(axis=1)
     inflow = (sparse.diags_array(1 / leaving) @ rates).T.tocsc()
-    width = _bandwidth(inflow)
-    if width <= 600 or width**2 <= 2 * count:  # small, or at most two-dimensional: little fill
+    if _has_little_fill(inflow):
         visits, method = _factorise(inflow), "direct (sparse LU)"
     else:
         visits, method = _iterate(inflow), "iterative (BiCGSTAB with Gauss-Seidel)"
@@ -28,6 +27,41 @@ def stationary_law(rates: sparse.csr_array) -> tuple[Floats, str]:
         raise InputError("the exact solver did not converge on this chain; use jaxsim sample")
     law = visits / leaving
     return law / law.sum(), method
+
+
+def solve_balance(rates: sparse.csr_array, held: int, right: Floats, transposed: bool) -> Floats:
+    """The weights whose net inflow is `right`, where the state `held` stands apart with a weight of
+    `right[held]`. Every state must lead to that one. `transposed` solves the adjoint system."""
+    rest, found = np.flatnonzero(np.arange(len(right)) != held), right.copy()
+    if not (len(rest) and np.all(np.isfinite(right)) and np.all(np.isfinite(rates.data))):
+        return found if not len(rest) else np.full(len(right), np.nan)
+    leaving = rates.sum(axis=1)[rest]
+    jumps = sparse.eye_array(len(rest)) - sparse.diags_array(1 / leaving) @ rates[rest][:, rest]
+    system, known = (jumps, -right[rest] / leaving) if transposed else (jumps.T, -right[rest])
+    system = system.tocsc()
+    if _has_little_fill(system):
+        solution = _lu(system, "MMD_AT_PLUS_A").solve(known)
+    else:
+        scale = np.abs(known).max() or 1
+        solution, failed = linalg.bicgstab(
+            system, known / scale, M=_sweep(system), rtol=1e-11, maxiter=5000
+        )
+        if failed and np.abs(system @ solution - known / scale).max() > 1e-8:
+            raise InputError("the exact solver did not converge on this derivative; use samples")
+        solution *= scale
+    found[rest] = solution if transposed else solution / leaving
+    return found
+
+
+def _has_little_fill(matrix: sparse.csc_array) -> bool:
+    """Whether the chain is small, or at most two-dimensional."""
+    return (width := _bandwidth(matrix)) <= 600 or width**2 <= 2 * matrix.shape[0]
+
+
+def _sweep(balance: sparse.sparray) -> linalg.LinearOperator:
+    """Symmetric Gauss-Seidel."""
+    lower, upper = _lu(sparse.tril(balance), "NATURAL"), _lu(sparse.triu(balance), "NATURAL")
+    return linalg.LinearOperator(balance.shape, lambda flow: upper.solve(lower.solve(flow)))
 
 
 def _eliminate(rates: Floats) -> Floats:
@@ -71,9 +105,7 @@ def _factorise(inflow: sparse.csc_array) -> Floats:
 def _iterate(inflow: sparse.csc_array) -> Floats:
     count = inflow.shape[0]
     balance = (sparse.eye_array(count) - inflow).tocsr()
-    lower, upper = _lu(sparse.tril(balance), "NATURAL"), _lu(sparse.triu(balance), "NATURAL")
-    sweep = linalg.LinearOperator(balance.shape, lambda flow: upper.solve(lower.solve(flow)))
-    visits = np.full(count, 1 / count)
+    sweep, visits = _sweep(balance), np.full(count, 1 / count)
     for _ in range(30):
         for _ in range(5):  # plain sweeps repair the tiny entries, which Krylov steps get wrong
             visits = np.abs(visits - sweep @ (balance @ visits))

@@ -2,23 +2,23 @@
 
 import dataclasses
 from functools import partial
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from jax.custom_derivatives import SymbolicZero
-from jax.extend.core import Jaxpr
 
 from jaxsim.core.arrays import FULL_PRECISION
 from jaxsim.core.derivatives import Directions, undifferentiable
-from jaxsim.core.errors import InputError, shown
-from jaxsim.core.metric import Metric, Observable, metric_entry, series_of, user_metric
-from jaxsim.core.model import Model
+from jaxsim.core.errors import InputError
+from jaxsim.core.metric import Observable
+from jaxsim.core.model import Model, checked_model, choose_method
 from jaxsim.core.pytree import is_traced
 from jaxsim.core.sampler import Options, Samples
 from jaxsim.core.validation import whole_number
+from jaxsim.gradients.series import Series
 from jaxsim.gradients.terms import gradient_terms
 from jaxsim.sampling.compiled import checked_options, draw_all, guard, sampler_sizes
 from jaxsim.sampling.kernels import settle_kernel
@@ -42,8 +42,8 @@ def expectation(
     """The mean of a metric over `n` exact samples, under `jit`, `vmap`, `grad` and `jacfwd`.
 
     Its derivative is an unbiased estimate of the stationary mean's: along the path in parameters
-    of a flow, and by the score method in rates of events. `jaxsim.sweep` gives both with
-    intervals.
+    of a flow, and in rates of events by the score or by forced occurrences, whichever is the more
+    precise. `jaxsim.sweep` gives both with intervals.
 
     Args:
         key, model, n, method, max_horizon, kernel: As for `sample`.
@@ -63,99 +63,74 @@ def expectation(
     """
     options = checked_options(model, method, max_horizon, kernel=kernel)
     n = whole_number("n", n, 1, MAX_MEAN_SAMPLES)
-    state = sampler_sizes(model, options.method).state
-    # Whatever the metric closes over becomes an argument, so that it can be differentiated too.
-    traced = jax.make_jaxpr(series_of(resolve_metric(model, metric, state)))(state)
     model = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf, float), model)
-    means = _means(traced.jaxpr, n, options, throw, root_of(key), model, list(traced.consts))
+    series, constants = Series.of(model, metric, sampler_sizes(model, options.method).state)
+    means = _means(_Request(series, n, options, method, throw), root_of(key), model, constants)
     return means[0] / means[1] if len(means) > 1 else means[0]
 
 
-def resolve_metric(model: Model, metric: str | Observable, state: object) -> Metric:
-    """The metric that a name or a function stands for."""
-    if callable(metric):
-        return user_metric(metric, state)
-    if not isinstance(metric, str):
-        raise InputError(f"metric is {shown(metric)}; pass a name or a function of the state")
-    metrics = model.metrics()
-    name, entry = metric_entry(metrics, metric)
-    if entry is None:
-        return metrics[name]
-    whole = metrics[name]
+class _Request(NamedTuple):
+    series: Series
+    n: int
+    options: Options
+    named_method: str | None
+    throw: bool
 
-    def part(value: Observable) -> Observable:
-        return lambda state: value(state).ravel()[entry]
+    def draw(
+        self, root: Array, model: Model, directions: Directions | None = None
+    ) -> tuple[Samples, bool]:
+        """The samples, and whether they were coupled. Under `grad` alone the rates have values
+        here, which may show a cheaper default."""
+        method = (
+            self.options.method
+            if is_traced(model)
+            else choose_method(checked_model(model), self.named_method, directions).name
+        )
+        options = settle_kernel(model, dataclasses.replace(self.options, method=method), directions)
+        coupled = bool(sampler_sizes(model, method, directions).pilots)
+        return draw_all(root, model, self.n, options, 0, directions), coupled
 
-    ranged = jax.tree.map(lambda end: jnp.ravel(jnp.asarray(end))[entry % jnp.size(end)], whole)
-    return dataclasses.replace(
-        ranged, value=part(whole.value), per=whole.per and part(whole.per), labels=()
-    )
-
-
-def _evaluate(jaxpr: Jaxpr, constants: list[Array], state: object) -> Array:
-    return jax.core.eval_jaxpr(jaxpr, constants, *jax.tree.leaves(state))[0]
-
-
-def _average(jaxpr: Jaxpr, constants: list[Array], states: object) -> Array:
-    return jax.vmap(partial(_evaluate, jaxpr, constants))(states).mean(axis=0)
+    def vetted(self, result: Array, samples: Samples) -> Array:
+        if self.throw:
+            return guard(result, samples)
+        return jnp.where(samples.coalesced.all(), result, jnp.nan)
 
 
-def _vetted(result: Array, samples: Samples, throw: bool) -> Array:
-    if throw:
-        return guard(result, samples)
-    return jnp.where(samples.coalesced.all(), result, jnp.nan)
+@partial(jax.jit, static_argnums=0)
+def _average(series: Series, constants: list[Array], states: object) -> Array:
+    return jax.vmap(partial(series, constants))(states).mean(axis=0)
 
 
-@partial(jax.custom_jvp, nondiff_argnums=(0, 1, 2, 3))
-def _means(
-    jaxpr: Jaxpr,
-    n: int,
-    options: Options,
-    throw: bool,
-    root: Array,
-    model: Model,
-    constants: list[Array],
-) -> Array:
-    samples = draw_all(root, model, n, settle_kernel(model, options))
-    return _vetted(_average(jaxpr, constants, samples.states), samples, throw)
+@partial(jax.custom_jvp, nondiff_argnums=(0,))
+def _means(request: _Request, root: Array, model: Model, constants: list[Array]) -> Array:
+    samples = request.draw(root, model)[0]
+    return request.vetted(_average(request.series, constants, samples.states), samples)
 
 
 @partial(_means.defjvp, symbolic_zeros=True)
-def _means_and_slope(
-    jaxpr: Jaxpr, n: int, options: Options, throw: bool, primals: Any, tangents: Any
-) -> tuple[Array, Array]:
+def _means_and_slope(request: _Request, primals: Any, tangents: Any) -> tuple[Array, Array]:
     root, (model, constants) = primals[0], undifferentiable(primals[1:], _SECOND_ORDER)
-    if not is_traced(model):
-        checked_options(model, options.method, None)
     steps = [step for step in jax.tree.leaves(tangents[1]) if _moves(step)]
     if steps:
-        if n < 2:
+        if request.n < 2:
             raise InputError("n is 1; a gradient needs at least 2 samples")
         directions = _along_each_entry(model, tangents[1])
         model = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), model)
-        series, options = (
-            partial(_evaluate, jaxpr, constants),
-            settle_kernel(model, options, directions),
-        )
-        terms = gradient_terms(
-            root, model, directions, series, draw_all(root, model, n, options, 0, directions)
-        )
-        samples, centred = terms.samples, terms.values - terms.values.mean(axis=0, keepdims=True)
-        # Dividing by n - 1 makes up for the baseline being these samples' own mean.
-        covariance = jnp.tensordot(terms.score, centred, (0, 0), precision=FULL_PRECISION) / (n - 1)
-        jacobian = _vetted(covariance + terms.direct.mean(axis=0), samples, throw)
-        direction = jnp.concatenate([step.ravel() for step in steps])
+        drawn = request.draw(root, model, directions)
+        terms = gradient_terms(root, model, directions, request.series, constants, *drawn)
+        samples, direction = terms.samples, jnp.concatenate([step.ravel() for step in steps])
+        jacobian = request.vetted(terms.slopes.mean(axis=0), samples)
         slope = jnp.tensordot(direction, jacobian, 1, precision=FULL_PRECISION)
     else:
-        samples, slope = draw_all(root, model, n, settle_kernel(model, options)), jnp.zeros(())
+        samples, slope = request.draw(root, model)[0], jnp.zeros(())
     moving = {index: step for index, step in enumerate(tangents[2]) if _moves(step)}
 
     def average(changed: dict[int, Array]) -> Array:
         current = [changed.get(index, value) for index, value in enumerate(constants)]
-        return _average(jaxpr, current, samples.states)
+        return _average(request.series, current, samples.states)
 
     means, own = jax.jvp(average, ({index: constants[index] for index in moving},), (moving,))
-    return _vetted(means, samples, throw), (slope + own) * _vetted(jnp.ones(()), samples, throw)
+    return request.vetted(means, samples), (slope + own) * request.vetted(jnp.ones(()), samples)
 
 
 _SECOND_ORDER = "jaxsim.expectation has first derivatives only; difference them for a second one"

@@ -1,20 +1,21 @@
 """A stationary mean and its derivative in one parameter, each with an interval."""
 
 from collections.abc import Callable
+from functools import partial
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim.core.derivatives import Directions, directional_derivatives
+from jaxsim.core.derivatives import Directions
 from jaxsim.core.errors import InputError, NoGradientError
-from jaxsim.core.metric import Metric, series_of
+from jaxsim.core.metric import Metric
 from jaxsim.core.model import Model
 from jaxsim.core.pytree import same_structure
 from jaxsim.core.sampler import Samples, require_coalesced
 from jaxsim.estimates.intervals import Estimate, Moments, mean_estimate, metric_estimate
-from jaxsim.gradients.expectation import resolve_metric
+from jaxsim.gradients.series import Series
 from jaxsim.gradients.terms import gradient_terms
 
 
@@ -23,28 +24,38 @@ def value_and_slope(
     model: Model,
     direction: Directions | None,
     metric: Metric,
-    name: str | None,
+    function: tuple[Series, list[Array]],
     samples: Samples,
+    coupled: bool,
     confidence: float,
 ) -> tuple[Estimate, Estimate | None]:
-    """From samples drawn along `direction`, if any. A metric of the model's own has a `name`, and
-    may itself depend on the parameter."""
+    """From samples drawn along `direction`, if any. A metric of the model's own may itself depend
+    on the parameter."""
     require_coalesced(samples.coalesced, samples.horizon)
+    series, constants = function
     if direction is None:
-        values = jax.vmap(series_of(metric), out_axes=-1)(samples.states)
-        return metric_estimate(Moments.of(*np.asarray(values)), metric, confidence), None
+        values = np.moveaxis(np.asarray(_values(series, constants, samples.states)), 0, -1)
+        return metric_estimate(Moments.of(*values), metric, confidence), None
     model = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), model)
-    terms = gradient_terms(root, model, direction, series_of(metric), samples)
-    direct = terms.direct[:, 0]
-    if name:
+    terms = gradient_terms(root, model, direction, series, constants, samples, coupled)
+    slopes = terms.slopes[:, 0]
+    if series.name:
+        tangents = [leaf[0] for leaf in jax.tree.leaves(direction.tangents)]
+        slopes += _own_slopes(series, constants, tangents, terms.samples.states)
+    drawn, own = (np.moveaxis(np.asarray(part, float), 0, -1) for part in (terms.values, slopes))
+    return metric_estimate(Moments.of(*drawn), metric, confidence), _slope(drawn, own, confidence)
 
-        def explicit(model: Model) -> Array:
-            return jax.vmap(series_of(resolve_metric(model, name, None)))(terms.samples.states)
 
-        direct += directional_derivatives(explicit, model, direction)[0]
-    drawn, own = (np.moveaxis(np.asarray(part, float), 0, -1) for part in (terms.values, direct))
-    value = metric_estimate(Moments.of(*drawn), metric, confidence)
-    return value, _slope(drawn, np.asarray(terms.score[:, 0]), own, confidence)
+@partial(jax.jit, static_argnums=0)
+def _values(series: Series, constants: list[Array], states: object) -> Array:
+    return jax.vmap(partial(series, constants))(states)
+
+
+@partial(jax.jit, static_argnums=0)
+def _own_slopes(
+    series: Series, constants: list[Array], tangents: list[Array], states: object
+) -> Array:
+    return jax.jvp(lambda changed: _values(series, changed, states), (constants,), (tangents,))[1]
 
 
 def direction_of(build: Callable[[float], Model], point: float, model: Model) -> Directions:
@@ -78,11 +89,10 @@ def _difference(build: Callable[[float], Model], point: float, model: Model) -> 
     return jax.tree.map(lambda a, b: np.subtract(b, a) / (high - low), ends[low], ends[high])
 
 
-def _slope(values: np.ndarray, score: np.ndarray, direct: np.ndarray, level: float) -> Estimate:
+def _slope(values: np.ndarray, terms: np.ndarray, level: float) -> Estimate:
     """From series with samples last. A ratio's terms carry the error of its denominator too."""
-    count, means = values.shape[-1], values.mean(axis=-1, keepdims=True)
+    means = values.mean(axis=-1, keepdims=True)
     deviations = values - means
-    terms = deviations * (score - score.mean()) * (count / (count - 1)) + direct
     if len(values) == 1:
         return mean_estimate(Moments.of(terms[0]), level)
     with np.errstate(all="ignore"):

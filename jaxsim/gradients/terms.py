@@ -1,45 +1,124 @@
 """Each sample's contribution to the derivative of a mean, along given directions."""
 
 import dataclasses
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
-from jax import Array
+import numpy as np
+from jax import Array, lax
 
 from jaxsim.core.arrays import Values
+from jaxsim.core.compiling import kernel
 from jaxsim.core.derivatives import Directions, ScoredSample
 from jaxsim.core.errors import NoGradientError
 from jaxsim.core.metric import Observable
 from jaxsim.core.model import Model
+from jaxsim.core.pytree import is_traced
 from jaxsim.core.sampler import Samples
 from jaxsim.core.thresholds import has_threshold
-from jaxsim.gradients.dormant import dormant_terms
+from jaxsim.gradients import forced
+from jaxsim.gradients.series import Series
 from jaxsim.models.chains.coupled import EventChain
 from jaxsim.models.hybrid.state import FLUID_FIELDS, HybridState
 
+# With fewer samples, each half says too little about which estimator is the more precise.
+_FEWEST_COMPARED = 64
+
 
 class Terms(NamedTuple):
-    """The derivative of the mean of `values` is `cov(values, score) + mean(direct)`."""
+    """The derivative of the mean of `values` is the mean of `slopes`."""
 
     values: Array  # [n, series, ...]
-    score: Array  # [n, directions]
-    direct: Array  # [n, directions, series, ...]
+    slopes: Array  # [n, directions, series, ...]
     samples: Samples
 
 
 def gradient_terms(
-    root: Array, model: Model, directions: Directions, series: Observable, samples: Samples
+    root: Array,
+    model: Model,
+    directions: Directions,
+    function: Series,
+    constants: list[Array],
+    samples: Samples,
+    coupled: bool,
 ) -> Terms:
-    """The terms of `series`, whose own dependence on the parameters is the caller's to add."""
+    """The terms of a function, whose own dependence on the parameters is the caller's to add.
+
+    Where samples are `coupled`, ordinary rates get forced occurrences beside the score.
+    """
     drawn: ScoredSample = samples.states
-    values = jax.vmap(series)(drawn.state)
-    direct = jnp.zeros((*drawn.score.shape, *values.shape[1:]))
-    if drawn.motion is not None:
-        direct += _pathwise(series, drawn.state, drawn.motion)
+    series = partial(function, constants)
+    values, slopes = _by_score(function, constants, drawn.state, drawn.score)
     if isinstance(model, EventChain):
-        direct += dormant_terms(root, model, directions, series, drawn.state)
-    return Terms(values, drawn.score, direct, dataclasses.replace(samples, states=drawn.state))
+        dormant, ordinary = forced.moving_rates(model, directions)
+        small = (
+            drawn.state[0].size <= forced.MAX_ENTRIES and directions.count <= forced.MAX_DIRECTIONS
+        )
+        compared = coupled and small and len(values) >= _FEWEST_COMPARED
+        if compared or is_traced(dormant) or np.any(dormant):
+            # The least horizon is the pilot's choice, and so does not depend on these samples.
+            given = (
+                jnp.stack([dormant, ordinary][: 1 + compared]),
+                drawn.state,
+                samples.horizon.min(),
+            )
+            slopes = _with_forced(
+                root,
+                model,
+                constants,
+                slopes,
+                *given,
+                function=function,
+                by_jumps=model.prefers_jumps(),
+            )
+    if drawn.motion is not None:
+        slopes += _pathwise(series, drawn.state, drawn.motion)
+    return Terms(values, slopes, dataclasses.replace(samples, states=drawn.state))
+
+
+@partial(jax.jit, static_argnums=0)
+def _by_score(
+    function: Series, constants: list[Array], states: object, score: Array
+) -> tuple[Array, Array]:
+    values, count = jax.vmap(partial(function, constants))(states), len(score)
+    gaps, score = (each - each.mean(axis=0, keepdims=True) for each in (values, score))
+    # Dividing by n - 1 makes up for the baseline being these samples' own mean.
+    score = score.reshape(*score.shape, *[1] * (values.ndim - 1)) * (count / (count - 1))
+    return values, score * gaps[:, None]
+
+
+@kernel("function", "by_jumps")
+def _with_forced(
+    root: Array,
+    chain: EventChain,
+    constants: list[Array],
+    by_score: Array,
+    slopes: Array,
+    states: Array,
+    horizon: Array,
+    *,
+    function: Series,
+    by_jumps: bool,
+) -> Array:
+    """`slopes` holds those of the dormant rates, which the score misses, then any of the others."""
+
+    def terms(given: tuple[Array, Array]) -> Array:
+        series = partial(function, constants)
+        return forced.forced_terms(root, chain, given[0], series, states, given[1], by_jumps)
+
+    counts = jnp.stack([1, forced.occurrences_for(chain, horizon)]).astype(jnp.int32)
+    dormant, *ordinary = lax.map(terms, (slopes, counts[: len(slopes)]))
+    return dormant + (_more_precise(by_score, ordinary[0]) if ordinary else by_score)
+
+
+def _more_precise(by_score: Array, by_forcing: Array) -> Array:
+    """For each entry, the terms with less variance. Each half of the samples chooses for the other,
+    which keeps the mean unbiased. Forced terms that never varied may have missed a rare effect."""
+    spreads = [[terms[half::2].var(axis=0) for terms in (by_score, by_forcing)] for half in (1, 0)]
+    forcing = jnp.stack([(forced > 0) & (forced < scored) for scored, forced in spreads])
+    return jnp.where(forcing[np.arange(len(by_score)) % 2], by_forcing, by_score)
 
 
 def _pathwise(series: Observable, states: HybridState, motions: HybridState) -> Array:

@@ -77,6 +77,11 @@ class Sizes:
     max_horizon: int
     state: Any  # the shapes and types of one state
 
+    @property
+    def event_work(self) -> int:
+        """Of one event in one lane. In a large bound, an event touches only a few entries."""
+        return 8 + min(self.bound_bytes, 1024) // 4
+
     def blank_row(self) -> Any:
         """One row of states, all zero, on the host."""
         return jax.tree.map(lambda leaf: np.zeros((1, *leaf.shape), leaf.dtype), self.state)

@@ -20,8 +20,6 @@ from jaxsim.sampling.compiled import draw_rows, plan_from_pilot, plan_run, sampl
 #: A run that will take longer than this is announced.
 LONG_SECONDS = 100
 _FIRST_WORK, _GROWTH = 1 << 27, 4
-# A larger bound is an array, of which an event touches a few entries.
-_MOST_TOUCHED_BYTES = 1024
 
 
 @dataclass(frozen=True)
@@ -53,7 +51,7 @@ def pilot_stages(
     """The pilot, stopped after ever more events. The last stage equals a pilot that never stops."""
     sizes = sampler_sizes(model, options.method, directions)
     width = min(options.lanes or sizes.lanes, rows)
-    event_work = sizes.lanes * (8 + min(sizes.bound_bytes, _MOST_TOUCHED_BYTES) // 4)
+    event_work = sizes.lanes * sizes.event_work
 
     def run(stop: int, count: int) -> Samples:
         numbers = np.int32(-stop), np.uint32(0), np.int32(count)

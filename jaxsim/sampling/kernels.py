@@ -5,6 +5,7 @@ import time
 import warnings
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
+from functools import partial
 
 import jax
 import numpy as np
@@ -17,6 +18,7 @@ from jaxsim.core.sampler import Options, Samples
 from jaxsim.sampling.compiled import draw_rows, plan_run, sampler_sizes
 
 TRIAL_SAMPLES = 2048
+DISAGREED = "it drew other samples; please report the output of jaxsim doctor"
 _ROOT = np.zeros(2, np.uint32)
 _comparisons: dict[Hashable, "Comparison"] = {}
 _comparing = threading.Lock()
@@ -54,28 +56,33 @@ def settle_kernel(model: Model, options: Options, directions: Directions | None 
         obstacle = f"method {options.method!r} has none for this model"
     if obstacle and not forced:
         return portable
-    traced = is_traced((model, directions))
-    shape = (
+    traced, x64 = is_traced((model, directions)), jax.config.read("jax_enable_x64")
+    shape: Hashable = (
         jax.tree.structure((model, directions)),
         options.method,
-        jax.config.read("jax_enable_x64"),
+        x64,
+        directions and directions.count,
     )
-    shape += (directions and directions.count,)  # type: ignore[assignment]
-    with _comparing:
-        known = _comparisons.get(shape) or (
-            _comparisons.get((shape, "compiled")) if traced else None
-        )
-        if known is None and traced and not forced:
+    trial = partial(_compiles if traced else compare_kernels, model, options, directions)
+    if traced and shape not in _comparisons:
+        if not forced:
             return portable
-        if not (found := known):
-            trial = _compiles if traced else compare_kernels
-            found = Comparison(obstacle) if obstacle else trial(model, options, directions)
-            _comparisons[(shape, "compiled") if traced else shape] = found
+        shape = shape, "traced"
+    fused = takes_fused(shape, (lambda: Comparison(obstacle)) if obstacle else trial, forced)
+    return replace(options, kernel="fused") if fused else portable
+
+
+def takes_fused(shape: Hashable, trial: Callable[[], Comparison], forced: bool = False) -> bool:
+    """Whether the fused kernel passed its trial, which is run once for each `shape` of model."""
+    with _comparing:
+        if not (known := shape in _comparisons):
+            _comparisons[shape] = outside_traces(lambda: _or_failure(trial))
+    found = _comparisons[shape]
     slower = not (forced or found.fused_seconds < found.portable_seconds)
     fault = found.fault or ("it was no faster on a trial" if slower else None)
     if fault and not known:
-        warnings.warn(f"using the portable kernel, not the fused one: {fault}", stacklevel=3)
-    return portable if fault else replace(options, kernel="fused")
+        warnings.warn(f"using the portable kernel, not the fused one: {fault}", stacklevel=4)
+    return not fault
 
 
 def compare_kernels(
@@ -96,17 +103,14 @@ def compare_kernels(
         started = time.perf_counter()
         return draw(TRIAL_SAMPLES), time.perf_counter() - started
 
-    def run() -> Comparison:
-        plan = plan_run(_ROOT, model, TRIAL_SAMPLES, portable, directions)
-        reference, reference_seconds = timed(plan, "portable")
+    plan = plan_run(_ROOT, model, TRIAL_SAMPLES, portable, directions)
+    reference, reference_seconds = timed(plan, "portable")
 
-        def fused() -> Comparison:
-            samples, seconds = timed(plan, "fused")
-            return Comparison(disagreement(reference, samples), reference_seconds, seconds)
+    def fused() -> Comparison:
+        samples, seconds = timed(plan, "fused")
+        return Comparison(disagreement(reference, samples), reference_seconds, seconds)
 
-        return _or_failure(fused)
-
-    return outside_traces(run)
+    return _or_failure(fused)
 
 
 def disagreement(reference: Samples, samples: Samples) -> str | None:
@@ -125,19 +129,15 @@ def disagreement(reference: Samples, samples: Samples) -> str | None:
         else:
             both = reference.coalesced & samples.coalesced
             same &= np.array_equal(theirs[both], ours[both])
-    return None if same else "it drew other samples; please report the output of jaxsim doctor"
+    return None if same else DISAGREED
 
 
 def _compiles(model: Model, options: Options, directions: Directions | None) -> Comparison:
     """Asks for no samples, from a model whose rates are all 0."""
     blank = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf), float), (model, directions))
-
-    def run() -> Comparison:
-        numbers = np.int32(1), np.uint32(0), np.int32(0)
-        jax.device_get(draw_rows(_ROOT, *blank, *numbers, rows=TRIAL_SAMPLES, options=options))
-        return Comparison(None)
-
-    return outside_traces(lambda: _or_failure(run))
+    numbers = np.int32(1), np.uint32(0), np.int32(0)
+    jax.device_get(draw_rows(_ROOT, *blank, *numbers, rows=TRIAL_SAMPLES, options=options))
+    return Comparison(None)
 
 
 def _or_failure(trial: Callable[[], Comparison]) -> Comparison:

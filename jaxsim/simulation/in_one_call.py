@@ -30,14 +30,20 @@ def sums_in_one_call(
     paths = begin(root, model, plan, jnp.arange(schedule.paths, dtype=jnp.uint32), states)
     # A block need be no longer than a part, but the last cycle needs blocks of some length.
     useful = max(int(np.diff(edges).max()), 16 if schedule.max_regeneration_steps else 1)
-    block = min(block_size(schedule.paths, schedule.entries), useful)
+    block = min(block_size(schedule.paths, schedule.entries, stride := schedule.stride), useful)
 
     def stretch(
         carried: object, ends: Array, until_regeneration: Array
     ) -> tuple[object, Sums, Array]:
         now = paths._replace(carried=carried)
         now, sums, stopped = advance(
-            model, plan, now, ends, block=block, until_regeneration=until_regeneration
+            model,
+            plan,
+            now,
+            ends,
+            block=block,
+            stride=stride,
+            until_regeneration=until_regeneration,
         )
         return now.carried, jax.tree.map(lambda leaf: leaf[0], sums), jnp.all(stopped)
 
@@ -48,7 +54,7 @@ def sums_in_one_call(
         first, last, until_regeneration = part
 
         def add(now: _Progress) -> _Progress:
-            until = jnp.minimum(now.step + STRETCH, last)
+            until = jnp.minimum(now.step + stride.stretch(STRETCH), last)
             ends = jnp.stack([now.step, until])
             carried, sums, stopped = stretch(now.carried, ends, until_regeneration)
             return _Progress(until, carried, *add_compensated(now.total, now.lost, sums), stopped)

@@ -1,10 +1,11 @@
 """Runs trajectories side by side and keeps only the sums of their metrics.
 
-Step `t` of trajectory `i` is a function of `(key, i, t)`, however a run is cut into calls.
+The stride from step `t` of trajectory `i` is a function of `(key, i, t)`. Calls begin a whole number
+of strides into a part, so cutting a run into calls changes nothing.
 """
 
 from functools import partial
-from typing import NamedTuple
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -17,11 +18,13 @@ from jaxsim.core.compiling import kernel
 from jaxsim.core.dynamics import Carried
 from jaxsim.core.errors import InputError
 from jaxsim.core.model import Model
+from jaxsim.models.chains.coupled import EventChain
+from jaxsim.simulation.schedule import Stride
 from jaxsim.variates.alias import SLOTS, AliasTable, alias_table
 from jaxsim.variates.stream import FORWARD, Stream, stream_of
 from jaxsim.variates.wide import choose
 
-#: The most steps in one uncompensated sum on the device, since it may be in float32.
+#: The most measurements in one uncompensated sum on the device, since it may be in float32.
 STRETCH = 1 << 13
 #: About how many numbers a block of steps may hold.
 BLOCK_ENTRIES = 1 << 16
@@ -63,9 +66,22 @@ def observed(model: Model, state: object) -> dict[str, list[Array]]:
     }
 
 
-def block_size(lanes: int, entries: int) -> int:
-    """The steps to take at once, in that many trajectories of states with that many numbers."""
-    return max(1, min(BLOCK_ENTRIES // (lanes * entries), _LONGEST_BLOCK))
+def observed_shapes(model: Model) -> dict[str, list[Array]]:
+    return _observed.eval_shape(model, simulable(model).state_space().initial)
+
+
+_observed = jax.jit(observed)
+
+
+def entries_of(model: Model) -> int:
+    """The numbers in one state and its metrics."""
+    leaves = jax.tree.leaves((simulable(model).state_space().initial, observed_shapes(model)))
+    return sum(int(np.prod(np.shape(leaf))) for leaf in leaves)
+
+
+def block_size(lanes: int, entries: int, stride: Stride) -> int:
+    """The measurements to make at once, in so many trajectories of states with so many numbers."""
+    return max(1, min(BLOCK_ENTRIES // (lanes * entries), _LONGEST_BLOCK // stride.events))
 
 
 @kernel(brief=True)
@@ -83,7 +99,7 @@ def begin(root: Array, model: Model, plan: Plan, indices: Values, states: object
     return Paths(streams, enter(states, streams.child(0, SLOTS + 1)), states)
 
 
-@kernel("block")
+@kernel("block", "stride")
 def advance(
     model: Model,
     plan: Plan,
@@ -91,12 +107,13 @@ def advance(
     edges: Values,
     *,
     block: int,
+    stride: Stride,
     until_regeneration: Flag = False,
 ) -> tuple[Paths, Sums, Array]:
     """Takes the steps from each of `edges` to the next.
 
     Args:
-        block: How many steps are drawn, taken and measured at once.
+        block: How many strides are taken and then measured at once.
         until_regeneration: Whether a trajectory stops as soon as it regenerates.
 
     Returns:
@@ -116,20 +133,31 @@ def advance(
         weight = jnp.where(live, jnp.asarray(visit.weight, float), 0)
         return choose(live, visit.carried, carried), (visit.state, weight, live)
 
-    def weighted(state: object, weight: Array, live: Array) -> Sums:
-        def share(value: Array) -> Array:
-            return jnp.where(live, value * weight, 0)
+    def leap(states: Array, time: Array, stop: Array) -> tuple[Array, tuple]:
+        """A last stride that would pass `stop` is taken whole, and weighs only the steps left."""
+        live = (time < stop) & ~jax.vmap(stopped)(states, paths.start)
+        steps = jnp.where(live, jnp.minimum(stride.events, stop - time), 0)
+        walk = cast(EventChain, model).walk(stride.by_jumps, table, stride.fused)
+        moved = walk.leap(states[:, None], paths.stream.child(time, SLOTS), stride.events)[:, 0]
+        return jax.vmap(choose)(live, moved, states), (states, steps.astype(float), steps)
 
-        return Sums(live.astype(jnp.int32), weight, jax.tree.map(share, observed(model, state)))
+    def weighted(state: object, weight: Array, steps: Array) -> Sums:
+        def share(value: Array) -> Array:
+            return jnp.where(steps > 0, value * weight, 0)
+
+        return Sums(steps.astype(jnp.int32), weight, jax.tree.map(share, observed(model, state)))
 
     def run_block(carried: Carried, first: Array, stop: Array) -> tuple[Carried, Sums]:
-        times = first + jnp.arange(block, dtype=jnp.int32)
-        drawn = jax.vmap(jax.vmap(draw, (0, None)), (None, 0))(paths.stream, times)
-        carried, visits = lax.scan(
-            lambda carried, x: jax.vmap(step, (0, 0, 0, None))(carried, paths.start, *x),
-            carried,
-            (drawn, times < stop),
-        )
+        times = first + stride.events * jnp.arange(block, dtype=jnp.int32)
+        if stride.leaps:
+            carried, visits = lax.scan(partial(leap, stop=stop), carried, times)  # type: ignore[arg-type]
+        else:
+            drawn = jax.vmap(jax.vmap(draw, (0, None)), (None, 0))(paths.stream, times)
+            each_lane = jax.vmap(step, (0, 0, 0, None))
+            given = drawn, times < stop
+            carried, visits = lax.scan(
+                lambda now, x: each_lane(now, paths.start, *x), carried, given
+            )
         sums = jax.vmap(jax.vmap(weighted))(*visits)
         return carried, jax.tree.map(lambda leaf: leaf.sum(axis=0, dtype=leaf.dtype), sums)
 
@@ -142,7 +170,7 @@ def advance(
 
         def add(carry: tuple[Array, Carried, Sums]) -> tuple[Array, Carried, Sums]:
             carried, sums = run_block(carry[1], carry[0], ends[1])
-            return carry[0] + block, carried, jax.tree.map(jnp.add, carry[2], sums)
+            return carry[0] + block * stride.events, carried, jax.tree.map(jnp.add, carry[2], sums)
 
         return lax.while_loop(more, add, (ends[0], carried, zeros))[1:]
 

@@ -23,6 +23,7 @@ class Setting(NamedTuple):
     schedule: Schedule
     confidence: float
     bad_step: str  # the model's message for a step that fails
+    note: str = ""  # how the start differs from the default
 
     def problem(self, failure: int) -> str:
         """A failure's cause and remedy."""
@@ -110,6 +111,7 @@ class Simulation(Summary):
             raise InputError(f"warnings are text; {remedy}")
         failures, _, too_short = map(np.asarray, self._diagnostics)
         found = [self._setting.problem(code) for code in np.setdiff1d(failures, [Failure.NONE])]
+        found += filter(None, [self._setting.note])
         flags = map(np.any, too_short.reshape(-1, len(self)).T)
         if names := ", ".join(name for name, flag in zip(self, flags, strict=True) if flag):
             found.append(

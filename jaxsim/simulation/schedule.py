@@ -1,7 +1,9 @@
 """The shape of one simulation: how many trajectories, how long, and where they are cut."""
 
+from collections.abc import Callable
 from dataclasses import dataclass
 from enum import IntEnum
+from typing import NamedTuple
 
 import numpy as np
 
@@ -13,7 +15,7 @@ METHODS = {"ergodic": 32, "replication": 64, "regeneration": 64}
 MAX_STEPS = 1 << 37
 MAX_TRAJECTORY = 1 << 29
 MAX_REPLICATIONS = 1 << 20
-#: Steps times the numbers in a state and its metrics, all of which are visited at every step.
+#: Measurements times the numbers in a state and its metrics.
 MAX_WORK = 1 << 38
 _MAX_KEPT_ENTRIES = 1 << 27
 # Replications share the bias of their start while their noise averages out: warm up longer.
@@ -34,6 +36,22 @@ class Failure(IntEnum):
     REGENERATION = 5
 
 
+class Stride(NamedTuple):
+    """The events between two measurements. `by_jumps` leaves out those that would do nothing."""
+
+    events: int = 1
+    by_jumps: bool = False
+    fused: bool = False
+
+    @property
+    def leaps(self) -> bool:
+        return self.events > 1 or self.by_jumps
+
+    def stretch(self, measurements: int) -> int:
+        """The steps of one call: at most so many measurements, and a fraction of a second."""
+        return max(min(measurements * self.events, 1 << 18), self.events)
+
+
 @dataclass(frozen=True)
 class Schedule:
     """Each trajectory is cut into parts, which add up to `count` batches or replications.
@@ -50,6 +68,13 @@ class Schedule:
     length: int
     warm_up: int
     entries: int
+    stride: Stride = Stride()  # noqa: RUF009
+
+    @property
+    def step_work(self) -> float:
+        """Counted so that it is about a step's nanoseconds on a CPU core."""
+        walking = 10 + self.entries / 4 if self.stride.by_jumps else 4 if self.stride.leaps else 40
+        return walking + 2 * self.entries / self.stride.events
 
     @property
     def paths(self) -> int:
@@ -77,7 +102,13 @@ def checked_method(method: object) -> str:
 
 
 def checked_schedule(
-    method: str, origin: str, steps: object, replications: object, warm_up: object, entries: int
+    method: str,
+    origin: str,
+    steps: object,
+    replications: object,
+    warm_up: object,
+    entries: int,
+    stride_for: Callable[[int, int], Stride],
 ) -> Schedule:
     """The schedule for a user's arguments, with defaults for those that are None."""
     count = METHODS[method] if replications is None else replications
@@ -85,6 +116,9 @@ def checked_schedule(
     paths, parts = _layout(method, count)
     steps = whole_number("steps", steps, paths * parts, min(MAX_STEPS, paths * MAX_TRAJECTORY))
     length = -(-steps // paths)
+    stride = stride_for(steps, length // parts)
+    if method == "regeneration":  # every measurement of a cycle must weigh the same
+        length += -length % stride.events
     if warm_up is None:
         warm_up = 0 if origin == "perfect" else int(length * _WARM_UP_SHARES[method])
     warm_up = whole_number("warm_up", warm_up, 0, MAX_TRAJECTORY)
@@ -92,12 +126,12 @@ def checked_schedule(
         raise InputError("warm_up has no use with regeneration, whose cycles are alike; remove it")
     if paths * parts * entries > _MAX_KEPT_ENTRIES:
         raise InputError(f"replications is {count:,}, too many for a model this large; use fewer")
-    if (steps + paths * warm_up) * entries > MAX_WORK:
+    if (steps + paths * warm_up) * (measured := -(-entries // stride.events)) > MAX_WORK:
         raise InputError(
-            f"steps is {steps:,}, and each measures {entries:,} numbers; use at most "
-            f"{MAX_WORK // entries:,} with the warm-up, or use jaxsim sample"
+            f"steps is {steps:,}, and each measures {measured:,} numbers; use at most "
+            f"{MAX_WORK // measured:,} with the warm-up, or use jaxsim sample"
         )
-    return Schedule(method, origin, count, length, warm_up, entries)
+    return Schedule(method, origin, count, length, warm_up, entries, stride)
 
 
 def _layout(method: str, count: int) -> tuple[int, int]:

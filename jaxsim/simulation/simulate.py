@@ -1,11 +1,11 @@
 """Forward simulation from end to end, on the host or inside a caller's program."""
 
+import dataclasses
 from collections.abc import Callable
 from functools import partial
 
 import jax
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxsim.core.arrays import Flag
@@ -17,17 +17,17 @@ from jaxsim.core.validation import function
 from jaxsim.estimates.summary import checked_confidence
 from jaxsim.sampling.compiled import checked_options
 from jaxsim.simulation.in_one_call import sums_in_one_call
-from jaxsim.simulation.paths import Sums, observed, simulable
+from jaxsim.simulation.paths import Sums, entries_of, observed_shapes, simulable
 from jaxsim.simulation.result import Setting, Simulation
-from jaxsim.simulation.schedule import Failure, checked_method, checked_schedule
+from jaxsim.simulation.schedule import Failure, Schedule, checked_method, checked_schedule
 from jaxsim.simulation.starts import perfect_starts, repeated, start_name
 from jaxsim.simulation.stretches import sums_in_stretches
+from jaxsim.simulation.strides import stride_for
 from jaxsim.simulation.summarising import summarise, summarise_failure, summarise_traced
+from jaxsim.simulation.warming import START_WORK, WARM_UP_WORK, checked_warm_up, too_dear
 from jaxsim.variates.stream import root_of
 
 _NO_DERIVATIVE = "time averages have no derivative; use jaxsim.expectation"
-
-_observed = jax.jit(observed)
 
 
 def simulate(
@@ -53,8 +53,9 @@ def simulate(
         steps: How many events to average over, in all trajectories together.
         method: "ergodic" cuts one trajectory into batches. "replication" runs independent ones.
             "regeneration" also runs each on until it is back at its start, which removes the bias.
-        start: "perfect" for perfect samples, the default where the model has a sampler; "initial"
-            for the model's own state, such as an empty network; or a state.
+        start: "perfect" for perfect samples; "initial" for the model's own state, such as an
+            empty network; or a state. The default is perfect where there is a sampler. If that is
+            too dear, it is the initial state with a checked warm-up, and `warnings` says so.
         replications: How many trajectories, 64 by default; for "ergodic", batches, 32 by default.
         warm_up: Steps left out at the start of each trajectory. By default none after a perfect
             start or with regeneration, and otherwise a tenth as many as are kept, or for
@@ -74,10 +75,20 @@ def simulate(
     """
     root, space = root_of(key), simulable(checked_model(model)).state_space()
     origin, state = start_name(model, start, checked_method(method)), space.initial
-    shapes = jax.eval_shape(_observed, model, state)
-    entries = sum(int(np.prod(np.shape(leaf))) for leaf in jax.tree.leaves((state, shapes)))
-    schedule = checked_schedule(method, origin, steps, replications, warm_up, entries)
-    setting = Setting(schedule, checked_confidence(confidence), simulable(model).dynamics().failure)
+    sizes = steps, replications, warm_up, entries_of(model), partial(stride_for, model)
+    schedule, confidence, note = (
+        checked_schedule(method, origin, *sizes),
+        checked_confidence(confidence),
+        "",
+    )
+    if start is None and origin == "perfect" and not is_transforming():
+        work = schedule.paths * schedule.length * schedule.step_work
+        if obstacle := too_dear(root, model, max(START_WORK, work)):
+            schedule, note = _warmed_up(
+                root, model, checked_schedule(method, "initial", *sizes), warm_up, work
+            )
+            note = f"{obstacle}, so {note}"
+    setting = Setting(schedule, confidence, simulable(model).dynamics().failure, note)
     progress = (lambda steps: None) if progress is None else function("progress", progress)
     if origin == "given":
         state = space.read(start)
@@ -96,7 +107,20 @@ def simulate(
         return summarise(model, outcome, setting)
     if throw:
         setting.require_success(outcome)
-    return summarise_failure(model, shapes, setting, outcome)
+    return summarise_failure(model, observed_shapes(model), setting, outcome)
+
+
+def _warmed_up(
+    root: Array, model: Model, schedule: Schedule, asked: int | None, work: float
+) -> tuple[Schedule, str]:
+    """The schedule with a checked warm-up, unless one was asked for or has no use, and what it does."""
+    note = "the runs begin at the initial state"
+    if asked is not None or schedule.method == "regeneration":
+        return schedule, note
+    found = checked_warm_up(root, model, schedule, max(WARM_UP_WORK, work))
+    verdict = "trial runs half as long showed no drift" if found.settled else found.doubt
+    note += f" and are warmed up for {found.steps:,} steps; {verdict}"
+    return dataclasses.replace(schedule, warm_up=found.steps), note
 
 
 @partial(jax.jit, static_argnums=(3, 4))

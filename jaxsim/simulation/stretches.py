@@ -1,24 +1,25 @@
-"""A schedule as many short calls on every core, which can show progress and be interrupted."""
+"""Trajectories as many short calls on every core or device, which can show progress and be
+interrupted."""
 
 from collections.abc import Callable
-from dataclasses import dataclass
 from functools import partial
 
 import jax
 import numpy as np
 from jax import Array
 
+from jaxsim.core.devices import lane_count
 from jaxsim.core.model import Model
-from jaxsim.core.parallel import ordered_map
+from jaxsim.core.parallel import ordered_map, worker_count
 from jaxsim.simulation import paths as kernels
-from jaxsim.simulation.paths import STRETCH, Paths, Plan, Sums
+from jaxsim.simulation.paths import STRETCH, Paths, Sums
 from jaxsim.simulation.schedule import Failure, Schedule
 
-_LANES, _STRETCHES_IN_A_CALL = 256, 128
+_LANES, _FEWEST_LANES, _STRETCHES_IN_A_CALL = 256, 32, 128
 _CALL_ENTRIES = 1 << 20
 
 
-class _AbandonedError(Exception):
+class AbandonedError(Exception):
     """Ends the run on every core. Its argument is the `Failure`."""
 
 
@@ -26,81 +27,85 @@ def sums_in_stretches(
     root: Array, model: Model, states: object, schedule: Schedule, progress: Callable[[int], object]
 ) -> Sums | Failure:
     """The sums in float64, with axes of trajectories and parts, or why there are none."""
-    run = _Run(root, model, kernels.plan_paths(model), schedule, progress)
+    run, edges = Runner(root, model, states, schedule), schedule.edges
     try:
-        return run.sums(jax.tree.map(np.asarray, states))
-    except _AbandonedError as error:
+        if edges[0]:
+            run.sums(np.array([0, edges[0]]))
+        sums = run.sums(edges, progress)
+        if schedule.max_regeneration_steps:
+            # The rest of each last cycle. Dropping one that is long would bias the others.
+            rest = schedule.length + np.array([0, schedule.max_regeneration_steps])
+            both = sums, run.sums(rest, until_regeneration=True)
+            sums = jax.tree.map(lambda *parts: np.concatenate(parts, axis=1), *both)
+    except AbandonedError as error:
         return error.args[0]
+    return sums
 
 
-@dataclass(frozen=True)
-class _Run:
-    root: Array
-    model: Model
-    plan: Plan
-    schedule: Schedule
-    progress: Callable[[int], object]
+class Runner:
+    """Trajectories that go on from where they were left, in groups that each make one call."""
 
-    def sums(self, states: object) -> Sums:
-        count, edges, plan = self.schedule.paths, self.schedule.edges, self.plan
-        groups = -(-count // max(1, min(_LANES, _CALL_ENTRIES // self.schedule.entries)))
-        lanes = -(-count // groups)
+    def __init__(self, root: Array, model: Model, states: object, schedule: Schedule) -> None:
+        self.model, self.schedule, count = model, schedule, schedule.paths
+        self.plan, devices = jax.device_get(kernels.plan_paths(model)), jax.local_devices()
+        entries = max(1, schedule.entries // schedule.stride.events)
+        most = lane_count(
+            devices[0], max(1, min(_LANES, _CALL_ENTRIES // entries)), 64 * schedule.entries
+        )
+        workers = worker_count() if devices[0].platform == "cpu" else len(devices)
+        groups = max(-(-count // most), min(workers, count // _FEWEST_LANES))
+        self.lanes = -(-count // groups)
 
-        def run_group(first: int) -> Sums:
+        def begin(group: int, first: int) -> Paths:
             # A last group that is short repeats a trajectory, and so compiles nothing new.
-            indices = np.minimum(np.arange(first, first + lanes), count - 1).astype(np.uint32)
-            starts = jax.tree.map(lambda leaf: leaf[indices], states)
-            paths = kernels.begin(self.root, self.model, plan, indices, starts)
-            if edges[0]:
-                paths = self._parts(paths, np.array([0, edges[0]]))[0]
-            paths, sums, _ = self._parts(paths, edges, counted=True)
-            if self.schedule.max_regeneration_steps:
-                rest = self._last_cycles(paths)
-                sums = jax.tree.map(lambda *parts: np.concatenate(parts), sums, rest)
-            return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), sums)
+            indices = np.minimum(np.arange(first, first + self.lanes), count - 1).astype(np.uint32)
+            starts = jax.tree.map(lambda leaf: np.asarray(leaf)[indices], states)
+            paths = kernels.begin(root, model, self.plan, indices, starts)
+            return jax.device_put(paths, devices[group % len(devices)])
 
-        firsts = range(0, count, lanes)
-        done = list(ordered_map(run_group, firsts)) if groups > 1 else [run_group(0)]
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[:count], *done)
+        self.groups = [begin(*each) for each in enumerate(range(0, count, self.lanes))]
 
-    def _last_cycles(self, paths: Paths) -> Sums:
-        """The rest of each last cycle. Dropping one that is long would bias the others."""
-        edges = self.schedule.length + np.array([0, self.schedule.max_regeneration_steps])
-        _, sums, stopped = self._parts(paths, edges, until_regeneration=True)
-        if not np.all(stopped):
-            raise _AbandonedError(Failure.REGENERATION)
-        return sums
-
-    def _parts(
+    def sums(
         self,
-        paths: Paths,
         edges: np.ndarray,
-        counted: bool = False,
+        progress: Callable[[int], object] = lambda steps: None,
         until_regeneration: bool = False,
-    ) -> tuple[Paths, Sums, Array]:
-        """Runs from edge to edge in short stretches, and adds up their sums in float64.
-
-        Only `counted` steps are reported as progress.
-        """
-        lanes, entries = len(paths.stream.low), self.schedule.entries
-        block = kernels.block_size(lanes, entries)
+    ) -> Sums:
+        """Runs from edge to edge in short stretches, and adds up their sums in float64."""
+        lanes, entries, stride = self.lanes, self.schedule.entries, self.schedule.stride
+        block = kernels.block_size(lanes, entries, stride)
         rows = max(1, min(_STRETCHES_IN_A_CALL // lanes, _CALL_ENTRIES // entries))
-        cuts = np.union1d(edges, np.arange(edges[0], edges[-1], STRETCH)).astype(np.int32)
-        step = partial(kernels.advance, self.model, self.plan, block=block)
-        totals, parts = None, len(edges) - 1
-        for first in range(0, len(cuts) - 1, rows):
-            ends = cuts.take(np.arange(first, first + rows + 1), mode="clip")
-            paths, sums, stopped = step(paths, ends, until_regeneration=until_regeneration)
-            sums = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), sums)
-            if not np.all(np.isfinite(sums.weight)):
-                raise _AbandonedError(Failure.STEP)
-            if totals is None:
-                totals = jax.tree.map(lambda leaf: np.zeros((parts, *leaf.shape[1:])), sums)
-            part = np.searchsorted(edges[1:-1], ends[:-1], side="right")
-            for total, leaf in zip(*map(jax.tree.leaves, (totals, sums)), strict=True):
-                np.add.at(total, part, leaf)
-            if counted:
-                self.progress(int(sums.steps.sum()))
-            if np.all(stopped):
-                break
-        return paths, totals, stopped  # type: ignore[return-value]
+        cuts = np.concatenate(
+            [
+                *map(partial(np.arange, step=stride.stretch(STRETCH)), edges[:-1], edges[1:]),
+                edges[-1:],
+            ]
+        ).astype(np.int32)
+        step = partial(kernels.advance, self.model, self.plan, block=block, stride=stride)
+        step = partial(step, until_regeneration=until_regeneration)
+
+        def run_group(group: int) -> Sums:
+            totals, parts = None, len(edges) - 1
+            for first in range(0, len(cuts) - 1, rows):
+                ends = cuts.take(np.arange(first, first + rows + 1), mode="clip")
+                self.groups[group], sums, stopped = step(self.groups[group], ends)
+                sums = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), sums)
+                if not np.all(np.isfinite(sums.weight)):
+                    raise AbandonedError(Failure.STEP)
+                if totals is None:
+                    totals = jax.tree.map(lambda leaf: np.zeros((parts, *leaf.shape[1:])), sums)
+                part = np.searchsorted(edges[1:-1], ends[:-1], side="right")
+                for total, leaf in zip(*map(jax.tree.leaves, (totals, sums)), strict=True):
+                    np.add.at(total, part, leaf)
+                progress(int(sums.steps[:, : self.schedule.paths - group * lanes].sum()))
+                if np.all(stopped):
+                    break
+            if until_regeneration and not np.all(stopped):
+                raise AbandonedError(Failure.REGENERATION)
+            return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), totals)
+
+        if len(self.groups) == 1:
+            return run_group(0)
+        step(self.groups[0], np.zeros(rows + 1, np.int32))  # compiles once, not in every thread
+        done = list(ordered_map(run_group, range(len(self.groups))))
+        return jax.tree.map(lambda *parts: np.concatenate(parts)[: self.schedule.paths], *done)

@@ -10,9 +10,17 @@ import numpy as np
 from jax import Array
 from numpy.typing import NDArray
 
-from jaxsim.cftp.bounds import AllStates, Pair, all_states_kernel, all_states_verdict, pair_kernel
+from jaxsim.cftp.bounds import (
+    AllStates,
+    Pair,
+    Storage,
+    all_states_kernel,
+    all_states_verdict,
+    pair_kernel,
+)
 from jaxsim.cftp.driver import Coupling
 from jaxsim.cftp.envelopes import SPLIT_STATES, Envelope, splitting_kernel
+from jaxsim.cftp.fused import fused
 from jaxsim.cftp.kernel import BlockKernel, only_lane
 from jaxsim.cftp.past import Past, TableEvents
 from jaxsim.cftp.replay import replay
@@ -25,6 +33,7 @@ from jaxsim.core.errors import InputError
 from jaxsim.core.model import Method, Model
 from jaxsim.models.chains import solved
 from jaxsim.models.chains.box import ListedSpace
+from jaxsim.models.chains.walks import EventWalk, Walk, copies_kernel
 from jaxsim.variates.alias import SLOTS, AliasTable, alias_table
 from jaxsim.variates.stream import Stream
 from jaxsim.variates.uniform import unit_exponential
@@ -135,6 +144,19 @@ class EventChain(Model):
     def dynamics(self) -> Dynamics:
         return _Uniformised(self)
 
+    def forward_kernel(self, table: AliasTable) -> BlockKernel:
+        """The kernel that applies events to `Copies` of a state."""
+        return copies_kernel(TableEvents(table), self.step, Storage())
+
+    def prefers_jumps(self) -> bool:
+        """Whether so many events do nothing that it is cheaper to draw only those that do."""
+        return False
+
+    def walk(self, by_jumps: bool, table: AliasTable | None = None, on_gpu: bool = False) -> Walk:
+        """`by_jumps` is heeded by the chains that can prefer it. `on_gpu` takes the fused kernel."""
+        kernel = self.forward_kernel(table or self.event_table())
+        return EventWalk(fused(kernel) if on_gpu else kernel, self.jump_rate())
+
     def jump_rate(self) -> Array:
         return self.event_rates().sum()
 
@@ -171,8 +193,8 @@ class _Uniformised(Dynamics[Array, Array, None, None]):
     def parameters_valid(self) -> Flag:
         return self.chain.parameters_valid()
 
-    def event_rates(self) -> Array:
-        return self.chain.drawn_rates()
+    def event_rates(self) -> Array | None:
+        return None if self.chain.event_obstacle() else self.chain.drawn_rates()
 
     def advance(self, plan: None, carried: Array, event: Array, noise: None) -> Visit:
         return Visit(carried, 1, self.chain.step(carried, event))

@@ -62,6 +62,15 @@ def rate_matrix(model: Listable, states: NDArray[np.int32]) -> sparse.csr_array:
     return sparse.vstack(blocks, format="csr")
 
 
+def move_targets(model: Listable, states: NDArray[np.int32]) -> NDArray[np.int32]:
+    """`[states, moves]`: the row that each move leads to, or a state's own if it cannot be made."""
+    index, moved = _StateIndex(states), np.asarray(_moves(model, states)[0])
+    codes = index.code(moved.reshape(*moved.shape[:2], -1))
+    place = np.searchsorted(index.sorted, codes).clip(max=len(states) - 1)
+    own = np.arange(len(states), dtype=np.int32)[:, None]
+    return np.where(index.sorted[place] == codes, index.order[place], own)
+
+
 def recurrent_class(rates: sparse.csr_array, states: NDArray[np.int32]) -> NDArray[np.intp]:
     """The rows of the only recurrent class. Several have no unique stationary law."""
     count, label = csgraph.connected_components(rates, connection="strong")

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxsim.cftp.kernel import BlockKernel
 from jaxsim.core.arrays import Flag, Values
 from jaxsim.core.derivatives import is_dormant
 from jaxsim.core.errors import InputError, shown, unknown
@@ -17,6 +18,8 @@ from jaxsim.core.metric import Metric
 from jaxsim.core.pytree import is_traced, single_precision
 from jaxsim.core.validation import check_rates, near_one, real_array
 from jaxsim.models.chains.coupled import EventChain
+from jaxsim.models.chains.walks import Walk
+from jaxsim.models.queueing import walks
 from jaxsim.models.queueing.layout import Layout
 from jaxsim.models.queueing.lowering import Tables, tables_of
 from jaxsim.models.queueing.metrics import network_metrics, paces
@@ -107,6 +110,22 @@ class Network(EventChain):
         return self.total_event_rate() * np.max(
             self.layout.room / np.where(fastest > 0, fastest, np.inf)
         )
+
+    def forward_kernel(self, table: AliasTable) -> BlockKernel:
+        return walks.event_kernel(self.layout, table)
+
+    def prefers_jumps(self) -> bool:
+        if (obstacle := self.event_obstacle()) or is_traced(self):
+            return bool(obstacle)
+        jumps = walks.usual_jump_rate(
+            np, self.layout, np.asarray(self.rates_of(self.tables.rules, np))
+        )
+        return bool(0 < jumps * walks.jump_cost(self.layout) < self.total_event_rate())
+
+    def walk(self, by_jumps: bool, table: AliasTable | None = None, on_gpu: bool = False) -> Walk:
+        if by_jumps:
+            return walks.jump_walk(self.layout, self.unit_rates())
+        return EventChain.walk(self, by_jumps, table, on_gpu)
 
     def slowness(self) -> str | None:
         return slowness(self.layout, self.fastest_service())

@@ -11,7 +11,7 @@ import pytest
 import jaxsim
 from jaxsim import Event, Queue
 from jaxsim.core.abilities import event_moves
-from jaxsim.models.queueing.open.packed import Packing
+from jaxsim.models.queueing.packed import Packing
 from jaxsim.models.queueing.table import monotone
 from tests.laws import (
     CONFIGS,

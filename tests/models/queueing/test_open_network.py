@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import jaxsim
 from jaxsim.cftp.kernel import only_lane
-from jaxsim.models.queueing.open.packed import PackedPair, Packing
+from jaxsim.models.queueing.packed import PackedPair, Packing
 from tests.laws import FOUR_SIGMA, KEY, SIGNIFICANCE, chi_square, covers, kernel_of
 from tests.networks import random_queues, reference_law, single_queue
 
@@ -43,7 +43,7 @@ def test_moves_are_monotone_and_the_packed_kernel_equals_the_plain_one(seed, cou
     def images(lower, upper, event):
         kernel = kernel_of(network, "monotone")
         if isinstance(pair := kernel.bound, PackedPair):
-            stored = pair.encode(lower, upper)
+            stored = pair.enter(jax.numpy.stack([lower, upper]))
         else:
             stored = pair.storage.encode(lower), pair.storage.encode(upper)
         lane = jax.tree.map(lambda leaf: leaf[..., None], stored)

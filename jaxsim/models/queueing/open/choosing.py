@@ -16,8 +16,8 @@ from jaxsim.models.queueing.open.dominated import dominated_method
 from jaxsim.models.queueing.open.jackson import product_form_method
 from jaxsim.models.queueing.open.jump_chain import jump_chain_method
 from jaxsim.models.queueing.open.loads import Loads
-from jaxsim.models.queueing.open.packed import Packing
 from jaxsim.models.queueing.open.twin import Twin, twin_of
+from jaxsim.models.queueing.packed import Packing
 from jaxsim.models.queueing.table import UNLIMITED
 
 # About the nanoseconds that a CPU core takes for an event on packed words, and on an array.

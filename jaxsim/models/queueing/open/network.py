@@ -25,8 +25,8 @@ from jaxsim.models.queueing.open import choosing
 from jaxsim.models.queueing.open.formula import exact_means
 from jaxsim.models.queueing.open.jackson import Marginals
 from jaxsim.models.queueing.open.loads import Loads
-from jaxsim.models.queueing.open.packed import Packing, packed_kernel
 from jaxsim.models.queueing.open.twin import twin_of
+from jaxsim.models.queueing.packed import Packing, packed_kernel
 from jaxsim.models.queueing.table import RESET, as_moves, monotone
 from jaxsim.models.queueing.transition import Transition
 from jaxsim.variates.alias import AliasTable
@@ -87,11 +87,15 @@ class OpenNetwork(Network):
         envelope = True, "a box encloses every state, but may never close"
         return choosing.bounded_methods(self, box_methods(self, pair, envelope, self._envelope))
 
-    def formula(self) -> Formula | None:
+    def has_formula(self) -> bool:
         twin = twin_of(self.layout)
-        if self.layout.binds.any() or twin.obstacle or not twin.exact:
+        return not (self.layout.binds.any() or twin.obstacle) and twin.exact
+
+    def formula(self) -> Formula | None:
+        """None also if the network is unstable, as traced rates may turn out to be."""
+        if not self.has_formula() or (loads := Loads(self, twin_of(self.layout))).instability():
             return None
-        return "product form (Jackson)", exact_means(self, Loads(self, twin))
+        return "product form (Jackson)", exact_means(self, loads)
 
     def band(self) -> int:
         terms, highest = self.tables.rules.terms, self.layout.highest.astype(float)

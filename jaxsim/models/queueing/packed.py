@@ -7,11 +7,11 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim.cftp.bound import Bound
 from jaxsim.cftp.bounds import Pair
 from jaxsim.cftp.kernel import BlockKernel, Tuning, scan_steps
 from jaxsim.cftp.past import TableEvents
 from jaxsim.core.compiling import as_one_cpu_function, computed_once
+from jaxsim.models.chains.walks import Copies
 from jaxsim.models.queueing.table import OUTSIDE, Moves
 from jaxsim.models.queueing.transition import Indexed
 from jaxsim.variates.alias import AliasTable
@@ -86,8 +86,9 @@ def packed_move(words: Words, move: Array, all_ones: int) -> Words:
     return tuple(jnp.where(changes == 2, w + one_at(destination, k), w) for k, w in enumerate(left))
 
 
-class PackedPair(Bound[Words, Array, Array]):
-    """The monotone pair for networks of plain moves. Each word holds the lower and the upper state.
+class PackedPair(Copies[Words, Array]):
+    """The monotone pair for networks of plain moves. Each word holds the lower and the upper state,
+    or in a forward run any number of states.
 
     A field holds its length plus a bias that makes a full queue read as all ones, so a step needs
     no table at all. Words are separate arrays, since XLA would store an axis of them innermost,
@@ -107,11 +108,14 @@ class PackedPair(Bound[Words, Array, Array]):
         rest = need << 17 | moves.blocks.astype(int) << 16
         return origin | destination << 8 | rest.astype(np.uint32)
 
-    def encode(self, lower: Array, upper: Array) -> Words:
-        return tuple(jnp.stack([self.packing.encode(x + self.bias) for x in (lower, upper)], 1))
+    def enter(self, states: Array) -> Words:
+        return tuple(jnp.stack([self.packing.encode(state + self.bias) for state in states], 1))
+
+    def leave(self, bound: Words) -> Array:
+        return jnp.stack([self.packing.decode(side) - self.bias for side in jnp.stack(bound, 1)])
 
     def widest(self, path: None) -> Words:
-        return self.encode(jnp.zeros_like(self.highest), jnp.asarray(self.highest))
+        return self.enter(jnp.stack([0 * self.highest, self.highest]))
 
     def step(self, bound: Words, event: Array) -> Words:
         return packed_move(bound, event[None], self.packing.all_ones)
@@ -120,11 +124,8 @@ class PackedPair(Bound[Words, Array, Array]):
         return jnp.all(jnp.stack([word[0] == word[1] for word in bound]))
 
     def corners(self, bound: Words) -> Pair:
-        lower, upper = (self.packing.decode(side) - self.bias for side in jnp.stack(bound, 1))
+        lower, upper = self.leave(bound)
         return lower, upper
-
-    def state(self, bound: Words) -> Array:
-        return self.corners(bound)[0]
 
 
 class MoveWords(TableEvents[Array]):

@@ -1,0 +1,138 @@
+"""Metrics over time from a given start: exact on a small chain, and otherwise simulated."""
+
+from collections.abc import Sequence
+
+import jax
+import numpy as np
+from jax import Array
+from jax.typing import ArrayLike
+
+from jaxsim.core.abilities import Listable
+from jaxsim.core.devices import in_float64
+from jaxsim.core.errors import InputError
+from jaxsim.core.model import Model, checked_model
+from jaxsim.core.parallel import is_transforming, ordered_map
+from jaxsim.core.sampler import Samples
+from jaxsim.core.validation import real_array, whole_number
+from jaxsim.estimates.intervals import Estimate, exact_estimate
+from jaxsim.estimates.summary import Tally, checked_confidence, labels_of, metric_ranges, tally
+from jaxsim.estimates.sweeps import Sweep
+from jaxsim.exact import transient as exact_laws
+from jaxsim.exact.solve import is_quick_to_list, means_under
+from jaxsim.models.chains.coupled import EventChain
+from jaxsim.models.chains.markov_chain import MarkovChain
+from jaxsim.models.chains.rate_matrix import check_size, rate_matrix
+from jaxsim.simulation.in_time import states_in_time
+from jaxsim.simulation.paths import simulable
+from jaxsim.variates.stream import root_of
+
+MAX_TIMES, MAX_TRAJECTORIES, MAX_EVENTS = 1000, 1 << 26, 1 << 36
+_LANES, _ENTRIES_AT_ONCE = 512, 1 << 24
+
+
+def transient(
+    key: Array,
+    model: Model,
+    times: Sequence[float] | ArrayLike,
+    n: int = 10_000,
+    *,
+    start: object = None,
+    exact: bool | None = None,
+    confidence: float = 0.95,
+) -> dict[str, Sweep]:
+    """The model's metrics at each of `times`, for a system that is in `start` at time 0.
+
+    Args:
+        key: A JAX key.
+        model: One that moves in time. It cannot be traced.
+        times: From 0 up, in the model's unit of time. For a Markov chain they count steps.
+        n: Independent trajectories, where the figures are not exact.
+        start: A state; by default the model's own, such as an empty network.
+        exact: Whether to solve for the law at each time; by default, if that takes seconds.
+        confidence: The level of each interval.
+
+    Returns:
+        For each metric's name, a printable curve with `points`, `value`, `exact` and `plot()`.
+
+    >>> import jax, jaxsim
+    >>> desk = jaxsim.open_network([jaxsim.Queue("a", capacity=1, arrival_rate=1, service_rate=1)])
+    >>> curves = jaxsim.transient(jax.random.key(0), desk, [0, 0.5, 10])
+    >>> curves["queue_length"].value.mean.ravel().round(3)
+    array([0.   , 0.316, 0.5  ])
+    """
+    if is_transforming():
+        raise InputError("transient runs on the host; call it outside jit, vmap and grad")
+    space, confidence = (
+        simulable(checked_model(model)).state_space(),
+        checked_confidence(confidence),
+    )
+    times, n = real_array("times", times), whole_number("n", n, 2, MAX_TRAJECTORIES)
+    if times.ndim != 1 or not 1 <= len(times) <= MAX_TIMES:
+        raise InputError(f"times must be a list of 1 to {MAX_TIMES:,} numbers")
+    if not np.all(np.isfinite(times) & (np.diff(times, prepend=0) >= 0)):
+        raise InputError("times must be finite, from 0 up, and in order; sort them")
+    state, labels = (
+        space.initial if start is None else space.read(start),
+        labels_of(metric_ranges(model)),
+    )
+    rows = None if exact is False else _solved(model, state, times, bool(exact))
+    count = None if rows else n
+    rows = rows or [
+        each.summary(model, confidence).estimates
+        for each in _simulated(root_of(key), model, state, times, n)
+    ]
+    curves = jax.tree.map(lambda *each: np.array(each), *rows)
+    return {
+        name: Sweep("time", name, times, curves[name], None, labels[name], count, confidence)
+        for name in labels
+    }
+
+
+def _solved(
+    model: Model, state: object, times: np.ndarray, required: bool
+) -> list[dict[str, Estimate]] | None:
+    if not isinstance(model, Listable) and required:
+        raise InputError(f"exact: this {model.describe()} has no states to list; leave it out")
+    if not (isinstance(model, Listable) and (required or is_quick_to_list(model))):
+        return None
+    check_size(model)
+    with in_float64():
+        rates = rate_matrix(model, states := model.states())
+        if exact_laws.transient_work(rates, times[-1]) > exact_laws.MAX_WORK * (
+            64 if required else 1
+        ):
+            if required:
+                raise InputError("exact: the last time is too many events away; shorten it")
+            return None
+        row = int(np.argmax((states == state).reshape(len(states), -1).all(axis=1)))
+        means = means_under(
+            model,
+            states,
+            exact_laws.laws_in_time(rates, row, times, isinstance(model, MarkovChain)).T,
+        )
+    return [
+        {name: exact_estimate(mean[..., at]) for name, mean in means.items()}
+        for at in range(len(times))
+    ]
+
+
+def _simulated(root: Array, model: Model, state: object, times: np.ndarray, n: int) -> list[Tally]:
+    rate = float(model.walk(by_jumps=True).rate) if isinstance(model, EventChain) else 1
+    if (events := n * rate * times[-1]) > MAX_EVENTS:
+        raise InputError(f"times: the run takes {events:.0e} events; shorten it, or lower n")
+    entries = len(times) * sum(np.size(leaf) for leaf in jax.tree.leaves(state))
+    lanes = max(1, min(_LANES, _ENTRIES_AT_ONCE // entries))
+
+    def run(first: int) -> list[Tally]:
+        indices, kept = np.arange(first, first + lanes, dtype=np.uint32), min(lanes, n - first)
+        states = jax.device_get(states_in_time(root, model, state, indices, times))
+        flags = {"horizon": np.zeros(kept, np.int32), "coalesced": np.ones(kept, bool)}
+        each = (
+            jax.tree.map(lambda leaf, at=at: leaf[at, :kept], states) for at in range(len(times))
+        )
+        return [tally(model, Samples(states=now, **flags), lanes) for now in each]
+
+    totals = run(0)
+    for parts in ordered_map(run, range(lanes, n, lanes)):
+        totals = [total + part for total, part in zip(totals, parts, strict=True)]
+    return totals

@@ -1,0 +1,147 @@
+"""Derivatives in rates by forced occurrences.
+
+Raising the rate of a move changes a mean by the total effect of one occurrence: make the move in a
+stationary state, run that and the unchanged state on the same events until they meet, and integrate
+the difference. The difference is read once a leap, from a random point within the first. The
+unchanged state is stationary too, so a fixed number of leaps later it serves for another occurrence.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsim.core.arrays import FULL_PRECISION
+from jaxsim.core.compiling import kernel
+from jaxsim.core.derivatives import Directions, directional_derivatives
+from jaxsim.core.devices import lane_count
+from jaxsim.core.metric import Observable
+from jaxsim.models.chains.coupled import EventChain
+from jaxsim.variates.stream import FORCED, Stream, stream_of
+from jaxsim.variates.uniform import uniform
+
+#: Beyond these, the score is better for ordinary rates: every direction shares its one run.
+MAX_DIRECTIONS, MAX_ENTRIES = 64, 256
+_LANES, _LONGEST_LEAP, _LEAPS_APART, _MOST_OCCURRENCES = 256, 32, 8, 32
+_MAX_EVENTS = 1 << 24
+
+
+class _Lane(NamedTuple):
+    row: Array
+    done: Array  # occurrences of this sample
+    leaps: Array  # since the present occurrence
+    pair: Array
+    following: Array  # the state for the next occurrence
+    weights: Array  # [directions]: of the present occurrence
+    total: Array  # [directions, series, ...]
+
+
+@kernel(brief=True)
+def moving_rates(chain: EventChain, directions: Directions) -> tuple[Array, Array]:
+    """The derivatives of the moves' rates: of the dormant ones, and of the others."""
+    slopes = directional_derivatives(lambda model: model.unit_rates(), chain, directions)
+    dormant = chain.dormant_moves()[None]
+    return jnp.where(dormant, slopes, 0), jnp.where(dormant, 0, slopes)
+
+
+def occurrences_for(chain: EventChain, horizon: Array) -> Array:
+    """How many occurrences cost about as much as a sample that goes back so far."""
+    return jnp.clip(horizon // (2 * _LEAPS_APART * _leap(chain)), 1, _MOST_OCCURRENCES)
+
+
+def forced_terms(
+    root: Array,
+    chain: EventChain,
+    slopes: Array,
+    series: Observable,
+    states: Array,
+    occurrences: Array,
+    by_jumps: bool,
+) -> Array:
+    """`[n, directions, series, ...]`: each sample's mean over so many occurrences. `slopes` is
+    `[directions, moves]`, and a move is forced as often as its rate changes."""
+    walk, events, count = chain.walk(by_jumps), _leap(chain), len(states)
+    sizes = jnp.abs(slopes).sum(axis=0)
+    sizes /= jnp.maximum(sizes.max(), 1e-30)
+    occurrences *= sizes.any() & chain.parameters_valid()
+    blank = jnp.zeros((len(slopes), *jax.eval_shape(series, states[0]).shape))
+
+    def streams_of(lanes: _Lane) -> Stream:
+        own = stream_of(root, lanes.row.astype(jnp.uint32), FORCED)
+        return own.child(lanes.done, 0).child(lanes.leaps, 0)
+
+    def begin(lane: _Lane) -> tuple[_Lane, Array]:
+        """Forces a move if one is due, and gives the share of a leap to go."""
+        words, due = streams_of(lane).bits(0, 8), lane.leaps == 0
+        ends = jnp.cumsum(sizes * chain.paces(lane.following))
+        move = jnp.searchsorted(ends, uniform(words[0]) * ends[-1], side="right").clip(
+            0, len(ends) - 1
+        )
+        weights = slopes[:, move] * jnp.where(ends[-1] > 0, ends[-1] / sizes[move], 0)
+        pair = jnp.stack([lane.following, chain.make_move(lane.following, move.astype(jnp.int32))])
+        lane = lane._replace(
+            pair=jnp.where(due, pair, lane.pair), weights=jnp.where(due, weights, lane.weights)
+        )
+        return lane, jnp.where(due, uniform(words[1], dtype=jnp.float32), 1)
+
+    def read(lane: _Lane) -> _Lane:
+        gap = (series(lane.pair[1]) - series(lane.pair[0])) * (events / walk.rate)
+        leaps, apart = lane.leaps + 1, jnp.any(lane.pair[0] != lane.pair[1])
+        total = lane.total + jnp.tensordot(lane.weights, gap, axes=0, precision=FULL_PRECISION)
+        lost = apart & (leaps >= _MAX_EVENTS // events)
+        last = lane.done + 1 == occurrences
+        ended = ~apart & (last | (leaps >= _LEAPS_APART)) | lost
+        return lane._replace(
+            done=lane.done + ended,
+            leaps=jnp.where(ended, 0, leaps),
+            following=jnp.where(leaps == _LEAPS_APART, lane.pair[0], lane.following),
+            total=jnp.where(lost, jnp.nan, total),
+        )
+
+    def fresh(row: Array) -> _Lane:
+        state, zero = states.at[row].get(mode="clip"), jnp.int32(0)
+        return _Lane(
+            row, zero, zero, jnp.stack([state, state]), state, jnp.zeros(len(slopes)), blank
+        )
+
+    def run_round(carry: tuple[_Lane, Array, Array]) -> tuple[_Lane, Array, Array]:
+        lanes, share = jax.vmap(begin)(carry[0])
+        moved = walk.leap(lanes.pair, streams_of(lanes), events, share)
+        lanes = jax.vmap(read)(lanes._replace(pair=moved))
+        ended = (lanes.done == occurrences) & (lanes.row < count)
+        totals = carry[2].at[jnp.where(ended, lanes.row, count)].set(lanes.total, mode="drop")
+        taken = jnp.cumsum(ended, dtype=jnp.int32)
+        renew = jax.vmap(
+            lambda ended, new, old: jax.tree.map(lambda *both: jnp.where(ended, *both), new, old)
+        )
+        return (
+            renew(ended, jax.vmap(fresh)(carry[1] + taken - 1), lanes),
+            carry[1] + taken[-1],
+            totals,
+        )
+
+    lane_bytes = 16 * (states[0].size + sizes.size + blank.size)
+    lanes = max(
+        1,
+        min(
+            count,
+            lane_count(jax.local_devices()[0], _LANES, lane_bytes),
+            (1 << 24) // states[0].size,
+        ),
+    )
+    start = (
+        jax.vmap(fresh)(jnp.arange(lanes, dtype=jnp.int32)),
+        jnp.int32(lanes),
+        jnp.zeros((count, *blank.shape)),
+    )
+    totals = lax.while_loop(
+        lambda carry: jnp.any(carry[0].row < count) & (occurrences > 0), run_round, start
+    )[2]
+    return totals / jnp.maximum(occurrences, 1)
+
+
+def _leap(chain: EventChain) -> int:
+    """About as many events as it takes for each move to occur once."""
+    return min(_LONGEST_LEAP, 1 << int(np.log2(chain.move_count()) + 0.5))

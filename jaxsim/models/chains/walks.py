@@ -1,0 +1,180 @@
+"""Runs a chain forwards, many events at a time, on copies of a state that share their randomness.
+
+States are `[lanes, copies, ...]`. A walk keeps the stationary law at the end of every leap, since a
+leap is a fixed number of uniformised events or a fixed length of time.
+"""
+
+from abc import ABC, abstractmethod
+from collections.abc import Callable
+from dataclasses import replace
+from typing import Generic
+
+import jax
+import jax.numpy as jnp
+from jax import Array, lax
+
+from jaxsim.cftp.bound import Bound, Enclosure, Event
+from jaxsim.cftp.bounds import Storage
+from jaxsim.cftp.kernel import BlockKernel, Tuning
+from jaxsim.cftp.past import Past, Trail, draw_block
+from jaxsim.core.arrays import select_lanes
+from jaxsim.core.compiling import as_one_cpu_function, stored
+from jaxsim.variates.stream import Stream
+from jaxsim.variates.uniform import uniform
+from jaxsim.variates.weighted import choose_weighted, fine_uniforms
+
+_BLOCK, _JUMP_BLOCK = 64, 16
+_MOST_JUMPS = 1 << 30
+
+
+class Copies(Bound[Enclosure, Event, Array]):
+    """Some states that see the same events. They enclose nothing, but run on a bound's kernels."""
+
+    @abstractmethod
+    def enter(self, states: Array) -> Enclosure:
+        """From one lane's `[copies, ...]`."""
+
+    @abstractmethod
+    def leave(self, bound: Enclosure) -> Array:
+        """The inverse of `enter`."""
+
+    def widest(self, path: None) -> Enclosure:
+        raise NotImplementedError("a walk begins at given states")
+
+    def coalesced(self, bound: Enclosure) -> Array:
+        return jnp.all((states := self.leave(bound)) == states[:1])
+
+    def state(self, bound: Enclosure) -> Array:
+        return self.leave(bound)[0]
+
+
+class StoredCopies(Copies[tuple[Array, ...], Event], Generic[Event]):
+    """For any transition, on any storage."""
+
+    def __init__(self, transition: Callable[[Array, Event], Array], storage: Storage) -> None:
+        self.transition, self.storage = transition, storage
+        self.steps_all_lanes = storage.elementwise
+
+    def enter(self, states: Array) -> tuple[Array, ...]:
+        return tuple(map(self.storage.encode, states))
+
+    def leave(self, bound: tuple[Array, ...]) -> Array:
+        return jnp.stack(list(map(self.storage.decode, bound)))
+
+    def step(self, bound: tuple[Array, ...], event: Event) -> tuple[Array, ...]:
+        return tuple(self.transition(state, event) for state in bound)
+
+
+def copies_kernel(past: Past, transition: Callable[..., Array], storage: Storage) -> BlockKernel:
+    tuning = Tuning(lanes_first=not storage.elementwise)
+    return BlockKernel(past, StoredCopies(transition, storage), tuning, fusable=storage.elementwise)
+
+
+class Walk(ABC):
+    #: Events per unit of time.
+    rate: Array
+
+    @abstractmethod
+    def leap(
+        self, states: Array, streams: Stream, events: int, share: Array | None = None
+    ) -> Array:
+        """The states so many events later, or in each lane that `share` of them, rounded down."""
+
+
+class EventWalk(Walk):
+    """By the uniformised chain, on a block kernel whose bound is `Copies`."""
+
+    def __init__(self, kernel: BlockKernel, rate: Array) -> None:
+        self.kernel, self.rate = kernel, rate
+
+    def leap(
+        self, states: Array, streams: Stream, events: int, share: Array | None = None
+    ) -> Array:
+        kernel, copies, lanes = self.kernel, self.kernel.bound, len(states)
+        assert isinstance(copies, Copies)
+        bounds, zeros = jax.vmap(copies.enter, out_axes=-1)(states), jnp.zeros(lanes, jnp.int32)
+        if share is None:
+            size = min(events, _BLOCK)
+            blocks = jnp.int32(events // size)
+            bounds = kernel.run(
+                bounds, streams, Trail(None, zeros), zeros + blocks - 1, blocks, size
+            )
+        else:
+            # Events are applied to all lanes at once, so the steps past a lane's share are undone.
+            plain = replace(kernel, tuned_apply=None)
+
+            def step(bounds: object, given: tuple[Array, object]) -> tuple[object, None]:
+                moved = plain.apply(bounds, jax.tree.map(lambda leaf: leaf[None], given[1]))
+                return select_lanes(given[0] <= share * events, moved, bounds), None
+
+            drawn = draw_block(kernel.past, streams, zeros, events, None)[1]
+            bounds = lax.scan(step, bounds, (jnp.arange(1, events + 1, dtype=share.dtype), drawn))[
+                0
+            ]
+        return jax.vmap(copies.leave, in_axes=-1)(bounds)
+
+
+class JumpWalk(Walk):
+    """By jumps at the present state's own rates, which wastes none on an idle server. A leap lasts
+    as long as so many events take at `rate`.
+
+    Attributes:
+        rates: From states that are `[..., copies, lanes]`, to `[moves, copies, lanes]`.
+        move: Those states after each lane's move, in the copies that are marked.
+        elementwise: Whether both are arithmetic alone.
+    """
+
+    def __init__(
+        self,
+        rates: Callable[[Array], Array],
+        move: Callable[[Array, Array, Array], Array],
+        rate: Array,
+        elementwise: bool,
+    ) -> None:
+        self.rates, self.move, self.rate, self.elementwise = rates, move, rate, elementwise
+
+    def leap(
+        self, states: Array, streams: Stream, events: int, share: Array | None = None
+    ) -> Array:
+        durations = jnp.full(len(states), events / self.rate) * (1 if share is None else share)
+        return self.run_for(states, streams, durations)
+
+    def run_for(self, states: Array, streams: Stream, durations: Array) -> Array:
+        """The states after each lane's length of time."""
+        jumps = as_one_cpu_function(self._jumps) if self.elementwise else self._jumps
+        steps = jnp.arange(_JUMP_BLOCK, dtype=jnp.int32)[:, None] + jnp.zeros(
+            (1, len(states)), jnp.int32
+        )
+
+        def run_block(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            points, spare = fine_uniforms(streams, times := carry[0] + steps)
+            waits = -jnp.log(uniform(spare, dtype=jnp.float32))
+            levels = None
+            if states.shape[1] > 1:
+                levels = uniform(*streams.bits_by_lane(times, 3), dtype=jnp.float32)
+            moved, elapsed = jumps(carry[1], carry[2].astype(jnp.float32), (points, waits, levels))
+            return carry[0] + _JUMP_BLOCK, moved, carry[2] - elapsed
+
+        def running(carry: tuple[Array, Array, Array]) -> Array:
+            return jnp.any(carry[2] > 0) & (carry[0] < _MOST_JUMPS)
+
+        start = jnp.int32(0), jnp.moveaxis(states, (0, 1), (-1, -2)), durations.astype(float)
+        return jnp.moveaxis(lax.while_loop(running, run_block, start)[1], (-1, -2), (0, 1))
+
+    def _jumps(self, states: Array, left: Array, noise: tuple) -> tuple[Array, Array]:
+        """A lane's first jump that would come too late is not made, and nor is any after it."""
+
+        def jump(carry: tuple[Array, Array], drawn: tuple) -> tuple[tuple[Array, Array], None]:
+            (states, elapsed), (point, wait, level) = carry, drawn
+            rates = stored(self.rates(states).astype(jnp.float32))
+            fastest = stored(rates.max(axis=1)) if level is not None else rates[:, 0]
+            moves = jnp.arange(len(rates), dtype=jnp.int32)
+            chosen = choose_weighted(fastest, point, moves)[0]
+            elapsed = stored(elapsed + wait / fastest.sum(axis=0))
+            made = (elapsed < left)[None]
+            if level is not None:
+                own = jnp.where(moves[:, None, None] == chosen[None, None], rates, 0).sum(axis=0)
+                made &= own > (level * own.max(axis=0))[None]
+            return (self.move(states, chosen, stored(made)), elapsed), None
+
+        return lax.scan(jump, (states, 0 * jnp.clip(left, 0, 1)), noise)[0]
