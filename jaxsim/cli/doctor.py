@@ -8,7 +8,7 @@ from jaxsim.config.bundled import example
 from jaxsim.config.loading import load
 from jaxsim.decisions.doctor import environment, findings
 
-_TRIALS = (
+_TRIALS: tuple[tuple, ...] = (
     ("tandem", {}, "monotone", None),
     ("squirrel", {"integrator": "rk4"}, "nodes-first", "theta"),
 )

@@ -47,3 +47,17 @@ def ordered_sum(values: Array) -> Array:
     while len(values) > 1:
         values = values[: len(values) // 2] + values[len(values) // 2 :]
     return values[0]
+
+
+def sums_by_group(values: Array, groups: np.ndarray, count: int) -> Array:
+    """The sum of the values in each of `count` groups. Unless the groups are very uneven, it
+    gathers them, since a CPU scatters one entry at a time."""
+    sizes = np.bincount(groups, minlength=count)
+    if sizes.max() * count > 4 * (len(groups) + count):
+        return jnp.zeros(count, values.dtype).at[groups].add(values)
+    order = np.argsort(groups, kind="stable")
+    members = np.full((max(sizes.max(), 1), count), len(groups), np.int32)
+    members[np.arange(len(groups)) - (np.cumsum(sizes) - sizes)[groups[order]], groups[order]] = (
+        order
+    )
+    return jnp.append(values, jnp.zeros(1, values.dtype))[members].sum(axis=0)

@@ -10,6 +10,7 @@ from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
 from jaxsim.core.parallel import is_transforming
+from jaxsim.core.pytree import is_traced
 
 Arguments = ParamSpec("Arguments")
 Result = TypeVar("Result")
@@ -30,6 +31,7 @@ def kernel(
     """Like `jax.jit`. JAX accepts compiler options only on the outermost call, hence two forms.
 
     A `brief` kernel runs for less time than it takes to compile, so it gets the quicker compiler.
+    So does one with an argument that is an `integer_kernel`, unless a keyword one `runs_long`.
     """
 
     def decorate(function: Callable[Arguments, Result]) -> Callable[Arguments, Result]:
@@ -47,6 +49,7 @@ def kernel(
             if is_transforming():
                 return nested(*args, **kwargs)
             integers = any(getattr(argument, "integer_kernel", False) for argument in args)
+            integers &= not any(getattr(value, "runs_long", False) for value in kwargs.values())
             return outermost(brief or integers)(*args, **kwargs)
 
         return call
@@ -58,15 +61,27 @@ def as_one_cpu_function(
     function: Callable[..., Result], elsewhere: Callable[..., Result] | None = None
 ) -> Callable[..., Result]:
     """`function`, which a CPU compiles whole, its loops included, instead of one operation at a
-    time. Unlike a compiler option, this holds under a caller's `jit`. It must not scatter or sort.
-    Other devices may be given an equal function, `elsewhere`.
+    time. Unlike a compiler option, this holds under a caller's `jit`. It must not scatter, sort,
+    or reduce a large array of floats, which XLA leaves to a library. Other devices may be given an
+    equal function, `elsewhere`.
     """
-    # JAX 0.10 cannot compile such a call if it has a single, large result.
-    call = jax.jit(lambda *arguments: (function(*arguments), jnp.int32(0)))
 
     def marked(*arguments: object) -> Result:
-        both = set_xla_metadata(call(*arguments), xla_cpu_small_call="true", inlineable="false")
-        return lax.optimization_barrier(both)[0]
+        traced, shapes = jax.make_jaxpr(function, return_shape=True)(*arguments)
+        inputs = [*traced.consts, *jax.tree.leaves(arguments)]
+        passed = {at: value for at, value in enumerate(inputs) if is_traced(value) and value.size}
+
+        def call(given: dict[int, Array]) -> tuple[list[Array], Array]:
+            values, count = [given.get(*each) for each in enumerate(inputs)], len(traced.consts)
+            results = jax.core.eval_jaxpr(traced.jaxpr, values[:count], *values[count:])
+            # JAX 0.10 aborts if such a call has an unused argument, or a single, large result.
+            firsts = (value.ravel()[0].astype(jnp.int32) for value in given.values())
+            return results, sum(firsts, jnp.int32(0))
+
+        # The barrier keeps constant arguments from being copied in, which would leave them unused.
+        both = jax.jit(call)(lax.optimization_barrier(passed))
+        both = set_xla_metadata(both, xla_cpu_small_call="true", inlineable="false")
+        return jax.tree.unflatten(jax.tree.structure(shapes), lax.optimization_barrier(both)[0])
 
     return lambda *arguments: lax.platform_dependent(
         *arguments, cpu=marked, default=elsewhere or function

@@ -128,8 +128,9 @@ def checked_model(model: object) -> Model:
 def choose_method(model: Model, name: str | None, directions: Directions | None = None) -> Method:
     """The named method, or the best one that fits, and that can follow any `directions`."""
     methods = {method.name: method for method in model.methods()}
-    for method in methods.values() if directions else ():
-        if method.fits and not is_traced(follows := method.follows(directions)) and not follows:
+    for method in methods.values():
+        follows = method.follows(directions) if directions and method.fits else True
+        if not is_traced(follows) and not follows:
             reason = "its law loses its form as this parameter changes"
             methods[method.name] = dataclasses.replace(method, fits=False, reason=reason)
     if not methods:

@@ -3,6 +3,8 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from operator import itemgetter
+from typing import cast
 
 import jax
 import jax.numpy as jnp
@@ -104,14 +106,15 @@ def analyse(
     ('exact: product form (Jackson)', array([1.]))
     """
     if model is None:
-        key, model = key_from_seed(0), key  # type: ignore[assignment]
+        key, model = key_from_seed(0), cast(Model, key)
     if is_transforming():
         raise InputError(
             "analyse runs on the host; under jit, vmap or grad use solve or expectation"
         )
     model, report = checked_model(model), function("progress", progress or (lambda text: None))
     numbers = positive_number("effort", effort), checked_confidence(confidence)
-    question = _Question(key, root_of(key), model, any_goals(model, precision), *numbers, report)
+    goals = any_goals(model, precision)
+    question = _Question(cast(Array, key), root_of(key), model, goals, *numbers, report)
     if solved := _exactly(model, quickly=True):
         return solved
     result = _estimated(question)
@@ -169,13 +172,13 @@ def _by_sampling(question: _Question, run: Run) -> Analysis:
 
 def _by_walking(question: _Question, obstacle: str | None) -> Analysis:
     """`obstacle` is why the runs cannot begin at perfect samples, if they cannot."""
-    model, root, steps, warnings = question.model, question.root, [0], []
-    entries = entries_of(model)
+    model, entries, steps = question.model, entries_of(question.model), [0]
     paths = _PATHS if jax.default_backend() == "cpu" else _ACCELERATOR_PATHS
     paths = _FEW_PATHS if obstacle or entries > _LARGE_STATE else paths
     origin, stride = "initial" if obstacle else "perfect", stride_for(model, math.inf, math.inf)
     schedule = Schedule("replication", origin, paths, 0, 0, entries, stride)
-    roots = jnp.stack(stream_of(root, 0, PRECISION)), root
+    roots = jnp.stack(stream_of(question.root, 0, PRECISION)), question.root
+    aims, warnings = (question.goals, _WORK * question.effort, question.confidence), []
 
     def on_steps(count: int) -> None:
         steps[0] += count
@@ -184,41 +187,26 @@ def _by_walking(question: _Question, obstacle: str | None) -> Analysis:
     try:
         if obstacle:
             question.progress("checking a warm-up")
-            warm_up = checked_warm_up(root, model, schedule, WARM_UP_WORK * question.effort)
-            schedule, starts = (
-                replace(schedule, warm_up=warm_up.steps),
-                (repeated(simulable(model).state_space().initial, paths),) * 2,
-            )
+            warm_up = checked_warm_up(roots[1], model, schedule, WARM_UP_WORK * question.effort)
+            schedule = replace(schedule, warm_up=warm_up.steps)
+            starts = (repeated(simulable(model).state_space().initial, paths),) * 2
             warnings += [warm_up.doubt] * (not warm_up.settled)
         else:
-            pilot_key = jax.random.wrap_key_data(roots[0], impl="threefry2x32")
-            starts = tuple(sample(key, model, paths).states for key in (pilot_key, question.key))
-        found = averages_to_precision(
-            roots,
-            starts,
-            model,
-            schedule,
-            question.goals,
-            _WORK * question.effort,
-            question.confidence,
-            on_steps,
-        )
+            starts = _perfect_starts(question, paths)
+        found = averages_to_precision(roots, starts, model, schedule, *aims, on_steps)
     except AbandonedError:
         raise InputError(simulable(model).dynamics().failure) from None
-    rung, route = (
-        "unbiased",
-        f"{paths:,} forward runs of {found.length:,} events from perfect starts",
-    )
+    rung, runs = "unbiased", f"{paths:,} forward runs of {found.length:,} events"
+    route = f"{runs} from perfect starts"
     if obstacle:
-        rung, route = (
-            "warmed up",
-            f"{paths:,} forward runs of {found.length:,} events, each after {schedule.warm_up:,} more, as {obstacle}",
-        )
+        rung, route = "warmed up", f"{runs}, each after {schedule.warm_up:,} more, as {obstacle}"
     figures = found.estimates, labels_of(metric_ranges(model)), paths, question.confidence
-    return Analysis(
-        *figures,
-        rung=rung,
-        route=f"{rung}: {route}",
-        precision_reached=found.met,
-        warnings=tuple(warnings),
-    )
+    result = Analysis(*figures, rung=rung, route=f"{rung}: {route}", precision_reached=found.met)
+    return replace(result, warnings=tuple(warnings))
+
+
+def _perfect_starts(question: _Question, paths: int) -> tuple[object, object]:
+    """For the pilot's runs, and for the others."""
+    states = jax.device_get(sample(question.key, question.model, 2 * paths).states)
+    halves = (jax.tree.map(itemgetter(slice(half, None, 2)), states) for half in (0, 1))
+    return next(halves), next(halves)

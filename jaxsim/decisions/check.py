@@ -62,11 +62,9 @@ class Report:
             lines.append(f"  {method.name} ({role}): {method.reason}")
         if (forecast := self.forecast) and self._model:
             lines.append(str(forecast))
-            if (
-                forecast.run_seconds(count := self._model.default_samples()) > LONG_SECONDS
-                or not forecast.complete
-            ):
-                lines.append(f"{long_run(self._model, forecast, count)}.")
+            usual = self._model.default_samples()
+            if forecast.run_seconds(usual) > LONG_SECONDS or not forecast.complete:
+                lines.append(f"{long_run(self._model, forecast, usual)}.")
         elif self.method and self._model and not is_traced(self._model):
             lines.append("Samples are drawn directly, with no coupling to wait for.")
         return "\n".join(lines)

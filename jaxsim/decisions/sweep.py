@@ -69,8 +69,8 @@ def sweep(
         on_point: Called as each point is finished.
 
     Returns:
-        A printable result with `points`, `exact`, `plot()`, and the estimates `value` and `gradient`, which
-        have one row per point.
+        A printable result with `points`, `exact`, `plot()`, and the estimates `value` and
+        `gradient`, which have one row per point.
 
     >>> import jax, jaxsim
     >>> queue = jaxsim.Queue("desk", capacity=5, arrival_rate=0.8, service_rate=1)

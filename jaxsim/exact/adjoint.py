@@ -131,7 +131,7 @@ def traced_formula(model: HasFormula, like: dict[str, Array]) -> dict[str, Array
         return on_host(means, like, numbers)
 
     @means_of.defjvp
-    def means_and_change(primals: tuple[Array], tangents: tuple[Array]) -> tuple[object, object]:
+    def means_and_change(primals: tuple[Array], tangents: tuple[Array]) -> tuple[dict, dict]:
         wide = {name: jnp.zeros((len(primals[0]), *value.shape)) for name, value in like.items()}
         along = partial(jnp.tensordot, tangents[0], axes=1, precision=FULL_PRECISION)
         return means_of(*primals), jax.tree.map(along, on_host(slopes, wide, *primals))

@@ -14,7 +14,7 @@ def transient_work(rates: sparse.csr_array, duration: float) -> float:
 def laws_in_time(
     rates: sparse.csr_array, start: int, times: np.ndarray, in_steps: bool
 ) -> np.ndarray:
-    """`[times, states]`, by uniformisation. With `in_steps`, the rates are the chances of a step."""
+    """`[times, states]`, by uniformisation. With `in_steps`, `rates` are a step's chances."""
     leaving = rates.sum(axis=1)
     rate = 1.0 if in_steps else max(leaving.max(), 1e-300)
     step = (rates / rate + sparse.diags_array((1 - leaving / rate).clip(0))).T.tocsr()

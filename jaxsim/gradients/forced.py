@@ -3,7 +3,7 @@
 Raising the rate of a move changes a mean by the total effect of one occurrence: make the move in a
 stationary state, run that and the unchanged state on the same events until they meet, and integrate
 the difference. The difference is read once a leap, from a random point within the first. The
-unchanged state is stationary too, so a fixed number of leaps later it serves for another occurrence.
+unchanged state is stationary too, so a fixed number of leaps later it serves for the next.
 """
 
 from typing import NamedTuple

@@ -1,7 +1,6 @@
 """The function whose mean is differentiated, in a form that compiled kernels can be keyed on."""
 
 import dataclasses
-from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +13,8 @@ from jaxsim.core.metric import Metric, Observable, metric_entry, series_of, user
 from jaxsim.core.model import Model
 
 
-class Series(NamedTuple):
+@dataclasses.dataclass(frozen=True)
+class Series:
     """A metric's name and its model's structure, or else a user's function as a jaxpr. The arrays
     that it depends on are its `constants`, so that they can be differentiated too."""
 

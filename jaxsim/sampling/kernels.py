@@ -6,9 +6,11 @@ import warnings
 from collections.abc import Callable, Hashable
 from dataclasses import dataclass, replace
 from functools import partial
+from typing import cast
 
 import jax
 import numpy as np
+from jax import Array
 
 from jaxsim.core.derivatives import Directions
 from jaxsim.core.model import Model
@@ -19,7 +21,7 @@ from jaxsim.sampling.compiled import draw_rows, plan_run, sampler_sizes
 
 TRIAL_SAMPLES = 2048
 DISAGREED = "it drew other samples; please report the output of jaxsim doctor"
-_ROOT = np.zeros(2, np.uint32)
+_ROOT = cast(Array, np.zeros(2, np.uint32))  # a device array would start JAX at import
 _comparisons: dict[Hashable, "Comparison"] = {}
 _comparing = threading.Lock()
 
@@ -134,9 +136,11 @@ def disagreement(reference: Samples, samples: Samples) -> str | None:
 
 def _compiles(model: Model, options: Options, directions: Directions | None) -> Comparison:
     """Asks for no samples, from a model whose rates are all 0."""
-    blank = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf), float), (model, directions))
+    model, directions = jax.tree.map(lambda leaf: np.zeros(np.shape(leaf)), (model, directions))
     numbers = np.int32(1), np.uint32(0), np.int32(0)
-    jax.device_get(draw_rows(_ROOT, *blank, *numbers, rows=TRIAL_SAMPLES, options=options))
+    jax.device_get(
+        draw_rows(_ROOT, model, directions, *numbers, rows=TRIAL_SAMPLES, options=options)
+    )
     return Comparison(None)
 
 

@@ -5,6 +5,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsim.cftp.replay import HasEnvelopes, replay
+from jaxsim.core.arrays import Values
 from jaxsim.core.compiling import kernel
 from jaxsim.core.model import Model
 from jaxsim.models.chains.coupled import EventChain
@@ -17,10 +18,10 @@ from jaxsim.variates.uniform import unit_exponential
 
 @kernel()
 def states_in_time(
-    root: Array, model: Model, start: object, indices: Array, times: Array
+    root: Array, model: Model, start: object, indices: Values, times: Values
 ) -> object:
     """Every leaf is `[times, trajectories, ...]`."""
-    streams = stream_of(root, indices, TRANSIENT)
+    streams, times = stream_of(root, indices, TRANSIENT), jnp.asarray(times)
     if isinstance(model, EventChain) and isinstance(walk := model.walk(by_jumps=True), JumpWalk):
 
         def run(states: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:

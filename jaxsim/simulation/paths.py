@@ -1,7 +1,7 @@
 """Runs trajectories side by side and keeps only the sums of their metrics.
 
-The stride from step `t` of trajectory `i` is a function of `(key, i, t)`. Calls begin a whole number
-of strides into a part, so cutting a run into calls changes nothing.
+The stride from step `t` of trajectory `i` is a function of `(key, i, t)`. Calls begin a whole
+number of strides into a part, so cutting a run into calls changes nothing.
 """
 
 from functools import partial

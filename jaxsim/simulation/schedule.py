@@ -47,6 +47,11 @@ class Stride(NamedTuple):
     def leaps(self) -> bool:
         return self.events > 1 or self.by_jumps
 
+    @property
+    def runs_long(self) -> bool:
+        """Only a run of many events has a long stride, and repays a slower compiler."""
+        return self.events >= 256
+
     def stretch(self, measurements: int) -> int:
         """The steps of one call: at most so many measurements, and a fraction of a second."""
         return max(min(measurements * self.events, 1 << 18), self.events)

@@ -113,7 +113,7 @@ def simulate(
 def _warmed_up(
     root: Array, model: Model, schedule: Schedule, asked: int | None, work: float
 ) -> tuple[Schedule, str]:
-    """The schedule with a checked warm-up, unless one was asked for or has no use, and what it does."""
+    """The schedule, with a checked warm-up unless one was given or has no use; and a note."""
     note = "the runs begin at the initial state"
     if asked is not None or schedule.method == "regeneration":
         return schedule, note

@@ -18,7 +18,8 @@ from jaxsim.variates.stream import stream_of
 
 #: A shorter run is measured more often, so that it loses little on figures that change quickly.
 _FEWEST_MEASUREMENTS = 1 << 17
-_EVENTS_PER_MOVE, _SHORTEST, _LONGEST, _SHORTEST_IN_TIME = 8, 32, 1 << 16, 16
+_EVENTS_PER_MOVE, _JUMPS_PER_MOVE = 24, 8
+_SHORTEST, _LONGEST, _SHORTEST_IN_TIME = 32, 1 << 16, 16
 
 
 def stride_for(model: Model, steps: float, part: float) -> Stride:
@@ -29,7 +30,8 @@ def stride_for(model: Model, steps: float, part: float) -> Stride:
     if not isinstance(model, EventChain):
         return Stride()
     by_jumps = model.prefers_jumps()
-    most = min(max(_EVENTS_PER_MOVE * model.move_count(), _SHORTEST), _LONGEST)
+    per_move = _JUMPS_PER_MOVE if by_jumps else _EVENTS_PER_MOVE
+    most = min(max(per_move * model.move_count(), _SHORTEST), _LONGEST)
     events = max(min(most, steps / _FEWEST_MEASUREMENTS), _SHORTEST_IN_TIME * by_jumps)
     events = 1 << int(np.log2(max(1, min(events * 2**0.5, part))))
     return Stride(events, by_jumps, events > 1 and not by_jumps and _fused_is_better(model))

@@ -47,7 +47,7 @@ class WarmUp(NamedTuple):
 
     @property
     def doubt(self) -> str:
-        return f"trial runs were still drifting after {self.steps:,} steps, so the figures may be biased"
+        return f"trial runs still drifted after {self.steps:,} steps, so the figures may be biased"
 
 
 def parts_between(first: int, length: int) -> np.ndarray:

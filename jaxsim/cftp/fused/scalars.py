@@ -85,9 +85,8 @@ class Evaluator:
         known = dict(zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True))
 
         def read(atom: Any) -> Value:
-            return (
-                np.asarray(atom.val, atom.aval.dtype) if isinstance(atom, Literal) else known[atom]
-            )
+            dtype = atom.aval.dtype
+            return np.asarray(atom.val, dtype) if isinstance(atom, Literal) else known[atom]
 
         for equation in jaxpr.eqns:
             results = self._equation(equation, list(map(read, equation.invars)))
@@ -205,9 +204,8 @@ class Evaluator:
         """For indices that are known and different."""
         numbers, (ids,) = equation.params["dimension_numbers"], _numbered([added])
         with jax.ensure_compile_time_eval():
-            landed = np.asarray(
-                lax.scatter(np.full(sums.shape, -1, np.int32), inputs[1], ids, numbers)
-            )
+            nowhere = np.full(sums.shape, -1, np.int32)
+            landed = np.asarray(lax.scatter(nowhere, np.asarray(inputs[1]), ids, numbers))
         add, pairs = self._binary(lax.add_p), zip(sums.flat, landed.flat, strict=True)
         return cells([old if at < 0 else add(old, added.flat[at]) for old, at in pairs], sums.shape)
 

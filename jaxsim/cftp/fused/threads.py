@@ -83,8 +83,8 @@ def launch(
         pallas.when(lane < lanes)(lambda: program(lane, list(map(Memory, ordered))))
 
     settings = mosaic_gpu.CompilerParams(lowering_semantics=mosaic_gpu.LoweringSemantics.Lane)
-    grid = {"grid": (-(-lanes // _GROUP),), "grid_names": ("group",)}
-    mosaic_gpu.kernel(body, out_type=list(scratch), compiler_params=settings, **grid)(*read)  # type: ignore[call-overload]
+    grid: dict[str, Any] = {"grid": (-(-lanes // _GROUP),), "grid_names": ("group",)}
+    mosaic_gpu.kernel(body, out_type=list(scratch), compiler_params=settings, **grid)(*read)
     return list(map(jax.freeze, changing))
 
 
@@ -108,7 +108,7 @@ def bind(primitive: Primitive, scalars: Sequence[Array], params: dict[str, objec
     return primitive.bind(*scalars, **params)
 
 
-def _emit(build: Callable[..., ir.Value], dtype: DTypeLike, *scalars: Array) -> Array:
+def _emit(build: Callable[..., Any], dtype: DTypeLike, *scalars: Array) -> Array:
     """The result of an operation that is written directly in the compiler's own language."""
     result = mosaic_gpu.ShapeDtypeStruct((), np.dtype(dtype), layout=_SCALAR)
 

@@ -153,7 +153,7 @@ class EventChain(Model):
         return False
 
     def walk(self, by_jumps: bool, table: AliasTable | None = None, on_gpu: bool = False) -> Walk:
-        """`by_jumps` is heeded by the chains that can prefer it. `on_gpu` takes the fused kernel."""
+        """Only a chain that can prefer jumps heeds `by_jumps`. `on_gpu` takes the fused kernel."""
         kernel = self.forward_kernel(table or self.event_table())
         return EventWalk(fused(kernel) if on_gpu else kernel, self.jump_rate())
 

@@ -73,7 +73,7 @@ def solved_method(
     band: int,
     work: float,
     valid: Callable[[], object],
-    scored_moves: Callable[[Listable], Moves] | None = None,
+    scored_moves: Callable[..., Moves] | None = None,
 ) -> Method:
     """`scored_moves` gives a chain's moves with no derivative in the rates that a score misses."""
 

@@ -7,6 +7,7 @@ leap is a fixed number of uniformised events or a fixed length of time.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
+from functools import reduce
 from typing import Generic
 
 import jax
@@ -24,7 +25,7 @@ from jaxsim.variates.uniform import uniform
 from jaxsim.variates.weighted import choose_weighted, fine_uniforms
 
 _BLOCK, _JUMP_BLOCK = 64, 16
-_MOST_JUMPS = 1 << 30
+_MOST_JUMPS, _UNROLLED = 1 << 30, 48
 
 
 class Copies(Bound[Enclosure, Event, Array]):
@@ -167,14 +168,24 @@ class JumpWalk(Walk):
         def jump(carry: tuple[Array, Array], drawn: tuple) -> tuple[tuple[Array, Array], None]:
             (states, elapsed), (point, wait, level) = carry, drawn
             rates = stored(self.rates(states).astype(jnp.float32))
-            fastest = stored(rates.max(axis=1)) if level is not None else rates[:, 0]
+            fastest = (
+                rates[:, 0] if level is None else stored(_folded(jnp.maximum, rates.swapaxes(0, 1)))
+            )
             moves = jnp.arange(len(rates), dtype=jnp.int32)
             chosen = choose_weighted(fastest, point, moves)[0]
-            elapsed = stored(elapsed + wait / fastest.sum(axis=0))
+            elapsed = stored(elapsed + wait / _folded(jnp.add, fastest))
             made = (elapsed < left)[None]
             if level is not None:
-                own = jnp.where(moves[:, None, None] == chosen[None, None], rates, 0).sum(axis=0)
-                made &= own > (level * own.max(axis=0))[None]
+                is_chosen = moves[:, None, None] == chosen[None, None]
+                own = _folded(jnp.add, jnp.where(is_chosen, rates, 0))
+                made &= own > (level * _folded(jnp.maximum, own))[None]
             return (self.move(states, chosen, stored(made)), elapsed), None
 
         return lax.scan(jump, (states, 0 * jnp.clip(left, 0, 1)), noise)[0]
+
+
+def _folded(combine: Callable[[Array, Array], Array], values: Array) -> Array:
+    """A reduction along the first axis, of a kind that `as_one_cpu_function` allows."""
+    if len(values) <= _UNROLLED:
+        return reduce(combine, list(values))
+    return lax.scan(lambda total, row: (combine(total, row), None), values[0], values[1:])[0]

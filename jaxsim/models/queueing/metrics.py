@@ -9,7 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsim.core.arrays import Values
+from jaxsim.core.arrays import Values, sums_by_group
 from jaxsim.core.metric import Metric
 from jaxsim.models.queueing import table as roles
 from jaxsim.models.queueing.layout import Layout
@@ -65,8 +65,7 @@ class _Meter:
         """The flow through the terms that are marked, each of which moves so many customers."""
         rule, term = np.nonzero(where)
         flows = rates[rule] * jnp.broadcast_to(customers, where.shape)[rule, term]
-        sums = jnp.zeros(self.layout.visitors.size, flows.dtype)
-        sums = sums.at[self.rules.terms.place[rule, term]].add(flows)
+        sums = sums_by_group(flows, self.rules.terms.place[rule, term], self.layout.visitors.size)
         return sums.reshape(self.layout.visitors.shape)
 
     def flows(self, state: Array) -> Flows:

@@ -43,7 +43,8 @@ class Packing(Indexed):
 
     def encode(self, state: Array) -> Array:
         fields = state.astype(jnp.uint32) << (self.position % 32)
-        return jnp.zeros(self.words, jnp.uint32).at[self.position // 32].add(fields)
+        fields = jnp.pad(fields, (0, -len(fields) % (32 // self.field)))
+        return fields.reshape(self.words, -1).sum(axis=1, dtype=jnp.uint32)
 
     def decode(self, stored: Array) -> Array:
         fields = stored[self.position // 32] >> (self.position % 32)

@@ -90,7 +90,7 @@ def jump_walk(layout: Layout, rates: Array) -> JumpWalk:
     origin, wide = terms.place[:, 0] * (rules.pace != FIXED), np.s_[:, None, None]
 
     def plain_rates(states: Array) -> Array:
-        held, changes, passes = states[origin], False, True
+        held, changes, passes = states[origin], jnp.bool_(False), jnp.bool_(True)
         serving = jnp.minimum(held, layout.working_servers[origin % len(layout.names)][wide])
         pace = jnp.where((rules.pace == PER_WAITING)[wide], held - serving, serving)
         for term in map(Term, *(field.T for field in terms)):
@@ -119,7 +119,7 @@ def jump_walk(layout: Layout, rates: Array) -> JumpWalk:
 
     every_rate = plain_rates if elementwise else jax.vmap(jax.vmap(any_rates, -1, -1), -1, -1)
     move = jax.vmap(jax.vmap(any_move, (-1, None, -1), -1), -1, -1)
-    usual = usual_jump_rate(jnp, layout, rates)
+    usual = jnp.asarray(usual_jump_rate(jnp, layout, rates))
     # With the slowest rules first, each keeps its relative precision.
     return JumpWalk(
         lambda states: stored(every_rate(states))[order],

@@ -207,7 +207,7 @@ def _shift_rows(words: Array, amounts: Values, among: np.ndarray) -> Array:
         *[1] * (words.ndim - 2 - len(shape)), *shape, 1, 1
     )
     if words.shape[-2] == 1:
-        sizes = abs(amounts).astype(np.uint32)  # type: ignore[arg-type]
+        sizes = abs(amounts).astype(np.uint32)  # type: ignore[arg-type, attr-defined]
         return words << sizes if np.max(among) > 0 else words >> sizes
     whole, part, wholes = amounts // 32, (amounts % 32).astype(np.uint32), among // 32
     carried = _slide(words, whole + 1, wholes + 1) >> (32 - part)

@@ -128,7 +128,7 @@ def _unsampled(network: Network) -> str | None:
 def _is_balanced(layout: Layout, xp: ModuleType, log_rates: Values, tolerance: float) -> Flag:
     if not (layout.binds.any() and cycles_of(layout).count):
         return True
-    return xp.all(abs(cycles_of(layout).imbalance(xp, log_rates)) <= tolerance)
+    return xp.all(xp.abs(cycles_of(layout).imbalance(xp, log_rates)) <= tolerance)
 
 
 def log_demands(network: Network) -> Array:

@@ -42,7 +42,8 @@ class Cycles:
             self.branches += [
                 (node, parent[node], int(links[parent[node], node]) - 1) for node in order[1:]
             ]
-        self.count, self.nodes = np.count_nonzero(origin < destination) - len(self.branches), nodes
+        self.count = int(np.count_nonzero(origin < destination)) - len(self.branches)
+        self.nodes = nodes
 
     def imbalance(self, xp: ModuleType, log_rates: Values) -> Values:
         """For each route, the log of the ratio of the two products round its cycle."""

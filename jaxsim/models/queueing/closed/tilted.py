@@ -54,13 +54,8 @@ def tilted(cells: np.ndarray, log_weights: Array, totals: np.ndarray) -> tuple[A
         cost, excess, spreads, _ = measure(tried := logs + size * step)
         newton = -_solve(spreads.sum(axis=0), excess)
         better = cost < best
-        found = (
-            tried,
-            cost,
-            newton / jnp.maximum(1, jnp.abs(newton).max() / 2),
-            1,
-            -jnp.sum(newton * excess),
-        )
+        shortened = newton / jnp.maximum(1, jnp.abs(newton).max() / 2)
+        found = tried, cost, shortened, jnp.ones_like(size), -jnp.sum(newton * excess)
         kept = logs, best, step, size / 4, carry[-1]
         return turn + 1, *(
             jnp.where(better, new, old) for new, old in zip(found, kept, strict=True)

@@ -38,7 +38,7 @@ def unbounded_methods(network: Network) -> list[Method]:
         reason = "where a customer goes depends on the length of its queue"
     product = product_form_method(network, twin, twin.exact and not losing, reason)
     jumps, capped = jump_chain_method(network, twin, (True, _JUMPS)), twin_of(layout, True)
-    fault = "it needs plain service by a finite number of servers"
+    fault: str | None = "it needs plain service by a finite number of servers"
     if len(capped.edges) == network.tables.first_further and np.all(capped.steady_from < UNLIMITED):
         fault = _instability(network, capped) if capped.plain.all() else fault
     dominated = dominated_method(network, fault)

@@ -38,7 +38,7 @@ def _law(loads: Loads, queue: int, steady: int) -> tuple[np.ndarray, np.ndarray]
     """Lengths and their chances. The last stands for all the lengths from there on."""
     twin, last = loads.twin, steady if steady < UNLIMITED else loads.mode[queue] + WINDOW
     lengths = np.arange(last + 1)
-    speed = sum(twin.speed_parts(np, loads.speeds, np.array([queue]), lengths[1:]))
+    speed = np.asarray(sum(twin.speed_parts(np, loads.speeds, np.array([queue]), lengths[1:])))
     first = np.count_nonzero(speed == 0)  # a queue never falls below the lengths that are served
     with np.errstate(divide="ignore"):
         logs = np.append(0, np.cumsum(np.log(loads.busy[queue] / speed[first:])))

@@ -84,7 +84,7 @@ class Marginals:
             return head + (head == last) * waiting.astype(jnp.int32)
 
         queues = jnp.arange(len(self.last), dtype=jnp.int32)
-        return self.start + jax.vmap(length)(self.tables.levels, queues, self.last, self.load)
+        return jax.vmap(length)(self.tables.levels, queues, self.last, self.load) + self.start
 
     def scores(self, network: Network, directions: Directions) -> Callable[[Array], Array]:
         """The derivatives of the log of a state's probability, up to a constant."""

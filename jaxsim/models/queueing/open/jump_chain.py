@@ -8,6 +8,7 @@ these jumps are all that the network sees. It runs on them from empty and from t
 """
 
 from functools import partial
+from operator import attrgetter
 from typing import NamedTuple, cast
 
 import jax
@@ -206,6 +207,6 @@ def jump_chain_method(network: Network, twin: Twin, verdict: Verdict) -> Coupled
         return BlockKernel(_TwinJumps(network, twin, directions), pair, _TUNING, apply)
 
     def scored(directions: Directions) -> BlockKernel:
-        return scored_kernel(kernel(directions), lambda jump: jump.score, directions.count)
+        return scored_kernel(kernel(directions), attrgetter("score"), directions.count)
 
     return coupled_method("jump-chain", verdict, kernel, scored)

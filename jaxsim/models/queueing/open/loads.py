@@ -7,6 +7,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from jaxsim.core.arrays import Values
 from jaxsim.core.errors import shown
 from jaxsim.models.queueing.network import Network
 from jaxsim.models.queueing.open.jackson import WINDOW, first_length
@@ -106,5 +107,5 @@ class Loads:
         ).clip(1e-30)
         return (wandering + np.sum(np.diff(levels) / drift, axis=1)) / self.unit
 
-    def _first(self, passes: Callable[[np.ndarray], np.ndarray]) -> np.ndarray:
+    def _first(self, passes: Callable[..., Values]) -> np.ndarray:
         return np.asarray(first_length(np, passes, len(self.busy)))

@@ -113,7 +113,8 @@ class Twin:
     ) -> list[Values]:
         """The speed of each pace. `queue` has as many axes as `length`, and broadcasts to it."""
         serving = xp.minimum(length, xp.asarray(self.servers)[queue])
-        listed = waiting = np.float32(0)
+        listed: Values = np.zeros((), np.float32)
+        waiting = listed
         if self.list_length:
             listed = speeds.listed[queue, xp.minimum(length, self.list_length)]
         if self.abandons.any():
