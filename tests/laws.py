@@ -36,9 +36,14 @@ def chi_square(drawn, states, probabilities):
     return stats.chisquare(*(np.add.reduceat(c[order], cells) for c in (observed, expected))).pvalue
 
 
+def unsolved(model):
+    """The best method but the solved law, which is the default on most small models."""
+    return next(m.name for m in model.methods() if m.fits and m.name != "solved")
+
+
 def agreement(model, n=20_000, **options):
     """The p-value of a model's samples under the exact solver's law."""
-    exact = jaxsim.solve(model)
+    exact, options = jaxsim.solve(model), {"method": unsolved(model)} | options
     drawn = jaxsim.sample(KEY, model, n, **options).states
     return chi_square(drawn, exact.states, exact.probabilities)
 

@@ -25,7 +25,7 @@ def figures(case):
     folder = CONFIGS if (CONFIGS / case["file"]).exists() else STORED / "models"
     model, key = jaxsim.load(folder / case["file"], case.get("set")), jax.random.key(2026)
     if case.get("call") == "simulate":
-        result = jaxsim.simulate(key, model, 4096, method=case["method"])
+        result = jaxsim.simulate(key, model, 4096, method=case["method"], start=case.get("start"))
         found = [result.steps, *(estimate.mean for estimate in list(result.values())[:2])]
     elif case.get("call") == "trajectories":
         result = jaxsim.trajectories(key, model, 20.0, points=5)
@@ -51,7 +51,8 @@ def test_a_version_1_folder_opens_and_extends(command, tmp_path):
     folder = shutil.copytree(STORED / "web-v1", tmp_path / "run")
     run = jaxsim.open_run(folder)
     assert (run.n, run.seed, run.method) == (100, 7, "monotone")
-    assert np.array_equal(run.states, jaxsim.sample(jax.random.key(7), run.model, 100).states)
+    again = jaxsim.sample(jax.random.key(7), run.model, 100, method="monotone")
+    assert np.array_equal(run.states, again.states)
     assert (
         command("sample", CONFIGS / "web_service.toml", "--seed", 7, "-n", 150, "--out", folder)[0]
         == 0

@@ -8,7 +8,7 @@ import pytest
 
 import jaxsim
 from tests import reference
-from tests.laws import KEY, SIGNIFICANCE, chi_square, covers
+from tests.laws import KEY, SIGNIFICANCE, chi_square, covers, unsolved
 from tests.reference.random_files import closed_file, file_text, load, open_file
 from tests.reference.stationary import ReducibleError
 
@@ -97,10 +97,12 @@ def assert_samples_fit(model, expected, method=None):
 def assert_gradient_fits(model, table, position, key, metric):
     queue = table["queue"][position]
     parameter = f"{queue['name']}.{key}"
-    swept = jaxsim.sweep(KEY, model, parameter, [queue[key]], metric, 20_000, confidence=FIVE_SIGMA)
     right = reference.gradient(table, ("queue", position, key), metric)
-    # The slack is the error of the reference's differences.
-    assert covers(swept.gradient, right, slack=1e-7), (parameter, metric, swept.gradient, right)
+    for route in {"exact": True}, {"exact": False}, {"method": unsolved(model)}:
+        given = parameter, [queue[key]], metric, 20_000
+        swept = jaxsim.sweep(KEY, model, *given, confidence=FIVE_SIGMA, **route)
+        # The slack is the error of the reference's differences.
+        assert covers(swept.gradient, right, slack=1e-7), (route, given, swept.gradient, right)
 
 
 @pytest.mark.parametrize("table", files(open_file, 8, 56) + files(closed_file, 3, 24))

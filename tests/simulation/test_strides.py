@@ -1,0 +1,75 @@
+"""Forward runs that take many events, or jumps, between two measurements."""
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+import pytest
+
+import jaxsim
+from jaxsim.variates.stream import stream_of
+from tests import reference
+from tests.laws import FOUR_SIGMA, KEY, SIGNIFICANCE, chi_square, covers
+from tests.reference.random_files import closed_file, load, open_file
+
+slow = pytest.mark.slow
+
+
+def line_file(count, capacity):
+    queues = [
+        {"name": f"q{at}", "capacity": capacity, "service_rate": 1.0, "arrival_rate": 0.3}
+        | {"routes": {f"q{(at + 1) % count}": 0.6}, "when_full": ["lose", "block"][at % 2]}
+        for at in range(count)
+    ]
+    return {"kind": "open_network", "queue": queues}
+
+
+@pytest.mark.parametrize(
+    "table",
+    [
+        line_file(3, 4),
+        line_file(60, 20),
+        *(
+            pytest.param(each, marks=slow)
+            for each in (line_file(300, 20), open_file(7), closed_file(1))
+        ),
+    ],
+    ids=["packed", "bytes", "indexed", "events", "classes"],
+)
+def test_a_leap_equals_the_plain_transition(table, tmp_path):
+    model, lanes = load(table, tmp_path), jnp.arange(8, dtype=jnp.uint32)
+    streams, start = stream_of(jnp.ones(2, jnp.uint32), lanes), model.state_space().initial
+
+    def plain(stream):
+        events = jax.vmap(model.event_table().draw, (None, 0))(stream, jnp.arange(2048)[::-1])
+        return jax.lax.scan(lambda state, event: (model.step(state, event), None), start, events)[0]
+
+    starts = jnp.broadcast_to(start, (8, 1, *start.shape))
+    found = jax.jit(lambda: model.walk(by_jumps=False).leap(starts, streams, 2048))()[:, 0]
+    assert np.array_equal(found, jax.jit(jax.vmap(plain))(streams)) and np.any(found != start)
+
+
+@pytest.mark.parametrize("table", [line_file(2, 3), pytest.param(closed_file(4), marks=slow)])
+def test_copies_that_jump_together_each_keep_the_law(table, tmp_path):
+    model, expected = load(table, tmp_path), reference.solve(table)
+    streams = stream_of(jnp.ones(2, jnp.uint32), jnp.arange(5000, dtype=jnp.uint32))
+    pair = jnp.asarray(expected.states[[0, -1]], jnp.int32)
+    starts = jnp.broadcast_to(pair, (5000, *pair.shape))
+    run = jax.jit(lambda time: model.walk(True).run_for(starts, streams, jnp.full(5000, time)))
+    for time, forgotten in (200.0, True), (0.5, False):
+        for copy in np.asarray(run(time)).swapaxes(0, 1):
+            fits = chi_square(copy, expected.states, expected.probabilities) > SIGNIFICANCE
+            assert fits == forgotten
+
+
+@pytest.mark.parametrize("fast", [1.0, 1e4], ids=["events", "jumps"])
+@pytest.mark.parametrize(
+    "method", ["replication", *(pytest.param(m, marks=slow) for m in ("ergodic", "regeneration"))]
+)
+def test_long_runs_keep_their_intervals(fast, method, tmp_path):
+    table = line_file(3, 3)
+    table["queue"][1]["service_rate"] = fast
+    model, right = load(table, tmp_path), reference.solve(table).metrics
+    assert model.prefers_jumps() == (fast > 1)
+    result = jaxsim.simulate(KEY, model, 1 << 22, method=method, confidence=FOUR_SIGMA)
+    assert all(covers(result[name], right[name]) for name in result)
+    assert not covers(result["queue_length"], 1.03 * right["queue_length"])
