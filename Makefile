@@ -1,9 +1,11 @@
 PYTHON ?= python3
 BIN := .venv/bin
-END_TO_END := tests/test_docs.py tests/test_wheel.py tests/sampling/test_processes.py \
-	tests/models/laws/test_ten_million_outcomes.py tests/simulation/test_coverage.py
+PYTEST := -m pytest -q -n 2 --dist loadfile
+TEST_TOOLS := pytest pytest-xdist hypothesis ViennaRNA pandas
+DEPENDENCIES := import tomllib; \
+	print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"])
 
-.PHONY: demo test test-end-to-end lint benchmark notebooks check-notebooks
+.PHONY: demo test test-slow test-newest test-lowest check-gpu lint benchmark notebooks check-notebooks
 
 demo: .venv/installed
 	$(BIN)/jaxsim sample configs/tandem.toml -n 1000000
@@ -12,10 +14,22 @@ demo: .venv/installed
 		--points 17 --metric hit_probability -n 256 --plot build/theta.png
 
 test: lint
-	$(BIN)/pytest -q -n 2 --dist loadfile $(addprefix --ignore=,$(END_TO_END))
+	$(BIN)/python $(PYTEST) -m "not slow"
 
-test-end-to-end: .venv/installed
-	$(BIN)/pytest -q -n 2 --dist loadfile $(END_TO_END)
+test-slow: .venv/installed
+	$(BIN)/python $(PYTEST) -m slow
+
+test-newest: build/newest/installed
+	build/newest/bin/python $(PYTEST) tests/storage/test_stored.py tests/cli tests/core tests/exact \
+		tests/decisions/test_transient.py -k "not plain_chain"
+
+test-lowest: build/lowest/installed
+	build/lowest/bin/jaxsim --help > /dev/null
+	build/lowest/bin/python $(PYTEST) tests/cli tests/config tests/estimates tests/exact -m "not slow"
+
+check-gpu: build/gpu/installed
+	JAX_PLATFORMS=cpu build/gpu/bin/python -m benchmarks.gpu
+	JAX_PLATFORMS=cpu build/gpu/bin/python -m pytest -q -n 2 tests/gpu
 
 lint: .venv/installed
 	$(BIN)/ruff check .
@@ -35,4 +49,22 @@ check-notebooks: .venv/installed
 .venv/installed: pyproject.toml
 	$(PYTHON) -m venv .venv
 	$(BIN)/python -m pip install --quiet --editable ".[dev]"
+	touch $@
+
+build/newest/installed: pyproject.toml
+	$$(.ci/newest-python) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --editable . $(TEST_TOOLS)
+	touch $@
+
+build/lowest/installed: pyproject.toml
+	$(PYTHON) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --editable . $(TEST_TOOLS) \
+		$$($(PYTHON) -c '$(DEPENDENCIES)' | sed 's/>=/==/g')
+	touch $@
+
+# The GPU's compiler alone: no driver, and none of its large libraries.
+build/gpu/installed: pyproject.toml
+	$$(.ci/newest-python) -m venv $(@D)
+	$(@D)/bin/python -m pip install --quiet --editable . pytest pytest-xdist hypothesis \
+		jax-cuda13-plugin jax-cuda13-pjrt nvidia-cuda-nvcc nvidia-cuda-nvdisasm
 	touch $@

@@ -1,6 +1,7 @@
 """Timing, C baselines and whole commands; run as a module, it prints one suite's figures."""
 
 import importlib
+import math
 import os
 import subprocess
 import sys
@@ -33,13 +34,13 @@ class Figure:
     at_most: float | None = None
 
     def __str__(self) -> str:
-        verdict = ""
-        if self.at_least is not None:
-            verdict = f">= {self.at_least:g} {'met' if self.value >= self.at_least else 'MISSED'}"
-        if self.at_most is not None:
-            verdict = f"<= {self.at_most:g} {'met' if self.value <= self.at_most else 'MISSED'}"
+        limits = {">=": self.at_least, "<=": self.at_most}
+        verdict = " ".join(f"{sign} {end:g}" for sign, end in limits.items() if end is not None)
+        if verdict:
+            met = (self.at_least or -math.inf) <= self.value <= (self.at_most or math.inf)
+            verdict += " met" if met else " MISSED"
         value = f"{self.value:,.0f}" if self.value >= 1000 else f"{self.value:.3g}"
-        return f"  {self.name:<58}{value:>12}  {verdict:<16}{self.detail}"
+        return f"  {self.name:<58}{value:>12}  {verdict:<16} {self.detail}"
 
 
 def seconds(call: Callable[[], Any], repeats: int = 3) -> float:
@@ -64,15 +65,36 @@ def nanoseconds_per_event(model: jaxsim.Model, n: int, **options: Any) -> float:
     return 1e9 / (sampling_rate(model, n, 2, **options) * events)
 
 
+def rate_under_jit(model: jaxsim.Model, n: int) -> float:
+    """The same inside a caller's own `jit`, where compiler options are lost."""
+    draw = jax.jit(lambda key, model: jaxsim.sample(key, model, n).states)
+    return n / seconds(lambda: draw(jax.random.key(0), model))
+
+
+def beside_c(name: str, model: jaxsim.Model, n: int, theirs: float, target: float) -> list[Figure]:
+    """A sampler's rate over a C baseline's, and what a caller's `jit` costs."""
+    ours, nested = sampling_rate(model, n), rate_under_jit(model, n)
+    detail = f"{ours:,.0f} and {theirs:,.0f} a second"
+    return [
+        Figure(f"{name}: rate / C", ours / theirs, detail, at_least=target),
+        Figure(f"{name}: time under a caller's jit / outside", ours / nested, at_most=1.3),
+    ]
+
+
 def baseline_rate(name: str, n: int) -> float:
     """Samples a second of a C baseline on one core: the best of three runs."""
+    return max(baseline_figures(name, n))
+
+
+def baseline_figures(name: str, n: int) -> list[float]:
+    """The first number that a C baseline prints, in each of three runs."""
     with tempfile.TemporaryDirectory() as scratch:
         program, source = f"{scratch}/{name}", FOLDER / "baselines" / f"{name}.c"
         flags = ["-O3", "-march=native", "-fopenmp"]
         subprocess.run(["gcc", *flags, source, "-lm", "-o", program], check=True)
         environment = os.environ | {"OMP_NUM_THREADS": "1"}
         outputs = [subprocess.check_output([program, str(n)], env=environment) for _ in range(3)]
-    return max(float(output.split()[0]) for output in outputs)
+    return [float(output.split()[0]) for output in outputs]
 
 
 def start_command(*arguments: object, cores: list[int]) -> subprocess.Popen[bytes]:

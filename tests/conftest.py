@@ -24,6 +24,15 @@ def _spare_the_collector():
     gc.freeze()
 
 
+@pytest.fixture(scope="module")
+def never_solved():
+    """Small models are then sampled and swept as large ones are, not from their solved law."""
+    with pytest.MonkeyPatch.context() as patch:
+        patch.setattr("jaxsim.models.chains.solved.MAX_STATES", 0)
+        patch.setattr("jaxsim.decisions.sweep._solving_is_cheaper", lambda model, n: False)
+        yield
+
+
 @pytest.fixture
 def x64():
     with jax.enable_x64(True):

@@ -67,6 +67,7 @@ def on_backend(backend, *arguments):
 
 
 @pytest.mark.parametrize(("backend", "x64"), [("tpu", False), ("gpu", True)])
+@pytest.mark.slow
 def test_the_command_uses_float64_except_on_a_tpu(backend, x64):
     done = on_backend(backend, "sample", CONFIGS / "weather.toml", "-n", 100)
     assert done.returncode == 0 and f"x64 {x64}" in done.stderr
@@ -78,6 +79,7 @@ def test_a_tpu_refuses_a_tight_bracket_with_a_remedy_for_the_command():
     assert "epsilon" in done.stderr and "JAX_PLATFORMS=cpu" in done.stderr
 
 
+@pytest.mark.slow
 def test_the_solver_keeps_float64_beside_a_tpu():
     arguments = "solve", CONFIGS / "weather.toml", "--json"
     tpu, cpu = (json.loads(on_backend(name, *arguments).stdout) for name in ("tpu", "cpu"))

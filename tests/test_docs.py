@@ -11,6 +11,8 @@ import pytest
 import jaxsim
 from tests.laws import CONFIGS, ROOT
 
+pytestmark = pytest.mark.slow
+
 PAGES = [ROOT / "README.md", *sorted((ROOT / "docs").glob("*.md"))]
 MODULES = [
     ".".join(path.relative_to(ROOT).with_suffix("").parts)

@@ -4,7 +4,11 @@ import subprocess
 import sys
 import zipfile
 
+import pytest
+
 from tests.laws import CONFIGS, ROOT
+
+pytestmark = pytest.mark.slow
 
 
 def test_the_wheel_runs_outside_the_checkout(tmp_path):

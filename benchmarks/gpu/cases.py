@@ -38,7 +38,9 @@ class Case:
 
     def __str__(self) -> str:
         extras = "".join(f" {value}" for value in self.settings.values() if isinstance(value, str))
-        name = f"{self.file} {self.method}{extras}" + (f" d/d{self.along}" if self.along else "")
+        name = f"{self.file.rpartition('/')[2]} {self.method}{extras}" + (
+            f" d/d{self.along}" if self.along else ""
+        )
         return f"{self.card}  {self.kernel:<10}{name:<42}"
 
 
@@ -49,9 +51,36 @@ _FUSED = [
     Case("tandem", "monotone", 0.05, 0, kernel="fused", instructions=130),
     Case("call_centre", "monotone", 0.2, 0, kernel="fused", instructions=400),
 ]
+_SMALL: dict[str, object] = {"size": 30}
 _PORTABLE = [
     Case("tandem", "monotone", 999),
+    Case("tandem", "jump-chain", 999),
+    Case("jackson", "product-form", 999),
+    Case("jackson", "dominated", 999, settings={"printer.capacity": 2}),
+    Case("web_service", "solved", 9999),
+    Case("kitting", "envelope", 999),
+    Case("kitting", "splitting", 999),
+    Case("load_sharing", "monotone", 999),
     Case("closed_ring", "diagram", 30),
+    Case("closed_ring", "zones", 30),
+    Case("../benchmarks/workloads/plain_ring", "stopped-states", 30),
+    Case("../benchmarks/workloads/closed_users", "product-form", 9999),
+    Case(
+        "two_classes",
+        "product-form",
+        9999,
+        settings={"disk.capacity": 7, "cpu.discipline": "random"},
+    ),
+    Case("weather", "all-states", 999),
+    Case("squirrel", "nodes-first", 999, settings=_RK4),
+    Case("squirrel", "nodes-first", 999),
+    Case("squirrel", "envelope", 999, settings=_RK4),
+    Case("fluid_buffer", "monotone", 999),
+    Case("discrete", "alias", 999),
+    Case("phase_type", "play", 999),
+    Case("partitions", "diagram", 9999, settings=_SMALL),
+    Case("otter_trees", "rejection", 9999),
+    Case("hairpin", "table", 9999),
 ]
 CASES = _FUSED + [replace(case, card=card) for case in _PORTABLE for card in ("H100", "A100")]
 

@@ -4,6 +4,7 @@ import resource
 import time
 from collections.abc import Iterator
 
+import jax
 import numpy as np
 
 import jaxsim
@@ -11,8 +12,12 @@ from benchmarks.measure import (
     WORKLOADS,
     Figure,
     baseline_rate,
+    beside_c,
     sampling_rate,
 )
+
+LARGE = [((20, 100, 10), (1,), 200), ((20, 100, 10), (1, 3), 20), ((10, 50, 20), (1, 3), 20)]
+GROWTH = [(8, 24, 6), (16, 48, 6), (32, 96, 6), (8, 48, 12), (8, 96, 24), (8, 96, 48)]
 
 
 def ring(
@@ -34,15 +39,17 @@ def line_rate(n: int = 20) -> float:
 
 
 def run() -> Iterator[Figure]:
-    ours = sampling_rate(jaxsim.load(WORKLOADS / "closed_ring.toml"), 16_384)
-    theirs = baseline_rate("closed_ring", 4000)
-    yield Figure("rate / C", ours / theirs, f"{ours:,.0f} and {theirs:,.0f} a second", at_least=1)
+    small = jaxsim.load(WORKLOADS / "closed_ring.toml")
+    yield from beside_c("ring", small, 16_384, baseline_rate("closed_ring", 4000), 3)
 
-    rate = sampling_rate(ring(20, 100, 10, hops=(1,)), 64, repeats=1)
+    for sizes, hops, target in LARGE:
+        model = ring(*sizes, hops)
+        ours, method = sampling_rate(model, 1024, repeats=1), jaxsim.check(model).method
+        theirs = sampling_rate(model, 64, repeats=1, method="diagram")
+        name = "K, M, C = {}, {}, {}; hops {}: {} / diagram".format(*sizes, hops, method)
+        yield Figure(name, ours / theirs, f"{ours:,.0f} and {theirs:.2f} a second", at_least=target)
     peak = resource.getrusage(resource.RUSAGE_SELF).ru_maxrss * 1024 / 1e9
-    yield Figure(
-        "peak GB, 20 queues and 100 customers", peak, f"{rate:.1f} samples a second", at_most=2
-    )
+    yield Figure("peak GB so far", peak, at_most=2)
 
     theirs, equal = line_rate(), ring(10, 50, None)
     for method, n, target in (("product-form", 1 << 18, 1000), ("diagram", 64, None)):
@@ -52,18 +59,13 @@ def run() -> Iterator[Figure]:
             f"10 queues, 50 customers: {method} / LINE", ours / theirs, detail, at_least=target
         )
 
-    # Hardly anything coalesces this soon, so each sample takes 256 steps.
-    for sizes in (
-        (8, 24, 6),
-        (16, 24, 6),
-        (32, 24, 6),
-        (8, 48, 12),
-        (8, 96, 24),
-        (8, 192, 48),
-        (8, 192, 192),
-    ):
-        cost = 1e9 / (
-            256
-            * sampling_rate(ring(*sizes), 4096, 1, method="diagram", max_horizon=256, throw=False)
+    for sizes in GROWTH:
+        model = ring(*sizes)
+        # Hardly anything coalesces this soon, so each sample takes 256 steps.
+        zone, diagram = (
+            1e9 / 256 / sampling_rate(model, 2048, 1, method=method, max_horizon=256, throw=False)
+            for method in ("zones", "diagram")
         )
-        yield Figure("ns a step: K = {}, M = {}, C = {}".format(*sizes), cost)
+        horizon = np.median(jaxsim.sample(jax.random.key(0), model, 64, method="zones").horizon)
+        detail = f"{diagram:,.0f} for a diagram; median horizon {horizon:,.0f}"
+        yield Figure("ns a zone's step: K = {}, M = {}, C = {}".format(*sizes), zone, detail)

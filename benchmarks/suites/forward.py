@@ -47,6 +47,3 @@ def run() -> Iterator[Figure]:
     slow = channel.replace(arrival_rate=0.025, length=service)
     cost = 1e9 / event_rate(slow, 1 << 23, method="replication")
     yield Figure("ns an event, phase-type service", cost)
-    tandem = jaxsim.load(CONFIGS / "tandem.toml")
-    cost = 1e9 / event_rate(tandem, 1 << 21, method="replication", start="initial")
-    yield Figure("ns an event, tandem with all its metrics", cost)

@@ -10,8 +10,8 @@ from benchmarks.measure import (
     WORKLOADS,
     Figure,
     baseline_rate,
+    beside_c,
     command_cost,
-    sampling_rate,
     seconds,
 )
 
@@ -31,9 +31,7 @@ def run() -> Iterator[Figure]:
     theirs = baseline_rate("squirrel", 10_000)
     for integrator, target in (("rk4", 2), ("odeint", 0.5)):
         cache = jaxsim.load(path, {"integrator": integrator})
-        ours = sampling_rate(cache, 16_384)
-        detail = f"{ours:,.0f} and {theirs:,.0f} a second"
-        yield Figure(f"{integrator}: rate / C", ours / theirs, detail, at_least=target)
+        yield from beside_c(integrator, cache, 16_384, theirs, target)
         yield Figure(f"{integrator}: cost of a gradient / a value", gradient_cost(cache), at_most=3)
 
     sweep = "--param theta --log 1e-7 10 --points 33 --metric hit_probability -n 1000"

@@ -11,9 +11,9 @@ from benchmarks.measure import (
     WORKLOADS,
     Figure,
     baseline_rate,
+    beside_c,
     command_cost,
     nanoseconds_per_event,
-    sampling_rate,
 )
 
 
@@ -42,10 +42,12 @@ def run() -> Iterator[Figure]:
     jaxsim.estimate(jax.random.key(0), tandem, 1000)
     yield Figure("seconds to compile", time.perf_counter() - started, "one core", at_most=5)
 
-    ours, theirs = sampling_rate(tandem, 1 << 17), baseline_rate("tandem", 40_000)
-    yield Figure("rate / C", ours / theirs, f"{ours:,.0f} and {theirs:,.0f} a second", at_least=1)
+    yield from beside_c("tandem", tandem, 1 << 17, baseline_rate("tandem", 40_000), 1.25)
 
-    line, mesh = (nanoseconds_per_event(model, 1 << 16) for model in (tandem, random_network()))
+    line, mesh = (
+        nanoseconds_per_event(model, 1 << 16, method="monotone")
+        for model in (tandem, random_network())
+    )
     detail = f"{mesh:.2f} and {line:.2f} ns"
     yield Figure("cost of an event, random network / tandem", mesh / line, detail, at_most=3)
 

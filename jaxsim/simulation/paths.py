@@ -107,7 +107,7 @@ def advance(
     edges: Values,
     *,
     block: int,
-    stride: Stride,
+    stride: Stride = Stride(),  # noqa: B008
     until_regeneration: Flag = False,
 ) -> tuple[Paths, Sums, Array]:
     """Takes the steps from each of `edges` to the next.

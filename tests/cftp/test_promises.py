@@ -10,6 +10,8 @@ import jaxsim
 from tests.laws import CONFIGS, KEY, SIGNIFICANCE, assert_lowers, chi_square, covers
 from tests.networks import single_queue
 
+pytestmark = pytest.mark.usefixtures("never_solved")
+
 QUEUE = single_queue(capacity=12, arrival_rate=0.9)
 LENGTHS = np.arange(13)
 LAW = 0.9**LENGTHS
@@ -71,6 +73,7 @@ def test_x64_and_strict_promotion_change_nothing(samples, x64):
     chex.assert_trees_all_equal(traced, samples, strict=True)
 
 
+@pytest.mark.slow
 def test_jit_and_vmap_trace_once_and_match_plain_calls():
     @jax.jit
     @chex.assert_max_traces(1)

@@ -11,6 +11,7 @@ from tests.laws import CONFIGS, KEY
 WEB = CONFIGS / "web_service.toml"
 
 
+@pytest.mark.slow
 def test_sample_agrees_with_solve(command):
     code, out, error = command("sample", WEB, "-n", "2e3", "--json", "--confidence", 0.99999)
     drawn, exact = json.loads(out), json.loads(command("solve", WEB, "--json")[1])
@@ -35,7 +36,9 @@ def test_files_hold_the_samples_of_the_library(command, tmp_path):
 
 def test_no_coalescence_exits_3_and_leaves_the_old_file(command, tmp_path):
     (tmp_path / "a.npz").write_text("precious")
-    code, out, error = command("sample", WEB, "--max-horizon", 4, "--out", tmp_path / "a.npz")
+    code, out, error = command(
+        "sample", WEB, "--method", "monotone", "--max-horizon", 4, "--out", tmp_path / "a.npz"
+    )
     assert (code, out) == (3, "") and "--max-horizon" in error
     assert [path.read_text() for path in tmp_path.iterdir()] == ["precious"]
 
@@ -63,6 +66,7 @@ def test_bad_input_exits_2_with_one_line(command, arguments, message):
     assert message in error
 
 
+@pytest.mark.slow
 def test_names_stay_text(command, tmp_path):
     names = ["=1+1", "[bold]x[/bold]", r"$\frac$", "a\x1b[31m"]
     queue = "[[queue]]\nname = {}\ncapacity = 1\narrival_rate = 1\nservice_rate = 1\n"
@@ -82,7 +86,7 @@ def test_names_stay_text(command, tmp_path):
 
 def test_check_says_which_method_and_why(command):
     code, out, _ = command("check", WEB)
-    assert code == 0 and "monotone (used): every event keeps states in order" in out
+    assert code == 0 and "monotone (fits): every event keeps states in order" in out
 
 
 def test_examples_overwrite_nothing(command, tmp_path):

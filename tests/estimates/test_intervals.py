@@ -82,12 +82,14 @@ def coverages(model, n):
 
 
 @pytest.mark.parametrize("n", [1, 2, 5, 10, 30, 100])
+@pytest.mark.slow
 def test_ratios_of_few_samples_are_covered(n):
     found = coverages(single_queue(8, 0.6), n)
     assert min(found["response_time"], found["loss_probability"]) > 0.95 - SLACK
 
 
 @pytest.mark.parametrize("n", [10, 100, 1000])
+@pytest.mark.slow
 def test_flows_that_a_rare_state_carries_are_covered(n):
     queues = [
         jaxsim.Queue("a", service_rate=100.0, routes={"b": 0.999, "c": 0.001}),

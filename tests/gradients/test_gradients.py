@@ -11,7 +11,7 @@ from jaxsim.core.thresholds import has_threshold
 from tests.laws import CONFIGS, FOUR_SIGMA, KEY, WORKLOADS, covers
 from tests.networks import single_queue
 
-pytestmark = pytest.mark.usefixtures("x64")
+pytestmark = pytest.mark.usefixtures("x64", "never_solved")
 
 CACHE = jaxsim.squirrel(
     max_nodes=3,
@@ -43,22 +43,26 @@ def assert_matches(model, parameter, point, metric, n, precision, **options):
 
 
 @pytest.mark.parametrize("parameter", ["theta", "request_rate", "files"])
+@pytest.mark.slow
 def test_pathwise_gradients_match_the_linear_solution(parameter):
     assert_matches(CACHE, parameter, getattr(CACHE, parameter), "hit_probability", 20_000, 0.1)
 
 
 @pytest.mark.parametrize("method", ["nodes-first", "envelope"])
 @pytest.mark.parametrize("parameter", ["join_rate", "leave_rate"])
+@pytest.mark.slow
 def test_score_gradients_match_the_linear_solution(parameter, method):
     assert_matches(CACHE, parameter, getattr(CACHE, parameter), "fluid", 60_000, 0.4, method=method)
 
 
+@pytest.mark.slow
 def test_the_gradient_in_alpha_is_the_slope_of_the_same_samples():
     found = jaxsim.sweep(KEY, CACHE, "alpha", [0.59, 0.6, 0.61], "hit_probability", 20_000)
     slope = (found.value.mean[2] - found.value.mean[0]) / 0.02
     assert found.gradient.mean[1] == pytest.approx(slope, rel=5e-3)
 
 
+@pytest.mark.slow
 def test_gradients_hold_over_eight_decades_of_theta():
     cache = jaxsim.load(WORKLOADS / "squirrel.toml")
     points = np.geomspace(1e-7, 10, 4)
@@ -81,11 +85,13 @@ def test_score_gradients_match_m_m_1_k(metric):
 
 
 @pytest.mark.parametrize("rate", [0.0, 1e-7])
+@pytest.mark.slow
 def test_a_rate_too_small_for_the_score_has_its_derivative(rate):
     web = jaxsim.load(CONFIGS / "web_service.toml")
     assert_matches(web, "database.arrival_rate", rate, "queue_length", 4000, 0.5)
 
 
+@pytest.mark.slow
 def test_expectation_under_every_transformation():
     queue = single_queue()
 
@@ -108,6 +114,7 @@ def test_a_metric_may_close_over_what_is_differentiated():
     assert jax.grad(cost)(3.0) == pytest.approx(2 / 3 * cost(3.0))
 
 
+@pytest.mark.slow
 def test_the_pathwise_gradient_of_expectation_is_that_of_the_sweep():
     def hit(theta):
         return jaxsim.expectation(KEY, CACHE.replace(theta=theta), "hit_probability", 20_000)

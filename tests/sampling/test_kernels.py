@@ -54,6 +54,7 @@ def test_a_kernel_that_is_wrong_on_purpose_is_not_used(gpu, monkeypatch):
     assert_falls_back(single_queue(capacity=11), "auto", "other samples")
 
 
+@pytest.mark.slow
 def test_a_kernel_that_does_not_compile_is_no_crash(gpu):
     """Mosaic GPU really cannot compile for this CPU."""
     assert_falls_back(single_queue(capacity=12), "auto", "failed to compile")
@@ -66,6 +67,7 @@ def test_a_kernel_that_does_not_compile_is_no_crash(gpu):
     ("seconds", "asked", "used"),
     [(0.5, "auto", "fused"), (2, "fused", "fused"), (2, "auto", "portable")],
 )
+@pytest.mark.slow
 def test_a_right_kernel_must_be_faster_unless_asked_for(gpu, monkeypatch, seconds, asked, used):
     compare, model = kernels.compare_kernels, single_queue(capacity=14)
     monkeypatch.setattr(fused.FusedKernel, "run", BlockKernel.run)
@@ -81,6 +83,7 @@ def test_a_right_kernel_must_be_faster_unless_asked_for(gpu, monkeypatch, second
     assert under_jit[0].kernel == used
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 def test_the_doctor_reports_versions_kernels_and_speed(command):
     code, out, _ = command("doctor", "--json")

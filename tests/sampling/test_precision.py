@@ -11,6 +11,7 @@ from tests.networks import single_queue
 QUEUE = single_queue(capacity=6, arrival_rate=0.55)
 
 
+@pytest.mark.slow
 def test_intervals_are_as_narrow_as_asked_and_still_cover():
     """A loss of about 1%, to 40%: few enough hits for naive stopping to show."""
     truth, runs = jaxsim.solve(QUEUE)["loss_probability"].mean, 300
@@ -31,6 +32,7 @@ def test_it_draws_little_more_than_is_needed():
     assert 0.007 < half <= 0.01 and found.confidence == 0.95
 
 
+@pytest.mark.slow
 def test_too_few_samples_are_reported(command):
     with pytest.warns(UserWarning, match="not reached"):
         assert (

@@ -14,6 +14,8 @@ import pytest
 import jaxsim
 from tests.laws import CONFIGS, KEY
 
+pytestmark = pytest.mark.slow
+
 WEB = CONFIGS / "web_service.toml"
 N = 40_000
 

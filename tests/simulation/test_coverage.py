@@ -11,6 +11,8 @@ from jaxsim.simulation.schedule import METHODS
 from tests.laws import KEY
 from tests.simulation.test_traced import CHANNEL, packets
 
+pytestmark = pytest.mark.slow
+
 
 @pytest.mark.parametrize("method", METHODS)
 def test_nominal_95_percent_intervals_cover_93_to_97(method):

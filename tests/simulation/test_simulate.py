@@ -30,6 +30,7 @@ def chain(leave):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_nominal_95_percent_intervals_cover_93_to_97(method):
     """For a mean and for a ratio. With 2,000 intervals the limits are four standard errors away."""
     # Eight queues are seldom all at the start together, so regeneration takes four.
@@ -45,6 +46,7 @@ def test_nominal_95_percent_intervals_cover_93_to_97(method):
     assert sum(bool(result.warnings) for result in results) <= 1
 
 
+@pytest.mark.slow
 def test_perfect_starts_need_no_warm_up_where_an_empty_start_is_biased():
     model = queues()
     options = {"method": "replication", "replications": 1024, "confidence": FOUR_SIGMA}
@@ -142,7 +144,7 @@ def test_a_trajectory_depends_on_its_index_alone_and_lowers():
         ({"start": [1, 2, 3]}, "start holds 3 numbers"),
         ({"start": [0.5, 0]}, r"start\[0\] is 0.5"),
         ({"steps": 10}, "steps is 10"),
-        ({"steps": 2**35, "method": "replication"}, "each measures 16 numbers"),
+        ({"steps": 2**38, "method": "replication"}, "steps is 274877906944"),
         ({"replications": 1}, "replications is 1"),
         ({"method": "regeneration", "warm_up": 5}, "warm_up has no use"),
         ({"model": jaxsim.discrete([1, 2])}, "no trajectory to simulate"),

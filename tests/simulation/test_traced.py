@@ -40,6 +40,7 @@ def assert_same(traced, plain, tolerance=1e-5):
         (CHANNEL, {"method": "replication", "steps": 2048, "start": 50}),
     ],
 )
+@pytest.mark.slow
 def test_jit_gives_the_same_figures_intervals_and_warnings(model, options):
     run = partial(simulate, **options)
     plain = run(KEY, model)
@@ -47,12 +48,14 @@ def test_jit_gives_the_same_figures_intervals_and_warnings(model, options):
     assert bool(plain.warnings) == (model is CHANNEL)
 
 
+@pytest.mark.slow
 def test_float64_and_a_traced_hybrid_start(x64):
     model = jaxsim.load(CONFIGS / "squirrel.toml", SQUIRREL)
     run = partial(simulate, KEY, steps=2048, method="replication")
     assert_same(jax.jit(run)(model, start=(1, 0.5)), run(model, start=(1, 0.5)), 1e-12)
 
 
+@pytest.mark.slow
 def test_vmap_over_rates_follows_the_formula_and_compiles_once(compiled):
     @jax.jit
     @jax.vmap
@@ -72,6 +75,7 @@ def test_vmap_over_rates_follows_the_formula_and_compiles_once(compiled):
         jax.block_until_ready(run(keys, 2 * rates))
 
 
+@pytest.mark.slow
 def test_one_failure_in_a_batch_spoils_only_its_own_figures():
     @jax.vmap
     def run(transition, start):
@@ -94,6 +98,7 @@ def test_one_failure_in_a_batch_spoils_only_its_own_figures():
     assert "did not regenerate" in plain.warnings[0]
 
 
+@pytest.mark.slow
 def test_a_start_that_does_not_coalesce_and_a_step_that_fails_are_reported():
     stuck = jaxsim.markov_chain(np.eye(2))
     lost = jax.jit(partial(simulate, steps=256, throw=False))(KEY, stuck)
@@ -118,6 +123,7 @@ def test_a_function_may_close_over_a_mapped_value():
         jax.grad(lambda speed: run(speed).mean)(1.0)
 
 
+@pytest.mark.slow
 def test_traced_states_and_rates_are_held_to_the_models_own_rules():
     ring = [Queue(a, capacity=3, service_rate=1, routes={b: 1}) for a, b in ("ab", "ba")]
     closed = jaxsim.closed_network(ring, customers=4).state_space()

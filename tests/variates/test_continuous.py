@@ -54,6 +54,7 @@ def test_mixture():
     assert fit(drawn, lambda x: (stats.norm.cdf(x + 3) + 3 * stats.expon.cdf(x)) / 4) > SIGNIFICANCE
 
 
+@pytest.mark.slow
 def test_traced_weights_that_make_no_sense_may_be_marked():
     def draw(weights):
         return variates.mixture(KEY, weights, [jax.random.normal] * 2, 4, throw=False)

@@ -6,6 +6,8 @@ import jaxsim
 from jaxsim.models.chains import event_model
 from tests.laws import KEY, SIGNIFICANCE, agreement, assert_lowers, chi_square
 
+pytestmark = pytest.mark.usefixtures("never_solved")
+
 
 def heat_bath(spins, event):
     row, column, level = event
@@ -25,6 +27,7 @@ def ising(beta, side=3, step=heat_bath):
     return jaxsim.event_model(step, rates, lowest=np.zeros((side, side)), highest=1, monotone=True)
 
 
+@pytest.mark.slow
 def test_the_ising_model_has_the_gibbs_law():
     states = ising(0.3).states()
     spins = 2 * states - 1

@@ -64,6 +64,7 @@ def test_otter_trees_are_uniform():
     assert p_value(map(unordered, drawn), otter_trees(8)) > SIGNIFICANCE
 
 
+@pytest.mark.slow
 def test_multisets_are_uniform_unless_the_partitions_are_misweighted(monkeypatch):
     every = list(itertools.combinations_with_replacement("abcd", 6))
     text = "M = MSET6('a' + 'b' + 'c' + 'd')"
@@ -110,6 +111,7 @@ def test_large_trees_from_the_command_line(command):
         assert found[name]["low"] <= exact["mean"] <= found[name]["high"]
 
 
+@pytest.mark.slow
 def test_a_search_that_is_cut_short_is_marked_and_changes_no_other():
     whole = jaxsim.sample(KEY, OTTER, 300)
     cut = jaxsim.sample(KEY, OTTER, 300, max_horizon=500, throw=False)

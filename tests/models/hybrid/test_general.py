@@ -31,6 +31,7 @@ def tank(drift=filling, jump=switch, **options):
 @pytest.mark.parametrize(
     ("drift", "method", "shape"), [(filling, "monotone", (2, 3)), (draining, "all-modes", (3, 2))]
 )
+@pytest.mark.slow
 def test_a_leaky_tank_has_a_beta_law(drift, method, shape):
     assert jaxsim.check(tank(drift)).method == method
     fluid = jaxsim.sample(KEY, tank(drift), 5000).states.fluid
@@ -60,6 +61,7 @@ def test_the_fluid_buffer_has_its_spectral_law():
     assert_lowers(buffer)
 
 
+@pytest.mark.slow
 def test_two_tanks_in_series():
     def drift(tap, levels, _):
         return jnp.stack([tap - levels[0], levels[0] - 2 * levels[1]])
@@ -83,6 +85,7 @@ def test_a_drift_that_turns_nan_is_reported():
 
 
 @pytest.mark.parametrize("name", integrators.INTEGRATORS)
+@pytest.mark.slow
 def test_integrators_are_right_or_nan(name, monkeypatch):
     def flow(field, durations):
         start, tolerance = jnp.ones((1, len(durations))), jnp.full((1, len(durations)), 1e-8)
@@ -94,6 +97,7 @@ def test_integrators_are_right_or_nan(name, monkeypatch):
     assert np.isnan(flow(lambda y: -y, [50.0])).all()
 
 
+@pytest.mark.slow
 def test_gradients_in_parameters_and_rates():
     """The mean level is inflow * opening / (opening + closing)."""
     model = tank(fluids=(0, 2), integrator="rk4", epsilon=1e-3)
@@ -121,6 +125,7 @@ def test_a_threshold_in_a_jump_has_no_path_derivative():
         jax.grad(level)(1.0)
 
 
+@pytest.mark.slow
 def test_the_gradient_of_a_fluid_that_rests_at_its_limits():
     def mean_level(drain):
         """A buffer of size 1, filled at 2 - drain or emptied at drain, each for a mean time 1."""
@@ -146,6 +151,7 @@ def test_the_gradient_of_a_fluid_that_rests_at_its_limits():
     assert covers(found.gradient, slope)
 
 
+@pytest.mark.slow
 @pytest.mark.slow
 def test_the_gradient_of_a_fluid_that_leaves_its_limit_within_a_stay():
     def drift(tap, levels, p):

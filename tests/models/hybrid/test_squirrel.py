@@ -69,6 +69,7 @@ def test_the_literal_theorem_fails_the_same_test():
     assert worst_error(*literal_theorem_5(N)) > 4
 
 
+@pytest.mark.slow
 def test_the_papers_instance():
     """The figures are from a forward run of 1e8 events, with a standard error of 0.05 files."""
     drawn = jaxsim.estimate(KEY, jaxsim.load(PAPER), 16_000, confidence=FOUR_SIGMA)
@@ -107,6 +108,7 @@ def reference_fluid(cache, index, stays):
     [{}, {"theta": 10.0}, {"max_nodes": 3, "files": 50.0, "theta": 1e-4}],
     ids=["paper", "stiff", "often empty"],
 )
+@pytest.mark.slow
 def test_both_integrators_enclose_a_tight_solution(changes):
     cache = jaxsim.load(PAPER, changes)
     runs = [
@@ -122,6 +124,7 @@ def test_both_integrators_enclose_a_tight_solution(changes):
         assert states.fluid_low[1] <= exact <= states.fluid_high[1] <= states.fluid_low[1] + 1e-3
 
 
+@pytest.mark.slow
 def test_float32_agrees_or_is_refused():
     cache = jaxsim.load(PAPER, {"integrator": "rk4"})
     double = jaxsim.sample(KEY, cache, 500).states
@@ -133,6 +136,7 @@ def test_float32_agrees_or_is_refused():
     assert np.abs(np.asarray(single.fluid) - double.fluid[200:]).max() <= 1e-3
 
 
+@pytest.mark.slow
 def test_a_range_probability_allows_for_wide_brackets():
     tight = jaxsim.fluid_probability(jaxsim.sample(KEY, small(), N), 0.5, 2)
     samples = jaxsim.sample(KEY, small(), N)
@@ -149,6 +153,7 @@ def test_the_asymptote_is_the_root_of_the_drift():
         assert jaxsim.load(PAPER, {"theta": theta}).asymptote(500) == pytest.approx(root)
 
 
+@pytest.mark.slow
 def test_the_approximation_is_labelled_with_its_error(command, tmp_path):
     flags = "--method asymptotic --set integrator=rk4 -n 1000 --fluid-between 350 370 --json"
     result = json.loads(command("sample", PAPER, *flags.split(), "--out", tmp_path / "a.npz")[1])
@@ -160,6 +165,7 @@ def test_the_approximation_is_labelled_with_its_error(command, tmp_path):
     assert result["metrics"]["fluid_between"]["high"] == 1
 
 
+@pytest.mark.slow
 def test_a_trajectory_stays_between_envelopes_that_meet():
     @jax.jit
     def follow(model, start):

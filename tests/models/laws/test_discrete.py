@@ -54,6 +54,7 @@ def tree_law(tree, size):
 
 
 @pytest.mark.parametrize("method", METHODS)
+@pytest.mark.slow
 def test_each_method_has_the_law_whatever_the_input(method):
     strided = np.repeat(WEIGHTS, 2).astype(np.float32)[::2]
     for weights in (WEIGHTS, WEIGHTS * 1e-300, WEIGHTS * 1e300, WEIGHTS / 10, strided):

@@ -5,6 +5,8 @@ import jaxsim
 from jaxsim.models.laws.discrete import METHODS
 from tests.laws import KEY, SIGNIFICANCE, chi_square
 
+pytestmark = pytest.mark.slow
+
 SIZE = 10**7
 
 

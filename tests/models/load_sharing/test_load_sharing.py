@@ -48,6 +48,7 @@ def reference_law(policy, lists, timer):
 
 
 @pytest.mark.parametrize("policy", CASES)
+@pytest.mark.slow
 def test_each_policy_is_monotone_and_has_the_exact_law(policy):
     options, lists = CASES[policy]
     timer = None if policy == "push-on-arrival" else 1.5
@@ -90,6 +91,7 @@ def test_the_tuned_pair_equals_the_plain_transition(window):
     assert np.array_equal(*both(model))
 
 
+@pytest.mark.slow
 def test_the_example_conserves_work_and_lowers():
     model = jaxsim.load(CONFIGS / "load_sharing.toml")
     drawn = jaxsim.estimate(KEY, model, 100, confidence=FOUR_SIGMA)

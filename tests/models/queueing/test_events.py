@@ -22,8 +22,11 @@ from tests.laws import (
     chi_square,
     covers,
     kernel_of,
+    unsolved,
 )
 from tests.networks import dense_law
+
+pytestmark = pytest.mark.usefixtures("never_solved")
 
 ROOM = np.array([3, 2, 3])
 A, B, C = np.eye(3, dtype=int)
@@ -172,11 +175,12 @@ def randomised(names, seed, slowed=None):
 def test_each_event_has_the_exact_law(name):
     names, seed = MONOTONE if name in MONOTONE else OTHERS, list(LIBRARY).index(name)
     model = randomised(names, seed)
-    assert jaxsim.check(model).method == ("monotone" if name in MONOTONE else "splitting")
-    assert jaxsim.check(network([name])).methods[0].fits == (name in MONOTONE)
+    method = "monotone" if name in MONOTONE else "splitting"
+    assert unsolved(model) == method
+    assert (unsolved(network([name])) in ("monotone", "jump-chain")) == (name in MONOTONE)
     law = reference(model, names)
     np.testing.assert_allclose(jaxsim.solve(model).probabilities, law, atol=1e-12)
-    drawn = jaxsim.sample(KEY, model, 100_000).states
+    drawn = jaxsim.sample(KEY, model, 100_000, method=method).states
     assert chi_square(drawn, model.states(), law) > SIGNIFICANCE
     assert (
         chi_square(drawn, model.states(), reference(randomised(names, seed, name), names))
@@ -257,6 +261,7 @@ def test_coxian_service_matches_pollaczek_khinchine():
     assert jaxsim.solve(queue)["queue_length"].mean == pytest.approx(0.5 + 0.25 * second_moment)
 
 
+@pytest.mark.slow
 def test_splitting_finishes_where_envelopes_stall():
     """While the lower corner is empty the phase is in doubt, so the upper one never drains."""
     service = Event("phase_service", origin="a", stages=[3, 3, 3])
@@ -271,14 +276,16 @@ def test_splitting_finishes_where_envelopes_stall():
     assert chi_square(biased, exact.states, exact.probabilities) < SIGNIFICANCE
 
 
+@pytest.mark.slow
 def test_bounds_and_storages_draw_the_same_samples(monkeypatch):
     model = randomised(OTHERS, 0)
-    wanted = jaxsim.sample(KEY, model, 100_000).states[:100]
+    wanted = jaxsim.sample(KEY, model, 100_000, method="splitting").states[:100]
     monkeypatch.setattr(Packing, "fits", False)
     assert np.array_equal(jaxsim.sample(KEY, model, 100, method="envelope").states, wanted)
-    assert "f64" not in assert_lowers(model)
+    assert "f64" not in assert_lowers(model, method="splitting")
 
 
+@pytest.mark.slow
 def test_the_published_g_network():
     """LINE's example, with capacities too large to matter."""
     queues = [

@@ -12,6 +12,8 @@ from jaxsim.models.queueing.packed import PackedPair, Packing
 from tests.laws import FOUR_SIGMA, KEY, SIGNIFICANCE, chi_square, covers, kernel_of
 from tests.networks import random_queues, reference_law, single_queue
 
+pytestmark = pytest.mark.usefixtures("never_solved")
+
 
 @pytest.mark.parametrize("seed", range(4))
 def test_random_networks_have_the_exact_law(seed):
@@ -66,6 +68,7 @@ def test_the_published_m_m_2_5_queue():
 
 
 @pytest.mark.parametrize("servers", [10, "inf"])
+@pytest.mark.slow
 def test_erlang_b(servers):
     queue, figure = single_queue(10, arrival_rate=5, servers=servers), 0.018384570336648136
     exact = jaxsim.solve(queue)

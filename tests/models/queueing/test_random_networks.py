@@ -114,7 +114,7 @@ def test_solve_gives_the_law_and_the_metrics(table, tmp_path):
         assert_same_metrics(found, expected, table)
 
 
-@pytest.mark.parametrize("table", files(open_file, 1, 8) + files(closed_file, 1, 6))
+@pytest.mark.parametrize("table", files(open_file, 1, 8) + files(closed_file, 0, 6))
 def test_every_fitting_method_samples_the_law(table, tmp_path):
     if both := model_and_solution(table, tmp_path):
         model, expected = both
@@ -136,6 +136,7 @@ def test_gradients_cover_the_exact_ones(table, tmp_path):
         assert_gradient_fits(both[0], table, *rng.choice(rates), rng.choice(MEANS))
 
 
+@pytest.mark.slow
 def test_every_comparison_fails_on_a_biased_model(tmp_path):
     table = {
         "kind": "open_network",

@@ -24,6 +24,7 @@ def truncated(queues):
 
 
 @pytest.mark.parametrize("method", ["product-form", "dominated"])
+@pytest.mark.slow
 def test_the_published_jackson_network(method):
     model, exact = jaxsim.load(JACKSON), jaxsim.solve(jaxsim.load(JACKSON))
     drawn = jaxsim.estimate(KEY, model, 6000, method=method, confidence=FOUR_SIGMA)
@@ -47,16 +48,21 @@ def test_several_servers_without_a_capacity():
     assert chi_square(biased, exact.states, exact.probabilities) < SIGNIFICANCE
 
 
-def test_a_mixed_network_has_the_exact_law():
+@pytest.mark.parametrize("method", ["jump-chain", "dominated"])
+@pytest.mark.slow
+def test_a_mixed_network_has_the_exact_law(method):
     model, exact = jaxsim.open_network(MIXED), jaxsim.solve(truncated(MIXED))
-    assert jaxsim.check(model).method == "dominated"
-    drawn = jaxsim.sample(KEY, model, 30_000).states
+    assert jaxsim.check(model).method == "jump-chain"
+    drawn = jaxsim.sample(KEY, model, 30_000, method=method).states
     assert chi_square(drawn, exact.states, exact.probabilities) > SIGNIFICANCE
-    biased = jaxsim.sample(KEY, model.with_value("a.arrival_rate", 0.76), 30_000).states
+    biased = jaxsim.sample(
+        KEY, model.with_value("a.arrival_rate", 0.76), 30_000, method=method
+    ).states
     assert chi_square(biased, exact.states, exact.probabilities) < SIGNIFICANCE
-    assert "f64" not in assert_lowers(model)
+    assert "f64" not in assert_lowers(model, method=method)
 
 
+@pytest.mark.slow
 def test_gradients_through_the_dominating_path():
     low, high = (
         jaxsim.solve(truncated(MIXED).with_value("a.service_rate", rate))["queue_length"].mean
@@ -69,6 +75,7 @@ def test_gradients_through_the_dominating_path():
         [0.9],
         "queue_length",
         40_000,
+        method="dominated",
         confidence=FOUR_SIGMA,
     )
     assert covers(swept.gradient, (high - low) / 0.002) and swept.gradient.high[0, 0] < -1
@@ -84,7 +91,6 @@ def test_gradients_through_the_dominating_path():
             "blocks, so no bound is valid.*set a capacity",
         ),
         ({"disk.capacity": 3, "disk.service_rate": 5}, "queue 'disk' has load 2.*set a capacity"),
-        ({"disk.servers": "inf"}, "needs a capacity"),
     ],
 )
 def test_refusals(changes, message):

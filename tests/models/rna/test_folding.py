@@ -43,6 +43,7 @@ def fit(values, edges, cumulative):
         ("metropolis", (17522860.1, 17522101.1, 1889712.8)),
     ],
 )
+@pytest.mark.slow
 def test_the_bistable_hairpin(rates, wanted):
     """ViennaRNA's tutorial has the energies. The rest is from a separate sparse solve."""
     model = BISTABLE.replace(rates=rates)
@@ -67,6 +68,7 @@ def test_the_solver_agrees_with_dense_linear_algebra(monkeypatch, dense_states):
 
 
 @pytest.mark.parametrize(("model", "method"), [(SHORT, "table"), (TRAPPED, "on-demand")])
+@pytest.mark.slow
 def test_trajectories_the_diagram_and_the_matrix_agree_on_the_whole_law(model, method):
     law, diagram = model.hitting_law(STEPS), model.path_diagram(STEPS)
     assert abs(law.deviation / law.mean - 1) > 0.1, "the law is too near to an exponential"

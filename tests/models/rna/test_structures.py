@@ -116,5 +116,6 @@ assert users_view() == before
         "RNA.params_load_DNA_Mathews2004()",
     ],
 )
+@pytest.mark.slow
 def test_viennarnas_global_settings_are_neither_used_nor_changed(change):
     subprocess.run([sys.executable, "-c", ISOLATION, change], check=True, cwd=ROOT)

@@ -40,6 +40,7 @@ def fit(times, law):
 
 
 @pytest.mark.parametrize("method", CASES)
+@pytest.mark.slow
 def test_each_generator_has_the_law_and_the_cost_of_its_formula(method):
     law = CASES[method]
 
@@ -68,6 +69,7 @@ def test_long_erlangs_do_not_underflow():
     assert smallest.erlang() == pytest.approx(99 * 66 * np.log(2))
 
 
+@pytest.mark.slow
 def test_traced_rates_are_played_as_given_and_checked():
     def draw(generator):
         law = LOOPS.replace(generator=generator)

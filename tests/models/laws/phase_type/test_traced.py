@@ -56,6 +56,7 @@ def test_a_zero_in_the_fourth_decimal_makes_no_mass_at_zero():
     assert jaxsim.phase_type([0.195, 0.723, 0.081], generator).cdf(0) == pytest.approx(1e-3)
 
 
+@pytest.mark.slow
 def test_four_decimals_are_mended_as_on_the_host():
     initial = np.array([0.3334, 0.3334, 0.3333, 0])
     generator = -np.diag([1.0, 1, 2, 3])
@@ -69,6 +70,7 @@ def test_four_decimals_are_mended_as_on_the_host():
         np.testing.assert_allclose(traced, draw(initial, generator), rtol=1e-5)
 
 
+@pytest.mark.slow
 def test_derivatives_are_whole_at_the_ends_of_a_range():
     erlang = jaxsim.phase_type([1, 0], [[-3, 3], [0, -3]])
     assert jax.grad(erlang.pdf)(0.0) == pytest.approx(9)
