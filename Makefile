@@ -65,6 +65,6 @@ build/lowest/installed: pyproject.toml
 # The GPU's compiler alone: no driver, and none of its large libraries.
 build/gpu/installed: pyproject.toml
 	$$(.ci/newest-python) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --editable . pytest pytest-xdist hypothesis \
+	$(@D)/bin/python -m pip install --quiet --editable . $(TEST_TOOLS) \
 		jax-cuda13-plugin jax-cuda13-pjrt nvidia-cuda-nvcc nvidia-cuda-nvdisasm
 	touch $@

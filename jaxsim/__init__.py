@@ -39,6 +39,7 @@ from jaxsim.models.queueing.closed.building import closed_network as closed_netw
 from jaxsim.models.queueing.events import Event as Event
 from jaxsim.models.queueing.open.building import open_network as open_network
 from jaxsim.models.queueing.queues import Queue as Queue
+from jaxsim.models.queueing.queues import Region as Region
 from jaxsim.models.rna.folding import rna as rna
 from jaxsim.sampling.sample import estimate as estimate
 from jaxsim.sampling.sample import sample as sample

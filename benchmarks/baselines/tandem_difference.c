@@ -1,13 +1,13 @@
-/* A central difference for workloads/tandem.toml, on common random numbers: queue 5 serves at 0.98
-   in one copy and at 1.02 in the other. Prints the seconds needed for a 95% half-width of 0.1 on
-   the slope of its mean length, and that slope. */
+/* A central difference for workloads/tandem.toml, on common random numbers: queue 5 serves at 0.99
+   in one copy and at 1.01 in the other. Twice that step would be biased by 0.05. Prints the
+   seconds needed for a 95% half-width of 0.1 on the slope of its mean length, and that slope. */
 #include <omp.h>
 #include <stdio.h>
 #include <stdlib.h>
 
 #include "splitmix.h"
 
-enum { QUEUES = 10, CAPACITY = 20, WATCHED = 5, BATCH = 200000, SLOTS = 541 };
+enum { QUEUES = 10, CAPACITY = 20, WATCHED = 5, BATCH = 200000, SLOTS = 1081 };
 
 static inline void move(int *length, int k, int may) {
   int moves = may & (length[k] > 0);
@@ -19,9 +19,9 @@ int main(int argc, char **argv) {
   long batches = argc > 1 ? atol(argv[1]) : 1000;
   uint64_t stream = stream_of(0);
   int slow[QUEUES + 2] = {1 << 30}, fast[QUEUES + 2] = {1 << 30};
-  char queue[SLOTS]; /* A slot is a rate of 0.02. The first two are the fast copy's alone. */
+  char queue[SLOTS]; /* A slot is a rate of 0.01. The first two are the fast copy's alone. */
   for (int slot = 0, k = WATCHED; slot < SLOTS; k = (k + 1) % (QUEUES + 1))
-    for (int left = k == WATCHED ? 51 : k ? 50 : 40; left--;) queue[slot++] = k;
+    for (int left = k == WATCHED ? 101 : k ? 100 : 80; left--;) queue[slot++] = k;
   double start = omp_get_wtime(), sum = 0, squares = 0;
   for (long batch = 0; batch < batches; batch++) {
     long total = 0;
@@ -32,7 +32,7 @@ int main(int argc, char **argv) {
       total += fast[WATCHED] - slow[WATCHED];
     }
     slow[0] = fast[0] = 1 << 30;
-    double slope = total / 0.04 / BATCH;
+    double slope = total / 0.02 / BATCH;
     sum += slope;
     squares += slope * slope;
   }

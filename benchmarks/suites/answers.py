@@ -53,7 +53,7 @@ def run() -> Iterator[Figure]:
     yield Figure("mean to 0.01: LINE / analyse", theirs / whole, f"{theirs:.0f} s", at_least=30)
 
     def slope() -> jaxsim.Estimate:
-        return jaxsim.sweep(KEY, tandem, "q5.service_rate", [1], "queue_length.q5", 40_000).gradient
+        return jaxsim.sweep(KEY, tandem, "q5.service_rate", [1], "queue_length.q5", 16_384).gradient
 
     needed = seconds(slope, 2) * float(half_width(slope())[0] / 0.1) ** 2
     yield Figure("gradient to 0.1 / C's mean", needed / plain, f"{needed:.2f} s", at_most=5)

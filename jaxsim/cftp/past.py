@@ -5,6 +5,7 @@ from typing import Generic, NamedTuple, TypeVar, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsim.core.arrays import Flag
@@ -61,6 +62,40 @@ class TableEvents(Past[None, Event]):
 
     def event(self, stream: Stream, time: Array) -> Event:
         return self.prepare(self.table.draw(stream, time))
+
+
+class ComparedEvents(Past[None, Array]):
+    """The same law as a small table's, by comparing a word with the running total of the masses.
+    A CPU compares a vector of words faster than it looks each up. Other words choose each event,
+    so this serves forward runs and no sampler."""
+
+    MOST = 48
+
+    def __init__(self, table: AliasTable, labels: np.ndarray) -> None:
+        self.table, self.labels, self.valid = table.relabel(labels), labels, table.valid
+        (level,) = table.levels
+        kept, width = level.threshold[0], np.uint32((1 << 32) // level.threshold.shape[1])
+        shares = jnp.stack([kept, width - kept], axis=1)[..., None]
+        own = level.outcome[0][..., None] == np.arange(len(labels), dtype=np.int32)[None, None]
+        masses = jnp.sum(jnp.where(own, shares, 0), axis=(0, 1), dtype=jnp.uint32)
+        # The last word of each event, which wraps round to the last of all before the first mass.
+        self.lasts = jnp.cumsum(masses, dtype=jnp.uint32) - np.uint32(1)
+        some = jnp.any(own & (shares > 0), axis=(0, 1))
+        later = lax.cummin(
+            jnp.where(some, np.arange(len(labels), dtype=np.int32), len(labels) - 1), reverse=True
+        )
+        self.lasts, self.found = self.lasts[later], jnp.asarray(labels)[later]
+
+    def event(self, stream: Stream, time: Array) -> Array:
+        word = stream.bits(time)[0]
+
+        def compared() -> Array:
+            event = self.found[-1]
+            for last, label in zip(self.lasts[-2::-1], self.found[-2::-1], strict=True):
+                event = jnp.where(word <= last, label, event)
+            return event
+
+        return lax.cond(self.table.has_ties, lambda: self.table.draw(stream, time), compared)
 
 
 def draw_block(

@@ -6,9 +6,9 @@ from typing import Annotated
 import jax
 import typer
 
-from jaxsim.config.loading import load
-from jaxsim.config.overrides import apply_overrides, parse_setting
-from jaxsim.config.reading import TomlTable, read_table
+from jaxsim.config.loading import load, model_table
+from jaxsim.config.overrides import parse_setting
+from jaxsim.config.reading import TomlTable
 from jaxsim.core.devices import has_float64
 from jaxsim.core.errors import InputError, located, shown
 from jaxsim.core.model import Model
@@ -51,7 +51,7 @@ def load_table(file: Path, settings: list[str] | None) -> TomlTable:
     """The values in `file`, with the `--set` ones applied."""
     overrides = dict(map(parse_setting, settings or []))
     with located(file):
-        return apply_overrides(read_table(file), overrides)
+        return model_table(file, overrides)
 
 
 def load_model(file: Path, settings: list[str] | None) -> Model:

@@ -81,6 +81,7 @@ def sweep(
             "n": count,
             "seed": seed,
             "exact": result.exact,
+            "warmed_up": result.warmed_up,
         }
         gradients = {metric: result.gradient} if result.gradient else {}
         labels = {metric: result.labels} if result.labels else {}
@@ -88,6 +89,7 @@ def sweep(
         print_json(facts | {"confidence": confidence} | figures)
     else:
         basis = "exact" if result.exact else f"unbiased, {count:,} samples a point, seed {seed}"
+        basis = f"warmed up, seed {seed}" if result.warmed_up else basis
         print_tables(f"{file.name}: {metric} against {param}, {basis}", [result.table()])
     if out:
         write_sweep(result, out)

@@ -85,7 +85,8 @@ class RnaFile(ModelFile):
 
 class MarkovChainFile(ModelFile):
     constructor = staticmethod(markov_chain)
-    transition: list[list[Number]]
+    transition: list[list[Number]] | None = None
+    generator: list[list[Number]] | None = None
     names: list[Name] = Field(default_factory=list)
 
 

@@ -11,6 +11,7 @@ from jaxsim.config.schema import fold, fold_keys
 from jaxsim.core.errors import InputError, located, shown, unknown
 from jaxsim.core.model import Model
 from jaxsim.core.validation import mapping
+from jaxsim.models.queueing.general.traces import read_times
 
 
 def load(path: str | os.PathLike[str], overrides: Mapping[str, object] | None = None) -> Model:
@@ -30,7 +31,27 @@ def load(path: str | os.PathLike[str], overrides: Mapping[str, object] | None = 
     if not isinstance(path, str | os.PathLike):
         raise InputError(f"path is {shown(path)}; pass the name of a model file")
     with located(path):
-        return build(apply_overrides(read_table(Path(path)), mapping("overrides", overrides or {})))
+        return build(model_table(Path(path), mapping("overrides", overrides or {})))
+
+
+def model_table(path: Path, overrides: Mapping[str, object]) -> TomlTable:
+    """The file's values, changed by `overrides`. It needs no other file."""
+    table = apply_overrides(read_table(path), overrides)
+    _read_traces(table, path.parent)
+    return table
+
+
+def _read_traces(node: object, folder: Path) -> None:
+    """Puts the times of each law of values in place of its file, which is beside the model."""
+    if isinstance(node, dict):
+        keys = {fold(key): key for key in node}
+        if "law" in keys and isinstance(file := node.get(keys.get("file")), str):
+            del node[keys["file"]]
+            node["values"] = read_times(folder / file)
+    for child in (
+        node.values() if isinstance(node, dict) else node if isinstance(node, list) else ()
+    ):
+        _read_traces(child, folder)
 
 
 def build(table: TomlTable) -> Model:

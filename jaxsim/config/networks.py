@@ -10,8 +10,10 @@ from jaxsim.core.errors import InputError, shown
 from jaxsim.core.model import Model
 from jaxsim.models.queueing.closed.building import Sync, closed_network
 from jaxsim.models.queueing.events import Event
+from jaxsim.models.queueing.general.keys import by_class
+from jaxsim.models.queueing.general.laws import is_law
 from jaxsim.models.queueing.open.building import open_network
-from jaxsim.models.queueing.queues import Queue, in_queue
+from jaxsim.models.queueing.queues import Queue, Region, in_queue
 
 T = TypeVar("T")
 #: From a reference in a file to the name that it means.
@@ -29,7 +31,6 @@ def _listed(value: object) -> object:
 CountOrInfinite = Annotated[Count | None, BeforeValidator(_infinite_as_none)]
 Tokens: Any = either(Annotated[list[Name], BeforeValidator(_listed)], dict[Name, Count])
 Rates: Any = either(Number, list[Number], list)
-NumberOrTable: Any = either(Number, dict[Name, Number])
 Population: Any = either(Count | None, dict[Name, Count])
 
 
@@ -60,32 +61,115 @@ def match_tokens(tokens: list[str] | dict[str, T], match: Matcher) -> list[str] 
     return match_keys(tokens, match) if isinstance(tokens, dict) else list(map(match, tokens))
 
 
+class LawTable(Schema):
+    law: Keyword | None = None
+    mean: Number | None = None
+    rate: Number | None = None
+    scv: Number | None = None
+    sd: Number | None = None
+    sigma: Number | None = None
+    shape: Number | None = None
+    scale: Number | None = None
+    minimum: Number | None = None
+    low: Number | None = None
+    high: Number | None = None
+    phases: Count | None = None
+    probabilities: list[Number] | None = None
+    rates: list[Rates] | None = None
+    stages: list[Number] | None = None
+    onward: list[Number] | None = None
+    initial: list[Number] | None = None
+    generator: list[list[Number]] | None = None
+    values: list[Number] | None = None
+    file: str | None = None
+
+
+def _or_by_class(plain: Any) -> Any:
+    return either(plain, dict[Name, plain])
+
+
+Laws: Any = either(LawTable | None, dict[Name, LawTable], lambda value: not is_law(value))
+ClassRates: Any = either(Rates, dict[Name, Rates])
+ClassCounts: Any = _or_by_class(CountOrInfinite)
+ClassKeywords: Any = _or_by_class(Keyword | None)
+Destinations: Any = either(list[Name], dict[Name, Number])
+RouteEntry: Any = either(Number, Destinations, dict | list)
+Routes: Any = either(dict[Name, RouteEntry], list[Name], list)
+Servers: Any = either(CountOrInfinite, list[Count], list)
+References: Any = either(Name | None, dict[Name, Name])
+
+
 class QueueTable(Schema):
-    """The keys that open and closed networks share."""
-
     name: Name
-    service_rate: Number | None = None
-    capacity: CountOrInfinite = None
-    servers: CountOrInfinite = 1
+    service_rate: ClassRates = None
+    capacity: ClassCounts = None
+    servers: Servers = 1
+    arrival_rate: ClassRates = None
+    routes: Routes = Field(default_factory=dict)
+    when_full: ClassKeywords = None
+    discipline: Keyword | None = None
+    service: Laws = None
+    arrivals: Laws = None
+    patience: Laws = None
+    class_capacity: ClassCounts = None
+    if_full: ClassKeywords = None
+    routing: ClassKeywords = None
+    join: bool | None = None
+    ranks: dict[Name, Count] | None = None
+    weights: dict[Name, Number] | None = None
+    speeds: list[Number] | None = None
+    server_speeds: list[Number] | None = None
+    batch: Count | None = None
+    joining: list[Number] | None = None
 
-    def arguments(self, needs_service: bool) -> dict[str, Any]:
-        """Those of `Queue`. One that only events or syncs take from needs no service rate."""
-        if self.service_rate is None and needs_service:
-            raise InputError("service_rate is missing; add it")
-        servers = "inf" if self.servers is None else self.servers
-        return dict(self) | {"servers": servers, "service_rate": self.service_rate or 0.0}
+    def build(self, queue: Matcher, kind: Matcher, emptied: bool) -> Queue:
+        """One that only events or syncs take from needs no service."""
 
+        def place(name: str) -> str:
+            head, slash, tail = name.rpartition("/")
+            return (
+                queue(head) + slash + kind(tail) if slash and queue(name) == name else queue(name)
+            )
 
-class OpenQueueTable(QueueTable):
-    arrival_rate: Number = 0.0
-    routes: dict[Name, Number] = Field(default_factory=dict)
-    when_full: Keyword = "lose"
+        def destinations(routes: Any) -> Any:
+            return match_tokens(routes, place) if isinstance(routes, dict | list) else routes
 
-    def build(self, match: Matcher, emptied: bool) -> Queue:
+        values = self.given() | {"servers": "inf" if self.servers is None else self.servers}
         with in_queue(self.name):
-            values = self.arguments(needs_service=bool(self.routes) or not emptied)
-            values["routes"] = match_keys(self.routes, match)
+            if self.service_rate is None and self.service is None and (self.routes or not emptied):
+                raise InputError("service_rate is missing; add it, or a service law")
+            for key, value in values.items():
+                if key != "routes" and isinstance(value, dict):
+                    values[key] = {
+                        name: _plain(each) for name, each in match_keys(value, kind).items()
+                    }
+                values[key] = _plain(values[key])
+            if by_class("routes", routes := values["routes"]):
+                values["routes"] = {
+                    name: destinations(to) for name, to in match_keys(routes, kind).items()
+                }
+            else:
+                values["routes"] = destinations(routes)
         return Queue(**values)
+
+
+def _plain(value: object) -> object:
+    return value.given() if isinstance(value, Schema) else value
+
+
+class RegionTable(Schema):
+    queues: list[Name]
+    capacity: CountOrInfinite = None
+    class_capacity: dict[Name, Count] | None = None
+    if_full: ClassKeywords = None
+    name: Name | None = None
+
+    def build(self, queue: Matcher, kind: Matcher) -> Region:
+        values = {
+            key: match_keys(value, kind) if isinstance(value, dict) else value
+            for key, value in self.given().items()
+        }
+        return Region(**values | {"queues": list(map(queue, self.queues))})
 
 
 class EventTable(Schema):
@@ -112,35 +196,48 @@ class EventTable(Schema):
         return Event(**values)
 
 
-class OpenNetworkFile(ModelFile):
-    queue: list[OpenQueueTable]
+class NetworkFile(ModelFile):
+    """The keys that open and closed networks share."""
+
+    queue: list[QueueTable]
+    customers: Population = None
     event: list[EventTable] = Field(default_factory=list)
+    region: list[RegionTable] = Field(default_factory=list)
+    classes: list[Name] = Field(default_factory=list)
+    reference: References = None
+    period: Number | None = None
 
-    def build(self) -> Model:
-        match = name_matcher(queue.name for queue in self.queue)
-        events = [table.build(match) for table in self.event]
+    def arguments(self, synced: bool = False) -> dict[str, Any]:
+        """Those of either constructor, but for the customers."""
+        tables = [
+            self.customers,
+            *(each for q in self.queue for each in (q.arrival_rate, q.arrivals)),
+        ]
+        kinds = [
+            *self.classes,
+            *(name for table in tables if isinstance(table, dict) for name in table),
+        ]
+        queue, kind = name_matcher(table.name for table in self.queue), name_matcher(kinds)
+        events = [table.build(queue) for table in self.event]
         emptied = {name for event in events for name in event.origin or ()}
-        queues = [queue.build(match, queue.name in emptied) for queue in self.queue]
-        return open_network(queues, events)
+        reference = self.reference
+        if isinstance(reference, dict):
+            reference = {kind(name): queue(at) for name, at in reference.items()}
+        return {
+            "queues": [
+                table.build(queue, kind, synced or table.name in emptied) for table in self.queue
+            ],
+            "events": events,
+            "regions": [table.build(queue, kind) for table in self.region],
+            "classes": self.classes,
+            "reference": queue(reference) if isinstance(reference, str) else reference,
+            "period": self.period,
+        }
 
 
-class ClosedQueueTable(QueueTable):
-    service_rate: NumberOrTable = None
-    routes: dict[Name, NumberOrTable] = Field(default_factory=dict)
-    when_full: Keyword = "block"
-    discipline: Keyword = "random"
-
-    def build(self, queue: Matcher, kind: Matcher, synced: bool) -> Queue:
-        with in_queue(self.name):
-            values = self.arguments(needs_service=bool(self.routes) or not synced)
-            if isinstance(values["service_rate"], dict):
-                values["service_rate"] = match_keys(values["service_rate"], kind)
-            nested = any(isinstance(entry, dict) for entry in self.routes.values())
-            values["routes"] = {
-                name: match_keys(entry, queue) if isinstance(entry, dict) else entry
-                for name, entry in match_keys(self.routes, kind if nested else queue).items()
-            }
-        return Queue(**values)
+class OpenNetworkFile(NetworkFile):
+    def build(self) -> Model:
+        return open_network(customers=self.customers, **self.arguments())
 
 
 class GroupTable(Schema):
@@ -156,9 +253,7 @@ class SyncTable(Schema):
     name: Name = ""
 
 
-class ClosedNetworkFile(ModelFile):
-    queue: list[ClosedQueueTable]
-    customers: Population = None
+class ClosedNetworkFile(NetworkFile):
     group: list[GroupTable] = Field(default_factory=list)
     sync: list[SyncTable] = Field(default_factory=list)
 
@@ -166,13 +261,13 @@ class ClosedNetworkFile(ModelFile):
         if (self.customers is None) == (not self.group):
             raise InputError("customers must be given once: at the top, or in each [[group]]")
         queue = name_matcher(table.name for table in self.queue)
-        kind = name_matcher(self.customers if isinstance(self.customers, dict) else ())
         groups = {tuple(map(queue, table.queues)): table.customers for table in self.group}
         if len(groups) < len(self.group):
             raise InputError("group: two list the same queues; remove one")
-        queues = [table.build(queue, kind, bool(self.sync)) for table in self.queue]
         syncs = [
             Sync(table.rate, match_tokens(table.take, queue), match_tokens(table.give, queue))
             for table in self.sync
         ]
-        return closed_network(queues, groups or self.customers, syncs=syncs)
+        return closed_network(
+            customers=groups or self.customers, syncs=syncs, **self.arguments(bool(syncs))
+        )

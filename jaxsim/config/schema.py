@@ -1,5 +1,6 @@
 """The shape of a model file's tables, and plain words for what is wrong with one."""
 
+import inspect
 import re
 from collections.abc import Callable
 from typing import Annotated, Any, ClassVar, Self, TypeVar
@@ -44,10 +45,14 @@ Name = Annotated[str, BeforeValidator(_name)]
 Keyword = Annotated[str, BeforeValidator(fold)]
 
 
-def either(plain: Any, table: Any, container: type = dict) -> object:
-    """A plain value, or a table or list, with only the error that applies to it."""
+def either(plain: Any, table: Any, container: Any = dict) -> object:
+    """A plain value, or a table or list, with only the error that applies to it. `container` is
+    the type of the second form, or a test for it."""
+    is_table = (
+        container if inspect.isfunction(container) else lambda value: isinstance(value, container)
+    )
     tagged = Annotated[plain, Tag("<plain>")] | Annotated[table, Tag("<table>")]
-    tag_of = Discriminator(lambda value: "<table>" if isinstance(value, container) else "<plain>")
+    tag_of = Discriminator(lambda value: "<table>" if is_table(value) else "<plain>")
     return Annotated[tagged, tag_of]
 
 

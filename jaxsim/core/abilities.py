@@ -11,6 +11,7 @@ from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
 from jaxsim.core.dynamics import Dynamics
+from jaxsim.core.model import Model
 from jaxsim.core.state_space import StateSpace
 
 #: The name of a formula, and the exact mean of each metric.
@@ -63,6 +64,20 @@ class Simulable(Protocol):
 
     def dynamics(self) -> Dynamics:
         """How the model moves forwards."""
+
+
+@runtime_checkable
+class SimulatedAs(Protocol):
+    def simulator(self) -> Model:
+        """The model that runs this one forwards, with the same metrics and perhaps more."""
+
+
+@runtime_checkable
+class ListedBySearch(Protocol):
+    """A `Listable` model whose states can be counted only by listing them."""
+
+    def listing_obstacle(self, quickly: bool) -> str | None:
+        """Why they cannot be listed, or cannot in a few seconds."""
 
 
 def event_moves(chain: HasEvents, state: Array) -> tuple[Array, Array]:

@@ -6,6 +6,7 @@ from typing import ParamSpec, TypeVar
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 from jax.experimental.xla_metadata import set_xla_metadata
 
@@ -22,7 +23,11 @@ _ALWAYS: Settings = {"xla_cpu_prefer_vector_width": 512}
 # vectorise `exp`.
 _FOR_INTEGERS: Settings = {"xla_cpu_use_fusion_emitters": False}
 # Without command buffers, a GPU reports to the host at every turn of a loop whose length varies.
-GPU_OPTIONS: Settings = {"xla_gpu_enable_command_buffer": "FUSION,CUSTOM_CALL,CONDITIONAL,WHILE"}
+GPU_OPTIONS: Settings = {
+    "xla_gpu_enable_command_buffer": "FUSION,CUSTOM_CALL,CONDITIONAL,WHILE",
+    # That pass turns some slices into copies which keep their whole loop out of the buffer.
+    "xla_disable_hlo_passes": "dynamic-slice-annotator",
+}
 
 
 def kernel(
@@ -47,7 +52,7 @@ def kernel(
         @functools.wraps(function)
         def call(*args: Arguments.args, **kwargs: Arguments.kwargs) -> Result:
             if is_transforming():
-                return nested(*args, **kwargs)
+                return nested(*jax.tree.map(_fresh, args), **kwargs)
             integers = any(getattr(argument, "integer_kernel", False) for argument in args)
             integers &= not any(getattr(value, "runs_long", False) for value in kwargs.values())
             return outermost(brief or integers)(*args, **kwargs)
@@ -55,6 +60,11 @@ def kernel(
         return call
 
     return decorate
+
+
+def _fresh(leaf: object) -> object:
+    """JAX remembers the type that it gave an array, even once x64 has been switched."""
+    return leaf.copy() if isinstance(leaf, np.ndarray) and leaf.itemsize == 8 else leaf
 
 
 def as_one_cpu_function(

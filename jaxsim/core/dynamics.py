@@ -66,6 +66,32 @@ class Dynamics(ABC, Generic[State, Carried, Plan, Noise]):
         return trees_equal(carried, start)
 
 
+class BlockDynamics(Dynamics[State, Carried, Plan, None]):
+    """Dynamics that do their own averaging. A visit is many steps: its state holds their averages,
+    and its weight is their length of time, or NaN if the run cannot go on as it is."""
+
+    #: Whether the state has no bound, so that a run which keeps drifting may be unstable.
+    may_grow: bool
+    #: About a step's nanoseconds on a CPU core.
+    step_work: int
+
+    def advance(self, plan: Plan, carried: Carried, event: Array, noise: None) -> Visit:
+        raise NotImplementedError("these dynamics take their steps in blocks")
+
+    @abstractmethod
+    def run(self, carried: Carried, stream: Any, steps: int) -> Visit[State, Carried]:
+        """So many steps."""
+
+    @abstractmethod
+    def run_for(self, carried: Carried, stream: Any, duration: Array) -> Visit[State, Carried]:
+        """The steps of a length of time. The state is that at its end."""
+
+    @abstractmethod
+    def recover(self, before: Carried, after: Carried) -> Carried:
+        """For runs side by side, some of which could not go on: `before` in a form from which they
+        can. It raises if there is none."""
+
+
 def trees_equal(first: object, second: object) -> Array:
     """Whether two trees of arrays hold the same values."""
     same = jax.tree.map(lambda ours, theirs: jnp.all(ours == theirs), first, second)

@@ -18,6 +18,10 @@ class NoGradientError(InputError):
         return f"{self.args[0]}; leave it out of the derivative, or pass gradient=False to sweep"
 
 
+class BeyondCountsError(InputError):
+    """A network that the samplers of queue lengths cannot take, though a general one may."""
+
+
 class CoalescenceError(RuntimeError):
     """A sample reached `max_horizon` without coalescing, so the batch would be biased."""
 

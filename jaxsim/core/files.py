@@ -1,7 +1,10 @@
-"""Writing a file so that it is either whole or untouched."""
+"""Reading text however it was saved, and writing a file so that it is whole or untouched."""
 
+import codecs
 import os
+import re
 import secrets
+import unicodedata
 from collections.abc import Collection, Iterator
 from contextlib import contextmanager
 from pathlib import Path
@@ -9,6 +12,16 @@ from typing import BinaryIO
 
 from jaxsim.core.errors import InputError
 
+MAX_FILE_BYTES = 1 << 23
+
+# UTF-32's little-endian mark begins with UTF-16's, so it comes first.
+_BYTE_ORDER_MARKS = (
+    (codecs.BOM_UTF32_LE, "utf-32"),
+    (codecs.BOM_UTF32_BE, "utf-32"),
+    (codecs.BOM_UTF16_LE, "utf-16"),
+    (codecs.BOM_UTF16_BE, "utf-16"),
+    (codecs.BOM_UTF8, "utf-8-sig"),
+)
 _partial_files: set[Path] = set()
 
 
@@ -68,3 +81,34 @@ def csv_text(text: str) -> str:
     """A user's text for a CSV cell. An apostrophe stops spreadsheets from running it."""
     looks_like_formula = text.lstrip().startswith(("=", "+", "-", "@")) or text[:1].isspace()
     return f"'{text}" if looks_like_formula else text
+
+
+def read_text(path: Path, what: str) -> str:
+    """`what` is the kind of file that is wanted, for messages."""
+    try:
+        with path.open("rb") as file:
+            data = file.read(MAX_FILE_BYTES + 1)
+    except (OSError, ValueError) as error:
+        reason = getattr(error, "strerror", None) or str(error)
+        raise InputError(f"cannot read it ({reason}); give the path of {what}") from None
+    if len(data) > MAX_FILE_BYTES:
+        limit = f"{MAX_FILE_BYTES >> 20} MiB"
+        raise InputError(f"it is over the limit of {limit}; build so large a model in Python")
+    return decode(data)
+
+
+def decode(data: bytes) -> str:
+    """Text with plain line ends and spaces, and one spelling of each accented letter."""
+    encoding = next((name for mark, name in _BYTE_ORDER_MARKS if data.startswith(mark)), None)
+    if encoding is None and b"\0" in data[:2]:  # TOML starts in ASCII, so this is bare UTF-16
+        encoding = "utf-16-be" if data[0] == 0 else "utf-16-le"
+    # Only names and comments can hold other letters, so a wrong code page changes no figure.
+    for candidate in [encoding] if encoding else ["utf-8", "cp1252", "latin-1"]:
+        try:
+            text = data.decode(candidate)
+        except UnicodeDecodeError:
+            continue
+        if "\0" not in text:
+            text = re.sub("\r\n?", "\n", text.rstrip("\x1a")).replace("\xa0", " ")
+            return unicodedata.normalize("NFC", text)
+    raise InputError("it is not a text file; save it as plain text, in UTF-8")

@@ -134,13 +134,15 @@ def choose_method(model: Model, name: str | None, directions: Directions | None 
             reason = "its law loses its form as this parameter changes"
             methods[method.name] = dataclasses.replace(method, fits=False, reason=reason)
     if not methods:
-        raise InputError(f"this {model.describe()} has no exact sampler; use jaxsim simulate")
+        raise InputError(
+            f"this {model.describe()} has no exact sampler; use jaxsim analyse or jaxsim simulate"
+        )
     if name is None:
         for method in methods.values():
             if method.fits:
                 return method
         reasons = "; ".join(f"{method.name}: {method.reason}" for method in methods.values())
-        raise InputError(f"no sampling method fits this model ({reasons})")
+        raise InputError(f"no sampling method fits this model ({reasons}); use jaxsim analyse")
     if name not in methods:
         raise unknown("method", name, methods)
     if not methods[name].fits:

@@ -3,22 +3,20 @@
 import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from operator import itemgetter
 from typing import cast
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim.core.abilities import Simulable
+from jaxsim.core.abilities import Simulable, SimulatedAs
 from jaxsim.core.errors import InputError
 from jaxsim.core.model import Model, checked_model
 from jaxsim.core.parallel import is_transforming
 from jaxsim.core.text import counted
 from jaxsim.core.validation import function, positive_number
 from jaxsim.estimates.summary import Summary, checked_confidence, labels_of, metric_ranges
-from jaxsim.exact.solve import affordable_solution
+from jaxsim.exact.solve import affordable_solution, any_formula
 from jaxsim.models.chains.coupled import EventChain
 from jaxsim.sampling.chunks import Run
 from jaxsim.sampling.compiled import MAX_SAMPLES, checked_options
@@ -26,14 +24,15 @@ from jaxsim.sampling.job import Job
 from jaxsim.sampling.kernels import settle_kernel
 from jaxsim.sampling.precision import Goal, any_goals, tally_to_precision
 from jaxsim.sampling.sample import sample
-from jaxsim.simulation.paths import entries_of, simulable
+from jaxsim.simulation.averages import GROWING, without_upper_limits
+from jaxsim.simulation.paths import entries_of, forward_model, may_grow, simulable
 from jaxsim.simulation.schedule import Schedule
 from jaxsim.simulation.starts import repeated
-from jaxsim.simulation.stretches import AbandonedError
+from jaxsim.simulation.stretches import AbandonedError, Runner
 from jaxsim.simulation.strides import stride_for
 from jaxsim.simulation.to_precision import averages_to_precision
 from jaxsim.simulation.warming import START_WORK, WARM_UP_WORK, checked_warm_up, too_dear
-from jaxsim.variates.stream import PRECISION, key_from_seed, root_of, stream_of
+from jaxsim.variates.stream import key_from_seed, root_of
 
 #: The most work at an effort of 1: under a minute of a CPU core.
 _WORK = 1 << 35
@@ -113,10 +112,14 @@ def analyse(
         )
     model, report = checked_model(model), function("progress", progress or (lambda text: None))
     numbers = positive_number("effort", effort), checked_confidence(confidence)
-    goals = any_goals(model, precision)
-    question = _Question(cast(Array, key), root_of(key), model, goals, *numbers, report)
+    # A model with a formula may be too large to run forwards.
+    moving = (
+        forward_model(model) if isinstance(model, SimulatedAs) and not any_formula(model) else model
+    )
+    goals = any_goals(moving, precision)
     if solved := _exactly(model, quickly=True):
         return solved
+    question = _Question(cast(Array, key), root_of(key), moving, goals, *numbers, report)
     result = _estimated(question)
     if not result.precision_reached and (solved := _exactly(model, quickly=False)):
         return solved
@@ -137,7 +140,7 @@ def _exactly(model: Model, quickly: bool) -> Analysis | None:
 def _estimated(question: _Question) -> Analysis:
     model = question.model
     if isinstance(model, Simulable) and not any(method.fits for method in model.methods()):
-        return _by_walking(question, "it has no exact sampler")
+        return _by_walking(question, "it has no perfect start")
     options = settle_kernel(model, checked_options(model, None, None))
     run = Run(question.root, model, options, MAX_SAMPLES)
     if run.sizes.pilots and isinstance(model, Simulable):
@@ -177,7 +180,6 @@ def _by_walking(question: _Question, obstacle: str | None) -> Analysis:
     paths = _FEW_PATHS if obstacle or entries > _LARGE_STATE else paths
     origin, stride = "initial" if obstacle else "perfect", stride_for(model, math.inf, math.inf)
     schedule = Schedule("replication", origin, paths, 0, 0, entries, stride)
-    roots = jnp.stack(stream_of(question.root, 0, PRECISION)), question.root
     aims, warnings = (question.goals, _WORK * question.effort, question.confidence), []
 
     def on_steps(count: int) -> None:
@@ -187,26 +189,27 @@ def _by_walking(question: _Question, obstacle: str | None) -> Analysis:
     try:
         if obstacle:
             question.progress("checking a warm-up")
-            warm_up = checked_warm_up(roots[1], model, schedule, WARM_UP_WORK * question.effort)
+            warm_up = checked_warm_up(
+                question.root, model, schedule, WARM_UP_WORK * question.effort
+            )
             schedule = replace(schedule, warm_up=warm_up.steps)
-            starts = (repeated(simulable(model).state_space().initial, paths),) * 2
+            starts = repeated(simulable(model).state_space().initial, paths)
             warnings += [warm_up.doubt] * (not warm_up.settled)
         else:
-            starts = _perfect_starts(question, paths)
-        found = averages_to_precision(roots, starts, model, schedule, *aims, on_steps)
+            starts = sample(question.key, model, paths).states
+        found = averages_to_precision(
+            Runner(question.root, model, starts, schedule), *aims, on_steps
+        )
     except AbandonedError:
         raise InputError(simulable(model).dynamics().failure) from None
     rung, runs = "unbiased", f"{paths:,} forward runs of {found.length:,} events"
     route = f"{runs} from perfect starts"
     if obstacle:
         rung, route = "warmed up", f"{runs}, each after {schedule.warm_up:,} more, as {obstacle}"
-    figures = found.estimates, labels_of(metric_ranges(model)), paths, question.confidence
+    metrics = jax.device_get(metric_ranges(model))
+    if warnings and may_grow(model):
+        found = found._replace(estimates=without_upper_limits(metrics, found.estimates), met=False)
+        warnings.append(GROWING)
+    figures = found.estimates, labels_of(metrics), paths, question.confidence
     result = Analysis(*figures, rung=rung, route=f"{rung}: {route}", precision_reached=found.met)
     return replace(result, warnings=tuple(warnings))
-
-
-def _perfect_starts(question: _Question, paths: int) -> tuple[object, object]:
-    """For the pilot's runs, and for the others."""
-    states = jax.device_get(sample(question.key, question.model, 2 * paths).states)
-    halves = (jax.tree.map(itemgetter(slice(half, None, 2)), states) for half in (0, 1))
-    return next(halves), next(halves)

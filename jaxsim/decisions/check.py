@@ -7,10 +7,11 @@ from functools import cached_property
 import jax.numpy as jnp
 
 from jaxsim.cftp.checker import Checkable, Counterexample
-from jaxsim.core.abilities import Listable
+from jaxsim.core.abilities import Listable, ListedBySearch, Simulable, SimulatedAs
 from jaxsim.core.model import Method, Model, checked_model
 from jaxsim.core.parallel import outside_traces
 from jaxsim.core.pytree import is_traced
+from jaxsim.exact.solve import any_formula, is_quick_to_list
 from jaxsim.models.chains.rate_matrix import MAX_STATES, count_in_words
 from jaxsim.sampling.compiled import checked_options, sampler_sizes
 from jaxsim.sampling.forecast import LONG_SECONDS, Forecast, long_run, pilot_stages
@@ -30,6 +31,7 @@ class Report:
         states: The exact number of states, or None if there is no finite one.
         counterexample: An event that breaks what the model claims, or None.
         forecast: What a sample costs, from a short pilot that runs when this is first read.
+        route: The rung that `analyse` would take, and why.
     """
 
     description: str
@@ -47,11 +49,29 @@ class Report:
             return None
         return outside_traces(lambda: _short_pilot(model))
 
+    @cached_property
+    def route(self) -> str | None:
+        """None where the rates are traced."""
+        if not (model := self._model) or is_traced(model):
+            return None
+        if formula := outside_traces(lambda: any_formula(model)):
+            return f"exact: {formula[0]}"
+        if isinstance(model, Listable) and is_quick_to_list(model):
+            return "exact: its states can be solved for in seconds"
+        if isinstance(model, ListedBySearch):
+            return f"warmed up: it has no formula, and {model.listing_obstacle(quickly=True)}"
+        if not self.method:
+            return "warmed up: it has no exact sampler"
+        if self.forecast and not self.forecast.complete and isinstance(model, Simulable):
+            return "warmed up, if its perfect samples stay as slow as they seem"
+        return "unbiased: it is too large to solve at once, but has perfect samples"
+
     def __repr__(self) -> str:
-        valid = self.method or not self.methods
+        valid = self.method or not self.methods or isinstance(self._model, SimulatedAs)
         lines = [f"A valid {self.description}." if valid else f"A {self.description}."]
-        if not self.methods:
-            lines.append("It has no exact sampler: use jaxsim simulate.")
+        lines += [f"analyse would be {self.route}."] * bool(self.route)
+        if valid and not self.method:
+            lines.append("It has no exact sampler: use jaxsim analyse, or jaxsim simulate.")
         if self.states is not None:
             verdict = "few enough" if self.states <= MAX_STATES else "too many"
             count = count_in_words(self.states)

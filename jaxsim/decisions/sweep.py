@@ -1,6 +1,7 @@
 """A metric and its derivative, with intervals, as one parameter runs over a range."""
 
 import dataclasses
+import warnings
 from collections.abc import Callable, Sequence
 from functools import partial
 
@@ -9,29 +10,31 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsim.core.abilities import Listable
+from jaxsim.core.abilities import Listable, ListedBySearch
 from jaxsim.core.derivatives import Directions
-from jaxsim.core.errors import InputError, located, shown
-from jaxsim.core.metric import Observable
+from jaxsim.core.errors import InputError, NoGradientError, located, shown
+from jaxsim.core.metric import Observable, metric_entry
 from jaxsim.core.model import Model, checked_model, choose_method
 from jaxsim.core.parallel import ordered_map
 from jaxsim.core.sampler import Options
 from jaxsim.core.validation import real_array, whole_number
+from jaxsim.decisions.analyse import analyse
 from jaxsim.decisions.exact_slopes import exact_value_and_slope
 from jaxsim.estimates.intervals import Estimate
 from jaxsim.estimates.summary import checked_confidence
 from jaxsim.estimates.sweeps import Sweep
-from jaxsim.exact.solve import is_quick_to_list
+from jaxsim.exact.solve import any_formula, is_quick_to_list
 from jaxsim.gradients.expectation import MAX_MEAN_SAMPLES
 from jaxsim.gradients.intervals import direction_of, value_and_slope
 from jaxsim.gradients.series import Series, resolve_metric
 from jaxsim.sampling.compiled import checked_options, draw_all, draw_rows, sampler_sizes
 from jaxsim.sampling.forecast import watched_plan
 from jaxsim.sampling.kernels import settle_kernel
+from jaxsim.simulation.paths import forward_model
 from jaxsim.variates.stream import root_of
 
 MAX_POINTS = 10_000
-_FEW_STATES = 5000
+_FEW_STATES, _POINT_EFFORT = 5000, 0.2
 #: The value at a point, and any derivative.
 _Figures = tuple[Estimate, Estimate | None]
 
@@ -101,6 +104,12 @@ def sweep(
         raise InputError("exact figures use no sampling method; leave out one of the two")
     if exact is None:
         exact = not method and all(_solving_is_cheaper(model, n) for model, _ in models)
+    if not (exact or method) and not all(any(m.fits for m in each.methods()) for each, _ in models):
+        if gradient:
+            raise NoGradientError("it has no exact sampler, and forward runs have no derivative")
+        return _by_simulating(
+            key, [each for each, _ in models], parameter, points, metric, n, confidence, on_point
+        )
     evaluations: list[Callable[[], _Figures]] = []
     for point, (at_point, direction) in zip(points.tolist(), models, strict=True):
         with located(f"{parameter} = {point:g}"):
@@ -126,9 +135,58 @@ def sweep(
 
 def _solving_is_cheaper(model: Model, n: int) -> bool:
     """Solving takes about as long for a state as sampling does for a sample."""
+    if isinstance(model, ListedBySearch):
+        return bool(any_formula(model)) or not model.listing_obstacle(quickly=True)
     if not isinstance(model, Listable):
         return False
     return model.state_count() <= max(n, _FEW_STATES) and is_quick_to_list(model)
+
+
+def _by_simulating(
+    key: Array,
+    models: list[Model],
+    parameter: str,
+    points: np.ndarray,
+    metric: str | Observable,
+    n: int,
+    confidence: float,
+    on_point: Callable[[], object],
+) -> Sweep:
+    """Each point is analysed to the precision that `n` samples of a usual spread would give."""
+    if not isinstance(metric, str):
+        raise InputError(
+            "metric is a function, but forward runs give only the model's own; name one"
+        )
+    rows, worst = [], "exact"
+    for point, model in zip(points, models, strict=True):
+        with located(f"{parameter} = {point:g}"):
+            name, entry = metric_entry(forward_model(model).metrics(), metric)
+            goal = {metric: f"{200 / np.sqrt(n)}%"}
+            found = analyse(key, model, precision=goal, confidence=confidence, effort=_POINT_EFFORT)
+        for text in found.warnings:
+            warnings.warn(f"{parameter} = {point:g}: {text}", stacklevel=3)
+        rows.append(
+            jax.tree.map(
+                lambda part, at=entry: part if at is None else np.ravel(part)[at], found[name]
+            )
+        )
+        worst = worst if found.rung == "exact" else found.rung
+        on_point()
+    value, labels = (
+        jax.tree.map(lambda *each: np.array(each), *rows),
+        found.labels[name] * (entry is None),
+    )
+    return Sweep(
+        parameter,
+        metric,
+        points,
+        value,
+        None,
+        labels,
+        n,
+        confidence,
+        warmed_up=worst == "warmed up",
+    )
 
 
 def _by_sampling(

@@ -23,7 +23,7 @@ from jaxsim.models.chains.coupled import EventChain
 from jaxsim.models.chains.markov_chain import MarkovChain
 from jaxsim.models.chains.rate_matrix import check_size, rate_matrix
 from jaxsim.simulation.in_time import states_in_time
-from jaxsim.simulation.paths import simulable
+from jaxsim.simulation.paths import forward_model, simulable
 from jaxsim.variates.stream import root_of
 
 MAX_TIMES, MAX_TRAJECTORIES, MAX_EVENTS = 1000, 1 << 26, 1 << 36
@@ -62,10 +62,8 @@ def transient(
     """
     if is_transforming():
         raise InputError("transient runs on the host; call it outside jit, vmap and grad")
-    space, confidence = (
-        simulable(checked_model(model)).state_space(),
-        checked_confidence(confidence),
-    )
+    model, confidence = forward_model(checked_model(model)), checked_confidence(confidence)
+    space = simulable(model).state_space()
     times, n = real_array("times", times), whole_number("n", n, 2, MAX_TRAJECTORIES)
     if times.ndim != 1 or not 1 <= len(times) <= MAX_TIMES:
         raise InputError(f"times must be a list of 1 to {MAX_TIMES:,} numbers")
@@ -85,6 +83,7 @@ def transient(
     return {
         name: Sweep("time", name, times, curves[name], None, labels[name], count, confidence)
         for name in labels
+        if name != "period_queue_length"
     }
 
 
@@ -108,7 +107,9 @@ def _solved(
         means = means_under(
             model,
             states,
-            exact_laws.laws_in_time(rates, row, times, isinstance(model, MarkovChain)).T,
+            exact_laws.laws_in_time(
+                rates, row, times, isinstance(model, MarkovChain) and not model.continuous
+            ).T,
         )
     return [
         {name: exact_estimate(mean[..., at]) for name, mean in means.items()}

@@ -26,6 +26,7 @@ class Sweep:
         gradient: Its derivative in the parameter, with its interval; None if not asked for.
         labels: The names of a vector metric's entries.
         count: The samples or trajectories behind each point; None if the figures are exact.
+        warmed_up: Whether they come from forward runs after a warm-up, and so may have some bias.
     """
 
     parameter: str
@@ -36,6 +37,7 @@ class Sweep:
     labels: tuple[str, ...]
     count: int | None
     confidence: float
+    warmed_up: bool = False
 
     @property
     def exact(self) -> bool:
@@ -49,10 +51,9 @@ class Sweep:
         if self.gradient is not None:
             label = f"d {metric} / d {'ln ' * decades}{name}"
             curves[label] = self.gradient, points[:, None] if decades else 1.0
+        basis = "warmed-up runs" if self.warmed_up else f"{self.count or 0:,} samples a point"
         title = (
-            "exact figures"
-            if self.exact
-            else f"{self.count:,} samples a point, with {100 * self.confidence:g}% intervals"
+            "exact figures" if self.exact else f"{basis}, with {100 * self.confidence:g}% intervals"
         )
         figure, panels = new_figure(len(curves), title)
         names = entry_names(self.labels, np.shape(self.value.mean)[1:])[:MOST_CURVES]

@@ -19,8 +19,8 @@ from jaxsim.core.arrays import FULL_PRECISION
 from jaxsim.core.callbacks import on_host
 from jaxsim.core.metric import series_of
 from jaxsim.core.model import Model
-from jaxsim.exact.stationary import solve_balance, stationary_law
 from jaxsim.models.chains.rate_matrix import recurrent_class
+from jaxsim.models.chains.stationary import solve_balance, stationary_law
 
 
 class Structure(NamedTuple):

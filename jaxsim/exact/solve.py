@@ -2,15 +2,16 @@
 
 from collections import OrderedDict
 from collections.abc import Mapping
+from contextlib import suppress
 from dataclasses import dataclass, field
-from typing import Any
+from typing import Any, Literal, overload
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxsim.core.abilities import HasFormula, Listable, Simulable
+from jaxsim.core.abilities import Formula, HasFormula, Listable, ListedBySearch, Simulable
 from jaxsim.core.arrays import Values
 from jaxsim.core.devices import in_float64
 from jaxsim.core.errors import InputError
@@ -20,7 +21,6 @@ from jaxsim.core.pytree import is_traced
 from jaxsim.estimates.intervals import Estimate, exact_estimate
 from jaxsim.estimates.summary import Summary, labels_of, metric_ranges, metric_series
 from jaxsim.exact.adjoint import Structure, traced_formula, traced_law, traced_means
-from jaxsim.exact.stationary import stationary_law
 from jaxsim.models.chains.rate_matrix import (
     MAX_STATES,
     MAX_WORK,
@@ -28,7 +28,10 @@ from jaxsim.models.chains.rate_matrix import (
     move_targets,
     rate_matrix,
     recurrent_class,
+    recurrent_classes,
 )
+from jaxsim.models.chains.stationary import stationary_law
+from jaxsim.models.queueing.general.network import GeneralNetwork
 from jaxsim.models.queueing.open.network import OpenNetwork
 
 # Of all the moves of all states: the numbers that take a few seconds, that are worth a formula,
@@ -67,12 +70,17 @@ def _unflatten(fixed: tuple, leaves: tuple) -> Solution:
 jax.tree_util.register_pytree_node(Solution, _flatten, _unflatten)
 
 
-def solve(model: Model) -> Solution:
+@overload
+def solve(model: Model, *, each_class: Literal[False] = False) -> Solution: ...
+@overload
+def solve(model: Model, *, each_class: Literal[True]) -> list[Solution]: ...
+def solve(model: Model, *, each_class: bool = False) -> Solution | list[Solution]:
     """The stationary law and the metrics of a model of up to two million states, in float64.
 
     Args:
         model: One whose states can be listed, or that has a formula. Under `jit`, `vmap` and
             `grad` the figures have JAX's default precision, and derivatives in every rate.
+        each_class: Whether to give a list, with one solution for each recurrent class.
 
     Returns:
         A `Solution`: the exact metrics, and the `states` with their `probabilities`.
@@ -82,6 +90,8 @@ def solve(model: Model) -> Solution:
     >>> (7 * jaxsim.solve(jaxsim.open_network([queue])).probabilities).round(12)
     array([4., 2., 1.])
     """
+    if each_class:
+        return outside_traces(lambda: _solve_each_class(checked_model(model)))
     if is_traced(checked_model(model)):
         return _solve_traced(model)
     return outside_traces(lambda: _solve(model))
@@ -89,23 +99,28 @@ def solve(model: Model) -> Solution:
 
 def is_quick_to_list(model: Listable) -> bool:
     """Whether solving the chain takes a few seconds at most."""
+    if isinstance(model, ListedBySearch):
+        return not model.listing_obstacle(quickly=True)
     return model.state_count() <= _QUICK_STATES and _listed_entries(model) <= _QUICK_ENTRIES
 
 
 def affordable_solution(model: Model, quickly: bool) -> Solution | None:
     """By a formula if there is one, or else by listing the states, unless they are too many."""
     with in_float64():
-        if isinstance(model, HasFormula) and (
-            formula := jax.tree.map(_double_precision, model).formula()
-        ):
+        if formula := any_formula(model):
             return _solution(model, *formula)
-    if not isinstance(model, Listable) or model.state_count() > MAX_STATES:
+    if not isinstance(model, Listable) or (quickly and not is_quick_to_list(model)):
         return None
-    return (
-        solve(model)
-        if (is_quick_to_list(model) if quickly else _listed_entries(model) <= MAX_WORK)
-        else None
-    )
+    listable = model.state_count() <= MAX_STATES and _listed_entries(model) <= MAX_WORK
+    return solve(model) if listable else None
+
+
+def any_formula(model: Model) -> Formula | None:
+    """None also where a model refuses to use its formula on its own values or size."""
+    with in_float64(), suppress(InputError):
+        if isinstance(model, HasFormula):
+            return jax.tree.map(_double_precision, model).formula()
+    return None
 
 
 def _listed_entries(model: Listable) -> float:
@@ -128,6 +143,23 @@ def _solve(model: Model) -> Solution:
             raise InputError(f"this {model.describe()} has no exact solution; use jaxsim sample")
         states, law, method = _law(chain)
         return _solution(model, method, means_under(model, states, law), states, law)
+
+
+def _solve_each_class(model: Model) -> list[Solution]:
+    if is_traced(model) or not isinstance(model, Listable):
+        raise InputError("each_class needs a chain whose states can be listed, and no traced rate")
+    with in_float64():
+        check_size(chain := jax.tree.map(_double_precision, model))
+        rates, solutions = rate_matrix(chain, states := chain.states()), []
+        if len(classes := recurrent_classes(rates)) * len(states) > _TRACED_ENTRIES // 16:
+            raise InputError(
+                f"its {len(classes):,} recurrent classes are too many to solve one by one"
+            )
+        for rows in classes:
+            law = np.zeros(len(states))
+            law[rows], method = stationary_law(rates[rows][:, rows])
+            solutions.append(_solution(chain, method, means_under(chain, states, law), states, law))
+    return solutions
 
 
 def _solution(
@@ -166,14 +198,11 @@ def _solve_traced(model: Model) -> Solution:
             structure.states,
             law,
         )
-    if isinstance(model, OpenNetwork) and model.has_formula():
-        state = model.state_space().initial
-        shapes = {
-            name: jax.eval_shape(metric.value, state).shape
-            for name, metric in model.metrics().items()
-        }
-        means = traced_formula(model, {name: jnp.zeros(shape) for name, shape in shapes.items()})
-        return _solution(model, "product form (Jackson)", means)
+    if isinstance(model, OpenNetwork | GeneralNetwork) and model.has_formula():
+        like = {name: jnp.zeros(jnp.shape(each.high)) for name, each in model.metrics().items()}
+        return _solution(
+            model, "a formula, with derivatives by differences", traced_formula(model, like)
+        )
     raise InputError(
         f"this {model.describe()} cannot be solved with traced rates, as its states are too many "
         "or cannot be listed; call solve outside jit, vmap and grad, or use expectation"

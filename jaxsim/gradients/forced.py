@@ -6,6 +6,7 @@ the difference. The difference is read once a leap, from a random point within t
 unchanged state is stationary too, so a fixed number of leaps later it serves for the next.
 """
 
+import itertools
 from typing import NamedTuple
 
 import jax
@@ -24,8 +25,8 @@ from jaxsim.variates.uniform import uniform
 
 #: Beyond these, the score is better for ordinary rates: every direction shares its one run.
 MAX_DIRECTIONS, MAX_ENTRIES = 64, 256
-_LANES, _LONGEST_LEAP, _LEAPS_APART, _MOST_OCCURRENCES = 256, 32, 8, 32
-_MAX_EVENTS = 1 << 24
+_LANES, _LONGEST_LEAP, _LEAPS_APART, _MOST_OCCURRENCES = 256, 64, 3, 64
+_MAX_EVENTS, _UNROLLED = 1 << 24, 48
 
 
 class _Lane(NamedTuple):
@@ -47,8 +48,8 @@ def moving_rates(chain: EventChain, directions: Directions) -> tuple[Array, Arra
 
 
 def occurrences_for(chain: EventChain, horizon: Array) -> Array:
-    """How many occurrences cost about as much as a sample that goes back so far."""
-    return jnp.clip(horizon // (2 * _LEAPS_APART * _leap(chain)), 1, _MOST_OCCURRENCES)
+    """How many occurrences cost a few times as much as a sample that goes back so far."""
+    return jnp.clip(3 * horizon // (2 * _LEAPS_APART * _leap(chain)), 1, _MOST_OCCURRENCES)
 
 
 def forced_terms(
@@ -75,11 +76,8 @@ def forced_terms(
     def begin(lane: _Lane) -> tuple[_Lane, Array]:
         """Forces a move if one is due, and gives the share of a leap to go."""
         words, due = streams_of(lane).bits(0, 8), lane.leaps == 0
-        ends = jnp.cumsum(sizes * chain.paces(lane.following))
-        move = jnp.searchsorted(ends, uniform(words[0]) * ends[-1], side="right").clip(
-            0, len(ends) - 1
-        )
-        weights = slopes[:, move] * jnp.where(ends[-1] > 0, ends[-1] / sizes[move], 0)
+        move, total = _choose(sizes * chain.paces(lane.following), uniform(words[0]))
+        weights = slopes[:, move] * jnp.where(total > 0, total / sizes[move], 0)
         pair = jnp.stack([lane.following, chain.make_move(lane.following, move.astype(jnp.int32))])
         lane = lane._replace(
             pair=jnp.where(due, pair, lane.pair), weights=jnp.where(due, weights, lane.weights)
@@ -142,6 +140,15 @@ def forced_terms(
     return totals / jnp.maximum(occurrences, 1)
 
 
+def _choose(weights: Array, point: Array) -> tuple[Array, Array]:
+    """A position, in proportion to the weights, and their sum."""
+    if len(weights) > _UNROLLED:
+        ends = jnp.cumsum(weights)
+        return jnp.sum(ends[:-1] <= point * ends[-1]), ends[-1]
+    *ends, total = itertools.accumulate(weights)
+    return sum((end <= point * total for end in ends), jnp.int32(0)), total
+
+
 def _leap(chain: EventChain) -> int:
-    """About as many events as it takes for each move to occur once."""
-    return min(_LONGEST_LEAP, 1 << int(np.log2(chain.move_count()) + 0.5))
+    """About as many events as it takes for each move to occur twice."""
+    return min(_LONGEST_LEAP, 1 << int(np.log2(chain.move_count()) + 1.5))

@@ -24,6 +24,7 @@ _FEWEST_HITS = 20
 # Batches are cut in four to test them. Parts this correlated leave the batches at about 0.15.
 _MOST_CORRELATION = 0.5
 _DRIFT_SIGNIFICANCE = 1e-4
+GROWING = "the queues may be growing without end, so their lengths and times have no upper limit"
 # Both in standard errors. The bias is a rough figure, and tends to fall short of the true one.
 _CLEAR_CORRELATION, _MOST_BIAS = 4.5, 0.1
 
@@ -33,6 +34,23 @@ def time_averages(metrics: dict[str, Metric], sums: Sums, confidence: float) -> 
     return {
         name: _estimate(metrics[name], numerator, denominator, np.asarray(sums.weight), confidence)
         for name, numerator, denominator in _ratios(metrics, sums)
+    }
+
+
+def without_upper_limits(
+    metrics: dict[str, Metric], estimates: dict[str, Estimate]
+) -> dict[str, Estimate]:
+    """For a model that may be growing: what has no bound of its own gets none from the run."""
+    return {
+        name: replace(
+            each,
+            high=np.where(
+                np.isinf(_range(metrics[name])[1]) & ~np.bool_(metrics[name].spiky),
+                np.inf,
+                each.high,
+            )[()],
+        )
+        for name, each in estimates.items()
     }
 
 

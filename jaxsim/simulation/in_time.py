@@ -1,26 +1,49 @@
 """The states of independent trajectories at given times."""
 
+from typing import cast
+
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsim.cftp.replay import HasEnvelopes, replay
 from jaxsim.core.arrays import Values
 from jaxsim.core.compiling import kernel
+from jaxsim.core.dynamics import BlockDynamics, Visit
 from jaxsim.core.model import Model
 from jaxsim.models.chains.coupled import EventChain
 from jaxsim.models.chains.walks import JumpWalk
-from jaxsim.simulation.paths import simulable
+from jaxsim.simulation.paths import begin, simulable
+from jaxsim.simulation.starts import repeated
 from jaxsim.variates.alias import SLOTS
 from jaxsim.variates.stream import TRANSIENT, Stream, stream_of
 from jaxsim.variates.uniform import unit_exponential
 
 
-@kernel()
 def states_in_time(
     root: Array, model: Model, start: object, indices: Values, times: Values
 ) -> object:
     """Every leaf is `[times, trajectories, ...]`."""
+    if not isinstance(dynamics := simulable(model).dynamics(), BlockDynamics):
+        return _at_once(root, model, start, indices, times)
+    paths = begin(root, model, (None, None), indices, repeated(start, len(indices)))
+    carried, states = paths.carried, []
+    for duration in np.diff(times, prepend=0):
+        while np.isnan((visit := _run_for(root, model, indices, carried, duration)).weight).any():
+            carried = dynamics.recover(carried, visit.carried)
+        carried, states = visit.carried, [*states, jax.device_get(visit.state)]
+    return jax.tree.map(lambda *each: np.stack(each), *states)
+
+
+@kernel()
+def _run_for(root: Array, model: Model, indices: Values, carried: object, duration: Array) -> Visit:
+    run_for = cast(BlockDynamics, simulable(model).dynamics()).run_for
+    return jax.vmap(run_for, (0, 0, None))(carried, stream_of(root, indices, TRANSIENT), duration)
+
+
+@kernel()
+def _at_once(root: Array, model: Model, start: object, indices: Values, times: Values) -> object:
     streams, times = stream_of(root, indices, TRANSIENT), jnp.asarray(times)
     if isinstance(model, EventChain) and isinstance(walk := model.walk(by_jumps=True), JumpWalk):
 

@@ -12,10 +12,10 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim.core.abilities import Simulable
+from jaxsim.core.abilities import Simulable, SimulatedAs
 from jaxsim.core.arrays import Flag, Values
 from jaxsim.core.compiling import kernel
-from jaxsim.core.dynamics import Carried
+from jaxsim.core.dynamics import BlockDynamics, Carried
 from jaxsim.core.errors import InputError
 from jaxsim.core.model import Model
 from jaxsim.models.chains.coupled import EventChain
@@ -56,6 +56,17 @@ def simulable(model: Model) -> Simulable:
         problem = f"this {model.describe()} has no trajectory to simulate"
         raise InputError(f"{problem}; use jaxsim sample")
     return model
+
+
+def forward_model(model: Model) -> Model:
+    """The model that runs forwards in place of this one, which is usually itself."""
+    return model.simulator() if isinstance(model, SimulatedAs) else model
+
+
+def may_grow(model: Model) -> bool:
+    """Whether a run that keeps drifting may be of an unstable model, which has no mean."""
+    dynamics = simulable(model).dynamics()
+    return isinstance(dynamics, BlockDynamics) and dynamics.may_grow
 
 
 def observed(model: Model, state: object) -> dict[str, list[Array]]:
@@ -137,8 +148,15 @@ def advance(
         """A last stride that would pass `stop` is taken whole, and weighs only the steps left."""
         live = (time < stop) & ~jax.vmap(stopped)(states, paths.start)
         steps = jnp.where(live, jnp.minimum(stride.events, stop - time), 0)
+        streams = paths.stream.child(time, SLOTS)
+        if isinstance(dynamics, BlockDynamics):
+            seen, length, moved = jax.vmap(partial(dynamics.run, steps=stride.events))(
+                states, streams
+            )
+            weight = jnp.where(live, length * steps / stride.events, 0).astype(float)
+            return jax.vmap(choose)(live, moved, states), (seen, weight, steps)
         walk = cast(EventChain, model).walk(stride.by_jumps, table, stride.fused)
-        moved = walk.leap(states[:, None], paths.stream.child(time, SLOTS), stride.events)[:, 0]
+        moved = walk.leap(states[:, None], streams, stride.events)[:, 0]
         return jax.vmap(choose)(live, moved, states), (states, steps.astype(float), steps)
 
     def weighted(state: object, weight: Array, steps: Array) -> Sums:
@@ -166,7 +184,8 @@ def advance(
 
     def run_stretch(carried: Carried, ends: Array) -> tuple[Carried, Sums]:
         def more(carry: tuple[Array, Carried, Sums]) -> Array:
-            return (carry[0] < ends[1]) & ~jnp.all(jax.vmap(stopped)(carry[1], paths.start))
+            going = (carry[0] < ends[1]) & jnp.isfinite(carry[2].weight).all()
+            return going & ~jnp.all(jax.vmap(stopped)(carry[1], paths.start))
 
         def add(carry: tuple[Array, Carried, Sums]) -> tuple[Array, Carried, Sums]:
             carried, sums = run_block(carry[1], carry[0], ends[1])

@@ -14,6 +14,7 @@ from jaxsim.core.errors import CoalescenceError, InputError
 from jaxsim.core.pytree import is_traced
 from jaxsim.estimates.intervals import Estimate
 from jaxsim.estimates.summary import Summary
+from jaxsim.simulation.averages import GROWING
 from jaxsim.simulation.schedule import Failure, Schedule
 
 
@@ -24,6 +25,7 @@ class Setting(NamedTuple):
     confidence: float
     bad_step: str  # the model's message for a step that fails
     note: str = ""  # how the start differs from the default
+    may_grow: bool = False
 
     def problem(self, failure: int) -> str:
         """A failure's cause and remedy."""
@@ -119,6 +121,7 @@ class Simulation(Summary):
                 if self.method == "ergodic"
                 else f"the mean of {names} is still drifting; raise warm_up"
             )
+            found += [GROWING] * self._setting.may_grow
         return tuple(found)
 
     def __repr__(self) -> str:

@@ -42,10 +42,12 @@ class Stride(NamedTuple):
     events: int = 1
     by_jumps: bool = False
     fused: bool = False
+    #: A step's work, for dynamics that average over their own blocks of steps; otherwise 0.
+    block_work: int = 0
 
     @property
     def leaps(self) -> bool:
-        return self.events > 1 or self.by_jumps
+        return self.events > 1 or self.by_jumps or self.block_work > 0
 
     @property
     def runs_long(self) -> bool:
@@ -54,7 +56,8 @@ class Stride(NamedTuple):
 
     def stretch(self, measurements: int) -> int:
         """The steps of one call: at most so many measurements, and a fraction of a second."""
-        return max(min(measurements * self.events, 1 << 18), self.events)
+        most = 1 << min(18, ((1 << 22) // max(self.block_work, 1)).bit_length() - 1)
+        return max(min(measurements * self.events, most), self.events)
 
 
 @dataclass(frozen=True)
@@ -79,7 +82,7 @@ class Schedule:
     def step_work(self) -> float:
         """Counted so that it is about a step's nanoseconds on a CPU core."""
         walking = 10 + self.entries / 4 if self.stride.by_jumps else 4 if self.stride.leaps else 40
-        return walking + 2 * self.entries / self.stride.events
+        return (self.stride.block_work or walking) + 2 * self.entries / self.stride.events
 
     @property
     def paths(self) -> int:

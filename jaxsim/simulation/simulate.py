@@ -11,13 +11,21 @@ from jax import Array
 from jaxsim.core.arrays import Flag
 from jaxsim.core.callbacks import guarded
 from jaxsim.core.derivatives import undifferentiable
+from jaxsim.core.errors import InputError
 from jaxsim.core.model import Model, checked_model
 from jaxsim.core.parallel import is_transforming
 from jaxsim.core.validation import function
 from jaxsim.estimates.summary import checked_confidence
 from jaxsim.sampling.compiled import checked_options
 from jaxsim.simulation.in_one_call import sums_in_one_call
-from jaxsim.simulation.paths import Sums, entries_of, observed_shapes, simulable
+from jaxsim.simulation.paths import (
+    Sums,
+    entries_of,
+    forward_model,
+    may_grow,
+    observed_shapes,
+    simulable,
+)
 from jaxsim.simulation.result import Setting, Simulation
 from jaxsim.simulation.schedule import Failure, Schedule, checked_method, checked_schedule
 from jaxsim.simulation.starts import perfect_starts, repeated, start_name
@@ -73,7 +81,8 @@ def simulate(
     >>> result["probability"].mean.round(1)
     array([0.7, 0.3])
     """
-    root, space = root_of(key), simulable(checked_model(model)).state_space()
+    model = forward_model(checked_model(model))
+    root, space = root_of(key), simulable(model).state_space()
     origin, state = start_name(model, start, checked_method(method)), space.initial
     sizes = steps, replications, warm_up, entries_of(model), partial(stride_for, model)
     schedule, confidence, note = (
@@ -88,7 +97,9 @@ def simulate(
                 root, model, checked_schedule(method, "initial", *sizes), warm_up, work
             )
             note = f"{obstacle}, so {note}"
-    setting = Setting(schedule, confidence, simulable(model).dynamics().failure, note)
+    setting = Setting(
+        schedule, confidence, simulable(model).dynamics().failure, note, may_grow(model)
+    )
     progress = (lambda steps: None) if progress is None else function("progress", progress)
     if origin == "given":
         state = space.read(start)
@@ -101,8 +112,14 @@ def simulate(
         return _in_one_call(key, model, state, setting, bool(throw))
     states, coalesced = _starts(key, model, state, setting)
     outcome: Sums | Failure = Failure.COALESCENCE
-    if coalesced:
-        outcome = sums_in_stretches(root, model, states, schedule, progress)
+    try:
+        outcome = (
+            sums_in_stretches(root, model, states, schedule, progress) if coalesced else outcome
+        )
+    except InputError as error:  # a deadlock, or a queue that keeps growing
+        if throw:
+            raise
+        outcome, setting = Failure.STEP, setting._replace(bad_step=str(error))
     if isinstance(outcome, Sums):
         return summarise(model, outcome, setting)
     if throw:

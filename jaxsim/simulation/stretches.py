@@ -9,10 +9,11 @@ import numpy as np
 from jax import Array
 
 from jaxsim.core.devices import lane_count
+from jaxsim.core.dynamics import BlockDynamics
 from jaxsim.core.model import Model
 from jaxsim.core.parallel import ordered_map, worker_count
 from jaxsim.simulation import paths as kernels
-from jaxsim.simulation.paths import STRETCH, Paths, Sums
+from jaxsim.simulation.paths import STRETCH, Paths, Sums, simulable
 from jaxsim.simulation.schedule import Failure, Schedule
 
 _LANES, _FEWEST_LANES, _STRETCHES_IN_A_CALL = 256, 32, 128
@@ -88,10 +89,7 @@ class Runner:
             totals, parts = None, len(edges) - 1
             for first in range(0, len(cuts) - 1, rows):
                 ends = cuts.take(np.arange(first, first + rows + 1), mode="clip")
-                self.groups[group], sums, stopped = step(self.groups[group], ends)
-                sums = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), sums)
-                if not np.all(np.isfinite(sums.weight)):
-                    raise AbandonedError(Failure.STEP)
+                sums, stopped = self._call(step, group, ends)
                 if totals is None:
                     totals = jax.tree.map(lambda leaf: np.zeros((parts, *leaf.shape[1:])), sums)
                 part = np.searchsorted(edges[1:-1], ends[:-1], side="right")
@@ -109,3 +107,17 @@ class Runner:
         step(self.groups[0], np.zeros(rows + 1, np.int32))  # compiles once, not in every thread
         done = list(ordered_map(run_group, range(len(self.groups))))
         return jax.tree.map(lambda *parts: np.concatenate(parts)[: self.schedule.paths], *done)
+
+    def _call(self, step: Callable, group: int, ends: np.ndarray) -> tuple[Sums, Array]:
+        """Runs that outgrow their arrays make the call again with larger ones."""
+        while True:
+            after, sums, stopped = step(before := self.groups[group], ends)
+            sums = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), sums)
+            if np.all(np.isfinite(sums.weight)):
+                self.groups[group] = after
+                return sums, stopped
+            if not isinstance(dynamics := simulable(self.model).dynamics(), BlockDynamics):
+                raise AbandonedError(Failure.STEP)
+            self.groups[group] = before._replace(
+                carried=dynamics.recover(before.carried, after.carried)
+            )

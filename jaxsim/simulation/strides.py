@@ -9,16 +9,18 @@ import numpy as np
 from jax import Array
 
 from jaxsim.core.compiling import kernel
+from jaxsim.core.dynamics import BlockDynamics
 from jaxsim.core.model import Model
 from jaxsim.core.parallel import is_transforming
 from jaxsim.models.chains.coupled import EventChain
 from jaxsim.sampling import kernels
+from jaxsim.simulation.paths import simulable
 from jaxsim.simulation.schedule import Stride
 from jaxsim.variates.stream import stream_of
 
 #: A shorter run is measured more often, so that it loses little on figures that change quickly.
 _FEWEST_MEASUREMENTS = 1 << 17
-_EVENTS_PER_MOVE, _JUMPS_PER_MOVE = 24, 8
+_EVENTS_PER_MOVE, _JUMPS_PER_MOVE, _BLOCK = 24, 8, 256
 _SHORTEST, _LONGEST, _SHORTEST_IN_TIME = 32, 1 << 16, 16
 
 
@@ -27,6 +29,8 @@ def stride_for(model: Model, steps: float, part: float) -> Stride:
 
     Measuring visits every move once, so at this stride it adds a fixed cost to a step.
     """
+    if isinstance(dynamics := simulable(model).dynamics(), BlockDynamics):
+        return Stride(1 << int(np.log2(np.clip(part, 1, _BLOCK))), block_work=dynamics.step_work)
     if not isinstance(model, EventChain):
         return Stride()
     by_jumps = model.prefers_jumps()

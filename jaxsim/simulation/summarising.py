@@ -11,7 +11,13 @@ from jaxsim.core.metric import Metric
 from jaxsim.core.model import Model
 from jaxsim.estimates.intervals import Estimate
 from jaxsim.estimates.summary import labels_of, metric_ranges
-from jaxsim.simulation.averages import correlated, drifting, time_average, time_averages
+from jaxsim.simulation.averages import (
+    correlated,
+    drifting,
+    time_average,
+    time_averages,
+    without_upper_limits,
+)
 from jaxsim.simulation.paths import Sums
 from jaxsim.simulation.result import Diagnostics, Setting, Simulation
 from jaxsim.simulation.schedule import Failure
@@ -78,4 +84,6 @@ def _statistics(
         warm_up = np.inf if schedule.origin == "perfect" else schedule.warm_up / schedule.length
         names = drifting(metrics, sums, warm_up)
     estimates = time_averages(metrics, _totals(setting, sums), setting.confidence)
+    if names and setting.may_grow:
+        estimates = without_upper_limits(metrics, estimates)
     return estimates, np.array([name in names for name in metrics])

@@ -1,7 +1,7 @@
 """Replications that run until their intervals are as narrow as asked.
 
-As in sampling to a precision, a pilot on other random numbers fixes the lengths at which to look,
-and the chance of error is shared among the looks.
+How long they run depends on the spread between them, which among hundreds of long runs says next to
+nothing of their mean. So no pilot is needed, and every step counts towards the answer.
 """
 
 import math
@@ -10,18 +10,16 @@ from typing import NamedTuple
 
 import jax
 import numpy as np
-from jax import Array
 
-from jaxsim.core.model import Model
 from jaxsim.estimates.intervals import Estimate
 from jaxsim.estimates.summary import metric_ranges
-from jaxsim.sampling.precision import Goal, looks, planned_size, worst_excess
+from jaxsim.sampling.precision import Goal, worst_excess
 from jaxsim.simulation.averages import time_averages
 from jaxsim.simulation.paths import Sums
-from jaxsim.simulation.schedule import MAX_TRAJECTORY, Schedule
+from jaxsim.simulation.schedule import MAX_TRAJECTORY
 from jaxsim.simulation.stretches import Runner
 
-_FIRST_STRIDES = 16
+_FIRST_STRIDES, _MARGIN, _MOST_GROWTH = 16, 1.04, 3
 
 
 class Outcome(NamedTuple):
@@ -56,25 +54,18 @@ class _Averages:
 
 
 def averages_to_precision(
-    roots: tuple[Array, Array],
-    starts: tuple[object, object],
-    model: Model,
-    schedule: Schedule,
+    runner: Runner,
     goals: list[Goal],
     work: float,
     confidence: float,
     progress: Callable[[int], object],
 ) -> Outcome:
-    """The first root and starts are the pilot's. No more than about `work` is done."""
-    first = _FIRST_STRIDES * max(schedule.stride.events, 16)
-    most = int(np.clip(work / (schedule.paths * schedule.step_work), first, MAX_TRAJECTORY))
-    pilot, run = (
-        _Averages(Runner(root, model, states, schedule), progress)
-        for root, states in zip(roots, starts, strict=True)
-    )
-    level = next(looks(first, most, confidence))[1]
-    planned = planned_size(lambda length: worst_excess(goals, pilot.at(length, level)), first, most)
-    for length, level in looks(math.ceil(min(planned, most)), most, confidence):
-        if met := worst_excess(goals, estimates := run.at(length, level)) <= 1:
-            break
-    return Outcome(estimates, length, met)
+    """No more than about `work` is done."""
+    schedule, run = runner.schedule, _Averages(runner, progress)
+    length = _FIRST_STRIDES * max(schedule.stride.events, 16)
+    most = int(np.clip(work / (schedule.paths * schedule.step_work), length, MAX_TRAJECTORY))
+    while (
+        excess := worst_excess(goals, estimates := run.at(length, confidence))
+    ) > 1 and length < most:
+        length = math.ceil(min(most, length * min(_MARGIN * excess**2, _MOST_GROWTH)))
+    return Outcome(estimates, length, excess <= 1)

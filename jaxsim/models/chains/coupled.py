@@ -110,7 +110,7 @@ class EventChain(Model):
         return self.event_rates()
 
     def move_count(self) -> int:
-        return sum(leaf.size for leaf in jax.tree.leaves(self))
+        return sum(np.size(leaf) for leaf in jax.tree.leaves(self))
 
     def paces(self, state: Array) -> Array:
         """What each move's rate is multiplied by in a state."""

@@ -4,7 +4,6 @@ import dataclasses
 from collections.abc import Sequence
 from typing import ClassVar
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,49 +13,39 @@ from scipy import sparse
 
 from jaxsim.cftp.bounds import MAX_ALL_STATES, AllStates, all_states_kernel, all_states_verdict
 from jaxsim.cftp.driver import Coupling
-from jaxsim.cftp.past import Past
 from jaxsim.core.arrays import Values
 from jaxsim.core.dynamics import Dynamics, Visit
 from jaxsim.core.errors import InputError
 from jaxsim.core.metric import Metric
 from jaxsim.core.model import Method, Model
-from jaxsim.core.pytree import is_traced, pytree, static
+from jaxsim.core.pytree import is_traced, pytree, single_precision, static
 from jaxsim.core.state_space import StateSpace
 from jaxsim.core.text import counted
-from jaxsim.core.validation import check_weights, listed, near_one, real_array, sums_to_one
+from jaxsim.core.validation import (
+    check_rates,
+    check_weights,
+    listed,
+    near_one,
+    real_array,
+    sums_to_one,
+)
 from jaxsim.models.chains.rate_matrix import recurrent_class
 from jaxsim.models.chains.solved import solved_method, solving_work
-from jaxsim.variates.alias import SLOTS, AliasTable, Level, alias_rows, alias_tables
+from jaxsim.models.chains.tabulated import LAZINESS, IndependentRows
+from jaxsim.variates.alias import AliasTable, alias_rows
 from jaxsim.variates.stream import Stream
-
-# Staying put now and then keeps the stationary law and makes a periodic chain coalesce.
-_LAZINESS = 0.25
+from jaxsim.variates.uniform import unit_exponential
 
 
 def _is_stochastic(transition: Array) -> Array:
     return jnp.all(transition >= 0) & near_one(transition.sum(axis=1), len(transition))
 
 
-class _IndependentRows(Past[None, Array]):
-    """Each state draws its successor on its own. With one shared uniform, some ergodic chains
-    never coalesce; this way every chain with one recurrent class does."""
-
-    def __init__(self, transition: Array) -> None:
-        self.states = jnp.arange(len(transition), dtype=jnp.int32)
-        lazy = transition + _LAZINESS * jnp.eye(len(transition), dtype=transition.dtype)
-        self.table = alias_tables(lazy)
-        self.valid = self.table.valid & _is_stochastic(transition)
-
-    def event(self, stream: Stream, time: Array) -> Array:
-        def successor(levels: tuple[Level, ...], state: Array) -> Array:
-            return self.table._replace(levels=levels).draw(stream, time, SLOTS * state)
-
-        return jax.vmap(successor)(self.table.levels, self.states)
-
-
 class _Steps(Dynamics[Array, Array, AliasTable, Stream]):
-    def __init__(self, transition: Values) -> None:
-        self.transition = transition
+    """`rate` is that of a continuous chain's steps."""
+
+    def __init__(self, transition: Array, rate: Array | None) -> None:
+        self.transition, self.rate = transition, rate
 
     def parameters_valid(self) -> Array:
         return _is_stochastic(jnp.asarray(self.transition))
@@ -68,22 +57,30 @@ class _Steps(Dynamics[Array, Array, AliasTable, Stream]):
         return stream
 
     def advance(self, plan: AliasTable, state: Array, event: Array, stream: Stream) -> Visit:
-        return Visit(state, 1, plan.draw(stream, 0, row=state))
+        stay = 1 if self.rate is None else unit_exponential(stream.bits(1)) / self.rate
+        return Visit(state, stay, plan.draw(stream, 0, row=state))
 
 
 @pytree
 class MarkovChain(Model):
-    """A discrete-time chain. A state is a row's index, from 0."""
+    """A state is a row's index, from 0. If it is `continuous`, `transition` holds rates, and its
+    diagonal is not read."""
 
     kind: ClassVar[str] = "markov_chain"
 
     transition: Values
     names: tuple[str, ...] = static(default=())
+    continuous: bool = static(default=False)
 
     def describe(self) -> str:
         return f"Markov chain of {counted(self.state_count(), 'state')}"
 
     def validate(self) -> None:
+        if self.continuous:
+            check_rates(
+                "generator", np.asarray(self.transition) * ~np.eye(self.state_count(), dtype=bool)
+            )
+            return
         matrix = check_weights("transition", self.transition)
         for index in np.flatnonzero(np.abs(matrix.sum(axis=1) - 1) > 1e-6):
             if not sums_to_one(matrix[index].tolist()):
@@ -94,18 +91,19 @@ class MarkovChain(Model):
 
     def methods(self) -> list[Method]:
         def sampler() -> Coupling:
-            past = _IndependentRows(jnp.asarray(self.transition, jnp.float32))
-            bound: AllStates = AllStates(lambda state, successors: successors[state], past.states)
+            steps = single_precision(self)._steps()[0]
+            past = IndependentRows(
+                steps + LAZINESS * jnp.eye(count, dtype=steps.dtype), _is_stochastic(steps)
+            )
+            bound: AllStates = AllStates(lambda state, successors: successors[state], past.rows)
             return Coupling(all_states_kernel(past, bound, block=8))
 
         def validate() -> None:
-            recurrent_class(sparse.csr_array(np.asarray(self.transition)), self.states())
+            recurrent_class(sparse.csr_array(np.asarray(self.transition).clip(0)), self.states())
 
         count = self.state_count()
         work = solving_work(count, count - 1, count)
-        direct = solved_method(
-            self, count - 1, work, lambda: _is_stochastic(jnp.asarray(self.transition))
-        )
+        direct = solved_method(self, count - 1, work, lambda: _is_stochastic(self._steps()[0]))
         coupled = Method("all-states", *all_states_verdict(count), sampler=sampler)
         return [dataclasses.replace(method, validate=validate) for method in (direct, coupled)]
 
@@ -113,7 +111,7 @@ class MarkovChain(Model):
         return StateSpace(np.zeros((), np.int32), lambda x: (x >= 0) & (x < self.state_count()))
 
     def dynamics(self) -> Dynamics:
-        return _Steps(self.transition)
+        return _Steps(*self._steps())
 
     def metrics(self) -> dict[str, Metric]:
         return {"probability": Metric(lambda row: row == self.states(), 0, 1, labels=self.names)}
@@ -126,16 +124,33 @@ class MarkovChain(Model):
 
     def moves(self, state: Array) -> tuple[Array, Array]:
         row = jnp.asarray(self.transition)[state]
-        return jnp.asarray(self.states()), row / row.sum()
+        own = self.states() == state
+        return jnp.asarray(self.states()), jnp.where(
+            own, 0, row
+        ) if self.continuous else row / row.sum()
+
+    def _steps(self) -> tuple[Array, Array | None]:
+        """The chances of a step; and for a continuous chain, the rate of steps."""
+        matrix = jnp.asarray(self.transition)
+        if not self.continuous:
+            return matrix, None
+        rates = jnp.where(np.eye(len(matrix), dtype=bool), 0, matrix)
+        rate = jnp.maximum((1 + LAZINESS) * rates.sum(axis=1).max(), 1e-30)
+        return rates / rate + jnp.diag(1 - rates.sum(axis=1) / rate), rate
 
 
 def markov_chain(
-    transition: ArrayLike | Sequence[Sequence[float]], *, names: Sequence[str] = ()
+    transition: ArrayLike | Sequence[Sequence[float]] | None = None,
+    *,
+    names: Sequence[str] = (),
+    generator: ArrayLike | Sequence[Sequence[float]] | None = None,
 ) -> MarkovChain:
-    """A chain of up to 4,096 states, in discrete time.
+    """A chain of up to 4,096 states, in discrete or in continuous time.
 
     Args:
-        transition: The stochastic matrix. It may be traced.
+        transition: The stochastic matrix. It may be traced. One that is not, and whose rows sum
+            to 0, is read as a `generator`.
+        generator: In its place, the rates between states. The diagonal is 0, or makes rows sum to 0.
         names: One for each state.
 
     Returns:
@@ -145,16 +160,25 @@ def markov_chain(
     >>> jaxsim.solve(jaxsim.markov_chain([[0.5, 0.5], [1.0, 0.0]]))["probability"].mean * 3
     array([2., 1.])
     """
-    traced = is_traced(transition)
-    matrix = jnp.asarray(transition) if traced else real_array("transition", transition)
+    if (transition is None) == (generator is None):
+        raise InputError("give one of transition (probabilities) and generator (rates)")
+    key, given = ("transition", transition) if generator is None else ("generator", generator)
+    matrix = jnp.asarray(given) if (traced := is_traced(given)) else real_array(key, given)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
-        raise InputError(f"transition has shape {matrix.shape}; give a square matrix")
+        raise InputError(f"{key} has shape {matrix.shape}; give a square matrix")
     if not 1 <= len(matrix) <= MAX_ALL_STATES:
-        raise InputError(f"transition has {len(matrix):,} rows; use from 1 to {MAX_ALL_STATES:,}")
+        raise InputError(f"{key} has {len(matrix):,} rows; use from 1 to {MAX_ALL_STATES:,}")
     names = tuple(map(str, listed("names", names)))
     if names and not len(names) == len(set(names)) == len(matrix):
         raise InputError(f"names must hold {len(matrix)} different names, one for each row")
-    chain = MarkovChain(transition=matrix, names=names)
+    continuous = key == "generator" or (not traced and bool(np.any(np.diag(matrix) < 0)))
+    if continuous and not traced and np.any(np.diag(matrix)):
+        for row in np.flatnonzero(~(np.abs(matrix.sum(axis=1)) <= 1e-4 * np.abs(np.diag(matrix)))):
+            raise InputError(
+                f"{key}[{row}] sums to {matrix[row].sum():.6g}; make each row of rates sum to 0, "
+                "or give probabilities, none of them negative"
+            )
+    chain = MarkovChain(transition=matrix, names=names, continuous=continuous)
     if not is_traced(chain):
         chain.validate()
     return chain

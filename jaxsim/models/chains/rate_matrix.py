@@ -9,7 +9,7 @@ from numpy.typing import NDArray
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxsim.core.abilities import Listable
+from jaxsim.core.abilities import Listable, ListedBySearch
 from jaxsim.core.arrays import Values
 from jaxsim.core.compiling import kernel
 from jaxsim.core.errors import InputError
@@ -32,6 +32,8 @@ def count_in_words(count: int | float) -> str:
 
 def check_size(model: Listable) -> None:
     """Refuses a chain that is too large, before anything is built."""
+    if isinstance(model, ListedBySearch) and (obstacle := model.listing_obstacle(quickly=False)):
+        raise InputError(f"it has no exact solution, as {obstacle}; use jaxsim analyse")
     if (count := model.state_count()) > MAX_STATES:
         raise InputError(
             f"the chain has {count_in_words(count)} states, over the exact solver's limit of "
@@ -71,18 +73,25 @@ def move_targets(model: Listable, states: NDArray[np.int32]) -> NDArray[np.int32
     return np.where(index.sorted[place] == codes, index.order[place], own)
 
 
-def recurrent_class(rates: sparse.csr_array, states: NDArray[np.int32]) -> NDArray[np.intp]:
-    """The rows of the only recurrent class. Several have no unique stationary law."""
+def recurrent_classes(rates: sparse.csr_array) -> list[NDArray[np.intp]]:
+    """The rows of each, in the order of their first."""
     count, label = csgraph.connected_components(rates, connection="strong")
     origin = np.repeat(label, np.diff(rates.indptr))
     closed = np.setdiff1d(np.arange(count), origin[origin != label[rates.indices]])
-    if len(closed) > 1:
-        first, second = (states[np.argmax(label == member)].tolist() for member in closed[:2])
+    members = np.split(np.argsort(label, kind="stable"), np.cumsum(np.bincount(label))[:-1])
+    return sorted((members[each] for each in closed), key=lambda rows: rows[0])
+
+
+def recurrent_class(rates: sparse.csr_array, states: NDArray[np.int32]) -> NDArray[np.intp]:
+    """The rows of the only recurrent class. Several have no unique stationary law."""
+    if len(closed := recurrent_classes(rates)) > 1:
+        first, second = (states[rows[0]].tolist() for rows in closed[:2])
         raise InputError(
             f"the chain has {len(closed):,} recurrent classes, so no single steady state: "
-            f"{first} and {second} never reach each other; add a rate or a route that joins them"
+            f"{first} and {second} never reach each other; add a rate or a route that joins them, "
+            "or solve each (jaxsim solve --each-class)"
         )
-    return np.flatnonzero(label == closed[0])
+    return closed[0]
 
 
 @kernel(brief=True)

@@ -44,7 +44,7 @@ class _Law(NamedTuple):
     scores: Array | None  # [states, directions]
 
 
-class _Solved(Sampler[_Law]):
+class Solved(Sampler[_Law]):
     def __init__(self, chain: Listable, solve: Callable[[], _Law]) -> None:
         self.states, self.solve = chain.states(), solve
 
@@ -82,22 +82,32 @@ def solved_method(
         table = alias_table(jnp.exp(weights.astype(jnp.float32)))
         return _Law(table, jnp.asarray(valid()) & (table.valid | ~unique), unique, None)
 
-    def gradient_sampler(directions: Directions) -> _Solved:
+    def gradient_sampler(directions: Directions) -> Solved:
         def logarithms(chain: Listable) -> Array:
             return log_weights(cast(Callable, scored_moves)(chain), chain.states(), band)[0]
 
         def scored() -> _Law:
             return law()._replace(scores=directional_derivatives(logarithms, chain, directions).T)
 
-        return _Solved(chain, scored)
+        return Solved(chain, scored)
 
     reason = "its states are too many, or too widely linked, to solve for their law at once"
     if fits := work <= MAX_WORK:
         reason = f"solves for the law of its {chain.state_count():,} states, and draws from that"
     gradients = gradient_sampler if scored_moves else None
     return Method(
-        "solved", fits, reason, sampler=lambda: _Solved(chain, law), gradient_sampler=gradients
+        "solved", fits, reason, sampler=lambda: Solved(chain, law), gradient_sampler=gradients
     )
+
+
+def given_law(chain: Listable, weights: Callable[[], Array]) -> Solved:
+    """For a law that is found in some other way. Weights that are all 0 give no samples."""
+
+    def law() -> _Law:
+        table = alias_table(weights().astype(jnp.float32))
+        return _Law(table, table.valid, jnp.bool_(True), None)
+
+    return Solved(chain, law)
 
 
 def log_weights(moves: Moves, states: np.ndarray, band: int) -> tuple[Array, Array]:

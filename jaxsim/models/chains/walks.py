@@ -7,7 +7,7 @@ leap is a fixed number of uniformised events or a fixed length of time.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from dataclasses import replace
-from functools import reduce
+from functools import partial, reduce
 from typing import Generic
 
 import jax
@@ -24,7 +24,8 @@ from jaxsim.variates.stream import Stream
 from jaxsim.variates.uniform import uniform
 from jaxsim.variates.weighted import choose_weighted, fine_uniforms
 
-_BLOCK, _JUMP_BLOCK = 64, 16
+# With fewer lanes than these, a block is longer.
+_LANES, _BLOCK, _JUMP_BLOCK = 256, 64, 16
 _MOST_JUMPS, _UNROLLED = 1 << 30, 48
 
 
@@ -95,24 +96,28 @@ class EventWalk(Walk):
         assert isinstance(copies, Copies)
         bounds, zeros = jax.vmap(copies.enter, out_axes=-1)(states), jnp.zeros(lanes, jnp.int32)
         if share is None:
-            size = min(events, _BLOCK)
+            size = min(events, _BLOCK << max(0, (_LANES // lanes).bit_length() - 1))
             blocks = jnp.int32(events // size)
             bounds = kernel.run(
                 bounds, streams, Trail(None, zeros), zeros + blocks - 1, blocks, size
             )
         else:
-            # Events are applied to all lanes at once, so the steps past a lane's share are undone.
-            plain = replace(kernel, tuned_apply=None)
-
-            def step(bounds: object, given: tuple[Array, object]) -> tuple[object, None]:
-                moved = plain.apply(bounds, jax.tree.map(lambda leaf: leaf[None], given[1]))
-                return select_lanes(given[0] <= share * events, moved, bounds), None
-
             drawn = draw_block(kernel.past, streams, zeros, events, None)[1]
-            bounds = lax.scan(step, bounds, (jnp.arange(1, events + 1, dtype=share.dtype), drawn))[
-                0
-            ]
+            some = partial(_some_steps, replace(kernel, tuned_apply=None))
+            some_steps = as_one_cpu_function(some) if kernel.tuned_apply else some
+            bounds = some_steps(bounds, drawn, (share * events).astype(jnp.int32))
         return jax.vmap(copies.leave, in_axes=-1)(bounds)
+
+
+def _some_steps(kernel: BlockKernel, bounds: Enclosure, events: object, counts: Array) -> Enclosure:
+    """Events are applied to all lanes at once, so the steps past a lane's count are undone."""
+
+    def step(bounds: Enclosure, given: tuple[Array, object]) -> tuple[Enclosure, None]:
+        moved = kernel.apply(bounds, jax.tree.map(lambda leaf: leaf[None], given[1]))
+        return select_lanes(given[0] < counts, moved, bounds), None
+
+    numbers = jnp.arange(len(jax.tree.leaves(events)[0]), dtype=jnp.int32)
+    return lax.scan(step, bounds, (numbers, events))[0]
 
 
 class JumpWalk(Walk):

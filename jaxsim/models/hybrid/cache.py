@@ -27,7 +27,8 @@ class Cache:
 def hit_probability(cache: Cache, fluid: Array) -> Array:
     """`(fluid / files) ** alpha`. Its slope is infinite at 0, where it is taken to be flat."""
     positive = jnp.maximum(fluid, 0) != 0  # not a comparison, which would count as a threshold
-    power = jnp.exp(cache.alpha * jnp.log(jnp.where(positive, fluid / cache.files, 1)))
+    share = fluid * (1 / cache.files)  # so that the one division is made outside the loops
+    power = jnp.exp(cache.alpha * jnp.log(jnp.where(positive, share, 1)))
     return jnp.where(positive, power, 0)
 
 

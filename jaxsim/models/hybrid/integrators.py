@@ -65,11 +65,13 @@ def by_rk4(
     field: Field, y: Array, duration: Array, tolerance: Array, after_step: Field = lambda y: y
 ) -> tuple[Array, Array]:
     """Runge-Kutta steps, each checked against two half steps and extrapolated from them."""
+    # A division costs many multiplications, and on a GPU many registers.
+    per_duration = 1 / jnp.where(duration > 0, duration, 1)
 
     def rise(y: Array, slope: Array, size: Array) -> Array:
         second = field(y + size / 2 * slope)
         third = field(y + size / 2 * second)
-        return size / 6 * (slope + 2 * (second + third) + field(y + size * third))
+        return size * (1 / 6) * (slope + 2 * (second + third) + field(y + size * third))
 
     def attempt(now: _Progress) -> _Progress:
         size, slope = jnp.minimum(now.size, now.left), field(now.y)
@@ -77,14 +79,14 @@ def by_rk4(
         halves = half + rise(now.y + half, field(now.y + half), size / 2)
         # Where the drift is smooth the error is far below this gap, but at a cusp it is close.
         gap = jnp.abs(halves - whole)
-        share = jnp.maximum(size / jnp.where(duration > 0, duration, 1), 1 / 32)
+        share = jnp.maximum(size * per_duration, 1 / 32)
         excess = _per_lane(jnp.max, jnp.where(gap >= 0, gap / tolerance, jnp.inf)) / share
         accepted = excess <= 1
         return _Progress(
             steps=now.steps + 1,
             left=now.left - jnp.where(accepted, size, 0),
             size=size * jnp.clip(0.85 * lax.rsqrt(jnp.sqrt(excess)), 0.2, 4),
-            y=jnp.where(accepted, after_step(now.y + (halves + (halves - whole) / 15)), now.y),
+            y=jnp.where(accepted, after_step(now.y + (halves + (halves - whole) * (1 / 15))), now.y),
             error=now.error + jnp.where(accepted, gap, 0),
         )
 

@@ -8,13 +8,13 @@ from typing import Any
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxsim.core.errors import InputError, located, shown, unknown
+from jaxsim.core.errors import BeyondCountsError, InputError, located, shown, unknown
 from jaxsim.core.pytree import is_traced
 from jaxsim.core.validation import check_rates, positive_number, real_array, require, whole_number
 from jaxsim.models.queueing import table as roles
 from jaxsim.models.queueing.layout import PhaseServer
 from jaxsim.models.queueing.phases import phase_law, phase_rules
-from jaxsim.models.queueing.queues import MAX_CAPACITY, queue_tokens, resolve_routes
+from jaxsim.models.queueing.queues import MAX_CAPACITY, is_list, queue_tokens, resolve_routes
 from jaxsim.models.queueing.table import MAX_TERMS, OUTSIDE, UNLIMITED, Rule, Term, entry
 
 MAX_EVENTS = 1 << 17
@@ -69,6 +69,31 @@ _KEYS = {
 Ending = tuple[tuple[Term, ...], float]
 
 
+def check_keys(event: Event, position: int) -> str:
+    """Refuses keys that its type does not have, and gives its name for messages."""
+    if not isinstance(event, Event):
+        raise InputError(f"event {position} is {shown(event)}; pass a jaxsim.Event")
+    with located(label := f"event {shown(event.name) if event.name else position}"):
+        if event.type not in _KEYS:
+            raise unknown("type", event.type, _KEYS)
+        for key in fields(event)[1:-1]:
+            if key.name not in _KEYS[event.type] and getattr(event, key.name) is not None:
+                raise InputError(f"{key.name} has no meaning for type {event.type!r}; remove it")
+        if event.when_full not in (None, *(rules := ("lose", "block", "hold", "wait"))):
+            raise unknown("when_full value", event.when_full, rules)
+        if event.rate is None and event.type != "phase_service":
+            raise InputError("rate is missing; add it")
+    return label
+
+
+def needs_more_than_counts(event: Event) -> bool:
+    """Whether it holds customers, or brings arrivals whose rate depends on the queue."""
+    if not isinstance(event, Event):
+        return False
+    baulks = event.type == "route" and event.origin is None and is_list(event.rate)
+    return baulks or event.when_full in ("hold", "wait")
+
+
 class EventCompiler:
     """Checks the events of one network, and collects their rules."""
 
@@ -85,19 +110,7 @@ class EventCompiler:
 
     def add(self, event: Event, position: int) -> None:
         """Checks one of the user's events and expands it."""
-        if not isinstance(event, Event):
-            raise InputError(f"event {position} is {shown(event)}; pass a jaxsim.Event")
-        label = f"event {shown(event.name) if event.name else position}"
-        with located(label):
-            if event.type not in _KEYS:
-                raise unknown("type", event.type, _KEYS)
-            for key in fields(event)[1:-1]:
-                if key.name not in _KEYS[event.type] and getattr(event, key.name) is not None:
-                    raise InputError(
-                        f"{key.name} has no meaning for type {event.type!r}; remove it"
-                    )
-            if event.when_full not in (None, "lose", "block"):
-                raise unknown("when_full value", event.when_full, ("lose", "block"))
+        with located(label := check_keys(event, position)):
             origins, targets = (self._queues(key, getattr(event, key)) for key in ("origin", "to"))
             self._check_ends(event, origins, targets)
             first = len(self.rates)
@@ -135,7 +148,9 @@ class EventCompiler:
         for queue in () if plain_move else origins | targets:
             if self.capacity[queue] == UNLIMITED:
                 name = shown(list(self.indices)[queue])
-                raise InputError(f"queue {name} is unbounded, so no bound is valid; set a capacity")
+                raise BeyondCountsError(
+                    f"queue {name} is unbounded, so no bound is valid; set a capacity"
+                )
 
     def _expand(
         self, event: Event, origins: dict[int, int], targets: dict[int, int], first: int
@@ -153,13 +168,13 @@ class EventCompiler:
         self, event: Event, queue: int, targets: dict[int, int], rate: int
     ) -> Iterator[Rule]:
         if self.servers[queue] != 1 or any(server.queue == queue for server in self.phases):
-            raise InputError("origin must have one server and one phase_service")
+            raise BeyondCountsError("origin must have one server and one phase_service")
         if targets and event.routes is not None:
             raise InputError("to and routes both say where customers go; keep one")
         law = phase_law(event.initial, event.generator, event.stages, event.onward)
         routes = dict.fromkeys(targets, 1.0) or resolve_routes(event.routes or {}, self.indices)
         if any(self.capacity[other] == UNLIMITED for other in routes if other != OUTSIDE):
-            raise InputError(
+            raise BeyondCountsError(
                 "routes: no bound is valid for an unbounded destination; set a capacity"
             )
         place = len(self.capacity) + len(self.phases)
@@ -178,7 +193,7 @@ class EventCompiler:
             waiting = Term(queue, roles.ABANDONED, -1, min(self.servers[queue], UNLIMITED - 1) + 1)
             yield Rule((waiting,), first, pace=roles.PER_WAITING)
             return
-        if not _is_list(event.rate):
+        if not is_list(event.rate):
             yield Rule((Term(queue, roles.SERVED, -1, 1),), first, pace=roles.PER_SERVER)
             return
         # In order of size, each rate adds its excess over the last at each length with as much.
@@ -265,10 +280,8 @@ def _size(event: Event) -> int:
 
 
 def _rates(event: Event, has_origin: bool) -> list[ArrayLike]:
-    rate: Any = 1.0 if event.rate is None and event.type == "phase_service" else event.rate
-    if rate is None:
-        raise InputError("rate is missing; add it")
-    listed = _is_list(rate)
+    rate: Any = 1.0 if event.rate is None else event.rate
+    listed = is_list(rate)
     if listed and not (has_origin and event.type in ("route", "index", "fork", "negative")):
         raise InputError("rate must be one number here; a list needs an origin, and a service")
     if listed and not 1 <= len(rate) <= 4096:
@@ -276,7 +289,3 @@ def _rates(event: Event, has_origin: bool) -> list[ArrayLike]:
     if not is_traced(rate) and check_rates("rate", rate).ndim > 1:
         raise InputError("rate must be a number or a flat list")
     return list(rate) if listed else [rate]
-
-
-def _is_list(rate: ArrayLike) -> bool:
-    return isinstance(rate, list | tuple) or np.ndim(rate) > 0

@@ -1,8 +1,4 @@
-"""The metrics of any network, each the mean of a function of the state."""
-
-from collections.abc import Callable
-from dataclasses import replace
-from typing import NamedTuple
+"""The readings of a network whose state is counts, from its table of rules."""
 
 import jax.numpy as jnp
 import numpy as np
@@ -12,24 +8,12 @@ from jax.typing import ArrayLike
 from jaxsim.core.arrays import Values, sums_by_group
 from jaxsim.core.metric import Metric
 from jaxsim.models.queueing import table as roles
+from jaxsim.models.queueing.figures import Reading, Report
 from jaxsim.models.queueing.layout import Layout
 from jaxsim.models.queueing.lowering import tables_of
 from jaxsim.models.queueing.queues import MAX_CAPACITY
 from jaxsim.models.queueing.table import FIXED, PER_WAITING, UNLIMITED
 from jaxsim.models.queueing.transition import Transition
-
-
-class Flows(NamedTuple):
-    """Customers per unit of time, `[queues, classes]`. None is a difference of two others, since
-    keeping one above 0 would put a kink in its derivative."""
-
-    completed: Array  # services that end and are not repeated
-    blocked: Array  # services that must be repeated
-    abandoned: Array
-    removed: Array  # by negative customers
-    entered: Array
-    lost: Array  # turned away because this queue lacks room
-    turned_away: Array  # those, and the other copies of a fork that could not be made
 
 
 def paces(layout: Layout, counts: Values) -> Array:
@@ -68,7 +52,7 @@ class _Meter:
         sums = sums_by_group(flows, self.rules.terms.place[rule, term], self.layout.visitors.size)
         return sums.reshape(self.layout.visitors.shape)
 
-    def flows(self, state: Array) -> Flows:
+    def flows(self, state: Array) -> Reading:
         terms, transition = self.rules.terms, Transition(self.rules, self.layout.ranks.array)
         rates = self.rates * paces(self.layout, self.layout.counts(state))
         fired, each_change = transition.effect(state, transition.row())
@@ -78,9 +62,9 @@ class _Meter:
         ready = jnp.all(self.direct | within, axis=1, keepdims=True)
         placed = jnp.sum(changes * self.candidate, axis=1, keepdims=True)
         refused = (fires | self.outside) * (self.amount - jnp.where(self.direct, changes, placed))
-        return Flows(
+        return Reading(
             completed=self.total(rates, self.served, fires * self.amount),
-            blocked=self.total(rates, self.served & self.blocks, (ready & ~fires) * self.amount),
+            repeated=self.total(rates, self.served & self.blocks, (ready & ~fires) * self.amount),
             abandoned=self.total(rates, self.abandoned, -changes),
             removed=self.total(rates, self.removed, -changes),
             entered=self.total(rates, self.direct | self.candidate, changes),
@@ -88,76 +72,63 @@ class _Meter:
             turned_away=self.total(rates, self.losable, refused),
         )
 
-    def peaks(self) -> Flows:
+    def peaks(self) -> Reading:
         """An upper bound on each flow."""
         most = tables_of(self.layout).greatest_paces
         rates = jnp.where(
             self.rates > 0, self.rates * np.where(most > MAX_CAPACITY, np.inf, most), 0
         )
-        marks = [self.served, self.served & self.blocks, self.abandoned, self.removed]
-        marks += [self.direct | self.candidate, self.losable, self.losable]
-        return Flows(*(self.total(rates, where, self.amount) for where in marks))
+        marks = {
+            "completed": self.served,
+            "repeated": self.served & self.blocks,
+            "abandoned": self.abandoned,
+            "removed": self.removed,
+            "entered": self.direct | self.candidate,
+            "lost": self.losable,
+            "turned_away": self.losable,
+        }
+        return Reading(**{name: self.total(rates, marks[name], self.amount) for name in marks})
 
 
 def network_metrics(layout: Layout, rates: Array) -> dict[str, Metric]:
     """The metrics, given the rate of each rule."""
-    meter, names = _Meter(layout, rates), layout.names
-    peaks, room = meter.peaks(), np.where(layout.room < UNLIMITED, layout.room, np.inf)
-
-    def flow(*parts: str) -> tuple[Callable[[Array], Array], Array]:
-        """The sum of some flows at each queue, and the most that it can be."""
-
-        def total(flows: Flows) -> Array:
-            return sum((getattr(flows, part) for part in parts), jnp.zeros(())).sum(axis=1)
-
-        return lambda state: total(meter.flows(state)), total(peaks)
-
-    def share(part: str, *rest: str) -> Metric:
-        (value, high), (per, per_high) = flow(part), flow(part, *rest)
-        return Metric(value, 0, high, per, 1, names, spiky=True, per_high=per_high)
-
-    def length(state: Array) -> Array:
-        return jnp.sum(layout.counts(state), axis=1)
-
-    def utilisation(state: Array) -> Array:
-        return jnp.sum(layout.busy(jnp, layout.counts(state)), axis=1) / _servers(layout)
-
-    throughput, peak = flow("completed")
-    departures, most = flow("completed", "abandoned", "removed")
-    busiest = np.where(
-        layout.working_servers < UNLIMITED, layout.working_servers / _servers(layout), np.inf
+    meter, names = (
+        _Meter(layout, rates),
+        ["queue_length", "utilisation", "throughput", "response_time"],
     )
-    metrics = {
-        "queue_length": Metric(length, 0, room, labels=names),
-        "utilisation": Metric(utilisation, 0, busiest, labels=names),
-        "throughput": Metric(throughput, 0, peak, labels=names, spiky=True),
-        "response_time": Metric(length, 0, room, departures, labels=names, per_high=most),
-        "loss_probability": share("lost", "completed" if layout.groups else "entered"),
-    }
-    if any(station.blocks for station in layout.stations) or np.any(meter.served & meter.blocks):
-        metrics["blocking_probability"] = share("blocked", "completed")
-    if meter.abandoned.any():
-        metrics["abandonment_probability"] = share("abandoned", "completed", "removed")
+    by_class = [f"class_{name}" for name in names if layout.classes and name != "utilisation"]
+    blocks = any(station.blocks for station in layout.stations) or np.any(
+        meter.served & meter.blocks
+    )
+    names += ["loss_probability"] + ["blocking_probability"] * bool(blocks)
+    names += ["abandonment_probability"] * bool(meter.abandoned.any())
+
+    def closed_form(reading: Reading) -> Reading:
+        """In a closed network nobody is lost, but some queue may be entered from itself alone."""
+        return reading._replace(entered=reading.completed) if layout.groups else reading
+
+    def read(state: Array, fields: list[str]) -> list[Array]:
+        if fields in (["present"], ["busy"]):
+            counts = jnp.asarray(layout.counts(state))
+            return [counts if fields == ["present"] else jnp.asarray(layout.busy(jnp, counts))]
+        reading = closed_form(meter.flows(state))
+        return [getattr(reading, field) for field in fields]
+
+    def finite(counts: np.ndarray) -> np.ndarray:
+        return np.where(counts < UNLIMITED, counts, np.inf)
+
+    room = Reading(present=finite(layout.room), busy=finite(layout.working_servers))
+    most = closed_form(meter.peaks())._replace(present=finite(layout.most_counts))
+    report = Report((*names, *by_class), layout.names, layout.classes, _servers(layout))
+    metrics = report.of(read, most, room)
     if layout.further and not layout.groups:
         arrivals = meter.total(rates, meter.aimed & meter.outside, meter.amount).sum()
-        lost, most = flow("turned_away")
-        loss = Metric(lambda x: lost(x).sum() / arrivals, 0, most.sum() / arrivals, spiky=True)
-        metrics["network_loss"] = loss
-    return metrics | (_class_metrics(layout, meter, peaks.completed) if layout.classes else {})
 
+        def loss(state: Array) -> Array:
+            return meter.flows(state).turned_away.sum() / arrivals
 
-def _class_metrics(layout: Layout, meter: _Meter, peak: Array) -> dict[str, Metric]:
-    labels = tuple(f"{name}/{kind}" for name in layout.names for kind in layout.classes)
-
-    def throughput(state: Array) -> Array:
-        return meter.flows(state).completed
-
-    lengths = Metric(jnp.asarray, 0, layout.most_counts, labels=labels)
-    return {
-        "class_queue_length": lengths,
-        "class_throughput": Metric(throughput, 0, peak, labels=labels, spiky=True),
-        "class_response_time": replace(lengths, per=throughput, per_high=peak),
-    }
+        metrics["network_loss"] = Metric(loss, 0, most.turned_away.sum() / arrivals, spiky=True)
+    return metrics
 
 
 def unblocked_means(

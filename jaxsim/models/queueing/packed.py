@@ -9,7 +9,7 @@ from jax import Array, lax
 
 from jaxsim.cftp.bounds import Pair
 from jaxsim.cftp.kernel import BlockKernel, Tuning, scan_steps
-from jaxsim.cftp.past import TableEvents
+from jaxsim.cftp.past import ComparedEvents, TableEvents
 from jaxsim.core.compiling import as_one_cpu_function, computed_once
 from jaxsim.models.chains.walks import Copies
 from jaxsim.models.queueing.table import OUTSIDE, Moves
@@ -140,8 +140,11 @@ class MoveWords(TableEvents[Array]):
         return self.worded.draw(stream, time)
 
 
-def packed_kernel(table: AliasTable, moves: Moves, highest: np.ndarray) -> BlockKernel:
+def packed_kernel(
+    table: AliasTable, moves: Moves, highest: np.ndarray, forward: bool = False
+) -> BlockKernel:
     pair = PackedPair(highest)
     apply = as_one_cpu_function(partial(scan_steps, pair))
-    past = MoveWords(table, pair.words_of(moves))
+    compared = forward and len(moves.origin) <= ComparedEvents.MOST
+    past = (ComparedEvents if compared else MoveWords)(table, pair.words_of(moves))
     return BlockKernel(past, pair, Tuning(lanes=512), apply, fusable=True)

@@ -2,9 +2,9 @@
 
 import math
 from collections import Counter
-from collections.abc import Mapping, Sequence
+from collections.abc import Collection, Mapping, Sequence
 from contextlib import AbstractContextManager
-from dataclasses import KW_ONLY, dataclass, field
+from dataclasses import KW_ONLY, dataclass, field, fields
 from typing import Any, Literal
 
 import jax
@@ -16,46 +16,107 @@ from jaxsim.core.arrays import Values
 from jaxsim.core.errors import InputError, located, shown, unknown
 from jaxsim.core.pytree import is_traced
 from jaxsim.core.validation import check_rates, listed, mapping, sums_to_one, whole_number
-from jaxsim.models.queueing.layout import Station
+from jaxsim.models.queueing.layout import DISCIPLINES, Station
 from jaxsim.models.queueing.table import OUTSIDE
 
 MAX_QUEUES = 10_000
 MAX_CAPACITY = 1_000_000
+# With one class and exponential service, these give the counts one law.
+_PLAIN_DISCIPLINES = "fifo", "fcfs", "random"
+_COUNTED_DISCIPLINES = *DISCIPLINES, "fcfs", "ps", "processor_sharing", "processor-sharing"
 
 
 @dataclass(frozen=True)
 class Queue:
-    """One station of a network.
+    """One station of a network. With classes, rates, laws, routes, `capacity`, `routing` and the
+    rules for a full queue may each be a table by class.
 
     Attributes:
         name: How routes and reports refer to it.
         service_rate: Of one server. It may be 0 if events or synchronisations empty the queue.
-        capacity: In customers, those in service included. None means unbounded.
+        capacity: In customers, those in service included. None means unbounded. By class, each
+            is admitted only while fewer than so many customers, of any class, are present.
         servers: A count, or `"inf"` for one per customer.
-        arrival_rate: From outside. An arrival that finds the queue full is lost.
-        routes: Destination name to probability. In an open network, the remainder leaves.
-        when_full: What this queue's departing customer does if its destination is full:
-            `"lose"`, or `"block"` to stay and be served again. By default an open network loses,
-            and a closed one always blocks.
-        discipline: Which class a closed network serves: `"random"` (processor sharing),
-            `"priority"`, `"longest"`, `"delay"` or `"fifo"`.
+        arrival_rate: From outside. This, `service_rate` and `servers` may be a list: a schedule.
+        routes: Destination to probability; in an open network, the remainder leaves. A destination
+            `"queue/class"` switches the class. A list of destinations is an even choice.
+        when_full: What this queue's departing customer does if its destination is full: `"lose"`;
+            `"block"`, to be served again; `"hold"`, to keep its server until there is room; or
+            `"wait"`, outside the destination. An open class loses by default, and a closed blocks.
+        discipline: Who is served. The default is `"fifo"`, or in a closed network with classes
+            `"processor-sharing"`. The manual lists the others.
+        service, arrivals, patience: Laws, such as `{"law": "erlang", "mean": 0.9, "phases": 2}`,
+            of a service, of the time between arrivals, and of the wait before giving up.
+        class_capacity: The most customers of each class.
+        if_full: What anyone does who finds this queue full, in place of their own `when_full`.
+        routing: `"probabilities"`, `"round-robin"`, `"shortest-queue"`, `"least-work"` or `"fork"`.
+        join: Whether the copies of a forked job wait here for one another.
+        ranks, weights: By class: the lowest rank is served first; shares go by weight.
+        speeds: Of each server, with 1, 2, ... customers present. The last holds from there on.
+        server_speeds: One for each server, where they differ. The fastest idle one is taken.
+        batch: The most customers who leave at the end of one service.
+        joining: The chance that an arrival from outside joins 0, 1, ... customers.
     """
 
     name: str
     _: KW_ONLY
     service_rate: Any = 0.0
-    capacity: int | None = None
-    servers: int | float | Literal["inf"] = 1
+    capacity: int | Mapping[str, int] | None = None
+    servers: int | float | Literal["inf"] | Sequence[int] = 1
     arrival_rate: Any = 0.0
-    routes: Mapping[str, Any] = field(default_factory=dict)
-    when_full: Literal["lose", "block"] | None = None
-    discipline: str = "random"
+    routes: Any = field(default_factory=dict)
+    when_full: str | Mapping[str, str] | None = None
+    discipline: str | None = None
+    service: Mapping[str, Any] | None = None
+    arrivals: Mapping[str, Any] | None = None
+    patience: Mapping[str, Any] | None = None
+    class_capacity: int | Mapping[str, int] | None = None
+    if_full: str | Mapping[str, str] | None = None
+    routing: str | Mapping[str, str] | None = None
+    join: bool = False
+    ranks: Mapping[str, int] | None = None
+    weights: Mapping[str, float] | None = None
+    speeds: Sequence[float] | None = None
+    server_speeds: Sequence[float] | None = None
+    batch: int = 1
+    joining: Sequence[float] | None = None
+
+    def needs_more_than_counts(self, names: Collection[str], closed: bool) -> bool:
+        """Whether it uses a key, or a form of one, that only a general network has."""
+        further = [key.name for key in fields(self)[fields(self).index(_FIRST_FURTHER) :]]
+        if any(not _is_default(getattr(self, key), getattr(Queue, key)) for key in further):
+            return True
+        by_class = [self.capacity, self.when_full, self.arrival_rate] + [self.service_rate] * (
+            not closed
+        )
+        rates = (
+            self.service_rate.values()
+            if isinstance(self.service_rate, Mapping)
+            else [self.service_rate]
+        )
+        routes = self.routes.values() if isinstance(self.routes, Mapping) else ()
+        nested = [table for table in routes if isinstance(table, Mapping)]
+        targets = [
+            name
+            for table in nested or [self.routes]
+            if isinstance(table, Mapping)
+            for name in table
+        ]
+        return (
+            any(isinstance(value, Mapping) for value in by_class)
+            or any(map(is_list, (self.servers, self.arrival_rate, self.routes, *rates, *routes)))
+            or (bool(nested) and not closed)
+            or any("/" in str(name) and name not in names for name in targets)
+            or self.when_full in ("hold", "wait")
+            or self.discipline
+            not in (None, *(_COUNTED_DISCIPLINES if closed else _PLAIN_DISCIPLINES))
+        )
 
     def station(self) -> Station:
         """The queue without its rates, once its sizes are known to make sense."""
-        capacity, servers = self.capacity, None
-        if capacity is not None:
-            capacity = whole_number("capacity", capacity, 1, MAX_CAPACITY)
+        capacity = servers = None
+        if self.capacity is not None:
+            capacity = whole_number("capacity", self.capacity, 1, MAX_CAPACITY)
         if self.servers not in ("inf", math.inf):
             try:
                 servers = whole_number("servers", self.servers, 1, MAX_CAPACITY)
@@ -67,6 +128,37 @@ class Queue:
         """Raises if a key that this kind of network does not have was given a value."""
         if is_traced(value := getattr(self, key)) or np.any(value != getattr(Queue, key)):
             raise InputError(f"{key} has no meaning in {network}; remove it")
+
+
+_FIRST_FURTHER = next(key for key in fields(Queue) if key.name == "service")
+
+
+@dataclass(frozen=True)
+class Region:
+    """Queues that share a limit on their customers.
+
+    Attributes:
+        queues: Their names. A queue is in one region at most.
+        capacity, class_capacity: The most customers in all, and of each class.
+        if_full: `"wait"` outside the region, or `"lose"`; or one of them for each class.
+    """
+
+    queues: Sequence[str]
+    capacity: int | None = None
+    _: KW_ONLY
+    class_capacity: Mapping[str, int] | None = None
+    if_full: str | Mapping[str, str] = "wait"
+    name: str | None = None
+
+
+def is_list(value: Any) -> bool:
+    return isinstance(value, list | tuple) or (
+        not isinstance(value, Mapping) and np.ndim(value) > 0
+    )
+
+
+def _is_default(value: object, default: object) -> bool:
+    return value is default or (isinstance(value, int) and value == default)
 
 
 def in_queue(name: str) -> AbstractContextManager[None]:

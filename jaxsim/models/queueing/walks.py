@@ -31,7 +31,7 @@ def event_kernel(layout: Layout, table: AliasTable) -> BlockKernel:
     events, packing = tables_of(layout).events, Packing(layout.highest)
     if not (layout.further or layout.classes):
         if packing.fits:
-            return packed_kernel(table, as_moves(events), layout.highest)
+            return packed_kernel(table, as_moves(events), layout.highest, forward=True)
         if len(layout.names) <= _MOST_VISITED // (copies := _Lengths(layout)).dtype.itemsize:
             apply = as_one_cpu_function(partial(scan_steps, copies))
             return BlockKernel(TableEvents(table), copies, Tuning(), apply)

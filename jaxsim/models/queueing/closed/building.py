@@ -8,14 +8,18 @@ from typing import Any
 
 import numpy as np
 
-from jaxsim.core.errors import InputError, located, shown, unknown
+from jaxsim.core.errors import BeyondCountsError, InputError, located, shown, unknown
 from jaxsim.core.pytree import is_traced
 from jaxsim.core.validation import listed, mapping, positive_number, whole_number
 from jaxsim.models.queueing.closed.network import ClosedNetwork
 from jaxsim.models.queueing.closed.states import MAX_ROWS, closed_states
+from jaxsim.models.queueing.events import Event
+from jaxsim.models.queueing.general.building import by_counts_if_possible, general_network
+from jaxsim.models.queueing.general.network import GeneralNetwork
 from jaxsim.models.queueing.layout import DISCIPLINES, Group, Layout, Station
 from jaxsim.models.queueing.queues import (
     Queue,
+    Region,
     in_queue,
     leaf,
     queue_indices,
@@ -47,7 +51,12 @@ def closed_network(
     customers: int | Mapping[str, int] | Mapping[tuple[str, ...], int],
     *,
     syncs: Sequence[Sync] = (),
-) -> ClosedNetwork:
+    events: Sequence[Event] = (),
+    classes: Sequence[str] = (),
+    reference: str | Mapping[str, str] | None = None,
+    regions: Sequence[Region] = (),
+    period: float | None = None,
+) -> ClosedNetwork | GeneralNetwork:
     """A network whose customers never leave. One who finds the next queue full is served again.
 
     Args:
@@ -56,6 +65,7 @@ def closed_network(
         customers: A number; or class name to number, in order of priority; or a tuple of queue
             names to number, for groups of queues that each keep their own total.
         syncs: Synchronised moves, for a network without classes.
+        events, classes, reference, regions, period: As for `open_network`.
 
     Returns:
         The model. A state is the queue lengths, or queues by classes.
@@ -67,6 +77,33 @@ def closed_network(
     >>> ring.state_count()
     3
     """
+    names, options = (
+        queue_indices(queues),
+        {"classes": classes, "reference": reference, "regions": regions},
+    )
+    counts = dict(customers) if isinstance(customers, Mapping) else {}
+    needs_more = bool(events) or period is not None or any(map(bool, options.values()))
+    needs_more |= any(queue.needs_more_than_counts(names, closed=True) for queue in queues)
+
+    def general() -> GeneralNetwork:
+        if syncs or not all(isinstance(name, str) for name in counts):
+            raise InputError(
+                "syncs and groups cannot be combined with laws, holding, schedules or the like; "
+                'use routing = "fork" and join = true'
+            )
+        for queue in queues:
+            if not (counts and isinstance(queue.arrival_rate, Mapping)):
+                with in_queue(queue.name):
+                    queue.refuse("a closed network", "arrival_rate")
+        default = "processor_sharing" if len(counts) > 1 else "fifo"
+        return general_network(
+            queues, events, customers, period=period, discipline=default, **options
+        )  # type: ignore[arg-type]
+
+    return by_counts_if_possible(needs_more, lambda: _by_counts(queues, customers, syncs), general)
+
+
+def _by_counts(queues: Sequence[Queue], customers: object, syncs: Sequence[Sync]) -> ClosedNetwork:
     indices = queue_indices(queues, MAX_QUEUES)
     classes, groups = _population(customers, indices)
     if classes and syncs:
@@ -121,11 +158,9 @@ def _population(
 def _station(queue: Queue) -> Station:
     queue.refuse("a closed network", "arrival_rate")
     if queue.when_full not in (None, "block"):
-        raise InputError('when_full can only be "block" in a closed network; remove it')
-    synonyms = {"ps": "random", "processor_sharing": "random", "fcfs": "fifo"}
-    rule = synonyms.get(queue.discipline, queue.discipline)
-    if rule not in DISCIPLINES:
-        raise unknown("discipline", queue.discipline, DISCIPLINES)
+        raise InputError('when_full in a closed network is "block", "hold" or "wait"; choose one')
+    named = "fifo" if queue.discipline == "fcfs" else queue.discipline
+    rule = str(named) if named in DISCIPLINES else "random"  # which is processor sharing
     station = queue.station()._replace(blocks=True, discipline=rule)
     return station._replace(servers=None) if rule == "delay" else station
 
@@ -193,7 +228,7 @@ def _checked(layout: Layout) -> Layout:
     states = closed_states(layout)
     if states.rows > MAX_COMBINATIONS:
         problem = f"the classes can be split in over {MAX_COMBINATIONS:,} ways"
-        raise InputError(f"customers: {problem}; use fewer")
+        raise BeyondCountsError(f"customers: {problem}; use fewer")
     group = {queue: members for members, _ in layout.groups for queue in members}
     for origin, destination, kind in layout.routes:
         with in_queue(layout.names[origin]):
@@ -216,7 +251,7 @@ def _checked(layout: Layout) -> Layout:
         _check_room(layout, list(members), counts)
     if states.needs_diagram and not states.has_diagram:
         problem = f"the diagram of its states would be too large, with {states.rows:,} rows"
-        raise InputError(f"customers: {problem}; use fewer, for at most {MAX_ROWS:,}")
+        raise BeyondCountsError(f"customers: {problem}; use fewer, for at most {MAX_ROWS:,}")
     return states.layout
 
 

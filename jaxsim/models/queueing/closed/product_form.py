@@ -206,10 +206,16 @@ def _independent_laws(network: Network) -> Array:
 
 
 def _given_the_totals(laws: np.ndarray, states: ClosedStates) -> np.ndarray:
-    """Buzen's convolution. These laws make the totals likely, so a fast transform is accurate."""
+    joint = laws * laws_of_the_others(laws, states.totals)
+    return joint / joint.sum(axis=1, keepdims=True)
+
+
+def laws_of_the_others(laws: np.ndarray, totals: np.ndarray) -> np.ndarray:
+    """For each cell of each queue, the chance that the other queues hold the rest, by Buzen's
+    convolution. These laws make the totals likely, so a fast transform is accurate."""
     from scipy import signal  # slow to import
 
-    shape = tuple(states.totals + 1)
+    shape = tuple(totals + 1)
     laws, nothing = laws.reshape(-1, *shape), signal.unit_impulse(shape)
 
     def together(first: np.ndarray, second: np.ndarray) -> np.ndarray:
@@ -220,5 +226,4 @@ def _given_the_totals(laws: np.ndarray, states: ClosedStates) -> np.ndarray:
     others = np.stack(
         [np.flip(together(*both)).clip(0) for both in zip(before, after, strict=True)]
     )
-    joint = (laws * others).reshape(len(laws), -1)
-    return joint / joint.sum(axis=1, keepdims=True)
+    return others.reshape(len(laws), -1)

@@ -9,7 +9,7 @@ import numpy as np
 from scipy import sparse
 from scipy.sparse import csgraph
 
-from jaxsim.core.errors import InputError, shown
+from jaxsim.core.errors import BeyondCountsError, InputError, shown
 from jaxsim.core.parallel import outside_traces
 from jaxsim.models.chains.rate_matrix import rate_matrix, recurrent_class
 from jaxsim.models.queueing.closed import product_form
@@ -48,7 +48,7 @@ def _check_fifo(layout: Layout, queue: int, rates: np.ndarray) -> None:
         unequal = "its classes' service_rate differs"
         reason = unequal if np.ptp(rates) else product_form.obstacle(layout)
         if reason:
-            raise InputError(
+            raise BeyondCountsError(
                 f'discipline "fifo" between classes needs a product form, but {reason}; '
                 'use "random" (processor sharing) or "priority"'
             )

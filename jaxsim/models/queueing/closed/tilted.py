@@ -35,7 +35,7 @@ def tilted(cells: np.ndarray, log_weights: Array, totals: np.ndarray) -> tuple[A
     # Counts are taken from each queue's likeliest, so that products with them stay small.
     likeliest = jnp.asarray(cells)[jnp.argmax(log_weights, axis=1)]
     counts = (cells[None] - likeliest[:, None]).astype(log_weights.dtype)
-    missing = (totals - likeliest.sum(axis=0)).astype(log_weights.dtype)
+    missing = (totals.astype(np.int32) - likeliest.sum(axis=0)).astype(log_weights.dtype)
     floor = 1e-3 * jnp.eye(len(totals), dtype=log_weights.dtype)
 
     def measure(logs: Array) -> tuple[Array, Array, Array, Array]:

@@ -7,7 +7,7 @@ import re
 
 import numpy as np
 
-from jaxsim.core.errors import InputError, shown
+from jaxsim.core.errors import BeyondCountsError, shown
 from jaxsim.core.model import Method
 from jaxsim.core.pytree import is_traced
 from jaxsim.models.chains.coupled import with_solved
@@ -75,9 +75,9 @@ def check_stability(network: Network) -> None:
     if twin.obstacle:
         name = shown(layout.names[int(np.argmax(layout.highest))])
         remedy = f"no bound is valid while queue {name} is unbounded; set a capacity"
-        raise InputError(f"{twin.obstacle}, so {remedy}")
+        raise BeyondCountsError(f"{twin.obstacle}, so {remedy}")
     if fault := _instability(network, twin):
-        raise InputError(fault)
+        raise BeyondCountsError(fault)
 
 
 def _instability(network: Network, twin: Twin) -> str | None:

@@ -5,7 +5,8 @@ from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
 from jaxsim.core.errors import InputError
-from jaxsim.estimates.intervals import Floats
+
+Floats = np.ndarray
 
 _DENSE_STATES = 600
 _TOLERANCE = 1e-12

@@ -1,0 +1,96 @@
+"""Samplers for a chain that is given by a table of the moves of each state."""
+
+from collections.abc import Callable
+from dataclasses import replace
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+from scipy import sparse
+
+from jaxsim.cftp.bounds import AllStates, all_states_kernel, all_states_verdict
+from jaxsim.cftp.driver import Coupling
+from jaxsim.cftp.past import Past
+from jaxsim.core.abilities import Listable
+from jaxsim.core.arrays import Flag
+from jaxsim.core.callbacks import on_host
+from jaxsim.core.model import Method
+from jaxsim.core.pytree import single_precision
+from jaxsim.models.chains import solved
+from jaxsim.models.chains.rate_matrix import recurrent_class
+from jaxsim.models.chains.stationary import stationary_law
+from jaxsim.variates.alias import SLOTS, Level, alias_tables
+from jaxsim.variates.stream import Stream
+
+#: Staying put now and then keeps the stationary law and makes a periodic chain coalesce.
+LAZINESS = 0.25
+
+
+class IndependentRows(Past[None, Array]):
+    """Each state draws its successor on its own. With one shared uniform, some ergodic chains
+    never coalesce; this way every chain with one recurrent class does."""
+
+    def __init__(self, weights: Array, valid: Flag, targets: Array | None = None) -> None:
+        self.rows, self.targets = jnp.arange(len(weights), dtype=jnp.int32), targets
+        self.table = alias_tables(weights)
+        self.valid = self.table.valid & valid
+
+    def event(self, stream: Stream, time: Array) -> Array:
+        def successor(levels: tuple[Level, ...], row: Array) -> Array:
+            return self.table._replace(levels=levels).draw(stream, time, SLOTS * row)
+
+        drawn = jax.vmap(successor)(self.table.levels, self.rows)
+        return drawn if self.targets is None else self.targets[self.rows, drawn]
+
+
+class _AllRows(AllStates):
+    def __init__(self, rows: Array, states: np.ndarray) -> None:
+        super().__init__(lambda row, successors: successors[row], rows)
+        self.listed = states
+
+    def state(self, bound: Array) -> Array:
+        return jnp.asarray(self.listed)[super().state(bound)]
+
+
+def tabulated_methods(
+    chain: Listable, states: np.ndarray, band: int, valid: Callable[[], Flag]
+) -> list[Method]:
+    """For states whose last entry is their row."""
+    count = len(states)
+
+    def moves() -> tuple[Array, Array]:
+        moved, rates = jax.vmap(single_precision(chain).moves)(jnp.asarray(states))
+        return moved[..., -1], rates.astype(jnp.float32)
+
+    def coupling() -> Coupling:
+        (targets, rates), own = moves(), jnp.arange(count, dtype=jnp.int32)
+        staying = (1 + LAZINESS) * jnp.maximum(rates.sum(axis=1).max(), 1e-30) - rates.sum(axis=1)
+        past = IndependentRows(
+            jnp.column_stack([rates, staying]), valid(), jnp.column_stack([targets, own])
+        )
+        return Coupling(all_states_kernel(past, _AllRows(own, states), block=8))
+
+    def sparse_law(targets: np.ndarray, rates: np.ndarray, valid: np.ndarray) -> np.ndarray:
+        law, (rows, _) = np.zeros(count), np.nonzero(rates > 0)
+        if valid:
+            matrix = sparse.csr_array(
+                (rates[rates > 0], (rows, targets[rates > 0].astype(int))), (count,) * 2
+            )
+            recurrent = recurrent_class(matrix, states)
+            law[recurrent] = stationary_law(matrix[recurrent][:, recurrent])[0]
+        return law.clip(0)
+
+    work = solved.solving_work(count, band, states.shape[1] * 8)
+    direct = solved.solved_method(
+        chain, band, min(work, solved.MAX_WORK), valid, lambda each: each.moves
+    )
+    if work > solved.MAX_WORK:  # too wide to eliminate under `jit`
+
+        def sampler() -> solved.Solved:
+            return solved.given_law(
+                chain, lambda: on_host(sparse_law, np.zeros(count), *moves(), valid())
+            )
+
+        direct = replace(direct, sampler=sampler, gradient_sampler=None)
+    return [direct, Method("all-states", *all_states_verdict(count), sampler=coupling)]

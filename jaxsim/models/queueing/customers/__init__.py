@@ -1,0 +1,1 @@
+"""The simulator of individual customers, which runs any network."""

@@ -1,0 +1,104 @@
+"""Forks and joins. A job that forks keeps its record, and sends one copy in each step.
+
+Once every copy has come to a join or has left, the job goes on from that join, and the copies that
+waited there are dissolved. A copy may itself fork.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsim.core.arrays import Flag, take
+from jaxsim.models.queueing.customers.moment import NEVER, Moment
+from jaxsim.models.queueing.customers.records import JOB_ENDED
+from jaxsim.models.queueing.customers.tables import FORKED, JOINED, STARTING
+from jaxsim.models.queueing.general.design import ROUTINGS
+from jaxsim.models.queueing.table import OUTSIDE
+
+# In place of a join, for a job whose last copy was lost or gave up.
+_LOST = -2
+
+
+class NoForking:
+    """
+    Attributes:
+        begins: Whether a served customer becomes a forked job.
+        sends: Whether such a job sends a copy.
+        moves: Whether it does that, or goes on itself.
+        dissolves: Whether a copy's record is freed.
+        is_whole: Whether the customer who moves is no copy.
+    """
+
+    begins: Flag = NEVER
+    sends: Flag = NEVER
+    moves: Flag = NEVER
+    dissolves: Flag = NEVER
+    is_whole: Flag = ~NEVER
+
+    def target(self, usual: Array, stored: Array) -> Array:
+        return usual
+
+    def joins(self, admitted: Array, target: Array) -> Flag:
+        """Whether a copy comes to a join."""
+        return NEVER
+
+    def finish(
+        self, mover: Array, target: Array, kept: Array, joins: Flag, exits: Array, ends: Array
+    ) -> None:
+        """Once the `mover` has its new record, which is `kept` unless it `ends`."""
+
+
+class Forking(NoForking):
+    def __init__(self, step: Moment, finishes: Array, arrives: Flag) -> None:
+        self.step, records, slot = step, step.run.records, step.slot
+        self.begins = finishes & (take(step.tables.routing, step.place) == ROUTINGS.index("fork"))
+        self.moves, self.dissolves = step.status == FORKED, step.status == JOINED
+        self.unsent = take(records.unsent, slot)
+        self.sends, self.is_new = (
+            self.moves & (self.unsent > 0),
+            arrives | (step.status == STARTING),
+        )
+        self.resumes = self.moves & ~self.sends
+        self.parent = jnp.where(
+            self.sends, slot, jnp.where(self.is_new, -1, take(records.parent, slot))
+        )
+        self.is_whole = self.parent < 0
+
+    def target(self, usual: Array, stored: Array) -> Array:
+        tables = self.step.tables
+        branch = take(
+            tables.targets,
+            self.step.place * tables.targets.shape[1] + jnp.maximum(self.unsent - 1, 0),
+        )
+        return jnp.where(self.sends, branch, jnp.where(self.resumes, stored, usual))
+
+    def joins(self, admitted: Array, target: Array) -> Flag:
+        is_join = take(self.step.tables.join, target // self.step.features.classes) > 0
+        return admitted & is_join & ~self.is_whole & ~self.resumes
+
+    def finish(
+        self, mover: Array, target: Array, kept: Array, joins: Flag, exits: Array, ends: Array
+    ) -> None:
+        step, copies = self.step, take(self.step.tables.target_count, self.step.place)
+        step.change(mover, parent=jnp.where(kept, self.parent, -1))
+        step.change(mover & self.begins, unsent=copies, unfinished=copies, target=_LOST)
+        more = jnp.where(self.unsent > 1, 0, jnp.inf)
+        step.change(step.only(step.slot, self.sends), unsent=self.unsent - 1, clock=more)
+        waiting = step.now.having(JOINED) & (step.run.records.parent == step.slot) & self.resumes
+        step.change(waiting, clock=0, parent=-1)
+
+        records, job = step.run.records, jnp.maximum(self.parent, 0)
+        left, known = take(records.unfinished, job) - 1, take(records.target, job)
+        onward = jnp.where(
+            joins, target, jnp.where(known >= 0, known, jnp.where(exits, OUTSIDE, _LOST))
+        )
+        parent = step.only(self.parent, joins | ends)
+        step.change(parent, unfinished=left, target=onward)
+        step.change(parent & (left == 0), clock=0)
+
+        change = (self.is_new & kept).astype(jnp.int32) - (ends & self.is_whole & ~self.is_new)
+        own = np.arange(step.features.classes, dtype=np.int32) == take(
+            step.tables.chain, step.place
+        )
+        step.run = step.run._replace(jobs=step.run.jobs + own * change)
+        step.note(step.place, {JOB_ENDED: self.resumes & exits & self.is_whole})

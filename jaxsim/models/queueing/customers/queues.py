@@ -1,0 +1,197 @@
+"""What the simulator knows of the queues at one moment: who is there, who fits, and how fast."""
+
+from functools import cached_property
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsim.core.arrays import take
+from jaxsim.models.queueing.customers.records import LATEST, Records, Run, counted_cells
+from jaxsim.models.queueing.customers.tables import (
+    HELD,
+    PAUSED,
+    QUEUED_OUTSIDE,
+    SERVING,
+    WAITING,
+    Features,
+    Tables,
+)
+from jaxsim.models.queueing.general.design import server_shares
+from jaxsim.models.queueing.table import UNLIMITED
+
+PRESENT, WITH_A_SERVER, IN_LINE = (
+    (SERVING, WAITING, PAUSED, HELD),
+    (SERVING, HELD),
+    (WAITING, PAUSED),
+)
+
+
+class Queues:
+    """Whatever is not asked for is never compiled."""
+
+    def __init__(self, features: Features, tables: Tables, run: Run) -> None:
+        self.features, self.tables, self.run, self.flags = features, tables, run, features.flags
+
+    def counts(self, statuses: tuple[int, ...]) -> Array:
+        """`[queues, classes]`."""
+        rows = self.run.counts.reshape(-1, self.features.queues, self.features.classes)
+        chosen = [
+            row
+            for row, status in zip(rows, self.features.counted, strict=True)
+            if status in statuses
+        ]
+        return sum(chosen[1:], chosen[0]) if chosen else 0 * rows[0]
+
+    def count(self, statuses: tuple[int, ...], queue: Array) -> Array:
+        status, place = np.divmod(counted_cells(self.features), self.features.places)
+        queues = np.where(np.isin(status, statuses), place // self.features.classes, -1)
+        return jnp.sum(
+            jnp.where(queues.astype(np.int32) == queue, self.run.counts, 0), dtype=jnp.int32
+        )
+
+    def at(self, statuses: tuple[int, ...], queue: Array) -> Array:
+        """The mask of those records."""
+        features, mask = self.features, jnp.bool_(False)
+        for status in sorted(set(statuses) & set(features.counted)):
+            first = status * features.places + queue * features.classes
+            mask |= (self.run.records.cell - first).astype(jnp.uint32) < features.classes
+        return mask
+
+    def having(self, status: int) -> Array:
+        first = status * self.features.places
+        return (self.run.records.cell - first).astype(jnp.uint32) < self.features.places
+
+    @cached_property
+    def lengths(self) -> Array:
+        return self.counts(PRESENT).sum(axis=1, dtype=jnp.int32)
+
+    @cached_property
+    def servers(self) -> Array:
+        return self._now(self.tables.servers)
+
+    @cached_property
+    def seats(self) -> Array:
+        """How many customers each queue serves at once."""
+        return (
+            jnp.where(self.tables.shares > 0, UNLIMITED, self.servers)
+            if "shares" in self.flags
+            else self.servers
+        )
+
+    @cached_property
+    def has_room(self) -> Array:
+        """For each place."""
+        lengths = self._by_place(self.lengths)
+        return (lengths < self.tables.admitted_below) & (
+            self.counts(PRESENT).ravel() < self.tables.class_capacity
+        )
+
+    @cached_property
+    def region_has_room(self) -> Array:
+        """For each place."""
+        tables = self.tables
+        members = (
+            tables.region[None] == np.arange(len(tables.region_capacity), dtype=np.int32)[:, None]
+        )
+        inside = jnp.sum(members[..., None] * self.counts(PRESENT)[None], axis=1, dtype=jnp.int32)
+        free = (inside.sum(axis=1) < tables.region_capacity)[:, None] & (
+            inside < tables.region_class_capacity
+        )
+        return free[tables.region].ravel()
+
+    @cached_property
+    def unblocked(self) -> Array:
+        """The mask of the blocked customers who now fit."""
+        fits = self.has_room
+        if "regions" in self.flags:
+            fits = jnp.append(fits, fits & self.region_has_room)
+        blocked = self.having(HELD) | self.having(QUEUED_OUTSIDE)
+        return blocked & (
+            take(fits.astype(jnp.int32), jnp.where(blocked, self.run.records.target, 0)) > 0
+        )
+
+    @cached_property
+    def busy(self) -> Array:
+        """The servers at work for each place, which sharing can make a fraction."""
+        serving, servers = (
+            self.counts((SERVING,)).astype(jnp.float32),
+            self.servers.astype(jnp.float32),
+        )
+        shares = self.tables.shares[:, None]
+        if "weights" in self.flags:
+            weights = self.tables.weight.reshape(serving.shape) * jnp.where(shares == 1, serving, 1)
+            shared = server_shares(jnp, serving, servers, weights)
+        else:
+            total = self.counts((SERVING,)).sum(axis=1).astype(jnp.float32)
+            shared = serving * jnp.minimum(servers / jnp.maximum(total, 1), 1)[:, None]
+        return jnp.where(shares > 0, shared, serving).ravel()
+
+    def speeds(self) -> Array | None:
+        """Of each record's clock; None if all are 1."""
+        features, tables, records, speeds = self.features, self.tables, self.run.records, None
+        if self.flags & {"shares", "speeds", "schedule"}:
+            served = jnp.ones(features.places, jnp.float32)
+            if "shares" in self.flags:
+                served = self.busy / jnp.maximum(self.counts((SERVING,)).ravel(), 1).astype(
+                    jnp.float32
+                )
+            if "speeds" in self.flags:
+                own = by_length(
+                    tables.speeds, jnp.arange(features.queues, dtype=jnp.int32), self.lengths - 1
+                )
+                served *= self._by_place(own)
+            table = self._now(tables.rate_factors) * jnp.pad(
+                served, (features.places, 0), constant_values=1
+            )
+            speeds = take(
+                jnp.pad(table, (0, 1), constant_values=1), jnp.minimum(records.cell, len(table))
+            )
+        if records.server is not None:
+            own = jnp.where(self.having(SERVING), take(tables.server_speeds, records.server), 1)
+            speeds = own if speeds is None else speeds * own
+        return speeds
+
+    def next_in(self, mask: Array, queue: Array, word: Array, last: bool = False) -> Array:
+        """Of the marked records, the mask of the one that the queue's discipline puts first, or
+        last. A random order is that of the tickets under a hash that `word` chooses."""
+        records, sign = self.run.records, -1 if last else 1
+        order = records.ticket
+        if "orders" in self.flags:
+            rule = take(self.tables.order, queue)
+            order = jnp.where(rule == 0, _scrambled(order, word), rule * order)
+        if records.rank is not None:
+            mask = least(mask, sign * records.rank)
+        return least(mask, sign * order)
+
+    def _by_place(self, values: Array) -> Array:
+        return jnp.broadcast_to(values[:, None], (len(values), self.features.classes)).ravel()
+
+    def _now(self, table: Array) -> Array:
+        return table[self.run.period] if "schedule" in self.flags else table[0]
+
+
+def by_length(table: Array, queue: Array, length: Array) -> Array:
+    """The entry of a queue's row, whose last holds from there on."""
+    return take(table, queue * table.shape[1] + jnp.clip(length, 0, table.shape[1] - 1))
+
+
+def least(mask: Array, order: Array) -> Array:
+    return mask & (order == jnp.min(jnp.where(mask, order, LATEST)))
+
+
+def picked(mask: Array, values: Array) -> Array:
+    """The greatest of the marked values, which are not negative; -1 if none is marked."""
+    return jnp.max(jnp.where(mask, values, -1))
+
+
+def positions(records: Records) -> Array:
+    return jnp.arange(len(records.cell), dtype=jnp.int32)
+
+
+def _scrambled(tickets: Array, word: Array) -> Array:
+    """A different permutation of the integers for each word: three rounds of multiply and shift."""
+    bits = tickets.astype(jnp.uint32) + word
+    for factor in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):
+        bits = (bits ^ (bits >> 16)) * np.uint32(factor)
+    return (bits ^ (bits >> 16)).astype(jnp.int32)

@@ -1,0 +1,185 @@
+"""The state of one run: a fixed array of records, and the counts that follow from them.
+
+A record's `cell` is `status * places + place`. A step changes records under a mask instead of by
+index, which vectorises, and finds one by two reductions of integers, for the same reason.
+"""
+
+from typing import NamedTuple
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsim.core.arrays import Values
+from jaxsim.models.queueing.customers.tables import FREE, PERIOD, SOURCE, STARTING, Features, Tables
+
+#: Why a run has stopped.
+OUTGROWN, DEADLOCKED = 1, 2
+LATEST = np.iinfo(np.int32).max
+#: What is counted in each place.
+SERVED, EXITED, ABANDONED, REPEATED, HOLDS, BEGAN, DELAYED, LOST, RETURNED, JOB_ENDED = range(10)
+
+
+class Records(NamedTuple):
+    """A field is None where no feature needs it.
+
+    Attributes:
+        clock: The work or the time left until its event.
+        work: What one who waits has yet to be served. A source keeps its phase here, which is -1
+            before its first draw; and -1 marks one who is served with a batch.
+        ticket: The step at which it joined its line.
+        target: The place that it waits to enter, plus the number of places if that is in another
+            region. For a forked job, the join that its copies came to, or how the last one left.
+        server: Its position in the table of unequal servers.
+        parent: A copy's job.
+        unsent, unfinished: Of a forked job's copies.
+    """
+
+    cell: Array
+    clock: Array
+    work: Array
+    ticket: Array
+    target: Array | None = None
+    rank: Array | None = None
+    server: Array | None = None
+    parent: Array | None = None
+    unsent: Array | None = None
+    unfinished: Array | None = None
+
+    def where(self, mask: Array, **values: Values | float) -> "Records":
+        """With these values in the records that are marked."""
+        old = {name: getattr(self, name) for name in values if getattr(self, name) is not None}
+        return self._replace(
+            **{
+                name: jnp.where(mask, jnp.asarray(values[name], old[name].dtype), old[name])
+                for name in old
+            }
+        )
+
+
+class Run(NamedTuple):
+    """
+    Attributes:
+        counts: The records in each counted cell.
+        jobs: In the system, by chain, where copies make that differ from the counts.
+        turns: Of each place's round robin.
+        batch_left: For each queue, the waiting customers who leave with the last one served.
+        taken: For each queue of unequal servers, a bit for each that is taken.
+        left: The time until the run must stop.
+    """
+
+    records: Records
+    counts: Array
+    jobs: Array
+    turns: Array
+    batch_left: Array
+    taken: Array
+    period: Array
+    step: Array
+    left: Array
+    trouble: Array
+
+
+class Sums(NamedTuple):
+    """Over some steps: their length of time, integrals over it, and numbers of events."""
+
+    time: Array
+    counts: Array
+    busy: Array | None  # where servers are shared
+    jobs: Array | None
+    by_period: Array | None  # [periods, queues + 1]: customers, and then time
+    events: Array
+
+
+def counted_cells(features: Features) -> np.ndarray:
+    places = np.arange(features.places, dtype=np.int32)
+    return np.concatenate([status * features.places + places for status in features.counted])
+
+
+def event_kinds(features: Features) -> tuple[int, ...]:
+    optional = {ABANDONED: "patience", REPEATED: "block", HOLDS: "hold", LOST: "lose"}
+    optional |= {RETURNED: "loops", JOB_ENDED: "fork"}
+    return (
+        SERVED,
+        EXITED,
+        BEGAN,
+        DELAYED,
+        *(kind for kind, flag in optional.items() if flag in features.flags),
+    )
+
+
+def no_sums(features: Features, tables: Tables) -> Sums:
+    def zeros(flag: str, *shape: int) -> Array | None:
+        return jnp.zeros(shape, jnp.float32) if flag in features.flags else None
+
+    return Sums(
+        jnp.float32(0),
+        jnp.zeros(len(counted_cells(features)), jnp.float32),
+        zeros("shares", features.places),
+        zeros("fork", features.classes),
+        zeros("schedule", len(tables.servers), features.queues + 1),
+        jnp.zeros(len(event_kinds(features)) * features.places, jnp.int32),
+    )
+
+
+def first_run(features: Features, tables: Tables, counts: Array, size: int) -> Run:
+    """With so many records. The sources come first, so that on a tie a customer leaves before the
+    next arrives. Those in `counts` enter by steps of their own, which take no time."""
+    flags, places, counts = features.flags, features.places, counts.ravel().astype(jnp.int32)
+    timers = [
+        SOURCE * places + jnp.asarray(tables.sources),
+        jnp.full(int("schedule" in flags), PERIOD * places),
+    ]
+    cells = jnp.concatenate(timers).astype(jnp.int32)
+    place = jnp.searchsorted(jnp.cumsum(counts), jnp.arange(size - len(cells)), side="right")
+    cell = jnp.append(
+        cells, jnp.where(place < places, STARTING * places + place, FREE * places)
+    ).astype(jnp.int32)
+    clock = jnp.select(
+        [cell == FREE * places, cell == PERIOD * places], [jnp.inf, tables.period], 0
+    )
+
+    def column(needed: bool, value: int = 0) -> Array | None:
+        return jnp.full(size, value, jnp.int32) if needed else None
+
+    forks = "fork" in flags
+    records = Records(
+        cell,
+        clock.astype(jnp.float32),
+        jnp.full(size, -1, jnp.float32),
+        jnp.zeros(size, jnp.int32),
+        target=column(bool(flags & {"hold", "wait", "fork"})),
+        rank=column("ranks" in flags),
+        server=column("unequal" in flags),
+        parent=column(forks, -1),
+        unsent=column(forks),
+        unfinished=column(forks),
+    )
+    sizes = (
+        len(counted_cells(features)),
+        features.classes,
+        places,
+        features.queues,
+        features.queues,
+        (),
+        (),
+    )
+    trouble = jnp.where(counts.sum() + len(cells) > size, OUTGROWN, 0).astype(jnp.int32)
+    return Run(
+        records, *(jnp.zeros(each, jnp.int32) for each in sizes), jnp.float32(jnp.inf), trouble
+    )  # type: ignore[call-arg]
+
+
+def enlarged(features: Features, runs: Run, size: int) -> Run:
+    """Runs, side by side, with more free records. What they do next stays the same."""
+    free = Records(FREE * features.places, np.inf, 0, 0, 0, 0, 0, -1, 0, 0)  # type: ignore[arg-type]
+
+    def padded(column: Array | None, value: float) -> Array | None:
+        return (
+            column
+            if column is None
+            else jnp.pad(column, [(0, 0), (0, size - column.shape[1])], constant_values=value)
+        )
+
+    return runs._replace(records=Records(*map(padded, jax.device_get(runs.records), free)))  # type: ignore[arg-type]

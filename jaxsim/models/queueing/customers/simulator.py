@@ -1,0 +1,277 @@
+"""The simulator of individual customers, as a model whose visits are blocks of steps."""
+
+from functools import partial
+from typing import ClassVar, Protocol
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsim.core.arrays import Flag, Values
+from jaxsim.core.compiling import as_one_cpu_function
+from jaxsim.core.dynamics import BlockDynamics, Visit
+from jaxsim.core.errors import InputError
+from jaxsim.core.metric import Metric
+from jaxsim.core.model import Model
+from jaxsim.core.pytree import is_traced, pytree, static
+from jaxsim.core.state_space import StateSpace
+from jaxsim.models.queueing.customers.draws import draw_columns
+from jaxsim.models.queueing.customers.moment import Noise
+from jaxsim.models.queueing.customers.readings import Seen, at_this_moment, deadlocked, seen_in
+from jaxsim.models.queueing.customers.records import (
+    DEADLOCKED,
+    Run,
+    Sums,
+    enlarged,
+    first_run,
+    no_sums,
+)
+from jaxsim.models.queueing.customers.step import Step
+from jaxsim.models.queueing.customers.tables import Features, Tables, lower
+from jaxsim.models.queueing.figures import Reading, Report
+from jaxsim.models.queueing.general.design import Design
+from jaxsim.models.queueing.general.laws import EXPONENTIAL
+from jaxsim.models.queueing.general.listing import deadlock_message
+from jaxsim.models.queueing.general.loads import may_grow, usual_customers
+from jaxsim.models.queueing.general.reporting import peaks_of, report_of, room_of
+from jaxsim.models.queueing.general.soundness import initial_counts
+from jaxsim.variates.stream import Stream
+
+MAX_RECORDS = 1 << 16
+# An unbounded network that passes this, and this many times its usual size, is taken to be growing.
+_GROWN, _GROWN_FACTOR = 4096, 16
+_TRACED_RECORDS, _BLOCK = 512, 256
+
+
+class _Network(Protocol):
+    @property
+    def design(self) -> Design: ...
+
+    def describe(self) -> str: ...
+
+    def rates(self) -> tuple[Array, Array, Array]: ...
+
+    def host_rates(self) -> tuple[np.ndarray, ...]: ...
+
+    def parameters_valid(self) -> Flag: ...
+
+
+@pytree
+class Simulator(Model):
+    """Servers and capacities are leaves here, so trying others compiles nothing.
+
+    Attributes:
+        most, room: Bounds on the readings, as `Report.of` takes them.
+        initial: The customers at the start, as users see a state.
+        records: How many the arrays hold at first.
+        regenerates: Whether a run that is empty starts afresh.
+    """
+
+    kind: ClassVar[str] = "open_network"
+
+    tables: Tables
+    most: Reading
+    room: Reading
+    servers: Values
+    valid: Flag
+    features: Features = static()
+    report: Report = static()
+    description: str = static()
+    initial: tuple[int, ...] = static()
+    records: int = static()
+    unbounded: bool = static()
+    regenerates: bool = static()
+
+    def describe(self) -> str:
+        return self.description
+
+    def validate(self) -> None:
+        """The network that it was made from has been."""
+
+    def metrics(self) -> dict[str, Metric]:
+        def read(state: Seen | Array, fields: list[str]) -> list[Array]:
+            reading = state.reading if isinstance(state, Seen) else Reading()
+            return [jnp.asarray(getattr(reading, field), float) for field in fields]
+
+        metrics = self.report._replace(servers=self.servers).of(read, self.most, self.room)
+        if "schedule" not in self.features.flags:
+            return metrics
+        periods, queues = self.tables.servers.shape
+
+        def by_period(columns: np.ndarray, state: Seen | Array) -> Array:
+            table = state.by_period if isinstance(state, Seen) else jnp.zeros((periods, queues + 1))
+            return table[:, columns].T  # type: ignore[index]
+
+        labels = tuple(
+            f"{name}/{period + 1}" for name in self.report.queues for period in range(periods)
+        )
+        lengths, times = (
+            partial(by_period, each) for each in (np.arange(queues), np.full(queues, queues))
+        )
+        return metrics | {"period_queue_length": Metric(lengths, 0, per=times, labels=labels)}
+
+    def state_space(self) -> StateSpace:
+        features, tables = self.features, self.tables
+        shape = (features.queues, features.classes) if self.report.classes else (features.queues,)
+        initial = np.array(self.initial, np.int32).reshape(shape)
+
+        def fits(state: Array) -> Flag:
+            counts, chains = jnp.reshape(state, (features.queues, -1)), np.array(self.report.chains)
+            extra = (counts - initial.reshape(counts.shape)).sum(axis=0)
+            conserved = jnp.sum(jnp.where(chains[:, None] == chains, extra[None], 0), axis=1) == 0
+            opened = (tables.ends_cycle.reshape(counts.shape) == 0).all(axis=0)
+            within = jnp.all((counts >= 0) & (counts <= self.most.present))
+            return (
+                within
+                & jnp.all(conserved | opened)
+                & jnp.all(counts.sum(axis=1) <= self.room.present)
+            )
+
+        return StateSpace(initial, fits)
+
+    def dynamics(self) -> "Customers":
+        return Customers(self)
+
+
+def simulator_of(network: _Network) -> Simulator:
+    design, traced = network.design, is_traced(network)
+    rates = network.rates() if traced else network.host_rates()
+    features, tables = lower(design, rates)  # type: ignore[arg-type]
+    usual = usual_customers(design, *(np.zeros(design.shape),) * 2) + _TRACED_RECORDS * may_grow(
+        design
+    )
+    usual += int(
+        min(design.room[design.live[:, ~design.closed].any(axis=1)].sum(), _TRACED_RECORDS)
+    )
+    usual = usual if traced else usual_customers(design, *rates[:2])  # type: ignore[arg-type]
+    if usual > MAX_RECORDS:
+        raise InputError(
+            f"it holds about {usual:,} customers, over the simulator's limit of {MAX_RECORDS:,}; "
+            "make it smaller, or keep to features that jaxsim solve has a formula for"
+        )
+    report, poisson = (
+        report_of(design),
+        all(p.arrivals in (None, EXPONENTIAL) for p in design.places),
+    )
+    return Simulator(
+        tables=tables,
+        most=jax.tree.map(np.float32 if not traced else jnp.asarray, peaks_of(design, *rates)),
+        room=room_of(design),
+        servers=report.servers,
+        valid=network.parameters_valid() if traced else np.True_,
+        features=features,
+        report=report._replace(servers=None),
+        description=network.describe(),
+        initial=tuple(initial_counts(design).ravel().tolist()),
+        records=_rounded_up(usual + len(tables.sources) + 1),
+        unbounded=may_grow(design),
+        regenerates=poisson
+        and not (design.closed.any() or features.flags & {"schedule", "round_robin"}),
+    )
+
+
+def _rounded_up(size: int) -> int:
+    """To 16, 32, 48, 64, 96, 128, 192, ..., so that like networks share a compilation."""
+    step = max(16, 1 << (size - 1).bit_length() - 2)
+    return -(-size // step) * step
+
+
+class Customers(BlockDynamics[Seen, Run, None]):
+    failure = (
+        "the customers outgrew their arrays, or deadlocked; call outside jit and vmap, which "
+        "enlarges the arrays and names any deadlock"
+    )
+
+    def __init__(self, model: Simulator) -> None:
+        self.model, self.features = model, model.features
+        self.may_grow, self.step_work = (
+            model.unbounded,
+            100 + model.records + 2 * model.features.places,
+        )
+
+    def parameters_valid(self) -> Flag:
+        return self.model.valid
+
+    def enter(self, plan: None, state: Array, stream: Stream) -> Run:  # type: ignore[override]
+        return first_run(self.features, self._tables(), state, self.model.records)
+
+    def regenerates(self, carried: Run, start: Array) -> Array:  # type: ignore[override]
+        return ~carried.counts.any() & ~carried.jobs.any() & ~start.any() & self.model.regenerates
+
+    def run(self, carried: Run, stream: Stream, steps: int) -> Visit[Seen, Run]:
+        run, sums = self._steps(carried, no_sums(self.features, self._tables()), stream, steps)
+        time = jnp.maximum(sums.time, 1e-30)
+        return Visit(
+            seen_in(self.features, self._tables(), sums, time),
+            jnp.where(run.trouble > 0, jnp.nan, time),
+            run,
+        )
+
+    def run_for(self, carried: Run, stream: Stream, duration: Array) -> Visit[Seen, Run]:
+        tables = self._tables()
+
+        def block(carry: tuple[Run, Sums, Array]) -> tuple[Run, Sums, Array]:
+            run, sums = self._steps(
+                carry[0], no_sums(self.features, tables), stream.child(carry[0].step, 0), _BLOCK
+            )
+            idle = (run.left <= 0) & (run.records.clock.min() > 0) & ~sums.events.any()
+            return run, jax.tree.map(jnp.add, carry[1], sums), idle | (run.trouble > 0)
+
+        start = (
+            carried._replace(left=duration.astype(jnp.float32)),
+            no_sums(self.features, tables),
+            jnp.bool_(False),
+        )
+        run, sums, _ = lax.while_loop(lambda carry: ~carry[2], block, start)
+        seen = at_this_moment(self.features, tables, run, sums, jnp.maximum(sums.time, 1e-30))
+        return Visit(seen, jnp.where(run.trouble > 0, jnp.nan, duration), run)
+
+    def recover(self, before: Run, after: Run) -> Run:
+        if np.any(stuck := np.asarray(after.trouble) == DEADLOCKED):
+            run = jax.tree.map(lambda leaf: leaf[np.argmax(stuck)], after)
+            queues = np.flatnonzero(deadlocked(self.features, self._tables(), run, certain=True))
+            raise InputError(
+                deadlock_message([self.model.report.queues[queue] for queue in queues])
+            )
+        size, first = before.records.cell.shape[1], self.model.records
+        most = (
+            min(MAX_RECORDS, max(_GROWN, _GROWN_FACTOR * first)) if self.may_grow else MAX_RECORDS
+        )
+        if size >= most:
+            lengths = (
+                np.asarray(after.counts)
+                .sum(axis=0)
+                .reshape(-1, self.features.queues, self.features.classes)
+            )
+            name = self.model.report.queues[np.argmax(lengths.sum(axis=(0, 2)))]
+            raise InputError(
+                f"queue {name!r} keeps growing, past {size:,} customers in all, so the network "
+                "seems unstable; lower the arrivals, add servers, or set capacities"
+            )
+        return enlarged(self.features, before, min(most, size * (2 if size == first else 4)))
+
+    def _tables(self) -> Tables:
+        return jax.tree.map(jnp.asarray, self.model.tables)
+
+    def _steps(self, run: Run, sums: Sums, stream: Stream, steps: int) -> tuple[Run, Sums]:
+        features, tables, times = self.features, self._tables(), jnp.arange(steps, dtype=jnp.int32)
+        kinds = enumerate((features.services, features.arrivals, features.patience))
+        columns = [draw_columns(laws, stream.child(kind, 0), steps) for kind, laws in kinds]
+        noise = Noise(*columns, *stream.bits(times, 1), stream.bits(times, 2)[0])
+
+        def take_steps(run: Run, sums: Sums, noise: Noise) -> tuple[Run, Sums]:
+            return lax.scan(
+                lambda now, drawn: (Step(features, tables, *now, drawn).take(), None),
+                (run, sums),
+                noise,
+            )[0]
+
+        sums_floats = features.flags & {"weights", "least_work", "shortest_queue"}
+        run, sums = (take_steps if sums_floats else as_one_cpu_function(take_steps))(
+            run, sums, noise
+        )
+        if "deadlocks" in features.flags:
+            stuck = deadlocked(features, tables, run).any() & (run.trouble == 0)
+            run = run._replace(trouble=jnp.where(stuck, DEADLOCKED, run.trouble))
+        return run, sums

@@ -1,0 +1,340 @@
+"""One step of the Matthes scheme: the first clock to run out moves one customer.
+
+Whatever must follow at once, such as a blocked customer's move or the next copy of a fork, is a
+step of its own that takes no time. So a step does a fixed amount of work.
+"""
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsim.core.arrays import Flag, take
+from jaxsim.models.queueing.customers import forks, routing
+from jaxsim.models.queueing.customers import records as counting
+from jaxsim.models.queueing.customers import tables as codes
+from jaxsim.models.queueing.customers.moment import NEVER, Moment
+from jaxsim.models.queueing.customers.queues import (
+    IN_LINE,
+    PRESENT,
+    WITH_A_SERVER,
+    Queues,
+    by_length,
+    least,
+    picked,
+)
+from jaxsim.models.queueing.customers.records import DEADLOCKED, OUTGROWN, Run, Sums
+from jaxsim.models.queueing.customers.tables import (
+    FORKED,
+    FREE,
+    HELD,
+    JOINED,
+    PAUSED,
+    PERIOD,
+    QUEUED_OUTSIDE,
+    SERVING,
+    SOURCE,
+    STARTING,
+    WAITING,
+)
+from jaxsim.models.queueing.table import OUTSIDE
+from jaxsim.variates.uniform import uniform
+
+
+class Step(Moment):
+    def take(self) -> tuple[Run, Sums]:
+        slot, acts, stalled = self._advance()
+        records, flags = self.run.records, self.flags
+        cell = jnp.where(acts, take(records.cell, slot), FREE * self.places)
+        self.slot, self.cell = slot, cell
+        self.status, self.place = (
+            lax.div(cell, np.int32(self.places)),
+            lax.rem(cell, np.int32(self.places)),
+        )
+        self.queue = self._queue_of(self.place)
+        self.finishes, self.gives_up = self.status == SERVING, self.is_(WAITING, "patience")
+        self.released = self.is_(HELD, "hold") | self.is_(QUEUED_OUTSIDE, "wait")
+        self.has_server = self.finishes | self.is_(HELD, "hold")
+        self.arrives = self._renew_source() if "open" in flags else NEVER
+        self.fork = (
+            forks.Forking(self, self.finishes, self.arrives)
+            if "fork" in flags
+            else forks.NoForking()
+        )
+        self._move()
+        if "schedule" in flags:
+            self._end_period()
+        self._serve_next(
+            jnp.where(stalled >= 0, stalled, self.queue) if "schedule" in flags else self.queue
+        )
+        self.run = self.run._replace(step=self.run.step + 1)
+        return self.run, self.sums
+
+    def is_(self, status: int, flag: str) -> Flag:
+        return self.status == status if flag in self.flags else NEVER
+
+    def _advance(self) -> tuple[Array, Array, Array]:
+        """Runs the clocks. It gives the next record to act, whether it does, and any queue that
+        must first give a new server to a customer."""
+        now, run, clock, stalled = self.now, self.run, self.run.records.clock, jnp.int32(-1)
+        speeds = now.speeds()
+        due = clock if speeds is None else jnp.where(clock > 0, clock / speeds, 0)
+        order = lax.bitcast_convert_type(due, jnp.int32)  # times that are not negative sort alike
+        soonest = order.min()
+        slot, wait = (
+            picked(order == soonest, self.index),
+            lax.bitcast_convert_type(soonest, jnp.float32),
+        )
+        if self.flags & {"hold", "wait"}:
+            first = picked(least(now.unblocked, run.records.ticket), self.index)
+            slot, wait = jnp.where(first >= 0, first, slot), jnp.where(first >= 0, 0, wait)
+        if "schedule" in self.flags:
+            idle = now.counts(WITH_A_SERVER).sum(axis=1) < now.seats
+            stalled = picked(
+                idle & (now.counts(IN_LINE).sum(axis=1) > 0), jnp.arange(len(idle), dtype=jnp.int32)
+            )
+        wait = jnp.where((stalled >= 0) | (run.trouble > 0), 0, wait)
+        never = jnp.isinf(jnp.minimum(wait, run.left))
+        acts = (wait <= run.left) & (stalled < 0) & (run.trouble == 0) & ~never
+        wait = jnp.where(never, 0, jnp.minimum(wait, run.left))
+        clock = jnp.where(
+            due <= wait, 0, jnp.maximum(clock - (wait if speeds is None else wait * speeds), 0)
+        )
+        self._integrate(now, wait)
+        trouble = jnp.where(never, DEADLOCKED, run.trouble)
+        self.run = run._replace(
+            records=run.records._replace(clock=clock), left=run.left - wait, trouble=trouble
+        )
+        return slot, acts, stalled
+
+    def _integrate(self, now: Queues, wait: Array) -> None:
+        sums, run = self.sums, self.run
+        sums = sums._replace(
+            time=sums.time + wait, counts=sums.counts + wait * run.counts.astype(jnp.float32)
+        )
+        if sums.busy is not None:
+            sums = sums._replace(busy=sums.busy + wait * now.busy)
+        if sums.jobs is not None:
+            sums = sums._replace(jobs=sums.jobs + wait * run.jobs.astype(jnp.float32))
+        if sums.by_period is not None:
+            row = wait * jnp.pad(now.lengths, (0, 1), constant_values=1).astype(jnp.float32)
+            current = np.arange(len(sums.by_period), dtype=np.int32) == run.period
+            sums = sums._replace(
+                by_period=sums.by_period + jnp.where(current[:, None], row[None], 0)
+            )
+        self.sums = sums
+
+    def _renew_source(self) -> Array:
+        """Draws the time to a stream's next event, and says whether this one brings a customer."""
+        tables, fires = self.tables, self.status == SOURCE
+        phase = take(self.run.records.work, self.slot).astype(jnp.int32) * fires
+        gap = tables.arrivals.time(self.features.arrivals, self.noise.arrival, self.place)
+        comes, after = phase >= 0, jnp.int32(0)
+        if "modulated" in self.flags:
+            count = tables.stays.shape[1]
+            drawn = tables.phases.draw(
+                self.place * (count + 1) + phase + 1, uniform(self.noise.choice, dtype=jnp.float32)
+            )
+            comes, after = drawn >= count, drawn % count
+            gap *= take(tables.stays, self.place * count + after)
+        if "joining" in self.flags:
+            chance = by_length(tables.joining, self.queue, self.now.count(PRESENT, self.queue))
+            comes &= uniform(self.noise.joining, dtype=jnp.float32) < chance
+        self.change(self.only(self.slot, fires), clock=gap, work=after)
+        return fires & comes
+
+    def _move(self) -> None:
+        """The customer leaves where it is, and enters its next queue if it can."""
+        places, fork, starts = self.places, self.fork, self.status == STARTING
+        target = jnp.where(self.finishes, routing.next_place(self, self.finishes), self.place)
+        if self.run.records.target is not None:
+            stored = take(self.run.records.target, self.slot)
+            target = fork.target(
+                jnp.where(self.released, lax.rem(stored, np.int32(places)), target), stored
+            )
+        moves = (self.finishes & ~fork.begins) | self.arrives | self.released | starts | fork.moves
+        leaves, to = moves & (target < 0), jnp.maximum(target, 0)
+        rule, crossing = self._refusal(moves & ~leaves & ~self.released & ~starts, to)
+        lost, repeats, holds, waits = (
+            rule == code if name in self.flags else NEVER
+            for code, name in enumerate(("lose", "block", "hold", "wait"))
+        )
+        admitted = moves & ~leaves & ~(lost | repeats | holds | waits)
+        joins = fork.joins(admitted, to)
+        enters, frees = admitted & ~joins, self.has_server & ~repeats & ~holds
+        mover = self._record_for(self.arrives | fork.sends, enters | waits | joins)
+        self._vacate(frees, repeats)
+        begins, server = self._admit(enters, to)
+
+        status = jnp.where(begins | repeats, SERVING, WAITING)
+        for when, other in (
+            (holds, HELD),
+            (waits, QUEUED_OUTSIDE),
+            (joins, JOINED),
+            (fork.begins, FORKED),
+        ):
+            status = status if when is NEVER else jnp.where(when, other, status)
+        stays = repeats | holds | fork.begins
+        kept = enters | waits | joins | stays
+        cell = jnp.where(kept, status * places + jnp.where(stays, self.place, to), FREE * places)
+        work = self.tables.services.time(
+            self.features.services, self.noise.service, jnp.where(repeats, self.place, to)
+        )
+        clock = jnp.where(begins | repeats, work, jnp.where(fork.begins, 0, jnp.inf))
+        if "patience" in self.flags:
+            patience = self.tables.patience.time(self.features.patience, self.noise.patience, to)
+            clock = jnp.where(enters & ~begins, patience, clock)
+        changed = moves | self.gives_up | fork.begins | fork.dissolves
+        mask = self.only(mover, changed)
+        ticket = (
+            jnp.where(repeats, take(self.run.records.ticket, self.slot), self.run.step)
+            if "block" in self.flags
+            else self.run.step
+        )
+        self.change(
+            mask, cell=cell, clock=clock, work=work, ticket=ticket, target=to + places * crossing
+        )
+        self.change(mask & enters, rank=take(self.tables.rank, to), server=server)
+        self.recount(changed, -1, cell)
+        fork.finish(
+            mask, to, kept, joins, leaves & (target == OUTSIDE), leaves | lost | self.gives_up
+        )
+
+        self.entered = enters & ~starts, to, mask, begins
+        exits = leaves & fork.is_whole
+        done = {counting.SERVED: frees, counting.EXITED: frees & exits, counting.HOLDS: holds}
+        self.note(
+            self.place, done | {counting.ABANDONED: self.gives_up, counting.REPEATED: repeats}
+        )
+        self.lost = lost
+        if "loops" in self.flags:
+            self.note(
+                to,
+                {counting.RETURNED: enters & self.has_server & (self._queue_of(to) == self.queue)},
+            )
+
+    def _refusal(self, asks: Array, target: Array) -> tuple[Array, Flag]:
+        """What the customer does for lack of room, if anything; and whether it enters a region."""
+        if "limits" not in self.flags:
+            return jnp.int32(codes.NO_RULE), NEVER
+        tables, now, queue, crossing = self.tables, self.now, self._queue_of(target), NEVER
+        sender = jnp.where(self.arrives, codes.LOSE, take(tables.when_full, self.place))
+        rule = jnp.where((own := take(tables.if_full, target)) >= 0, own, sender)
+        without_a_server = jnp.where(
+            (rule == codes.LOSE) | (self.arrives & (rule == codes.BLOCK)), codes.LOSE, codes.WAIT
+        )
+        rule = jnp.where(self.finishes, rule, without_a_server)
+        rule = jnp.where(take(now.has_room, target), codes.NO_RULE, rule)
+        if "regions" in self.flags:
+            region = take(tables.region, queue)
+            crossing = ~self.finishes | (region != take(tables.region, self.queue))
+            own = take(
+                tables.region_rule, region * self.features.classes + target % self.features.classes
+            )
+            rule = jnp.where(crossing & ~take(now.region_has_room, target), own, rule)
+            crossing |= rule == codes.WAIT
+        # A customer who comes back to its own queue always fits.
+        return jnp.where(
+            asks & ~(self.finishes & (queue == self.queue)), rule, codes.NO_RULE
+        ), crossing
+
+    def _record_for(self, is_new: Flag, is_kept: Array) -> Array:
+        """The customer's own, or the first free one."""
+        if not self.flags & {"open", "fork"}:
+            return self.slot
+        size = len(self.index)
+        free = jnp.min(jnp.where(self.run.records.cell == FREE * self.places, self.index, size))
+        trouble = jnp.where(is_new & is_kept & (free == size), OUTGROWN, self.run.trouble)
+        self.run = self.run._replace(trouble=trouble)
+        return jnp.where(is_new, free, self.slot)
+
+    def _vacate(self, frees: Array, repeats: Flag) -> None:
+        """Takes the customer out of the counts, and gives up its server."""
+        run, records = self.run, self.run.records
+        here = np.arange(self.features.queues, dtype=np.int32) == self.queue
+        if "batches" in self.flags:
+            waiting = self.now.count(IN_LINE, self.queue) - self.gives_up
+            leads = self.finishes & (take(records.work, self.slot) >= 0)
+            left = jnp.where(leads, self.tables.batch - 1, run.batch_left) * ~repeats
+            run = run._replace(
+                batch_left=jnp.where(here, jnp.minimum(left, waiting), run.batch_left)
+            )
+        if records.server is not None:
+            bit = 1 << take(records.server, self.slot) % self.tables.server_speeds.shape[1]
+            run = run._replace(taken=jnp.where(here & frees, run.taken & ~bit, run.taken))
+        self.run = run
+        self.recount(True, self.cell, -1)
+
+    def _admit(self, enters: Array, target: Array) -> tuple[Array, Array]:
+        """Whether the customer's service begins at once, and on which server."""
+        now, queue = self.now, self._queue_of(target)
+        idle = now.count(WITH_A_SERVER, queue) < take(now.seats, queue)
+        begins = enters & idle & (now.count(IN_LINE, queue) == 0)
+        server = self._take_server(begins, queue)
+        if "preempts" not in self.flags:
+            return begins, server
+        records = self.run.records
+        last = now.next_in(
+            now.at((SERVING,), queue) & (self.index != self.slot),
+            queue,
+            self.noise.order,
+            last=True,
+        )
+        gap = (
+            0
+            if records.rank is None
+            else picked(last, records.rank) - take(self.tables.rank, target)
+        )
+        beats = (gap > 0) | ((gap == 0) & (take(self.tables.order, queue) < 0))
+        cell = picked(last, records.cell)
+        preempts = enters & ~idle & beats & (cell >= 0) & (take(self.tables.preempts, queue) > 0)
+        paused = cell + (PAUSED - SERVING) * self.places
+        self.change(last & preempts, cell=paused, clock=jnp.inf, work=records.clock)
+        self.recount(preempts, cell, paused)
+        if records.server is not None:
+            server = jnp.where(preempts, picked(last, records.server), server)
+        return begins | preempts, server
+
+    def _take_server(self, when: Array, queue: Array) -> Array:
+        """The fastest that is idle."""
+        if "unequal" not in self.flags:
+            return jnp.int32(0)
+        taken = take(self.run.taken, queue)
+        bit = ~taken & (taken + 1)
+        here = (
+            (np.arange(self.features.queues, dtype=np.int32) == queue)
+            & when
+            & (self.tables.unequal > 0)
+        )
+        self.run = self.run._replace(taken=jnp.where(here, self.run.taken | bit, self.run.taken))
+        return queue * self.tables.server_speeds.shape[1] + lax.population_count(bit - 1)
+
+    def _end_period(self) -> None:
+        ends = self.status == PERIOD
+        self.change(self.only(self.slot, ends), clock=self.tables.period)
+        self.run = self.run._replace(period=(self.run.period + ends) % len(self.tables.servers))
+
+    def _serve_next(self, queue: Array) -> None:
+        """Gives an idle server to the next in line, if there are both."""
+        now, records = self.now, self.run.records
+        idle = now.count(WITH_A_SERVER, queue) < take(now.seats, queue)
+        chosen = now.next_in(now.at(IN_LINE, queue), queue, self.noise.order) & idle
+        cell, clock, work = picked(chosen, records.cell), records.work, records.work
+        serving = SERVING * self.places + lax.rem(cell, np.int32(self.places))
+        if "batches" in self.flags:
+            along = (cell >= 0) & (take(self.run.batch_left, queue) > 0)
+            here = np.arange(self.features.queues, dtype=np.int32) == queue
+            self.run = self.run._replace(batch_left=self.run.batch_left - (here & along))
+            clock, work = jnp.where(along, 0, clock), jnp.where(along, -1, work)
+        server = self._take_server(cell >= 0, queue)
+        self.change(chosen, cell=serving, clock=clock, work=work, server=server)
+        self.recount(cell >= 0, cell, serving)
+        enters, target, mask, begins = self.entered
+        if "loops" in self.flags:  # one who comes back to its own queue may be the next there
+            begins |= picked(chosen & mask, self.index) >= 0
+        self.note(
+            target,
+            {counting.DELAYED: enters, counting.BEGAN: enters & begins, counting.LOST: self.lost},
+        )
+
+    def _queue_of(self, place: Array) -> Array:
+        return lax.div(place, np.int32(self.features.classes))

@@ -1,0 +1,217 @@
+"""A network as the simulator reads it: numbers in arrays, and the features that must be compiled."""
+
+from typing import NamedTuple
+
+import numpy as np
+from scipy.sparse import csgraph
+
+from jaxsim.core.arrays import Values
+from jaxsim.models.queueing.customers.draws import Choices, Recipes, recipes
+from jaxsim.models.queueing.general import design as rules
+from jaxsim.models.queueing.general.design import ROUTINGS, WHEN_FULL, Design
+from jaxsim.models.queueing.general.laws import Law, usual_phases
+from jaxsim.models.queueing.general.reporting import counts_cycles
+from jaxsim.models.queueing.table import OUTSIDE, UNLIMITED
+
+#: What a record of the simulator stands for.
+(
+    SOURCE,  # the next arrival of a stream
+    SERVING,
+    WAITING,
+    PAUSED,  # preempted
+    HELD,  # served, and keeping its server
+    QUEUED_OUTSIDE,
+    JOINED,  # a copy that waits for the others
+    FORKED,  # a job whose copies are on their way
+    STARTING,  # a customer who is there at time 0
+    PERIOD,  # the end of a schedule's period
+    FREE,
+) = range(11)
+LOSE, BLOCK, HOLD, WAIT = range(len(WHEN_FULL))
+NO_RULE = -1
+
+
+class Features(NamedTuple):
+    """A step compiles to what these ask for, and no more."""
+
+    queues: int
+    classes: int
+    services: tuple[Law, ...]  # the columns of each kind of draw
+    arrivals: tuple[Law, ...]
+    patience: tuple[Law, ...]
+    flags: frozenset[str]
+
+    @property
+    def places(self) -> int:
+        return self.queues * self.classes
+
+    @property
+    def counted(self) -> tuple[int, ...]:
+        """The statuses whose records are counted, place by place."""
+        optional = {PAUSED: "preempts", HELD: "hold", QUEUED_OUTSIDE: "wait", JOINED: "fork"}
+        return (
+            SERVING,
+            WAITING,
+            *(status for status, flag in optional.items() if flag in self.flags),
+        )
+
+
+class Tables(NamedTuple):
+    """The first axis is the places or the queues, after any periods."""
+
+    services: Recipes
+    arrivals: Recipes
+    patience: Recipes
+    sources: Values  # the places that have arrivals
+    phases: Choices  # by place and phase: the next phase, plus the number of them on an arrival
+    stays: Values  # by place and phase: the mean time to that change
+    choices: Choices  # of a route by probabilities
+    routing: Values
+    targets: Values  # [places, routes], for the other ways of routing
+    target_count: Values
+    admitted_below: Values
+    class_capacity: Values
+    when_full: Values
+    if_full: Values
+    rank: Values
+    weight: Values
+    ends_cycle: Values
+    chain: Values
+    servers: Values  # [periods, queues]
+    rate_factors: Values  # [periods, 2 * places]: of arrivals, then of services
+    period: Values
+    order: Values  # 1 for first come, -1 for last come, 0 for random
+    preempts: Values
+    shares: Values  # 0, or 1 among customers, or 2 among classes
+    speeds: Values  # [queues, lengths from 1]
+    joining: Values  # [queues, lengths from 0]
+    server_speeds: Values  # [queues, servers]
+    unequal: Values
+    batch: Values
+    join: Values
+    region: Values  # 0 for none
+    region_capacity: Values  # [regions + 1]
+    region_class_capacity: Values  # [regions + 1, classes], as is the rule
+    region_rule: Values
+
+
+def lower(design: Design, rates: tuple[Values, Values, Values]) -> tuple[Features, Tables]:
+    """`rates` are those of arrivals, services and abandonment."""
+    places, stations, classes = design.places, design.stations, design.shape[1]
+    (arrival_columns, arrivals), (service_columns, services), (patience_columns, patience) = (
+        recipes([getattr(place, key) for place in places], own)
+        for key, own in zip(("arrivals", "service", "patience"), rates, strict=True)
+    )
+
+    def cyclic(lists: list) -> np.ndarray:
+        return np.transpose([np.resize(each, design.periods) for each in lists])
+
+    targets = _padded([[to for to, _ in place.routes] or [OUTSIDE] for place in places])
+    shares = [
+        [share for _, share in p.routes] if p.routing == "probabilities" else [] for p in places
+    ]
+    chances = np.array(
+        [np.pad(row or [1.0], (0, targets.shape[1] - len(row or [1]))) for row in shares]
+    )
+    schedules = [p.arrival_schedule for p in places] + [p.service_schedule for p in places]
+    regions = [
+        rules.Limit(UNLIMITED, (UNLIMITED,) * classes, (rules.WAIT,) * classes),
+        *design.regions,
+    ]
+    whole = {
+        "sources": [at for at, place in enumerate(places) if place.arrivals],
+        "routing": [ROUTINGS.index(place.routing) for place in places],
+        "targets": targets,
+        "target_count": [len(place.routes) for place in places],
+        "admitted_below": design.column("admitted_below").ravel(),
+        "class_capacity": design.column("class_capacity").ravel(),
+        "when_full": [WHEN_FULL.index(place.when_full) for place in places],
+        "if_full": [WHEN_FULL.index(p.if_full) if p.if_full else NO_RULE for p in places],
+        "rank": design.column("rank").ravel(),
+        "ends_cycle": counts_cycles(design).ravel(),
+        "chain": np.tile(design.chains, len(stations)),
+        "servers": cyclic([station.servers for station in stations]),
+        "order": [{"fifo": 1, "lifo": -1, "random": 0}[each.discipline.order] for each in stations],
+        "preempts": [station.discipline.preempts for station in stations],
+        "shares": [(None, "customers", "classes").index(s.discipline.shares) for s in stations],
+        "unequal": [bool(station.server_speeds) for station in stations],
+        "batch": [station.batch for station in stations],
+        "join": [station.join for station in stations],
+        "region": [station.region + 1 for station in stations],
+        "region_capacity": [region.capacity for region in regions],
+        "region_class_capacity": [region.class_capacity for region in regions],
+        "region_rule": [list(map(WHEN_FULL.index, region.if_full)) for region in regions],
+    }
+    real = {
+        "weight": design.column("weight").ravel(),
+        "rate_factors": cyclic(schedules),
+        "period": design.period,
+        "speeds": _padded([station.speeds for station in stations]),
+        "joining": _padded([station.joining for station in stations]),
+        "server_speeds": _padded([station.server_speeds or [1] for station in stations]),
+    }
+    arrays = {key: np.array(value, np.int32) for key, value in whole.items()}
+    arrays |= {key: np.array(value, np.float32) for key, value in real.items()}
+    draws = services, arrivals, patience
+    phases, stays = _arrival_phases([place.arrivals for place in places])
+    tables = Tables(
+        *draws, phases=phases, stays=stays, choices=Choices.of(chances, targets), **arrays
+    )
+    columns = service_columns, arrival_columns, patience_columns
+    return Features(*design.shape, *columns, _flags(design)), tables
+
+
+def _flags(design: Design) -> frozenset[str]:
+    stations, places = design.stations, [place for place in design.places if place.service]
+    origins, targets = (ends // design.shape[1] for ends in design.moves.nonzero())
+    flags = {
+        "open": any(place.arrivals for place in places),
+        "limits": bool(design.refusals),
+        "regions": bool(design.regions),
+        "ranks": any(place.rank for place in places),
+        "orders": any(station.discipline.order != "fifo" for station in stations),
+        "preempts": any(station.discipline.preempts for station in stations),
+        "shares": any(station.discipline.shares for station in stations),
+        "weights": any(place.weight != 1 for place in places)
+        or any(station.discipline.shares == "classes" for station in stations),
+        "speeds": any(station.speeds != (1,) for station in stations),
+        "joining": any(station.joining != (1,) for station in stations),
+        "unequal": any(station.server_speeds for station in stations),
+        "batches": any(station.batch > 1 for station in stations),
+        "patience": any(place.patience for place in places),
+        "modulated": any(p.arrivals and p.arrivals.family == "modulated" for p in places),
+        "schedule": design.periods > 1,
+        "loops": bool(np.any(origins == targets)),
+        "deadlocks": _may_deadlock(design),
+    }
+    flags |= {rule: design.does(rule) for rule in WHEN_FULL}
+    return frozenset([*filter(flags.get, flags), *(place.routing for place in places)])
+
+
+def _may_deadlock(design: Design) -> bool:
+    """Whether the queues that hold customers for one another form a cycle."""
+    links, classes = np.zeros((len(design.names),) * 2), design.shape[1]
+    for origin, target, rule in design.refusals:
+        if rule == rules.HOLD:
+            links[origin // classes, target // classes] = 1
+    return csgraph.connected_components(links, connection="strong")[0] < len(links)
+
+
+def _padded(rows: list) -> np.ndarray:
+    """Short rows repeat their last entry."""
+    return np.array([np.take(row, np.arange(max(map(len, rows))), mode="clip") for row in rows])
+
+
+def _arrival_phases(laws: list[Law | None]) -> tuple[Choices, np.ndarray]:
+    """Each place's first row draws the phase in which it starts. Other laws have one phase."""
+    modulated = {at: law for at, law in enumerate(laws) if law and law.family == "modulated"}
+    count = max((len(law.arrays[0].array) for law in modulated.values()), default=1)
+    chances, stays = np.zeros((len(laws), count + 1, 2 * count)), np.ones((len(laws), count))
+    chances[:, 0, 0] = chances[:, 1:, count] = 1
+    for at, law in modulated.items():
+        hidden, arriving = (each.array for each in law.arrays)
+        size, speeds = len(hidden), -np.diag(hidden)
+        chances[at, 0, :size], stays[at, :size] = usual_phases(law), 1 / speeds
+        chances[at, 1 : size + 1, :size] = hidden.clip(0) / speeds[:, None]
+        chances[at, 1 : size + 1, count : count + size] = arriving / speeds[:, None]
+    return Choices.of(chances.reshape(-1, 2 * count)), stays.astype(np.float32)

@@ -1,0 +1,399 @@
+"""The Markov chain of a general network whose laws are all of phase type: its states and moves.
+
+A move is written as if it were simulated. Each random choice in it is then replayed every way.
+"""
+
+from collections.abc import Callable, Iterator, Sequence
+from functools import lru_cache
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from jaxsim.models.queueing.general.design import BLOCK, HOLD, LOSE, Design, server_shares
+from jaxsim.models.queueing.general.laws import INSTANT, exit_rates
+from jaxsim.models.queueing.general.soundness import initial_counts
+from jaxsim.models.queueing.table import OUTSIDE
+
+T = TypeVar("T")
+# In place of a phase: of a service that has not begun, and of one that ends at once.
+_NOT_BEGUN, _AT_ONCE, _WITH_THE_BATCH = -1, -2, -3
+#: The three arrays of rates that a move's own may be a multiple of.
+ARRIVAL, SERVICE, ABANDON = range(3)
+
+
+class Customer(NamedTuple):
+    place: int
+    phase: int = _NOT_BEGUN
+    server: int = 0  # where the servers differ
+
+
+class Line(NamedTuple):
+    """One queue. Its waiting customers are in the order in which they will be served."""
+
+    serving: tuple[Customer, ...] = ()
+    waiting: tuple[Customer, ...] = ()
+    batch_left: int = 0
+
+
+class Blocked(NamedTuple):
+    target: int
+    holding: Customer | None  # None for one who waits outside
+
+
+class State(NamedTuple):
+    lines: tuple[Line, ...]
+    blocked: tuple[Blocked, ...]
+    phases: tuple[int, ...]  # of each stream of arrivals
+    turns: tuple[int, ...]  # of each round robin
+
+
+class Rules:
+    """A design, in the form that moves read quickly."""
+
+    def __init__(self, design: Design) -> None:
+        self.design, self.classes, places = design, design.shape[1], design.places
+        self.streams = [at for at, place in enumerate(places) if place.arrivals]
+        self.rotas = [at for at, place in enumerate(places) if place.routing == "round_robin"]
+        self.processes = [places[at].arrivals.arrival_process() for at in self.streams]  # type: ignore[union-attr]
+        self.first_phases, self.phase_moves = {}, {}
+        for at, place in enumerate(places):
+            if place.service == INSTANT:
+                self.first_phases[at] = [(1.0, _AT_ONCE)]
+            elif place.service and (form := place.service.phases()):
+                self.first_phases[at] = _options(form[0])
+                ends = np.column_stack([form[1].clip(0), exit_rates(form[1])])
+                self.phase_moves[at] = [
+                    [(rate, None if to == len(ends) else to) for rate, to in _options(row)]
+                    for row in ends
+                ]
+        self.shares = lru_cache(maxsize=None)(self._shares)
+
+    def _shares(self, queue: int, serving: tuple[int, ...]) -> list[float]:
+        """The part of a server that a customer of each class has."""
+        station, counts = self.design.stations[queue], np.bincount(serving, minlength=self.classes)
+        weights = self.design.column("weight")[queue]
+        weights = weights * (counts if station.discipline.shares == "customers" else 1)
+        shares = server_shares(np, counts, np.array(station.servers[0]), weights)
+        return (shares / np.maximum(counts, 1)).tolist()
+
+    def share(self, queue: int, line: Line, place: int) -> float:
+        if not self.design.stations[queue].discipline.shares:
+            return 1.0
+        return self.shares(queue, tuple(each.place % self.classes for each in line.serving))[
+            place % self.classes
+        ]
+
+    def first_state(self) -> State:
+        def start(move: Move) -> None:
+            for place, count in enumerate(initial_counts(self.design).flat):
+                for _ in range(count):
+                    move.enter(place)
+
+        lines = (Line(),) * len(self.design.names)
+        empty = State(lines, (), (0,) * len(self.streams), (0,) * len(self.rotas))
+        return next(self._outcomes(empty, start)).state()
+
+    def moves(self, state: State) -> Iterator[tuple[int, float, "Move"]]:
+        """Each with the position of a rate in the three arrays, and its multiple of that."""
+        size = len(self.design.places)
+        for which, place, multiple, act in self._events(state):
+            for move in self._outcomes(state, act) if multiple else ():
+                yield which * size + place, multiple * move.chance, move
+
+    def _events(self, state: State) -> Iterator[tuple[int, int, float, Callable[["Move"], None]]]:
+        for stream, (place, process) in enumerate(zip(self.streams, self.processes, strict=True)):
+            for comes, matrix in enumerate(process):  # type: ignore[arg-type]
+                for rate, phase in _options(matrix[state.phases[stream]].clip(0)):
+                    yield (
+                        ARRIVAL,
+                        place,
+                        rate,
+                        lambda move, given=(stream, phase, comes): move.arrive(*given),
+                    )  # type: ignore[misc]
+        for queue, (line, station) in enumerate(
+            zip(state.lines, self.design.stations, strict=True)
+        ):
+            held = sum(b.holding.place // self.classes == queue for b in state.blocked if b.holding)
+            speed = station.speeds[
+                min(len(line.serving) + len(line.waiting) + held, len(station.speeds)) - 1
+            ]
+            for at, customer, alike in _runs(line.serving):
+                pace = alike * speed * self.share(queue, line, customer.place)
+                pace *= station.server_speeds[customer.server] if station.server_speeds else 1
+                for rate, phase in self.phase_moves[customer.place][customer.phase]:
+                    yield (
+                        SERVICE,
+                        customer.place,
+                        pace * rate,
+                        lambda move, given=(queue, at, phase): move.serve(*given),
+                    )  # type: ignore[misc]
+            for at, customer, alike in _runs(line.waiting):
+                if customer.phase == _NOT_BEGUN and self.design.places[customer.place].patience:
+                    yield (
+                        ABANDON,
+                        customer.place,
+                        alike,
+                        lambda move, given=(queue, at): move.give_up(*given),
+                    )  # type: ignore[misc]
+
+    def _outcomes(self, state: State, act: Callable[["Move"], None]) -> Iterator["Move"]:
+        scripts: list[tuple[int, ...]] = [()]
+        while scripts:
+            act(move := Move(self, state, scripts.pop()))
+            move.settle()
+            scripts += move.other_scripts
+            yield move
+
+
+def _options(chances: np.ndarray) -> list[tuple[float, int]]:
+    return [(chance, at) for at, chance in enumerate(chances.tolist()) if chance > 0]
+
+
+def _runs(customers: Sequence[Customer]) -> Iterator[tuple[int, Customer, int]]:
+    """The position of each run of equal neighbours, and its length."""
+    first = 0
+    for at in range(1, len(customers) + 1):
+        if at == len(customers) or customers[at] != customers[first]:
+            yield first, customers[first], at - first
+            first = at
+
+
+class Move:
+    """One way for an event to turn out. `script` fixes its first choices.
+
+    Attributes:
+        counted: The fields of a `Reading` that it adds one to, each with a place.
+    """
+
+    def __init__(self, rules: Rules, state: State, script: tuple[int, ...]) -> None:
+        self.rules, self.design, self.classes = rules, rules.design, rules.classes
+        self.lines, self.blocked = list(state.lines), list(state.blocked)
+        self.phases, self.turns = state.phases, state.turns
+        self.script, self.chosen, self.chance = script, 0, 1.0
+        self.other_scripts: list[tuple[int, ...]] = []
+        self.counted: list[tuple[str, int]] = []
+        self.unsettled: set[int] = set()
+
+    def state(self) -> State:
+        """Orders that can never matter are made alike, so that equal states compare equal."""
+        if not self.design.regions:
+            self.blocked.sort(key=lambda each: each.target // self.classes)
+        return State(tuple(self.lines), tuple(self.blocked), self.phases, self.turns)
+
+    def choose(self, options: Sequence[tuple[float, T]]) -> T:
+        if len(options) == 1:
+            return options[0][1]
+        if self.chosen == len(self.script):
+            self.other_scripts += [(*self.script, other) for other in range(1, len(options))]
+            self.script += (0,)
+        chance, value = options[self.script[self.chosen]]
+        self.chosen, self.chance = self.chosen + 1, self.chance * chance
+        return value
+
+    def arrive(self, stream: int, phase: int, comes: bool) -> None:
+        self.phases, place = _with(self.phases, stream, phase), self.rules.streams[stream]
+        joining = self.design.stations[place // self.classes].joining
+        chance = comes * joining[min(len(self._present(place // self.classes)), len(joining) - 1)]
+        if self.choose(_options(np.array([1 - chance, chance]))):
+            self._send(None, place)
+
+    def serve(self, queue: int, at: int, phase: int | None) -> None:
+        """A change of phase, or with None the end of the service."""
+        line, customer = self.lines[queue], self.lines[queue].serving[at]
+        if phase is not None:
+            self._set_serving(queue, _with(line.serving, at, customer._replace(phase=phase)))
+            return
+        target, left = self._route(customer.place), line.batch_left
+        if customer.phase != _WITH_THE_BATCH:
+            left = min(self.design.stations[queue].batch - 1, len(line.waiting))
+        if self._refusal(customer.place, target) == BLOCK:
+            self.counted.append(("repeated", customer.place))
+            self.lines[queue] = line._replace(batch_left=0)
+            self.serve(queue, at, self.choose(self.rules.first_phases[customer.place]))
+            return
+        self.lines[queue] = Line(_without(line.serving, at), line.waiting, left)
+        self._send(customer._replace(phase=0), target)
+        self._fill(queue)
+
+    def give_up(self, queue: int, at: int) -> None:
+        line = self.lines[queue]
+        self.counted.append(("abandoned", line.waiting[at].place))
+        waiting = _without(line.waiting, at)
+        self.lines[queue] = Line(line.serving, waiting, min(line.batch_left, len(waiting)))
+
+    def settle(self) -> None:
+        """Whatever follows in no time: blocked customers who now fit, and instant services."""
+        while self.blocked or self.unsettled:
+            for at, (target, holding) in enumerate(self.blocked):
+                if not self._refusal(holding.place if holding else OUTSIDE, target):
+                    del self.blocked[at]
+                    self._send(holding, target)
+                    if holding:
+                        self._fill(holding.place // self.classes)
+                    break
+            else:
+                if not self.unsettled:
+                    return
+                serving = self.lines[queue := min(self.unsettled)].serving
+                ending = [at for at, customer in enumerate(serving) if customer.phase < 0]
+                self.serve(queue, ending[0], None) if ending else self.unsettled.remove(queue)
+
+    def enter(self, place: int) -> bool:
+        """Whether the customer's service begins at once."""
+        queue, rank = place // self.classes, self._rank
+        line, (order, preempts, _) = self.lines[queue], self.design.stations[queue].discipline
+        new, idle = Customer(place), self._idle(queue)
+        if idle and not line.waiting:
+            self._begin(queue, new)
+            return True
+        if preempts and line.serving and not idle:
+            last = line.serving[-1]
+            if rank(new) < rank(last) or (order == "lifo" and rank(new) == rank(last)):
+                waiting = sorted((last._replace(server=0), *line.waiting), key=rank)
+                self.lines[queue] = Line(line.serving[:-1], tuple(waiting), line.batch_left)
+                self._begin(queue, new, newest=True)
+                return True
+        waiting = [new, *line.waiting] if order == "lifo" else [*line.waiting, new]
+        waiting.sort(key=(lambda each: (rank(each), each)) if order == "random" else rank)
+        self.lines[queue] = line._replace(waiting=tuple(waiting))
+        # One who comes back to its own queue may be the next to be served there.
+        return idle and self._fill(queue) is new
+
+    def _send(self, customer: Customer | None, target: int) -> None:
+        """Moves on a customer who is in no line, and has a server unless it is None."""
+        origin = customer.place if customer else OUTSIDE
+        if (rule := self._refusal(origin, target)) == HOLD:
+            self.counted.append(("held", origin))
+            self.blocked.append(Blocked(target, customer))
+            return
+        if customer:
+            self.counted.append(("completed", origin))
+            if (
+                target == OUTSIDE
+                or self.design.references[origin % self.classes] == origin // self.classes
+            ):
+                self.counted.append(("finished", origin))
+        if rule == LOSE:
+            self.counted.append(("lost", target))
+        elif rule:
+            self.blocked.append(Blocked(target, None))
+        elif target != OUTSIDE:
+            own = origin // self.classes == target // self.classes
+            self.counted.append(("returned" if own else "entered", target))
+            self.counted += [("delayed", target)] * (not self.enter(target))
+
+    def _route(self, place: int) -> int:
+        routing, routes = self.design.places[place].routing, self.design.places[place].routes
+        if routing == "round_robin":
+            turn = self.turns[rota := self.rules.rotas.index(place)]
+            self.turns = _with(self.turns, rota, (turn + 1) % len(routes))
+            return routes[turn][0]
+        if routing == "shortest_queue":
+            queues = [target // self.classes for target, _ in routes]
+            lengths = [len(self._present(q)) - (q == place // self.classes) for q in queues]
+            best = [route[0] for route, n in zip(routes, lengths, strict=True) if n == min(lengths)]
+            return self.choose([(1 / len(best), target) for target in best])
+        return self.choose([(chance, target) for target, chance in routes])
+
+    def _refusal(self, origin: int, target: int) -> str | None:
+        """What the customer does if there is no room for it."""
+        queue, stations = target // self.classes, self.design.stations
+        if target == OUTSIDE or origin // self.classes == queue:
+            return None
+        region = stations[queue].region
+        if region != OUTSIDE and (
+            origin == OUTSIDE or stations[origin // self.classes].region != region
+        ):
+            inside = [
+                p % self.classes
+                for q, s in enumerate(stations)
+                if s.region == region
+                for p in self._present(q)
+            ]
+            capacity, by_class, _ = self.design.regions[region]
+            if (
+                len(inside) >= capacity
+                or inside.count(kind := target % self.classes) >= by_class[kind]
+            ):
+                return self.design.rule(origin, target, True)
+        present, place = self._present(queue), self.design.places[target]
+        if len(present) >= place.admitted_below or present.count(target) >= place.class_capacity:
+            return self.design.rule(origin, target, False)
+        return None
+
+    def _fill(self, queue: int) -> Customer | None:
+        """Gives an idle server to the next in line, if there are both."""
+        line = self.lines[queue]
+        if not (line.waiting and self._idle(queue)):
+            return None
+        at = 0
+        if self.design.stations[queue].discipline.order == "random":
+            best = [
+                each for each in line.waiting if self._rank(each) == self._rank(line.waiting[0])
+            ]
+            at = self.choose([(1 / len(best), at) for at in range(len(best))])
+        chosen = line.waiting[at]
+        self.lines[queue] = Line(
+            line.serving, _without(line.waiting, at), max(line.batch_left - 1, 0)
+        )
+        self._begin(queue, chosen._replace(phase=_WITH_THE_BATCH) if line.batch_left else chosen)
+        return chosen
+
+    def _begin(self, queue: int, customer: Customer, newest: bool = False) -> None:
+        station, serving = self.design.stations[queue], self.lines[queue].serving
+        fresh = newest or (customer.phase == _NOT_BEGUN and not self.lines[queue].waiting)
+        if customer.phase == _NOT_BEGUN:
+            customer = customer._replace(phase=self.choose(self.rules.first_phases[customer.place]))
+        if station.server_speeds:
+            taken = {each.server for each in (*serving, *self._holding(queue))}
+            customer = customer._replace(server=min(set(range(len(taken) + 1)) - taken))
+        if customer.phase < 0:
+            self.unsettled.add(queue)
+        first = fresh and station.discipline.order == "lifo"
+        self._set_serving(queue, (customer, *serving) if first else (*serving, customer))
+
+    def _set_serving(self, queue: int, serving: Sequence[Customer]) -> None:
+        """Under preemption, the last is the next to be put back."""
+        key = self._rank if self.design.stations[queue].discipline.preempts else None
+        self.lines[queue] = self.lines[queue]._replace(serving=tuple(sorted(serving, key=key)))  # type: ignore[arg-type]
+
+    def _rank(self, customer: Customer) -> int:
+        return self.design.places[customer.place].rank
+
+    def _holding(self, queue: int) -> list[Customer]:
+        return [
+            b.holding
+            for b in self.blocked
+            if b.holding and b.holding.place // self.classes == queue
+        ]
+
+    def _present(self, queue: int) -> list[int]:
+        line = self.lines[queue]
+        return [each.place for each in (*line.serving, *line.waiting, *self._holding(queue))]
+
+    def _idle(self, queue: int) -> bool:
+        station = self.design.stations[queue]
+        occupied = len(self.lines[queue].serving) + len(self._holding(queue))
+        return bool(station.discipline.shares) or occupied < station.servers[0]
+
+
+def standing(rules: Rules, state: State) -> Iterator[tuple[str, int, float]]:
+    """The fields of a `Reading` that count customers, each with a place and an amount."""
+    for queue, line in enumerate(state.lines):
+        for _, customer, alike in _runs(line.serving):
+            yield "present", customer.place, alike
+            yield "busy", customer.place, alike * rules.share(queue, line, customer.place)
+        for _, customer, alike in _runs(line.waiting):
+            yield "present", customer.place, alike
+            if customer.phase == _NOT_BEGUN:
+                yield "waiting", customer.place, alike
+    for target, holding in state.blocked:
+        yield ("present", holding.place, 1) if holding else ("outside", target, 1)
+
+
+def _with(values: tuple[T, ...], at: int, value: T) -> tuple[T, ...]:
+    return (*values[:at], value, *values[at + 1 :])
+
+
+def _without(values: tuple[T, ...], at: int) -> tuple[T, ...]:
+    return values[:at] + values[at + 1 :]

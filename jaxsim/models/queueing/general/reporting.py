@@ -1,0 +1,118 @@
+"""Which metrics a general network reports, and how large their readings can be."""
+
+import jax.numpy as jnp
+import numpy as np
+
+from jaxsim.core.arrays import Values
+from jaxsim.models.queueing.figures import Reading, Report
+from jaxsim.models.queueing.general.design import BLOCK, HOLD, LOSE, WAIT, Design
+from jaxsim.models.queueing.general.laws import Law, exit_rates
+from jaxsim.models.queueing.table import OUTSIDE, UNLIMITED
+
+
+def report_of(design: Design) -> Report:
+    impatient = any(place.patience for place in design.places)
+    lost_inside = any(origin != OUTSIDE and rule == LOSE for origin, _, rule in design.refusals)
+    wanted = dict.fromkeys(["queue_length", "utilisation", "throughput", "response_time"], True)
+    wanted |= {
+        "loss_probability": True,
+        "blocking_probability": design.does(BLOCK) or design.does(HOLD),
+        "abandonment_probability": impatient,
+        "outside_length": design.does(WAIT),
+        "waiting_time": True,
+        "wait_probability": True,
+        "system_throughput": True,
+        "system_response_time": not (impatient or lost_inside),  # or Little's law does not give it
+    }
+    names = [name for name in wanted if wanted[name]]
+    names += [f"class_{name}" for name in names if design.classes]
+    servers = [np.mean(s.servers) if max(s.servers) < UNLIMITED else 1 for s in design.stations]
+    chains = tuple(design.chains.tolist())
+    return Report(tuple(names), design.names, design.classes, np.float32(servers), chains)
+
+
+def counts_cycles(design: Design) -> np.ndarray:
+    """The places where a service ends a cycle of a closed class."""
+    return np.arange(design.shape[0])[:, None] == np.array(design.references)
+
+
+def room_of(design: Design) -> Reading:
+    """The most customers and busy servers of each queue."""
+    room = np.where(design.room < UNLIMITED, design.room, np.inf).astype(np.float32)
+    servers = np.float32(
+        [max(s.servers) if max(s.servers) < UNLIMITED else np.inf for s in design.stations]
+    )
+    joins = np.array([station.join for station in design.stations])
+    return Reading(
+        present=np.where(joins, np.float32(np.inf), room), busy=np.minimum(servers, room)
+    )
+
+
+def peaks_of(
+    design: Design, arrival_rate: Values, service_rate: Values, abandon_rate: Values
+) -> Reading:
+    """Bounds on each reading, which keep an interval valid where a flow is rare."""
+
+    xp = np if isinstance(service_rate, np.ndarray) else jnp
+
+    def times(rate: Values, count: np.ndarray) -> Values:
+        return rate * xp.where(rate > 0, count.astype(np.float32), 0)
+
+    def table(values: list) -> np.ndarray:
+        return np.reshape(values, design.shape).astype(np.float32)
+
+    room, live = room_of(design), design.live
+    present = np.where(design.most < UNLIMITED, design.most, np.inf).astype(np.float32)
+    busy = np.minimum(present, room.busy[:, None])
+    speeds = [max(s.speeds) * max(s.server_speeds, default=1) * s.batch for s in design.stations]
+    bursts = table([_burst(p.service) * max(p.service_schedule) for p in design.places])
+    served = times(
+        service_rate,
+        np.where(live, busy, 0) * np.where(live, bursts, 1) * np.array(speeds)[:, None],
+    )
+    arriving = times(
+        arrival_rate, table([_burst(p.arrivals) * max(p.arrival_schedule) for p in design.places])
+    )
+    # A service that takes no time, or that ends a hold, can follow any other event.
+    anything = (served.sum() + arriving.sum()) * np.float32(1 + design.moves.sum(axis=1).max())
+    served = xp.where(design.instant | (live & design.does(HOLD)), anything, served)
+    refused = {rule: np.zeros((2, *design.shape), bool) for rule in (LOSE, BLOCK, HOLD, WAIT)}
+    for origin, target, rule in design.refusals:
+        refused[rule][0].flat[origin] |= origin != OUTSIDE
+        refused[rule][1].flat[target] = True
+    coming = xp.where(live, anything, 0)
+    waits = np.array(
+        [
+            min(s.servers) < n and not s.discipline.shares
+            for s, n in zip(design.stations, design.room, strict=True)
+        ]
+    )
+    return Reading(
+        present=np.where(
+            np.isinf(room.present)[:, None] & live, np.maximum(present, _joins(design)), present
+        ),
+        busy=busy,
+        waiting=np.where(waits[:, None], present, 0),
+        outside=np.where(refused[WAIT][1], np.float32(np.inf), 0),
+        jobs=np.where(live, np.float32(np.inf), 0),
+        completed=served,
+        repeated=xp.where(refused[BLOCK][0], served, 0),
+        held=xp.where(refused[HOLD][0], served, 0),
+        abandoned=times(abandon_rate, present),
+        entered=coming,
+        delayed=xp.where(waits[:, None], coming, 0),
+        lost=xp.where(refused[LOSE][1], coming, 0),
+        finished=served,
+    )
+
+
+def _joins(design: Design) -> np.ndarray:
+    return np.float32([[np.inf if station.join else 0] for station in design.stations])
+
+
+def _burst(law: Law | None) -> float:
+    """The highest rate at which a time of mean 1 can end."""
+    if law and law.family == "modulated":
+        return law.arrays[1].array.sum(axis=1).max()
+    form = law.phases() if law else None
+    return exit_rates(form[1]).max() if form else 1
