@@ -134,7 +134,9 @@ class QueueTable(Schema):
         def destinations(routes: Any) -> Any:
             return match_tokens(routes, place) if isinstance(routes, dict | list) else routes
 
-        values = self.given() | {"servers": "inf" if self.servers is None else self.servers}
+        values: dict[str, Any] = self.given() | {
+            "servers": "inf" if self.servers is None else self.servers
+        }
         with in_queue(self.name):
             if self.service_rate is None and self.service is None and (self.routes or not emptied):
                 raise InputError("service_rate is missing; add it, or a service law")
@@ -165,11 +167,11 @@ class RegionTable(Schema):
     name: Name | None = None
 
     def build(self, queue: Matcher, kind: Matcher) -> Region:
-        values = {
+        values: dict[str, Any] = {
             key: match_keys(value, kind) if isinstance(value, dict) else value
             for key, value in self.given().items()
         }
-        return Region(**values | {"queues": list(map(queue, self.queues))})
+        return Region(list(map(queue, values.pop("queues"))), **values)
 
 
 class EventTable(Schema):

@@ -135,7 +135,7 @@ def choose_method(model: Model, name: str | None, directions: Directions | None 
             methods[method.name] = dataclasses.replace(method, fits=False, reason=reason)
     if not methods:
         raise InputError(
-            f"this {model.describe()} has no exact sampler; use jaxsim analyse or jaxsim simulate"
+            f"this {model.describe()} has no exact sampler; use jaxsim simulate or analyse"
         )
     if name is None:
         for method in methods.values():

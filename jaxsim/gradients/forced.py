@@ -143,8 +143,8 @@ def forced_terms(
 def _choose(weights: Array, point: Array) -> tuple[Array, Array]:
     """A position, in proportion to the weights, and their sum."""
     if len(weights) > _UNROLLED:
-        ends = jnp.cumsum(weights)
-        return jnp.sum(ends[:-1] <= point * ends[-1]), ends[-1]
+        sums = jnp.cumsum(weights)
+        return jnp.sum(sums[:-1] <= point * sums[-1]), sums[-1]
     *ends, total = itertools.accumulate(weights)
     return sum((end <= point * total for end in ends), jnp.int32(0)), total
 

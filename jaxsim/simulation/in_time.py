@@ -28,7 +28,7 @@ def states_in_time(
     if not isinstance(dynamics := simulable(model).dynamics(), BlockDynamics):
         return _at_once(root, model, start, indices, times)
     paths = begin(root, model, (None, None), indices, repeated(start, len(indices)))
-    carried, states = paths.carried, []
+    carried, states = paths.carried, list[object]()
     for duration in np.diff(times, prepend=0):
         while np.isnan((visit := _run_for(root, model, indices, carried, duration)).weight).any():
             carried = dynamics.recover(carried, visit.carried)

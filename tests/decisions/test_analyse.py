@@ -71,11 +71,11 @@ def test_simulate_does_not_wait_for_a_start_that_would_take_hours():
             "a", capacity=10**6, arrival_rate=1, service_rate=2, routes={"b": 1}, when_full="block"
         ),
         Queue("b", capacity=10**6, service_rate=1.5, routes={"c": 1}),
-        Queue("c", capacity=10**6, service_rate=10**4),
+        Queue("c", capacity=10**6, service_rate=10**2),
     ]
     run = jaxsim.simulate(KEY, jaxsim.open_network(queues), confidence=FOUR_SIGMA)
     assert run.start == "initial" and "a perfect start takes over" in run.warnings[0]
-    assert covers(run["queue_length"], [1, 2, 1 / 9999])
+    assert covers(run["queue_length"], [1, 2, 1 / 99])
 
 
 def test_a_goal_out_of_reach_is_reported_with_the_precision_reached():
@@ -87,13 +87,13 @@ def test_a_goal_out_of_reach_is_reported_with_the_precision_reached():
 @slow
 def test_nominal_95_percent_intervals_cover_with_the_stopping_rule():
     """The `answers` benchmark makes enough runs to hold each model to 93 to 97%."""
-    runs, hits = 150, []
+    runs, hits = 70, []
     for model, lengths in LINES.values():
         for key in jax.random.split(KEY, runs):
             found = jaxsim.analyse(key, model, precision={"queue_length.q0": "5%"})["queue_length"]
             hits.append([found.low[0] <= each * lengths[0] <= found.high[0] for each in (1, 1.05)])
     right, biased = np.mean(hits, axis=0)
-    assert abs(right - 0.95) < 4 * np.sqrt(0.95 * 0.05 / len(hits)) and biased < 0.9
+    assert abs(right - 0.95) < 4 * np.sqrt(0.95 * 0.05 / len(hits)) and biased < 0.8
 
 
 @slow

@@ -7,7 +7,7 @@ import jaxsim
 from tests import reference
 from tests.laws import KEY
 from tests.networks import single_queue
-from tests.reference.random_files import closed_file, load
+from tests.reference.random_files import load
 
 
 def length(arrival_rate, capacity):
@@ -38,7 +38,11 @@ def test_rates_that_make_no_sense_give_nan():
 
 
 def test_one_reverse_pass_gives_every_rate(x64, tmp_path):
-    table = closed_file(3)
+    queues = [
+        {"name": name, "capacity": 2, "service_rate": rate, "routes": {to: 1.0}}
+        for name, to, rate in zip("abc", "bca", [1.0, 0.5, 2.0], strict=True)
+    ]
+    table = {"kind": "closed_network", "customers": 3, "queue": queues}
     model = load(table, tmp_path)
 
     def throughput(rates):

@@ -148,6 +148,7 @@ def test_a_sweep_compiles_once(compiled):
     assert compiled.count("jit(draw_rows)") == 1
 
 
+@pytest.mark.slow
 def test_the_sweep_command(command, tmp_path):
     web = CONFIGS / "web_service.toml"
     flags = (

@@ -6,12 +6,23 @@ import numpy as np
 import pytest
 
 import jaxsim
+from jaxsim.cftp.past import ComparedEvents
+from jaxsim.variates.alias import alias_table
 from jaxsim.variates.stream import stream_of
 from tests import reference
 from tests.laws import FOUR_SIGMA, KEY, SIGNIFICANCE, chi_square, covers
 from tests.reference.random_files import closed_file, load, open_file
 
 slow = pytest.mark.slow
+
+
+@pytest.mark.parametrize("weights", [[0, 3, 0, 1, 0], [0, 0, 1, 0, 0], [1, 2, 3, 1e-9, 4]])
+def test_compared_events_have_the_law_of_their_table(weights):
+    events = ComparedEvents(alias_table(jnp.array(weights, float)), np.arange(5, dtype=np.int32))
+    stream = stream_of(jnp.ones(2, jnp.uint32), 0)
+    drawn = np.asarray(jax.vmap(events.event, (None, 0))(stream, jnp.arange(50_000)))
+    assert set(drawn.tolist()) == set(np.flatnonzero(np.array(weights) > 1e-6).tolist())
+    assert len(set(drawn)) == 1 or chi_square(drawn, np.arange(5), weights) > SIGNIFICANCE
 
 
 def line_file(count, capacity):
@@ -40,7 +51,11 @@ def test_a_leap_equals_the_plain_transition(table, tmp_path):
     streams, start = stream_of(jnp.ones(2, jnp.uint32), lanes), model.state_space().initial
 
     def plain(stream):
-        events = jax.vmap(model.event_table().draw, (None, 0))(stream, jnp.arange(2048)[::-1])
+        table, times = model.event_table(), jnp.arange(2048)[::-1]
+        draw = table.draw
+        if isinstance(model.forward_kernel(table).past, ComparedEvents):
+            draw = ComparedEvents(table, np.arange(len(model.drawn_rates()), dtype=np.int32)).event
+        events = jax.vmap(draw, (None, 0))(stream, times)
         return jax.lax.scan(lambda state, event: (model.step(state, event), None), start, events)[0]
 
     starts = jnp.broadcast_to(start, (8, 1, *start.shape))

@@ -39,7 +39,13 @@ def label(case):
     return " ".join(case[key] for key in ("call", "file", "method") if key in case)
 
 
-@pytest.mark.parametrize("case", GOLDEN["cases"], ids=label)
+# Forward runs take long to compile, so the quick tests pin only the samplers.
+CASES = [
+    pytest.param(case, marks=[pytest.mark.slow] * ("call" in case)) for case in GOLDEN["cases"]
+]
+
+
+@pytest.mark.parametrize("case", CASES, ids=label)
 def test_golden_samples(case):
     assert GOLDEN["stream_version"] == STREAM_VERSION
     tolerance = 2e-3 if case["file"] == "squirrel.toml" else 1e-4  # whole numbers match exactly

@@ -150,7 +150,7 @@ def markov_chain(
     Args:
         transition: The stochastic matrix. It may be traced. One that is not, and whose rows sum
             to 0, is read as a `generator`.
-        generator: In its place, the rates between states. The diagonal is 0, or makes rows sum to 0.
+        generator: In its place, the rates between states. Its diagonal is 0, or its rows sum to 0.
         names: One for each state.
 
     Returns:

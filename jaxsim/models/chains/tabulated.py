@@ -89,7 +89,7 @@ def tabulated_methods(
 
         def sampler() -> solved.Solved:
             return solved.given_law(
-                chain, lambda: on_host(sparse_law, np.zeros(count), *moves(), valid())
+                chain, lambda: on_host(sparse_law, jnp.zeros(count), *moves(), valid())
             )
 
         direct = replace(direct, sampler=sampler, gradient_sampler=None)

@@ -71,12 +71,13 @@ def by_rk4(
     def rise(y: Array, slope: Array, size: Array) -> Array:
         second = field(y + size / 2 * slope)
         third = field(y + size / 2 * second)
-        return size * (1 / 6) * (slope + 2 * (second + third) + field(y + size * third))
+        return size * (1 / 6) * (slope + 2 * second + 2 * third + field(y + size * third))
 
     def attempt(now: _Progress) -> _Progress:
         size, slope = jnp.minimum(now.size, now.left), field(now.y)
-        whole, half = rise(now.y, slope, size), rise(now.y, slope, size / 2)
+        half = rise(now.y, slope, size / 2)
         halves = half + rise(now.y + half, field(now.y + half), size / 2)
+        whole = rise(now.y, slope, size)
         # Where the drift is smooth the error is far below this gap, but at a cusp it is close.
         gap = jnp.abs(halves - whole)
         share = jnp.maximum(size * per_duration, 1 / 32)
@@ -86,7 +87,9 @@ def by_rk4(
             steps=now.steps + 1,
             left=now.left - jnp.where(accepted, size, 0),
             size=size * jnp.clip(0.85 * lax.rsqrt(jnp.sqrt(excess)), 0.2, 4),
-            y=jnp.where(accepted, after_step(now.y + (halves + (halves - whole) * (1 / 15))), now.y),
+            y=jnp.where(
+                accepted, after_step(now.y + (halves + (halves - whole) * (1 / 15))), now.y
+            ),
             error=now.error + jnp.where(accepted, gap, 0),
         )
 

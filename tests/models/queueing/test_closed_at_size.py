@@ -51,7 +51,11 @@ def star(seed):
 
 
 def syncs(seed):
-    return closed_file(2 + 3 * seed)
+    """With room to spare, which a random file may lack."""
+    table = closed_file(2 + 3 * seed)
+    for queue in table["queue"]:
+        queue["capacity"] = queue.get("capacity", 3) + 1
+    return table
 
 
 def cases(method, make):

@@ -78,6 +78,7 @@ def test_a_birth_and_death_queue_needs_no_capacity(servers, events, departures):
     assert jaxsim.solve(model)["queue_length"].mean == pytest.approx(law @ lengths)
 
 
+@pytest.mark.slow
 def test_its_work_depends_on_neither_the_capacities_nor_the_spread_of_rates():
     def horizon(changes):
         model = jaxsim.load(WORKLOADS / "three_tier.toml", changes)
@@ -109,6 +110,7 @@ def test_forty_queues_with_far_apart_rates():
     assert chi_square(totals, counts, stats.poisson.pmf(counts, 0.8 * 39.001)) > SIGNIFICANCE
 
 
+@pytest.mark.slow
 def test_traced_nonsense_is_not_sampled(tmp_path):
     model = load(stable_file(1) | {"event": []}, tmp_path)
 

@@ -114,7 +114,7 @@ def test_solve_gives_the_law_and_the_metrics(table, tmp_path):
         assert_same_metrics(found, expected, table)
 
 
-@pytest.mark.parametrize("table", files(open_file, 1, 8) + files(closed_file, 0, 6))
+@pytest.mark.parametrize("table", files(open_file, 0, 8) + files(closed_file, 0, 6))
 def test_every_fitting_method_samples_the_law(table, tmp_path):
     if both := model_and_solution(table, tmp_path):
         model, expected = both

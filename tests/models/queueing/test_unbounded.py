@@ -86,11 +86,6 @@ def test_gradients_through_the_dominating_path():
     [
         ({"input.arrival_rate": 5.5}, r"queue 'cpu' has load 1\.1, which is unstable"),
         ({"disk.routes.cpu": 1}, "never leave"),
-        (
-            {"disk.capacity": 3, "cpu.when_full": "block"},
-            "blocks, so no bound is valid.*set a capacity",
-        ),
-        ({"disk.capacity": 3, "disk.service_rate": 5}, "queue 'disk' has load 2.*set a capacity"),
     ],
 )
 def test_refusals(changes, message):

@@ -77,10 +77,8 @@ def closed_network(
     >>> ring.state_count()
     3
     """
-    names, options = (
-        queue_indices(queues),
-        {"classes": classes, "reference": reference, "regions": regions},
-    )
+    names = queue_indices(queues)
+    options: dict = {"classes": classes, "reference": reference, "regions": regions}
     counts = dict(customers) if isinstance(customers, Mapping) else {}
     needs_more = bool(events) or period is not None or any(map(bool, options.values()))
     needs_more |= any(queue.needs_more_than_counts(names, closed=True) for queue in queues)
@@ -98,7 +96,7 @@ def closed_network(
         default = "processor_sharing" if len(counts) > 1 else "fifo"
         return general_network(
             queues, events, customers, period=period, discipline=default, **options
-        )  # type: ignore[arg-type]
+        )
 
     return by_counts_if_possible(needs_more, lambda: _by_counts(queues, customers, syncs), general)
 

@@ -1,7 +1,7 @@
 """Draws a time from the law of any place.
 
-A few *columns* of standard draws are made in bulk for a block of steps. A step then picks the column
-that its place's law is a simple function of, so laws of one family share a column.
+A few *columns* of standard draws are made in bulk for a block of steps. A step then picks the
+column that its place's law is a simple function of, so laws of one family share a column.
 """
 
 from collections.abc import Sequence
@@ -40,7 +40,7 @@ class Recipes(NamedTuple):
 
 
 def recipes(laws: Sequence[Law | None], rates: Values) -> tuple[tuple[Law, ...], Recipes]:
-    """The columns that these laws need, and how each uses them. Without a law, a time never ends."""
+    """The columns that these laws need, and how each uses them. With no law, a time never ends."""
     rows = [_recipe(law) for law in laws]
     columns = tuple(dict.fromkeys(row[0] for row in rows if row[0])) or (EXPONENTIAL,)
     power, scale, offset = np.array([row[1:] for row in rows], np.float32).T

@@ -6,7 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim.core.arrays import Flag
+from jaxsim.core.arrays import Flag, Values
 from jaxsim.models.queueing.customers.queues import Queues, positions
 from jaxsim.models.queueing.customers.records import Run, Sums, counted_cells, event_kinds
 from jaxsim.models.queueing.customers.tables import Features, Tables
@@ -54,7 +54,7 @@ class Moment:
         """The mask of one record, or of none."""
         return self.index == jnp.where(when, slot, -1)
 
-    def change(self, mask: Array, **values: Array | float) -> None:
+    def change(self, mask: Array, **values: Values | float) -> None:
         self.run = self.run._replace(records=self.run.records.where(mask, **values))
 
     def recount(self, when: Flag, old: Array | int, new: Array | int) -> None:

@@ -1,12 +1,13 @@
 """What the simulator knows of the queues at one moment: who is there, who fits, and how fast."""
 
-from functools import cached_property
+from collections.abc import Callable
+from functools import cached_property, reduce
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim.core.arrays import take
+from jaxsim.core.arrays import Values, take
 from jaxsim.models.queueing.customers.records import LATEST, Records, Run, counted_cells
 from jaxsim.models.queueing.customers.tables import (
     HELD,
@@ -25,6 +26,14 @@ PRESENT, WITH_A_SERVER, IN_LINE = (
     (SERVING, HELD),
     (WAITING, PAUSED),
 )
+
+
+_WIDTH, _MOST_PIECES = 16, 16
+_REDUCTIONS: dict[Callable, Callable] = {
+    jnp.minimum: jnp.min,
+    jnp.maximum: jnp.max,
+    jnp.add: jnp.sum,
+}
 
 
 class Queues:
@@ -46,9 +55,8 @@ class Queues:
     def count(self, statuses: tuple[int, ...], queue: Array) -> Array:
         status, place = np.divmod(counted_cells(self.features), self.features.places)
         queues = np.where(np.isin(status, statuses), place // self.features.classes, -1)
-        return jnp.sum(
-            jnp.where(queues.astype(np.int32) == queue, self.run.counts, 0), dtype=jnp.int32
-        )
+        own = jnp.where(queues.astype(np.int32) == queue, self.run.counts, 0)
+        return folded(jnp.add, own)
 
     def at(self, statuses: tuple[int, ...], queue: Array) -> Array:
         """The mask of those records."""
@@ -107,9 +115,13 @@ class Queues:
         if "regions" in self.flags:
             fits = jnp.append(fits, fits & self.region_has_room)
         blocked = self.having(HELD) | self.having(QUEUED_OUTSIDE)
-        return blocked & (
-            take(fits.astype(jnp.int32), jnp.where(blocked, self.run.records.target, 0)) > 0
+        targets = jnp.where(blocked, self.run.records.target, 0)
+        if len(fits) >= 32:
+            return blocked & (take(fits.astype(jnp.int32), targets) > 0)
+        bits = jnp.sum(
+            fits.astype(jnp.int32) << np.arange(len(fits), dtype=np.int32), dtype=jnp.int32
         )
+        return blocked & (bits >> targets & 1 > 0)  # a shift vectorises, and a look-up does not
 
     @cached_property
     def busy(self) -> Array:
@@ -167,22 +179,36 @@ class Queues:
     def _by_place(self, values: Array) -> Array:
         return jnp.broadcast_to(values[:, None], (len(values), self.features.classes)).ravel()
 
-    def _now(self, table: Array) -> Array:
+    def _now(self, table: Values) -> Array:
+        table = jnp.asarray(table)
         return table[self.run.period] if "schedule" in self.flags else table[0]
 
 
-def by_length(table: Array, queue: Array, length: Array) -> Array:
+def by_length(table: Values, queue: Array, length: Array) -> Array:
     """The entry of a queue's row, whose last holds from there on."""
     return take(table, queue * table.shape[1] + jnp.clip(length, 0, table.shape[1] - 1))
 
 
+def folded(combine: Callable[[Array, Array], Array], values: Array) -> Array:
+    """A reduction of a vector. A CPU does not vectorise one along a long axis, so pieces of it
+    are first combined entry by entry."""
+    size = len(values)
+    pieces = next(
+        n for n in range(min(_MOST_PIECES, max(size // _WIDTH, 1)), 0, -1) if size % n == 0
+    )
+    short = reduce(
+        combine, [values[at : at + size // pieces] for at in range(0, size, size // pieces)]
+    )
+    return _REDUCTIONS[combine](short).astype(values.dtype)
+
+
 def least(mask: Array, order: Array) -> Array:
-    return mask & (order == jnp.min(jnp.where(mask, order, LATEST)))
+    return mask & (order == folded(jnp.minimum, jnp.where(mask, order, LATEST)))
 
 
 def picked(mask: Array, values: Array) -> Array:
     """The greatest of the marked values, which are not negative; -1 if none is marked."""
-    return jnp.max(jnp.where(mask, values, -1))
+    return folded(jnp.maximum, jnp.where(mask, values, -1))
 
 
 def positions(records: Records) -> Array:

@@ -4,7 +4,7 @@ A record's `cell` is `status * places + place`. A step changes records under a m
 index, which vectorises, and finds one by two reductions of integers, for the same reason.
 """
 
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -40,12 +40,12 @@ class Records(NamedTuple):
     clock: Array
     work: Array
     ticket: Array
-    target: Array | None = None
+    target: Any = None
     rank: Array | None = None
     server: Array | None = None
-    parent: Array | None = None
-    unsent: Array | None = None
-    unfinished: Array | None = None
+    parent: Any = None
+    unsent: Any = None
+    unfinished: Any = None
 
     def where(self, mask: Array, **values: Values | float) -> "Records":
         """With these values in the records that are marked."""

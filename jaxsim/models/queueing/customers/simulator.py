@@ -258,7 +258,7 @@ class Customers(BlockDynamics[Seen, Run, None]):
         features, tables, times = self.features, self._tables(), jnp.arange(steps, dtype=jnp.int32)
         kinds = enumerate((features.services, features.arrivals, features.patience))
         columns = [draw_columns(laws, stream.child(kind, 0), steps) for kind, laws in kinds]
-        noise = Noise(*columns, *stream.bits(times, 1), stream.bits(times, 2)[0])
+        noise = Noise._make([*columns, *stream.bits(times, 1), stream.bits(times, 2)[0]])
 
         def take_steps(run: Run, sums: Sums, noise: Noise) -> tuple[Run, Sums]:
             return lax.scan(

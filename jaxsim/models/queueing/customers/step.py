@@ -19,6 +19,7 @@ from jaxsim.models.queueing.customers.queues import (
     WITH_A_SERVER,
     Queues,
     by_length,
+    folded,
     least,
     picked,
 )
@@ -79,7 +80,7 @@ class Step(Moment):
         speeds = now.speeds()
         due = clock if speeds is None else jnp.where(clock > 0, clock / speeds, 0)
         order = lax.bitcast_convert_type(due, jnp.int32)  # times that are not negative sort alike
-        soonest = order.min()
+        soonest = folded(jnp.minimum, order)
         slot, wait = (
             picked(order == soonest, self.index),
             lax.bitcast_convert_type(soonest, jnp.float32),
@@ -216,7 +217,8 @@ class Step(Moment):
         """What the customer does for lack of room, if anything; and whether it enters a region."""
         if "limits" not in self.flags:
             return jnp.int32(codes.NO_RULE), NEVER
-        tables, now, queue, crossing = self.tables, self.now, self._queue_of(target), NEVER
+        tables, now, queue = self.tables, self.now, self._queue_of(target)
+        crossing: Flag = NEVER
         sender = jnp.where(self.arrives, codes.LOSE, take(tables.when_full, self.place))
         rule = jnp.where((own := take(tables.if_full, target)) >= 0, own, sender)
         without_a_server = jnp.where(
@@ -242,7 +244,9 @@ class Step(Moment):
         if not self.flags & {"open", "fork"}:
             return self.slot
         size = len(self.index)
-        free = jnp.min(jnp.where(self.run.records.cell == FREE * self.places, self.index, size))
+        free = folded(
+            jnp.minimum, jnp.where(self.run.records.cell == FREE * self.places, self.index, size)
+        )
         trouble = jnp.where(is_new & is_kept & (free == size), OUTGROWN, self.run.trouble)
         self.run = self.run._replace(trouble=trouble)
         return jnp.where(is_new, free, self.slot)

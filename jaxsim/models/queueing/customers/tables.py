@@ -1,4 +1,4 @@
-"""A network as the simulator reads it: numbers in arrays, and the features that must be compiled."""
+"""A network as the simulator reads it: numbers in arrays, and the features to compile."""
 
 from typing import NamedTuple
 
@@ -150,7 +150,7 @@ def lower(design: Design, rates: tuple[Values, Values, Values]) -> tuple[Feature
         "joining": _padded([station.joining for station in stations]),
         "server_speeds": _padded([station.server_speeds or [1] for station in stations]),
     }
-    arrays = {key: np.array(value, np.int32) for key, value in whole.items()}
+    arrays: dict = {key: np.array(value, np.int32) for key, value in whole.items()}
     arrays |= {key: np.array(value, np.float32) for key, value in real.items()}
     draws = services, arrivals, patience
     phases, stays = _arrival_phases([place.arrivals for place in places])

@@ -137,9 +137,9 @@ def _references(
     """By default, the first queue that serves the class and routes it on."""
     names, kinds, found = keys[0].names, keys[0].classes, []
     with located("reference"):
-        for name in given if isinstance(given, Mapping) else ():
-            if name not in kinds:
-                raise unknown("class", name, kinds)
+        for kind in given if isinstance(given, Mapping) else ():
+            if kind not in kinds:
+                raise unknown("class", kind, kinds)
         for kind, count in zip(kinds, counts, strict=True):
             name = given.get(kind) if isinstance(given, Mapping) else given
             if name is not None and name not in names:
@@ -248,7 +248,7 @@ def _regions(
     counts: tuple[int | None, ...],
 ) -> tuple[tuple[Limit, ...], dict[int, int]]:
     """Their limits, and the region of each queue that is in one."""
-    limits, region_of = [], {}
+    limits, region_of = [], dict[int, int]()
     for at, region in enumerate(listed("regions", regions)):
         if not isinstance(region, Region):
             raise InputError(f"region {at + 1} is {shown(region)}; pass a jaxsim.Region")

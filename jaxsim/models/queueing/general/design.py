@@ -218,7 +218,7 @@ class Design:
     @cached_property
     def periods(self) -> int:
         """After how many periods every schedule repeats."""
-        lists = [station.servers for station in self.stations]
+        lists: list[tuple] = [station.servers for station in self.stations]
         lists += [each for p in self.places for each in (p.arrival_schedule, p.service_schedule)]
         return int(np.lcm.reduce(list(map(len, lists))))
 

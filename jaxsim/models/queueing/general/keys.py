@@ -139,7 +139,7 @@ class QueueKeys:
 
     def station(self, region: int) -> Station:
         queue, discipline = self.queue, DISCIPLINES[self.discipline]
-        servers = queue.servers if is_list(queue.servers) else [queue.servers]
+        servers: Any = queue.servers if is_list(queue.servers) else [queue.servers]
         least = 0 if is_list(queue.servers) else 1
         counts = tuple(
             UNLIMITED if n in ("inf", math.inf) else whole_number("servers", n, least, MAX_CAPACITY)

@@ -2,6 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
+from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
@@ -99,7 +100,8 @@ def positive_mean(middle: float) -> float:
 
 def usual_phases(law: Law) -> np.ndarray:
     """The share of time that modulated arrivals spend in each phase."""
-    law_of_phases = np.abs(linalg.null_space(sum(each.array for each in law.arrays).T, 1e-12)[:, 0])  # type: ignore[attr-defined]
+    generator = law.arrays[0].array + law.arrays[1].array
+    law_of_phases = np.abs(linalg.null_space(generator.T, 1e-12)[:, 0])
     return law_of_phases / law_of_phases.sum()
 
 
@@ -137,8 +139,10 @@ def _checked(key: str, value: Any, name: str) -> Any:
 def _with_phases(form: Any) -> tuple[float, Law]:
     form = form.reachable()
     mean = float(form.initial @ np.linalg.inv(-form.generator).sum(axis=1))
-    arrays = Constant.of(form.initial), Constant.of(form.generator * mean)
-    return mean, EXPONENTIAL if len(form.initial) == 1 else Law("phases", arrays=arrays)
+    arrays, erlang = (form.initial, form.generator * mean), Law("gamma", len(form.initial))
+    if all(map(partial(np.allclose, rtol=1e-12, atol=0), arrays, erlang.phases() or ())):
+        return mean, erlang
+    return mean, Law("phases", arrays=tuple(map(Constant.of, arrays)))
 
 
 def _mixture(probabilities: object, rates: object) -> tuple[float, Law]:

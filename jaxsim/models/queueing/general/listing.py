@@ -13,7 +13,7 @@ from scipy.sparse import csgraph
 
 from jaxsim.core.errors import InputError, shown
 from jaxsim.models.queueing.figures import Reading
-from jaxsim.models.queueing.general.design import HOLD, WAIT, Design
+from jaxsim.models.queueing.general.design import HOLD, WAIT, Design, Place
 from jaxsim.models.queueing.general.laws import EXPONENTIAL, INSTANT
 from jaxsim.models.queueing.general.moves import Rules, standing
 from jaxsim.models.queueing.table import UNLIMITED
@@ -26,10 +26,10 @@ _FIELDS = {name: at for at, name in enumerate(Reading._fields)}
 
 
 class Terms(NamedTuple):
-    """For each state, some multiples of rates, each of which belongs to an `index`."""
+    """For each state, some multiples of rates, each of which belongs to a `position`."""
 
-    index: np.ndarray
-    rate: np.ndarray  # its position in the network's rates, after which comes a 1
+    position: np.ndarray
+    rate: np.ndarray  # its index in the network's rates, after which comes a 1
     multiple: np.ndarray
 
     def of(self, row: Array, rates: Array) -> tuple[Array, Array]:
@@ -80,7 +80,8 @@ def obstacle(design: Design) -> str | None:
             return f"queue {name} has no capacity"
     for _, target, rule in design.refusals:
         if rule == WAIT and not design.closed[target % design.shape[1]]:
-            return f"any number can wait outside queue {shown(design.names[target // design.shape[1]])}"
+            name = shown(design.names[target // design.shape[1]])
+            return f"any number can wait outside queue {name}"
     instant = design.moves[design.instant.ravel()][:, design.instant.ravel()]
     if (
         instant.diagonal().any()
@@ -110,8 +111,10 @@ def state_estimate(design: Design) -> float:
         if design.room[queue] > MAX_STATES:
             return math.inf
         places, lengths = design.at(queue), np.arange(design.room[queue] + 1)
-        holds = sum(r == HOLD and at // design.shape[1] == queue for at, _, r in design.refusals)
-        kinds = holds + sum(len(form[0]) if (form := p.service.phases()) else 1 for p in places)  # type: ignore[union-attr]
+        holds: int = sum(
+            r == HOLD and at // design.shape[1] == queue for at, _, r in design.refusals
+        )
+        kinds = holds + sum(map(_phase_count, places))
         served = lengths if station.discipline.shares else np.minimum(lengths, station.servers[0])
         ordered = station.discipline.order != "random" and len({p.rank for p in places}) < len(
             places
@@ -128,6 +131,10 @@ def state_estimate(design: Design) -> float:
         others *= len(place.routes) if place.routing == "round_robin" else 1
         others *= len(place.arrivals.arrival_process()[0]) if place.arrivals else 1  # type: ignore[index]
     return others * (ways.sum() if design.does(WAIT) else ways[-1])
+
+
+def _phase_count(place: Place) -> int:
+    return len(form[0]) if place.service and (form := place.service.phases()) else 1
 
 
 def _bags(size: np.ndarray, kinds: int) -> np.ndarray:
@@ -178,24 +185,24 @@ def _padded(rows: list[dict[tuple[int, int], float]]) -> Terms:
 
 def _tabulated(design: Design, moves: Terms, readings: Terms) -> Listing:
     """With the rows in an order that keeps the moves short."""
-    count, size = len(moves.index), len(design.places)
+    count, size = len(moves.position), len(design.places)
 
     def matrix(terms: Terms, width: int) -> sparse.csr_array:
-        rows = np.repeat(np.arange(count), terms.index.shape[1])
+        rows = np.repeat(np.arange(count), terms.position.shape[1])
         return sparse.csr_array(
-            (terms.multiple.ravel(), (rows, terms.index.ravel())), (count, width)
+            (terms.multiple.ravel(), (rows, terms.position.ravel())), (count, width)
         )
 
     order = csgraph.reverse_cuthill_mckee(matrix(moves, count))
     moves, readings = (Terms(*(column[order] for column in terms)) for terms in (moves, readings))
-    moves = moves._replace(index=np.argsort(order).astype(np.int32)[moves.index])
+    moves = moves._replace(position=np.argsort(order).astype(np.int32)[moves.position])
     table = matrix(readings, len(_FIELDS) * size)
 
     def field(name: str) -> np.ndarray:
         return table[:, _FIELDS[name] * size : (_FIELDS[name] + 1) * size].toarray()
 
     states = np.column_stack([field("present"), np.arange(count)]).astype(np.int32)
-    band = int(np.abs(moves.index - np.arange(count)[:, None]).max())
+    band = int(np.abs(moves.position - np.arange(count)[:, None]).max())
     there, leaving = (
         field("present") + field("outside"),
         field("completed") + field("abandoned") + field("entered"),

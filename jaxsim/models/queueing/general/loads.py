@@ -11,7 +11,7 @@ from jaxsim.models.queueing.table import UNLIMITED
 # A share of the customers leaks from every move, so that the flows are finite even in a trap.
 _KEPT = 1 - 1e-12
 # The longest queue of a long run is about this many times the scale of its tail.
-_TAIL_SCALES = 16
+_TAIL_SCALES = 12
 
 
 def flows(moves: sparse.csr_array, arrivals: np.ndarray) -> np.ndarray:

@@ -5,6 +5,7 @@ A move is written as if it were simulated. Each random choice in it is then repl
 
 from collections.abc import Callable, Iterator, Sequence
 from functools import lru_cache
+from operator import methodcaller
 from typing import NamedTuple, TypeVar
 
 import numpy as np
@@ -108,8 +109,8 @@ class Rules:
                         ARRIVAL,
                         place,
                         rate,
-                        lambda move, given=(stream, phase, comes): move.arrive(*given),
-                    )  # type: ignore[misc]
+                        methodcaller("arrive", stream, phase, comes),
+                    )
         for queue, (line, station) in enumerate(
             zip(state.lines, self.design.stations, strict=True)
         ):
@@ -120,21 +121,21 @@ class Rules:
             for at, customer, alike in _runs(line.serving):
                 pace = alike * speed * self.share(queue, line, customer.place)
                 pace *= station.server_speeds[customer.server] if station.server_speeds else 1
-                for rate, phase in self.phase_moves[customer.place][customer.phase]:
+                for rate, after in self.phase_moves[customer.place][customer.phase]:
                     yield (
                         SERVICE,
                         customer.place,
                         pace * rate,
-                        lambda move, given=(queue, at, phase): move.serve(*given),
-                    )  # type: ignore[misc]
+                        methodcaller("serve", queue, at, after),
+                    )
             for at, customer, alike in _runs(line.waiting):
                 if customer.phase == _NOT_BEGUN and self.design.places[customer.place].patience:
                     yield (
                         ABANDON,
                         customer.place,
                         alike,
-                        lambda move, given=(queue, at): move.give_up(*given),
-                    )  # type: ignore[misc]
+                        methodcaller("give_up", queue, at),
+                    )
 
     def _outcomes(self, state: State, act: Callable[["Move"], None]) -> Iterator["Move"]:
         scripts: list[tuple[int, ...]] = [()]

@@ -1,8 +1,8 @@
 """The BCMP family: open, closed and mixed networks whose law is a product over the queues.
 
-Let a queue with `t` customers work at the speed `a(t)`, and let `A(t) = a(1) ... a(t)`. Its weight is
-`t! / A(t)` times the product of `demand^n / n!` over its classes. The open classes are summed out
-first, which leaves a closed network; everything here is on the host, in float64.
+Let a queue with `t` customers work at the speed `a(t)`, and let `A(t) = a(1) ... a(t)`. Its
+weight is `t! / A(t)` times the product of `demand^n / n!` over its classes. The open classes are
+summed out first, which leaves a closed network. All this is done on the host, in float64.
 """
 
 import itertools
@@ -155,7 +155,7 @@ class ProductForm:
         """`[closed customers, parts]`: the logs of the parts of the sum over the open customers.
 
         With `m` the steady length, part `t < m` is that of `t` customers in all. The rest is a
-        mixture: in part `m + d` there are `m - d` open customers and a negative binomial number more.
+        mixture: in part `m + d` there are `m - d` open customers and a negative binomial more.
         """
         station, load, n = (
             self.design.stations[queue],
@@ -259,7 +259,7 @@ def product_reading(
     completed: Values,
     delayed: Values,
 ) -> Reading:
-    """The rest of the reading, where nobody is lost. `delayed` counts only where there is a line."""
+    """The rest of the reading, where nobody is lost. `delayed` counts only at a line."""
     rules = [station.discipline for station in design.stations]
     queued = np.array([not (r.shares or (r.preempts and r.order == "lifo")) for r in rules])
     queued = (queued & (np.array([s.servers[0] for s in design.stations]) < design.room))[:, None]

@@ -1,4 +1,4 @@
-"""Direct samples of a BCMP network: the closed chains, then the open customers, then the classes."""
+"""Direct samples of a BCMP network: its closed chains, its open customers, then the classes."""
 
 from collections.abc import Callable
 from dataclasses import replace
@@ -64,7 +64,7 @@ class ProductSampler(Sampler[tuple[_Laws, object]]):
             queues,
             self.design.shape,
         )
-        like = _Laws(*map(np.zeros, shapes))
+        like = _Laws(*map(np.zeros, shapes))  # type: ignore[arg-type]
 
         def laws(arrival_rate: np.ndarray, service_rate: np.ndarray, valid: np.ndarray) -> _Laws:
             if not valid:
@@ -137,15 +137,16 @@ def open_flows(design: Design, arrival_rate: Array) -> Array:
     """The customers of open classes who come to each place in a unit of time."""
     entries = np.flatnonzero([bool(place.arrivals) for place in design.places])
     moves = design.moves.multiply(np.tile(~design.closed, design.shape[0])[None]).tocsr()
-    visits = [flows(moves, np.eye(1, len(design.places), entry)[0]) for entry in entries]
+    visits = [flows(moves, np.eye(1, len(design.places), int(entry))[0]) for entry in entries]
     visits_of_each = np.reshape(visits, (len(entries), len(design.places)))
-    return dot(arrival_rate.ravel()[entries], jnp.asarray(visits_of_each)).reshape(design.shape)
+    coming = dot(arrival_rate.ravel()[entries], jnp.asarray(visits_of_each))
+    return jnp.reshape(coming, design.shape)
 
 
 def state_reading(
     design: Design, arrival_rate: Array, service_rate: Array, state: Array
 ) -> Reading:
-    """A reading with the right mean. Given the counts, every order of the customers is as likely."""
+    """A reading with the right mean. Given the counts, every order is equally likely."""
     counts, form = state.reshape(design.shape).astype(float), structure(design)
     lengths = counts.sum(axis=1, keepdims=True)
     servers = np.array([station.servers for station in design.stations], np.int32)

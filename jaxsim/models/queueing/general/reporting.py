@@ -28,7 +28,7 @@ def report_of(design: Design) -> Report:
     names += [f"class_{name}" for name in names if design.classes]
     servers = [np.mean(s.servers) if max(s.servers) < UNLIMITED else 1 for s in design.stations]
     chains = tuple(design.chains.tolist())
-    return Report(tuple(names), design.names, design.classes, np.float32(servers), chains)
+    return Report(tuple(names), design.names, design.classes, np.array(servers, np.float32), chains)
 
 
 def counts_cycles(design: Design) -> np.ndarray:
@@ -39,8 +39,9 @@ def counts_cycles(design: Design) -> np.ndarray:
 def room_of(design: Design) -> Reading:
     """The most customers and busy servers of each queue."""
     room = np.where(design.room < UNLIMITED, design.room, np.inf).astype(np.float32)
-    servers = np.float32(
-        [max(s.servers) if max(s.servers) < UNLIMITED else np.inf for s in design.stations]
+    servers = np.array(
+        [max(s.servers) if max(s.servers) < UNLIMITED else np.inf for s in design.stations],
+        np.float32,
     )
     joins = np.array([station.join for station in design.stations])
     return Reading(
@@ -107,7 +108,7 @@ def peaks_of(
 
 
 def _joins(design: Design) -> np.ndarray:
-    return np.float32([[np.inf if station.join else 0] for station in design.stations])
+    return np.array([[np.inf if station.join else 0] for station in design.stations], np.float32)
 
 
 def _burst(law: Law | None) -> float:

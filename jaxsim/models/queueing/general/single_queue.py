@@ -1,4 +1,4 @@
-"""One server with Poisson arrivals and any service law: Pollaczek-Khinchine, and Cobham for ranks."""
+"""One server with Poisson arrivals and any law: Pollaczek-Khinchine, and Cobham for ranks."""
 
 import numpy as np
 

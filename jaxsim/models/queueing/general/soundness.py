@@ -36,7 +36,7 @@ def check_design(design: Design) -> None:
                 raise InputError("a fork or a join cannot be in a region; leave it out")
             if station.join and any(place.limit < UNLIMITED for place in places):
                 raise InputError("a join must have room for every copy; remove its capacity")
-    for kind in np.flatnonzero(design.closed) if design.forks else ():
+    for kind in np.flatnonzero(design.closed).tolist() if design.forks else ():
         _check_joined(design, kind)
     initial_counts(design)
 

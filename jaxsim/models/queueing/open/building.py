@@ -56,16 +56,14 @@ def open_network(
     >>> network.describe()
     'open network of 2 queues'
     """
-    names, options = (
-        queue_indices(queues),
-        {"classes": classes, "reference": reference, "regions": regions},
-    )
+    names = queue_indices(queues)
+    options: dict = {"classes": classes, "reference": reference, "regions": regions}
     needs_more = customers is not None or period is not None or any(map(bool, options.values()))
     needs_more |= any(queue.needs_more_than_counts(names, closed=False) for queue in queues)
     return by_counts_if_possible(
         needs_more or any(map(needs_more_than_counts, listed("events", events))),
         lambda: _by_counts(queues, events),
-        lambda: general_network(queues, events, customers, period=period, **options),  # type: ignore[arg-type]
+        lambda: general_network(queues, events, customers, period=period, **options),
     )
 
 

@@ -1,0 +1,103 @@
+"""The simulator of individual customers, beside LINE's native simulator and Ciw."""
+
+import math
+import time
+from collections.abc import Iterator
+
+import ciw
+import jax
+import numpy as np
+
+import jaxsim
+from benchmarks import line_simulator
+from benchmarks.measure import WORKLOADS, Figure, seconds
+
+MEANS, ARRIVAL_RATE = (0.7, 1.0, 1.3), 0.25
+
+
+def stations(count: int = 5, scale: int = 1) -> jaxsim.Model:
+    """First-come queues in a line, with `scale` times the arrivals and the servers."""
+    laws = {str(mean): {"law": "lognormal", "mean": mean, "scv": 1} for mean in MEANS}
+
+    def queue(index: int) -> jaxsim.Queue:
+        arrivals = dict.fromkeys(laws, ARRIVAL_RATE * scale * (index == 0))
+        routes = [f"q{index + 1}"] * (index + 1 < count)
+        return jaxsim.Queue(
+            f"q{index}", servers=scale, arrival_rate=arrivals, service=laws, routes=routes
+        )
+
+    return jaxsim.open_network(list(map(queue, range(count))))
+
+
+def ours(model: jaxsim.Model, steps: int = 1 << 23) -> tuple[float, jaxsim.Summary]:
+    """Services a second. Every other step is an arrival, or the release of a held customer."""
+
+    def run() -> jaxsim.Summary:
+        return jaxsim.simulate(jax.random.key(0), model, steps, method="replication", warm_up=2048)
+
+    result, taken = run(), seconds(run, 2) * steps / (steps + 64 * 2048)
+    services = result["throughput"].mean
+    others = np.sum(model.arrival_rate)
+    others += (
+        services @ result["blocking_probability"].mean if "blocking_probability" in result else 0
+    )
+    return steps * services.sum() / (services.sum() + others) / taken, result
+
+
+def by_ciw(network: object, duration: float) -> tuple[float, np.ndarray, np.ndarray]:
+    """Services a second, and each queue's mean response time with its standard error."""
+    ciw.seed(0)
+    simulation, started = ciw.Simulation(network), time.perf_counter()
+    simulation.simulate_until_max_time(duration)
+    taken, served = time.perf_counter() - started, simulation.get_all_records(only=["service"])
+    batches = []
+    for node in sorted({record.node for record in served}):
+        stays = sorted(
+            (r.arrival_date, r.exit_date - r.arrival_date) for r in served if r.node == node
+        )
+        batches.append([batch[:, 1].mean() for batch in np.array_split(np.array(stays), 21)[1:]])
+    return len(served) / taken, np.mean(batches, axis=1), np.std(batches, axis=1, ddof=1) / 20**0.5
+
+
+def ciw_networks() -> list[object]:
+    onward, sigma = np.eye(5, k=1).tolist(), math.log(2) ** 0.5
+    five = ciw.create_network(
+        arrival_distributions={
+            str(m): [ciw.dists.Exponential(ARRIVAL_RATE), *[None] * 4] for m in MEANS
+        },
+        service_distributions={
+            str(m): [ciw.dists.Lognormal(math.log(m / 2**0.5), sigma)] * 5 for m in MEANS
+        },
+        routing={str(mean): onward for mean in MEANS},
+        number_of_servers=[1] * 5,
+    )
+    line = ciw.create_network(
+        arrival_distributions=[ciw.dists.Exponential(5), *[None] * 5],
+        service_distributions=[ciw.dists.Gamma(3, 1 / rate) for rate in (3, 3, 3, 2.7, 3, 3)],
+        routing=np.eye(6, k=1).tolist(),
+        number_of_servers=[1] * 6,
+        queue_capacities=[2, *[6] * 5],
+    )
+    return [five, line]
+
+
+def run() -> Iterator[Figure]:
+    models = stations(), jaxsim.load(WORKLOADS / "erlang_line.toml", {"event.*.when_full": "hold"})
+    natives = line_simulator.five_stations(MEANS, ARRIVAL_RATE), line_simulator.erlang_line()
+    rates = []
+    for name, model, native, plain in zip(
+        ("five", "line"), models, natives, ciw_networks(), strict=True
+    ):
+        rate, result = ours(model)
+        rates.append(rate)
+        theirs = 4e6 / line_simulator.run_ldes(native, 4_000_000)[1]["runtime"]
+        detail = f"{rate:,.0f} and {theirs:,.0f} a second"
+        yield Figure(f"{name}: services / LINE's", rate / theirs, detail, at_least=1)
+        theirs, means, errors = by_ciw(plain, 40_000)
+        yield Figure(f"{name}: services / Ciw's", rate / theirs, f"{theirs:,.0f}", at_least=20)
+        gap = np.max(np.abs(result["response_time"].mean - means) / errors)
+        yield Figure(f"{name}: response times from Ciw's, in its errors", gap, at_most=4)
+    for name, model in ("stations", stations(50)), ("customers", stations(scale=20)):
+        rate, result = ours(model, 1 << 21)
+        detail = f"{result['queue_length'].mean.sum():.0f} customers"
+        yield Figure(f"cost of a service with many {name} / five", rates[0] / rate, detail)
