@@ -38,6 +38,6 @@ def run() -> Iterator[Figure]:
         (path := Path(folder, "servers.toml")).write_text(MANY_SERVERS)
         yield Figure("peak GB, 1,500 servers", command_cost("sample", path)[1], at_most=0.6)
     for path in sorted(CONFIGS.glob("*.toml")):
-        verb = "sample" if jaxsim.check(jaxsim.load(path)).method else "simulate"
+        verb = "sample" if jaxsim.check(jaxsim.load(path)).method else "analyse"
         wall = command_cost(verb, path, cores=1)[0]
         yield Figure(f"seconds to {verb} {path.name}, one core", wall, at_most=15)

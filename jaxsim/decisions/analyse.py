@@ -89,7 +89,8 @@ def analyse(
         key: A JAX key. It may be left out, for that of seed 0.
         model: Any model. It cannot be traced.
         precision: Half-widths to reach, as for `estimate`, or one for every metric. By default 1%
-            of each metric's largest entry, or 0.002 for a probability.
+            of each metric's largest entry, or 0.002 for a probability; twice that where
+            individual customers must be simulated.
         effort: Multiplies the work after which it gives up on the precision. At 1, that is under
             a minute of one core.
         confidence: The level of the intervals.
@@ -116,7 +117,8 @@ def analyse(
     moving = (
         forward_model(model) if isinstance(model, SimulatedAs) and not any_formula(model) else model
     )
-    goals = any_goals(moving, precision)
+    # A step of the simulator of customers costs many of a chain's.
+    goals = any_goals(moving, "2%" if precision is None and moving is not model else precision)
     if solved := _exactly(model, quickly=True):
         return solved
     question = _Question(cast(Array, key), root_of(key), moving, goals, *numbers, report)

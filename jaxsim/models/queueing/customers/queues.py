@@ -156,8 +156,8 @@ class Queues:
             table = self._now(tables.rate_factors) * jnp.pad(
                 served, (features.places, 0), constant_values=1
             )
-            speeds = take(
-                jnp.pad(table, (0, 1), constant_values=1), jnp.minimum(records.cell, len(table))
+            speeds = _looked_up(
+                table, records.cell, 0 if "schedule" in self.flags else features.places
             )
         if records.server is not None:
             own = jnp.where(self.having(SERVING), take(tables.server_speeds, records.server), 1)
@@ -213,6 +213,17 @@ def picked(mask: Array, values: Array) -> Array:
 
 def positions(records: Records) -> Array:
     return jnp.arange(len(records.cell), dtype=jnp.int32)
+
+
+def _looked_up(table: Array, cells: Array, first: int) -> Array:
+    """Each cell's entry, which is 1 before `first` and past the table. A few are chosen faster
+    than they are looked up."""
+    if len(table) - first > _WIDTH:
+        return take(jnp.pad(table, (0, 1), constant_values=1), jnp.minimum(cells, len(table)))
+    found = jnp.ones(cells.shape, table.dtype)
+    for cell in range(first, len(table)):
+        found = jnp.where(cells == cell, table[cell], found)
+    return found
 
 
 def _scrambled(tickets: Array, word: Array) -> Array:

@@ -310,3 +310,32 @@ def test_the_simulator_runs_under_jit_and_lowers(tmp_path):
     np.testing.assert_allclose(jax.jit(lengths)(KEY, model), lengths(KEY, model), rtol=1e-3)
     lowered = jax.export.export(jax.jit(lengths), platforms=["cuda", "tpu"])(KEY, model)
     assert "callback" not in lowered.mlir_module()
+
+
+@slow
+@pytest.mark.parametrize(
+    ("name", "key"), [("regions", "cpu.service_rate"), ("product form", "a.arrival_rate")]
+)
+def test_gradients_from_samples_cover_the_exact_ones(name, key):
+    given = KEY, FEATURES[name](), key, [0.7], "queue_length", 40_000
+    right = jaxsim.sweep(*given).gradient.mean
+    found = jaxsim.sweep(*given, exact=False, confidence=FIVE_SIGMA).gradient
+    assert covers(found, right, slack=1e-5) and not covers(found, 1.5 * right)
+
+
+@slow
+def test_a_chain_too_wide_to_eliminate_is_solved_on_the_host(tmp_path, monkeypatch):
+    monkeypatch.setattr("jaxsim.models.chains.solved.MAX_WORK", 0)
+    law, _ = GeneralChain(general_file(6)).solve()
+    counts = jaxsim.sample(KEY, load(general_file(6), tmp_path), 20_000).states[:, :-1]
+    assert chi_square(counts, list(law), list(law.values())) > SIGNIFICANCE
+
+
+@slow
+@pytest.mark.parametrize("by_region", [False, True])
+def test_waiting_outside_is_one_longer_line(by_region):
+    limit = {} if by_region else {"capacity": 2, "if_full": "wait"}
+    queue = Queue("a", arrival_rate=0.5, service_rate=1, **limit)
+    model = jaxsim.open_network([queue], regions=[Region(["a"], 2)] * by_region)
+    means = {"queue_length": 0.75, "outside_length": 0.25, "system_response_time": 2}
+    assert_simulation_agrees(model, jax.tree.map(np.array, means))
