@@ -72,9 +72,9 @@ def run() -> Iterator[Figure]:
     )
 
     centre, n = jaxsim.load(CONFIGS / "call_centre.toml"), 1 << 18
-    jaxsim.estimate(jax.random.key(0), centre, n)
+    jaxsim.estimate(jax.random.key(0), centre, n, method="monotone")
     started = time.perf_counter()
-    length = jaxsim.estimate(jax.random.key(0), centre, n)["queue_length"]
+    length = jaxsim.estimate(jax.random.key(0), centre, n, method="monotone")["queue_length"]
     ours = (time.perf_counter() - started) * ((length.high[0] - length.low[0]) / 2) ** 2
     mean, squared_width, elapsed = ciw_cost()
     detail = f"means {length.mean[0]:.3f} and {mean:.3f}"

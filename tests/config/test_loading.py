@@ -9,6 +9,7 @@ from jaxsim.config.loading import build
 from jaxsim.config.overrides import parse_setting
 from jaxsim.config.reading import read_table
 from jaxsim.core.abilities import Simulable
+from jaxsim.simulation.paths import forward_model
 from tests.laws import CONFIGS
 
 TEXT = """kind = "open_network"
@@ -43,8 +44,8 @@ def same(first, second):
 @pytest.mark.parametrize("path", EXAMPLES, ids=lambda path: path.name)
 def test_examples_load_and_can_be_run(path):
     model = jaxsim.load(path)
-    if path.stem == "channel":  # general lifetimes have no exact sampler
-        assert jaxsim.check(model).method is None and isinstance(model, Simulable)
+    if path.stem in ("channel", "priority_service", "production_line"):  # general laws
+        assert jaxsim.check(model).method is None and isinstance(forward_model(model), Simulable)
     else:
         assert jaxsim.check(model).method
 

@@ -37,6 +37,7 @@ def test_rates_that_make_no_sense_give_nan():
     assert np.isnan(jax.jit(length, static_argnums=1)(-1.0, 5))
 
 
+@pytest.mark.slow
 def test_one_reverse_pass_gives_every_rate(x64, tmp_path):
     queues = [
         {"name": name, "capacity": 2, "service_rate": rate, "routes": {to: 1.0}}

@@ -18,6 +18,7 @@ TABLE = {
 RIGHT = reference.gradient(TABLE, ("queue", 1, "service_rate"), "queue_length")[1]
 
 
+@pytest.mark.slow
 def test_forced_occurrences_are_right_and_far_more_precise_than_the_score(tmp_path, monkeypatch):
     def gradient():
         given = "b.service_rate", [1.0], "queue_length.b", 5000

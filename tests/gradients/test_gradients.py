@@ -80,6 +80,7 @@ def test_gradients_hold_over_eight_decades_of_theta():
 
 
 @pytest.mark.parametrize("metric", ["queue_length", "throughput", "response_time"])
+@pytest.mark.slow
 def test_score_gradients_match_m_m_1_k(metric):
     assert_matches(single_queue(), "q.arrival_rate", 0.8, metric, 400_000, 0.2)
 
@@ -177,6 +178,7 @@ def test_sweeping_a_capacity_gives_values_and_says_so(command):
     assert code == 0 and "no gradient" in error and "gradient" not in out
 
 
+@pytest.mark.slow
 def test_a_route_that_is_never_taken_counts_once_in_a_product_form():
     def ring(shortcut):
         routes = {"a": {"b": 1 - shortcut, "c": shortcut}, "b": {"c": 1}, "c": {"a": 1}}

@@ -58,6 +58,7 @@ def test_perfect_starts_need_no_warm_up_where_an_empty_start_is_biased():
     assert "still drifting" in repr(empty)
 
 
+@pytest.mark.slow
 def test_regeneration_is_unbiased_however_short_the_runs():
     options = {"method": "regeneration", "replications": 1024, "confidence": FOUR_SIGMA}
     result = simulate(KEY, queues(), 2048, **options)

@@ -77,9 +77,8 @@ def test_copies_that_jump_together_each_keep_the_law(table, tmp_path):
 
 
 @pytest.mark.parametrize("fast", [1.0, 1e4], ids=["events", "jumps"])
-@pytest.mark.parametrize(
-    "method", ["replication", *(pytest.param(m, marks=slow) for m in ("ergodic", "regeneration"))]
-)
+@pytest.mark.parametrize("method", ["replication", "ergodic", "regeneration"])
+@pytest.mark.slow
 def test_long_runs_keep_their_intervals(fast, method, tmp_path):
     table = line_file(3, 3)
     table["queue"][1]["service_rate"] = fast

@@ -59,6 +59,7 @@ def test_the_formula_gives_the_known_mean():
 
 
 @pytest.mark.parametrize("method", ["nodes-first", "envelope"])
+@pytest.mark.slow
 def test_both_methods_have_the_exact_law(method):
     states = jaxsim.sample(KEY, small(), N, method=method).states
     assert worst_error(states.nodes, states.fluid) < 4

@@ -152,6 +152,7 @@ def test_two_classes_of_a_hundred_agree_with_mean_value_analysis():
     assert covers(found, lengths) and not covers(found, 1.05 * lengths)
 
 
+@pytest.mark.slow
 def test_a_hundred_thousand_customers():
     """With so many, the thinkers are Poisson and the server is never idle."""
     queues = [

@@ -144,6 +144,7 @@ def reference_law(specification, states):
     ("family", "seed"),
     [(single_class, 0), (single_class, 1), (multiclass, 0), (multiclass, 1), (synchronised, 0)],
 )
+@pytest.mark.slow
 def test_random_blocking_networks_have_the_exact_law(family, seed):
     network = build(family(seed))
     exact = jaxsim.solve(network)

@@ -1,4 +1,4 @@
-"""Small models that users asked other tools for, with values from generators built by hand."""
+"""Small models that users asked other tools for, with values that were found without jaxsim."""
 
 import json
 from pathlib import Path
