@@ -1,4 +1,5 @@
 import gc
+from pathlib import Path
 
 import jax
 import pytest
@@ -19,8 +20,13 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True)
 def _spare_the_collector():
-    """JAX's caches hold millions of objects, which every full collection would walk again."""
+    """JAX's caches hold millions of objects, which every full collection would walk again. They
+    also hold compiled code, and Linux lets a process map only 65,530 pieces of memory."""
     yield
+    if (maps := Path("/proc/self/maps")).exists() and maps.read_bytes().count(b"\n") > 35_000:
+        jax.clear_caches()
+        gc.unfreeze()
+        gc.collect()
     gc.freeze()
 
 

@@ -79,8 +79,9 @@ class Sizes:
 
     @property
     def event_work(self) -> int:
-        """Of one event in one lane. In a large bound, an event touches only a few entries."""
-        return 8 + min(self.bound_bytes, 1024) // 4
+        """Of one event in one lane. In a large bound, an event touches only a few entries, and
+        one that is not kept in a few words costs much more for being indexed."""
+        return (8 if self.fusable else 56) + min(self.bound_bytes, 1024) // 4
 
     def blank_row(self) -> Any:
         """One row of states, all zero, on the host."""

@@ -85,7 +85,10 @@ def test_jit_and_vmap_trace_once_and_match_plain_calls():
 
     for seed, rates in enumerate([[0.5, 0.9], [1.5, 1e-9]]):
         key = jax.random.key(seed)
-        plain = [jaxsim.sample(key, single_queue(12, rate), 100).states for rate in rates]
+        plain = [
+            jaxsim.sample(key, single_queue(12, rate), 100, method="monotone").states
+            for rate in rates
+        ]
         assert np.array_equal(draw(key, jnp.array(rates)), plain)
     with pytest.raises(Exception, match="negative, not finite"):
         draw(KEY, jnp.array([0.5, -1.0])).block_until_ready()

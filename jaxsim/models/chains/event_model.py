@@ -174,8 +174,8 @@ def event_model(
     >>> def walk(position, event):
     ...     return jnp.clip(position + 2 * event - 1, 0, 9)
     >>> model = jaxsim.event_model(walk, [2.0, 1.0], lowest=0, highest=9, monotone=True)
-    >>> jaxsim.check(model).method
-    'monotone'
+    >>> [method.name for method in jaxsim.check(model).methods if method.fits]
+    ['solved', 'monotone', 'all-states']
     """
     rates = jnp.asarray(rates) if is_traced(rates) else real_array("rates", rates)
     if rates.ndim == 0 or not 1 <= rates.size <= MAX_OUTCOMES:
