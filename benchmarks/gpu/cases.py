@@ -76,7 +76,7 @@ _PORTABLE = [
     Case("phase_type", "play", 85, 100),
     Case("partitions", "diagram", 25, 350, _SMALL),
     Case("otter_trees", "rejection", 900, 15_000),
-    Case("hairpin", "table", 999),
+    Case("hairpin", "table", 430, 50),
 ]
 CASES = _FUSED + [replace(case, card=card) for case in _PORTABLE for card in ("H100", "A100")]
 
