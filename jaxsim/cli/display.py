@@ -5,7 +5,7 @@ import math
 import sys
 import threading
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager
+from contextlib import contextmanager, nullcontext
 
 import numpy as np
 from rich import box, progress
@@ -95,7 +95,8 @@ def progress_bar(task: str, total: int | None) -> Iterator[Progress]:
             print(shown.line(), file=sys.stderr, flush=True)
             wait = min(1.25 * wait, 300)
 
-    with progress.Progress(*columns, console=console, transient=True, disable=hidden) as bar:
+    bar = progress.Progress(*columns, console=console, transient=True, disable=hidden)
+    with nullcontext() if hidden else bar:  # older Rich ends even a hidden bar with a blank line
         shown = Progress(bar, task, total)
         threading.Thread(target=write_lines, args=(LINE_SECONDS,), daemon=True).start()
         try:

@@ -46,7 +46,7 @@ class LoadSharing(EventChain):
             raise InputError("control_rate has no meaning for push-on-arrival; remove it")
 
     def default_samples(self) -> int:
-        return int(np.clip(400_000 // self.policy.nodes, 4, 10_000))
+        return int(np.clip(200_000 // self.policy.nodes, 4, 10_000))
 
     def methods(self) -> list[Method]:
         def kernel() -> BlockKernel:
