@@ -20,14 +20,19 @@ settings.load_profile("seeded")
 
 @pytest.fixture(autouse=True)
 def _spare_the_collector():
-    """JAX's caches hold millions of objects, which every full collection would walk again. They
-    also hold compiled code, and Linux lets a process map only 65,530 pieces of memory."""
+    """JAX's caches hold millions of objects, which every full collection would walk again."""
     yield
-    if (maps := Path("/proc/self/maps")).exists() and maps.read_bytes().count(b"\n") > 35_000:
+    gc.freeze()
+
+
+@pytest.fixture(autouse=True, scope="module")
+def _free_compiled_code():
+    """Linux lets a process map only 65,530 pieces of memory, and each kernel takes hundreds."""
+    yield
+    if (maps := Path("/proc/self/maps")).exists() and maps.read_bytes().count(b"\n") > 20_000:
         jax.clear_caches()
         gc.unfreeze()
         gc.collect()
-    gc.freeze()
 
 
 @pytest.fixture(scope="module")
