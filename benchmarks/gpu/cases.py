@@ -53,6 +53,7 @@ _FUSED = [
 ]
 _SMALL: dict[str, object] = {"size": 30}
 _SHARED: dict[str, object] = {"disk.capacity": 7, "cpu.discipline": "random"}
+_HOLD: dict[str, object] = {"event.*.when_full": "hold"}
 _PORTABLE = [
     Case("tandem", "monotone", 5, 130),
     Case("tandem", "jump-chain", 20, 250),
@@ -67,6 +68,7 @@ _PORTABLE = [
     Case("../benchmarks/workloads/plain_ring", "stopped-states", 8, 200),
     Case("../benchmarks/workloads/closed_users", "product-form", 300, 400),
     Case("two_classes", "product-form", 150, 300, _SHARED),
+    Case("../benchmarks/workloads/erlang_line", "zones", 400, 20_000, _HOLD),
     Case("weather", "all-states", 110, 2800),
     Case("squirrel", "nodes-first", 40, 1700, _RK4),
     Case("squirrel", "nodes-first", 100, 3300),

@@ -112,6 +112,13 @@ def run() -> Iterator[Figure]:
         rate, result = ours(model, 1 << 21)
         detail = f"{result['queue_length'].mean.sum():.0f} customers"
         yield Figure(f"cost of a service with many {name} / five", rates[0] / rate, detail)
-    for count in 9, 14:
-        rate = sampling_rate(holding_line(count), 64, repeats=1)
-        yield Figure(f"samples a second by queue-sets, {count} machines", rate)
+    lines = {f"{count} machines": holding_line(count) for count in (9, 30)} | {"line": models[1]}
+    rates = [sampling_rate(line, 512, repeats=2, method="zones") for line in lines.values()]
+    for name, rate in zip(lines, rates, strict=True):
+        yield Figure(f"{name}: samples a second by zones", rate)
+    rate = sampling_rate(holding_line(9), 64, repeats=1, method="queue-sets")
+    yield Figure("9 machines: zones / queue-sets", rates[0] / rate, f"{rate:,.0f} a second")
+    for count in 4, 6:
+        model = holding_line(count)
+        rate = sampling_rate(model, 64, repeats=1, method="all-states")
+        yield Figure(f"samples a second by all-states, of {model.state_count():,} states", rate)

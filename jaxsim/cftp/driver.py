@@ -58,7 +58,9 @@ class Coupling(Sampler[Array]):
         size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self._bound_shape()))
         # A step's temporaries are a few copies of the bound, and an event is a few words.
         lane_bytes = 8 * size + 64 * tuning.block
-        return LaneSizes(tuning.lanes, lane_bytes, size, tuning.block, tuning.max_horizon)
+        return LaneSizes(
+            tuning.lanes, lane_bytes, size, tuning.block, tuning.max_horizon, tuning.step_work
+        )
 
     def _bound_shape(self) -> Shapes:
         kernel, stream = self.kernel, Stream(jnp.uint32(0), jnp.uint32(0))

@@ -25,6 +25,7 @@ class Tuning:
         max_horizon: The default limit on the horizon.
         pilot_forwards: Whether blocks applied in the wrong order still show the coupling time.
         lanes_first: For a step that indexes a few entries, which XLA does in place only then.
+        step_work: About the nanoseconds of a step in one lane, where it passes over a large bound.
     """
 
     block: int = 32
@@ -34,6 +35,7 @@ class Tuning:
     max_horizon: int = 1 << 24
     pilot_forwards: bool = True
     lanes_first: bool = False
+    step_work: int = 0
 
     def for_entries(self, entries: int, fewest: int = 1) -> Self:
         """With as many lanes as keep bounds of this size in a core's cache, but at least the

@@ -65,6 +65,7 @@ class LaneSizes(NamedTuple):
     bound_bytes: int = 0
     block: int = 0
     max_horizon: int = 0
+    step_work: int = 0
 
 
 class Sampler(ABC, Generic[Plan]):

@@ -2,6 +2,7 @@
 
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
+from functools import partial
 from typing import cast
 
 import jax
@@ -11,7 +12,7 @@ from jax import Array
 from jaxsim.core.abilities import Listable, Simulable
 from jaxsim.core.devices import in_float64
 from jaxsim.core.errors import InputError
-from jaxsim.core.model import Model, checked_model
+from jaxsim.core.model import Model, checked_model, has_quick_sampler
 from jaxsim.core.parallel import is_transforming
 from jaxsim.core.text import counted
 from jaxsim.core.validation import function, positive_number
@@ -20,6 +21,7 @@ from jaxsim.estimates.summary import Summary, checked_confidence, labels_of, met
 from jaxsim.exact.solve import Solution, affordable_solution, is_quick_to_list, solve_states
 from jaxsim.models.chains.coupled import EventChain
 from jaxsim.models.queueing.general.network import GeneralNetwork
+from jaxsim.models.queueing.tandem.zones import least_pilot_work
 from jaxsim.sampling.chunks import Run
 from jaxsim.sampling.compiled import MAX_SAMPLES, checked_options
 from jaxsim.sampling.job import Job
@@ -31,8 +33,9 @@ from jaxsim.simulation.paths import may_grow, simulable
 from jaxsim.simulation.steady import WORK, SteadyRuns, start_obstacle, steady_runs
 from jaxsim.simulation.stretches import AbandonedError
 from jaxsim.simulation.to_precision import averages_to_precision
+from jaxsim.simulation.warming import START_WORK
 from jaxsim.times.adding import FEW_CUSTOMERS, Following, split_goals, stand_ins
-from jaxsim.times.asked import Percentiles, Times, asked_of, with_times
+from jaxsim.times.asked import Asked, Percentiles, Times, asked_of, with_times
 from jaxsim.times.exact import exact_times
 from jaxsim.variates.stream import key_from_seed, root_of
 
@@ -81,8 +84,8 @@ def analyse(
         key: A JAX key. It may be left out, for that of seed 0.
         model: Any model. It cannot be traced.
         precision: Half-widths to reach, as for `estimate`, or one for every metric. By default 1%
-            of each metric's largest entry, or 0.002 for a probability; twice that where
-            individual customers must be followed.
+            of each metric's largest entry, or 0.002 for a probability; twice that for
+            a network with laws, open classes or holding.
         within: Adds `service_level`: the share whose service starts within this time.
         percentile: One such as 95, or several. Each adds `waiting_time_p95`, `response_time_p95`
             and `system_response_time_p95`.
@@ -119,16 +122,29 @@ def _answer(question: Following, precision: object) -> Analysis:
     model, asked = question.model, question.asked
     if solution := affordable_solution(model, quickly=True):
         return _from_solution(question, solution, precision)
-    # A step of the simulator of customers costs many of a chain's.
-    moving, default = model, "1%"
-    if isinstance(model, GeneralNetwork):
-        moving, default = model.simulator(*["timed"] * bool(asked.metrics)), "2%"
+    moving, default, estimated = model, "1%", _estimated
+    if isinstance(model, GeneralNetwork):  # whose steps cost many of a plain chain's
+        moving, obstacle = forward_form(root_of(question.key), model, question.effort, asked)
+        default, estimated = "2%", partial(_by_walking, obstacle=obstacle)
     goals, time_goals = split_goals(metric_ranges(moving), asked, precision, default)
-    result, runs = _estimated(replace(question, model=moving), goals)
+    result, runs = estimated(replace(question, model=moving), goals)
     may_solve = not result.precision_reached and question.effort >= 1
     if may_solve and (solution := affordable_solution(model, quickly=False)):
         return _from_solution(replace(question, runs=runs), solution, precision)
     return _with_followed(replace(question, runs=runs), _with_shortfalls(result, goals), time_goals)
+
+
+def forward_form(
+    root: Array, network: GeneralNetwork, effort: float, asked: Asked
+) -> tuple[Model, str | None]:
+    """The model that runs forwards in a network's place, and why it has no perfect starts. A
+    tandem's chain has them, but only the simulator follows customers."""
+    if asked.metrics or not (chain := network.tandem_chain()):
+        return network.simulator(*["timed"] * bool(asked.metrics)), "it has no perfect start"
+    obstacle: str | None = "it has too many stages for a quick perfect start"
+    if least_pilot_work(chain.tandem) <= START_WORK * effort:
+        obstacle = start_obstacle(root, chain, effort)
+    return network.simulator() if obstacle else chain, obstacle
 
 
 def _from_solution(question: Following, found: Solution, precision: object) -> Analysis:
@@ -176,7 +192,7 @@ def _with_shortfalls(result: Analysis, goals: list[Goal]) -> Analysis:
 
 def _estimated(question: Following, goals: list[Goal]) -> tuple[Analysis, SteadyRuns | None]:
     model, root = question.model, root_of(question.key)
-    if any(method.fits for method in model.methods()) or not isinstance(model, Simulable):
+    if has_quick_sampler(model) or not isinstance(model, Simulable):
         run = Run(
             root, model, settle_kernel(model, checked_options(model, None, None)), MAX_SAMPLES
         )
@@ -186,11 +202,7 @@ def _estimated(question: Following, goals: list[Goal]) -> tuple[Analysis, Steady
     obstacle = start_obstacle(root, model, question.effort)
     if not (obstacle or isinstance(model, EventChain)):
         return _by_sampling(question, goals, run), None
-    try:
-        runs = steady_runs(question.key, model, obstacle, question.effort, question.progress)
-        return _by_walking(question, goals, runs), runs
-    except AbandonedError:
-        raise InputError(simulable(model).dynamics().failure) from None
+    return _by_walking(question, goals, obstacle)
 
 
 def _by_sampling(question: Following, goals: list[Goal], run: Run) -> Analysis:
@@ -217,7 +229,18 @@ def _by_sampling(question: Following, goals: list[Goal], run: Run) -> Analysis:
     return Analysis(*figures, rung="unbiased", route=f"unbiased: {route}", precision_reached=met)
 
 
-def _by_walking(question: Following, goals: list[Goal], runs: SteadyRuns) -> Analysis:
+def _by_walking(
+    question: Following, goals: list[Goal], obstacle: str | None
+) -> tuple[Analysis, SteadyRuns | None]:
+    model = question.model
+    try:
+        runs = steady_runs(question.key, model, obstacle, question.effort, question.progress)
+        return _averaged(question, goals, runs), runs
+    except AbandonedError:
+        raise InputError(simulable(model).dynamics().failure) from None
+
+
+def _averaged(question: Following, goals: list[Goal], runs: SteadyRuns) -> Analysis:
     model, schedule, steps = question.model, runs.runner.schedule, [0]
 
     def on_steps(count: int) -> None:

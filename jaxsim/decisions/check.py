@@ -5,21 +5,25 @@ from dataclasses import dataclass
 from functools import cached_property
 from typing import Any
 
-import jax.numpy as jnp
+import numpy as np
 
 from jaxsim.cftp.checker import Checkable, Counterexample
-from jaxsim.core.abilities import Listable, ListedBySearch, Simulable, SimulatedAs
+from jaxsim.core.abilities import Listable, Simulable, SimulatedAs
 from jaxsim.core.frames import data_frame
 from jaxsim.core.model import Method, Model, checked_model
 from jaxsim.core.parallel import outside_traces
 from jaxsim.core.pytree import is_traced
+from jaxsim.decisions.analyse import forward_form
 from jaxsim.exact.solve import any_formula, is_quick_to_list
 from jaxsim.models.chains.rate_matrix import MAX_STATES, count_in_words
+from jaxsim.models.queueing.general.network import GeneralNetwork
 from jaxsim.sampling.compiled import checked_options, sampler_sizes
 from jaxsim.sampling.forecast import LONG_SECONDS, Forecast, long_run, pilot_stages
+from jaxsim.times.asked import asked_of
 
 # A few seconds of a CPU core.
 _MOST_WORK = 1 << 30
+_PILOT_ROOT: Any = np.zeros(2, np.uint32)
 
 
 @dataclass(frozen=True, repr=False)
@@ -60,8 +64,14 @@ class Report:
             return f"exact: {formula[0]}"
         if isinstance(model, Listable) and is_quick_to_list(model):
             return "exact: its states can be solved for in seconds"
-        if isinstance(model, ListedBySearch):
-            return f"warmed up: it has no formula, and {model.listing_obstacle(quickly=True)}"
+        if isinstance(model, GeneralNetwork):
+            reason = f"it has no formula, and {model.listing_obstacle(quickly=True)}"
+            if not model.tandem_chain():
+                return f"warmed up: {reason}"
+            asked = asked_of(model, None, None)
+            if obstacle := outside_traces(lambda: forward_form(_PILOT_ROOT, model, 1, asked)[1]):
+                return f"warmed up: {reason}; and {obstacle}"
+            return "unbiased: it is too large to solve at once, but has perfect starts by zones"
         if not self.method:
             return "warmed up: it has no exact sampler"
         if self.forecast and not self.forecast.complete and isinstance(model, Simulable):
@@ -105,7 +115,7 @@ def _short_pilot(model: Model) -> Forecast | None:
     options = checked_options(model, None, None)
     if not (sizes := sampler_sizes(model, options.method)).pilots:
         return None
-    for forecast, _ in pilot_stages(jnp.zeros(2, jnp.uint32), model, sizes.lanes, options):
+    for forecast, _ in pilot_stages(_PILOT_ROOT, model, sizes.lanes, options):
         if forecast.work >= _MOST_WORK:
             break
     return forecast

@@ -75,13 +75,15 @@ class Sizes:
     bound_bytes: int
     block: int
     max_horizon: int
+    step_work: int
     state: Any  # the shapes and types of one state
 
     @property
     def event_work(self) -> int:
-        """Of one event in one lane. In a large bound, an event touches only a few entries, and
+        """Of one event in one lane. In a large bound, an event usually touches a few entries, and
         one that is not kept in a few words costs much more for being indexed."""
-        return (8 if self.fusable else 56) + min(self.bound_bytes, 1024) // 4
+        usual = (8 if self.fusable else 56) + min(self.bound_bytes, 1024) // 4
+        return self.step_work or usual
 
     def blank_row(self) -> Any:
         """One row of states, all zero, on the host."""

@@ -19,7 +19,7 @@ from jaxsim.sampling.compiled import draw_rows, plan_from_pilot, plan_run, sampl
 
 #: A run that will take longer than this is announced.
 LONG_SECONDS = 100
-_FIRST_WORK, _GROWTH = 1 << 27, 4
+_FIRST_WORK, _GROWTH, _BRIEF_SECONDS = 1 << 27, 4, 4
 
 
 @dataclass(frozen=True)
@@ -46,9 +46,18 @@ class Forecast:
 
 
 def pilot_stages(
-    root: Array, model: Model, rows: int, options: Options, directions: Directions | None = None
+    root: Array,
+    model: Model,
+    rows: int,
+    options: Options,
+    directions: Directions | None = None,
+    run_of: int | None = None,
 ) -> Iterator[tuple[Forecast, Samples]]:
-    """The pilot, stopped after ever more events. The last stage equals a pilot that never stops."""
+    """The pilot, stopped after ever more events. The last stage equals a pilot that never stops.
+
+    Each stage starts afresh. So before a `run_of` so many samples, those are left out that would be
+    too brief to report, and could not show that the run is long.
+    """
     sizes = sampler_sizes(model, options.method, directions)
     width = min(options.lanes or sizes.lanes, rows)
     event_work = sizes.lanes * sizes.event_work
@@ -70,10 +79,18 @@ def pilot_stages(
             not met.all() and horizon.min() >= 0 and horizon[~met].max() + sizes.block > stop
         )
         reached = np.where(met, horizon, horizon.max())
-        yield Forecast(reached.mean(), seconds, bool(met.all()), stop * event_work), pilot
+        forecast = Forecast(reached.mean(), seconds, bool(met.all()), stop * event_work)
+        yield forecast, pilot
         if not cut_short or stop >= min(options.max_horizon or sizes.max_horizon, 1 << 30):
             return
-        stop = min(stop * _GROWTH, 1 << 30)
+        growth = _GROWTH
+        if run_of:
+            spare = min(
+                _BRIEF_SECONDS / (seconds * width), LONG_SECONDS / forecast.run_seconds(run_of)
+            )
+            while growth < spare:
+                growth *= 2
+        stop = min(stop * growth, 1 << 30)
 
 
 def watched_plan(
@@ -89,7 +106,7 @@ def watched_plan(
     if not sampler_sizes(model, options.method, directions).pilots:
         return plan_run(root, model, rows, options, directions), None
     warned = False
-    for forecast, pilot in pilot_stages(root, model, rows, options, directions):  # noqa: B007
+    for forecast, pilot in pilot_stages(root, model, rows, options, directions, count):  # noqa: B007
         on_stage(forecast)
         if not warned and (warned := forecast.run_seconds(count) > LONG_SECONDS):
             warnings.warn(long_run(model, forecast, count), stacklevel=2)

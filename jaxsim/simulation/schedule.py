@@ -42,7 +42,7 @@ class Stride(NamedTuple):
     events: int = 1
     by_jumps: bool = False
     fused: bool = False
-    #: A step's work, for dynamics that average over their own blocks of steps; otherwise 0.
+    #: A step's work, where it costs more than a plain chain's; otherwise 0.
     block_work: int = 0
 
     @property

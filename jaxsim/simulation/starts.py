@@ -7,7 +7,7 @@ from jax import Array, lax
 from jaxsim.core.arrays import Flag
 from jaxsim.core.compiling import kernel
 from jaxsim.core.errors import CoalescenceError, InputError, unknown
-from jaxsim.core.model import Model
+from jaxsim.core.model import Model, has_quick_sampler
 from jaxsim.core.parallel import is_transforming
 from jaxsim.sampling.compiled import checked_options, draw_all
 from jaxsim.sampling.sample import sample
@@ -24,7 +24,7 @@ def start_name(model: Model, start: object, method: str) -> str:
         leaves = jax.tree.leaves(simulable(model).state_space().initial)
         # A trajectory never returns to a sampled fluid level, but it does to the lowest one.
         recurs = method != "regeneration" or all(leaf.dtype.kind != "f" for leaf in leaves)
-        return "perfect" if recurs and any(way.fits for way in model.methods()) else "initial"
+        return "perfect" if recurs and has_quick_sampler(model) else "initial"
     if isinstance(start, str) and start not in ("perfect", "initial"):
         raise unknown("start", start, ("perfect", "initial"))
     if isinstance(start, str) and start == "perfect" and not model.methods():

@@ -38,7 +38,8 @@ def stride_for(model: Model, steps: float, part: float) -> Stride:
     most = min(max(per_move * model.move_count(), _SHORTEST), _LONGEST)
     events = max(min(most, steps / _FEWEST_MEASUREMENTS), _SHORTEST_IN_TIME * by_jumps)
     events = 1 << int(np.log2(max(1, min(events * 2**0.5, part))))
-    return Stride(events, by_jumps, events > 1 and not by_jumps and _fused_is_better(model))
+    fused = events > 1 and not by_jumps and _fused_is_better(model)
+    return Stride(events, by_jumps, fused, model.forward_work())
 
 
 def _fused_is_better(chain: EventChain) -> bool:

@@ -10,7 +10,7 @@ from jax import Array
 
 from jaxsim.core.errors import InputError
 from jaxsim.core.metric import Metric
-from jaxsim.core.model import Model
+from jaxsim.core.model import Model, has_quick_sampler
 from jaxsim.estimates.summary import Summary
 from jaxsim.models.queueing.network import Network
 from jaxsim.models.queueing.recipes import as_general
@@ -140,7 +140,7 @@ class Following:
             return Logged(runs.runner), runs.rung, runs.doubt
         if self.samples:
             return TaggedInSamples(self.samples, work, self.first, self.known), "unbiased", None
-        if not runs and any(method.fits for method in model.methods()):
+        if not runs and has_quick_sampler(model):
             options = checked_options(model, None, None)
             if not sampler_sizes(model, options.method).pilots:
                 return (

@@ -14,7 +14,7 @@ from jax import Array
 from jaxsim.core.devices import in_float64
 from jaxsim.core.errors import CoalescenceError, InputError
 from jaxsim.core.metric import labelled_entry
-from jaxsim.core.model import Model, checked_model
+from jaxsim.core.model import Model, checked_model, has_quick_sampler
 from jaxsim.decisions.estimate import estimate
 from jaxsim.decisions.optimising.problem import Design, Problem
 from jaxsim.decisions.optimising.trials import Trial
@@ -265,7 +265,7 @@ class Evaluator:
     def _estimated(self, design: Design, model: Model, asked: Asked, within: Round) -> Trial:
         key, n = self._key(within), _SAMPLES * within.size
         self.work += n * _SAMPLE_WORK
-        if not any(method.fits for method in model.methods()):
+        if not has_quick_sampler(model):
             run = simulate(key, model, 256 * n, method="replication", confidence=within.confidence)
             return Trial(self.problem, design, run, "warmed up", "; ".join(run.warnings))
         self._sampled.add(design)

@@ -148,6 +148,10 @@ class EventChain(Model):
         """The kernel that applies events to `Copies` of a state."""
         return copies_kernel(TableEvents(table), self.step, Storage())
 
+    def forward_work(self) -> int:
+        """About the nanoseconds of an event in that kernel, if it reads the whole state; or 0."""
+        return 0
+
     def prefers_jumps(self) -> bool:
         """Whether so many events do nothing that it is cheaper to draw only those that do."""
         return False

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from numpy.typing import NDArray
 from scipy import sparse
 
-from jaxsim.cftp.bounds import MAX_ALL_STATES, AllStates, all_states_kernel, all_states_verdict
+from jaxsim.cftp.bounds import MAX_ALL_STATES
 from jaxsim.cftp.driver import Coupling
 from jaxsim.core.arrays import Values
 from jaxsim.core.dynamics import Dynamics, Visit
@@ -32,7 +32,7 @@ from jaxsim.core.validation import (
 )
 from jaxsim.models.chains.rate_matrix import recurrent_class
 from jaxsim.models.chains.solved import solved_method, solving_work
-from jaxsim.models.chains.tabulated import LAZINESS, IndependentRows
+from jaxsim.models.chains.tabulated import LAZINESS, IndependentRows, all_rows_method
 from jaxsim.variates.alias import AliasTable, alias_rows
 from jaxsim.variates.stream import Stream
 from jaxsim.variates.uniform import unit_exponential
@@ -93,11 +93,8 @@ class MarkovChain(Model):
     def methods(self) -> list[Method]:
         def sampler() -> Coupling:
             steps = single_precision(self)._steps()[0]
-            past = IndependentRows(
-                steps + LAZINESS * jnp.eye(count, dtype=steps.dtype), _is_stochastic(steps)
-            )
-            bound: AllStates = AllStates(lambda state, successors: successors[state], past.rows)
-            return Coupling(all_states_kernel(past, bound, block=8))
+            lazy = steps + LAZINESS * jnp.eye(count, dtype=steps.dtype)
+            return IndependentRows(lazy, _is_stochastic(steps)).coupling()
 
         def validate() -> None:
             recurrent_class(sparse.csr_array(np.asarray(self.transition).clip(0)), self.states())
@@ -105,7 +102,7 @@ class MarkovChain(Model):
         count = self.state_count()
         work = solving_work(count, count - 1, count)
         direct = solved_method(self, count - 1, work, lambda: _is_stochastic(self._steps()[0]))
-        coupled = Method("all-states", *all_states_verdict(count), sampler=sampler)
+        coupled = all_rows_method(count, sampler)
         return [dataclasses.replace(method, validate=validate) for method in (direct, coupled)]
 
     def state_space(self) -> StateSpace:

@@ -131,9 +131,9 @@ def _banded_rates(moves: Moves, states: np.ndarray, band: int) -> tuple[Array, A
 
     def add(matrix: Array, move: tuple[Array, Array]) -> tuple[Array, None]:
         """One move at a time, since a GPU adds at a repeated place in any order."""
-        other = move[0]
+        other, rates = move
         place = jnp.minimum(rows, other), band + other - rows
-        return matrix.at[place].add(move[1], mode="drop"), None
+        return matrix.at[place].add(rates, mode="drop"), None
 
     matrix = lax.scan(add, jnp.zeros((count, 2 * band + 1), rates.dtype), (found, rates))[0]
     return matrix[:, band + 1 :], matrix[:, band - 1 :: -1]

@@ -9,8 +9,9 @@ import numpy as np
 from jax import Array
 from scipy import sparse
 
-from jaxsim.cftp.bounds import AllStates, all_states_kernel, all_states_verdict
+from jaxsim.cftp.bounds import AllStates, all_states_kernel
 from jaxsim.cftp.driver import Coupling
+from jaxsim.cftp.merging import Merging, merging_kernel
 from jaxsim.cftp.past import Past
 from jaxsim.core.abilities import Listable
 from jaxsim.core.arrays import Flag
@@ -20,37 +21,49 @@ from jaxsim.core.pytree import single_precision
 from jaxsim.models.chains import solved
 from jaxsim.models.chains.rate_matrix import recurrent_class
 from jaxsim.models.chains.stationary import stationary_law
-from jaxsim.variates.alias import SLOTS, Level, alias_tables
+from jaxsim.variates.alias import SLOTS, alias_rows
 from jaxsim.variates.stream import Stream
 
 #: Staying put now and then keeps the stationary law and makes a periodic chain coalesce.
 LAZINESS = 0.25
+# With so few rows, following all of them to the end costs less than finding those that have met.
+_FEW_ROWS, _BLOCK = 32, 8
 
 
-class IndependentRows(Past[None, Array]):
+class IndependentRows(Past[None, tuple[Stream, Array]]):
     """Each state draws its successor on its own. With one shared uniform, some ergodic chains
     never coalesce; this way every chain with one recurrent class does."""
 
     def __init__(self, weights: Array, valid: Flag, targets: Array | None = None) -> None:
-        self.rows, self.targets = jnp.arange(len(weights), dtype=jnp.int32), targets
-        self.table = alias_tables(weights)
+        self.count, self.targets, self.table = len(weights), targets, alias_rows(weights)
         self.valid = self.table.valid & valid
 
-    def event(self, stream: Stream, time: Array) -> Array:
-        def successor(levels: tuple[Level, ...], row: Array) -> Array:
-            return self.table._replace(levels=levels).draw(stream, time, SLOTS * row)
+    def event(self, stream: Stream, time: Array) -> tuple[Stream, Array]:
+        return stream, time
 
-        drawn = jax.vmap(successor)(self.table.levels, self.rows)
-        return drawn if self.targets is None else self.targets[self.rows, drawn]
+    def successor(self, row: Array, event: tuple[Stream, Array]) -> Array:
+        drawn = self.table.draw(*event, SLOTS * row, row)
+        return drawn if self.targets is None else self.targets[row, drawn]
+
+    def coupling(self, finish: Callable[[Array], Array] = lambda row: row) -> Coupling:
+        """Of the trajectories from every row. `finish` makes a sample from a row."""
+        if self.count > _FEW_ROWS:
+            bound: Merging = Merging(self.successor, self.count, finish)
+            return Coupling(merging_kernel(self, bound, _BLOCK))
+        return Coupling(all_states_kernel(self, _AllRows(self, finish), _BLOCK))
 
 
 class _AllRows(AllStates):
-    def __init__(self, rows: Array, states: np.ndarray) -> None:
-        super().__init__(lambda row, successors: successors[row], rows)
-        self.listed = states
+    def __init__(self, past: IndependentRows, finish: Callable[[Array], Array]) -> None:
+        super().__init__(past.successor, jnp.arange(past.count, dtype=jnp.int32))
+        self.finish = finish
 
     def state(self, bound: Array) -> Array:
-        return jnp.asarray(self.listed)[super().state(bound)]
+        return self.finish(super().state(bound))
+
+
+def all_rows_method(count: int, sampler: Callable[[], Coupling]) -> Method:
+    return Method("all-states", True, f"follows every one of the {count:,} states", sampler=sampler)
 
 
 def tabulated_methods(
@@ -69,7 +82,7 @@ def tabulated_methods(
         past = IndependentRows(
             jnp.column_stack([rates, staying]), valid(), jnp.column_stack([targets, own])
         )
-        return Coupling(all_states_kernel(past, _AllRows(own, states), block=8))
+        return past.coupling(lambda row: jnp.asarray(states)[row])
 
     def sparse_law(targets: np.ndarray, rates: np.ndarray, valid: np.ndarray) -> np.ndarray:
         law, (rows, _) = np.zeros(count), np.nonzero(rates > 0)
@@ -93,4 +106,4 @@ def tabulated_methods(
             )
 
         direct = replace(direct, sampler=sampler, gradient_sampler=None)
-    return [direct, Method("all-states", *all_states_verdict(count), sampler=coupling)]
+    return [direct, all_rows_method(count, coupling)]

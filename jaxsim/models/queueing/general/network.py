@@ -3,7 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
-from typing import Self
+from typing import Self, cast
 
 import jax
 import jax.numpy as jnp
@@ -27,16 +27,20 @@ from jaxsim.models.queueing.figures import Reading
 from jaxsim.models.queueing.general import listing, product_form
 from jaxsim.models.queueing.general.design import Design
 from jaxsim.models.queueing.general.loads import check_stability, top_speeds
-from jaxsim.models.queueing.general.local_chains import local_chains
+from jaxsim.models.queueing.general.local_chains import fitting_chains, local_chains
 from jaxsim.models.queueing.general.local_readings import local_reading
 from jaxsim.models.queueing.general.product_samples import ProductSampler, open_flows, state_reading
 from jaxsim.models.queueing.general.queue_sets import queue_sets_sampler
-from jaxsim.models.queueing.general.reporting import peaks_of, report_of, room_of
+from jaxsim.models.queueing.general.reporting import metrics_of, report_of
 from jaxsim.models.queueing.general.single_queue import is_single_queue, single_queue_reading
 from jaxsim.models.queueing.queues import in_queue
 from jaxsim.models.queueing.recipes import Recipe
+from jaxsim.models.queueing.tandem import occupancy
+from jaxsim.models.queueing.tandem.chain import ZONES, TandemChain
+from jaxsim.models.queueing.tandem.counters import Tandem, tandem_of
 
 _RATES = "arrival_rate", "service_rate", "abandon_rate"
+_NO_COUPLING = "the product form needs no coupling"
 
 
 @pytree
@@ -106,8 +110,7 @@ class GeneralNetwork(Model):
         return valid & jnp.all(work.sum(axis=1) < top_speeds(design))
 
     def metrics(self) -> dict[str, Metric]:
-        design = self.design
-        return report_of(design).of(self._read, peaks_of(design, *self.rates()), room_of(design))
+        return metrics_of(self.design, self._read, *self.rates())
 
     def methods(self) -> list[Method]:
         why_not = self._product_obstacle()
@@ -118,14 +121,16 @@ class GeneralNetwork(Model):
             reason = listing.obstacle(self.design) or "it has too many states to list"
             reason = reason if why_not else "the product form needs no list of states"
             unlisted = (Method(name, False, reason) for name in ("solved", "all-states"))
-            return [product, *unlisted, self._by_queue_sets()]
+            return [product, *unlisted, self._by_zones(), self._by_queue_sets()]
         listed = tabulated_methods(self, found.states, found.band, self.parameters_valid)
         checked = (replace(method, validate=found.checked) for method in listed)
-        return [product, *checked, self._by_queue_sets()]
+        return [product, *checked, self._by_zones(), self._by_queue_sets()]
 
     def default_samples(self) -> int:
-        only_by_sets = not (self._listing() or self._sets_obstacle())
-        return super().default_samples() // (10 if only_by_sets else 1)
+        only_by_coupling = not self._listing() and (
+            self.tandem_chain() or not self._sets_obstacle()
+        )
+        return super().default_samples() // (10 if only_by_coupling else 1)
 
     def has_formula(self) -> bool:
         return not self._product_obstacle() or is_single_queue(self.design)
@@ -151,6 +156,18 @@ class GeneralNetwork(Model):
         """`features` may be "timed" and "synchronised": see `Simulator`."""
         return simulator_of(self, frozenset(features))
 
+    def tandem_chain(self) -> TandemChain | None:
+        """The same network as a chain with perfect starts, if it is a tandem."""
+        if isinstance(self._tandem(), str):
+            return None
+        traced = is_traced(self)
+        return TandemChain(
+            rates=self._flat_rates() if traced else np.ravel(self.host_rates()),
+            valid=self.parameters_valid() if traced else np.True_,
+            design=self.design,
+            description=self.describe(),
+        )
+
     def listing_obstacle(self, quickly: bool) -> str | None:
         """Why its states cannot be listed, or cannot in a few seconds."""
         if (
@@ -168,7 +185,7 @@ class GeneralNetwork(Model):
         return self._listed().checked().states
 
     def moves(self, state: Array) -> tuple[Array, Array]:
-        rows, rates = self._listed().moves.of(state[-1], jnp.stack(self.rates()).ravel())
+        rows, rates = self._listed().moves.of(state[-1], self._flat_rates())
         return lax.optimization_barrier(jnp.asarray(self._listed().states))[rows], rates
 
     def labels(self) -> dict[str, tuple[str, ...]]:
@@ -187,9 +204,10 @@ class GeneralNetwork(Model):
         counts = tuple(f"{name}/{kind}" for name in names for kind in classes) or names
         if self._listing():
             return (*counts, "arrangement")
-        return counts + tuple(
-            f"arrangement of {name}" for name in names if not self._sets_obstacle()
-        )
+        if not self._sets_obstacle():
+            return counts + tuple(f"arrangement of {name}" for name in names)
+        tandem = self._tandem()
+        return counts if isinstance(tandem, str) else counts + occupancy.further_columns(tandem)
 
     def with_value(self, parameter: str, value: ArrayLike) -> Self:
         """With the rate `QUEUE.KEY` or `QUEUE.KEY.CLASS` changed; `*` is every queue."""
@@ -218,6 +236,9 @@ class GeneralNetwork(Model):
     def _axis_names(self, field: str) -> tuple[tuple[str, ...], ...]:
         return (self.design.names, self.design.classes) if field in _RATES else ()
 
+    def _flat_rates(self) -> Array:
+        return jnp.stack(self.rates()).ravel()
+
     def _used(self) -> np.ndarray:
         """Which of the three arrays' entries must be above 0."""
         laws = [[bool(place.arrivals), bool(place.patience)] for place in self.design.places]
@@ -229,12 +250,35 @@ class GeneralNetwork(Model):
 
     def _sets_obstacle(self) -> str | None:
         if not self._product_obstacle():
-            return "the product form needs no coupling"
+            return _NO_COUPLING
         return found if isinstance(found := local_chains(self.design), str) else None
+
+    def _tandem(self) -> Tandem | str:
+        return tandem_of(self.design) if self._product_obstacle() else _NO_COUPLING
+
+    def _by_zones(self) -> Method:
+        if isinstance(tandem := self._tandem(), str):
+            return Method("zones", False, tandem)
+
+        def finish(counters: Array) -> Array:
+            """A sample has the same form whichever method drew it."""
+            found = occupancy.occupancy_of(tandem, counters)
+            if listed := self._listing():
+                row = occupancy.listed_row(tandem, listed.arrangements, found)
+                return jnp.asarray(listed.states)[row]
+            if self._sets_obstacle():
+                return found
+            rows = occupancy.local_rows(tandem, fitting_chains(self.design)[1], found)
+            return jnp.append(found[: len(rows)], rows)
+
+        def sampler() -> Sampler:
+            return cast(TandemChain, self.tandem_chain()).sampler(finish)
+
+        return Method("zones", True, ZONES, sampler=sampler, slow=True)
 
     def _by_queue_sets(self) -> Method:
         def sampler() -> Sampler:
-            rates = jnp.stack(self.rates()).ravel()
+            rates = self._flat_rates()
             return queue_sets_sampler(self.design, rates, self.parameters_valid(), self._listing())
 
         why_not = self._sets_obstacle()
@@ -254,10 +298,12 @@ class GeneralNetwork(Model):
         if not self._product_obstacle():
             reading = state_reading(self.design, *self.rates()[:2], state)
         elif found := self._listing():
-            reading = found.reading(self.design, state, jnp.stack(self.rates()).ravel())
+            reading = found.reading(self.design, state, self._flat_rates())
         elif not self._sets_obstacle():
             rows = state[-len(self.design.names) :]
-            reading = local_reading(self.design, rows, jnp.stack(self.rates()).ravel())
+            reading = local_reading(self.design, rows, self._flat_rates())
+        elif not isinstance(tandem := self._tandem(), str):
+            reading = occupancy.tandem_reading(tandem, state, self._flat_rates())
         return [getattr(reading, field) for field in fields]
 
     def _product_sampler(self, finish: Callable[[Array], object] = lambda state: state) -> Sampler:

@@ -1,12 +1,17 @@
 """Which metrics a general network reports, and how large their readings can be."""
 
+from collections.abc import Callable
+from dataclasses import replace
+
 import jax.numpy as jnp
 import numpy as np
+from jax import Array
 
 from jaxsim.core.arrays import Values
+from jaxsim.core.metric import Metric
 from jaxsim.models.queueing.figures import Reading, Report, metric_names
 from jaxsim.models.queueing.general.design import BLOCK, HOLD, LOSE, WAIT, Design
-from jaxsim.models.queueing.general.laws import Law, exit_rates
+from jaxsim.models.queueing.general.laws import EXPONENTIAL, Law, exit_rates
 from jaxsim.models.queueing.table import OUTSIDE, UNLIMITED
 
 
@@ -24,6 +29,28 @@ def report_of(design: Design) -> Report:
     servers = [np.mean(s.servers) if max(s.servers) < UNLIMITED else 1 for s in design.stations]
     chains = tuple(design.chains.tolist())
     return Report(names, design.names, design.classes, np.array(servers, np.float32), chains)
+
+
+def metrics_of(design: Design, read: Callable, *rates: Array) -> dict[str, Metric]:
+    """Of single states, which `read` reads as for `Report.of`. An entry that is the same in all of
+    them gets that as its whole range, or an interval would allow for rare other values."""
+    metrics = report_of(design).of(read, peaks_of(design, *rates), room_of(design))
+    poisson = np.reshape([p.arrivals in (None, EXPONENTIAL) for p in design.places], design.shape)
+    all_join = np.array([[station.joining == (1,)] for station in design.stations])
+    steady = poisson & all_join & (design.moves.sum(axis=0) == 0).reshape(design.shape)
+    keeps_class = design.closed & (np.bincount(design.chains)[design.chains] == 1)
+    customers = np.array([count or 0 for count in design.customers], np.float32)
+    constants = {
+        "arrival_rate": (steady.all(axis=1), rates[0].sum(axis=1)),
+        "class_arrival_rate": (steady, rates[0]),
+        "system_length": (design.closed.all(), customers.sum()),
+        "class_system_length": (keeps_class, customers),
+    }
+    for name, (where, value) in constants.items():
+        if name in metrics and where.any():
+            low, high = (jnp.where(where, value, end) for end in (0, metrics[name].high))
+            metrics[name] = replace(metrics[name], low=low, high=high)
+    return metrics
 
 
 def counts_cycles(design: Design) -> np.ndarray:

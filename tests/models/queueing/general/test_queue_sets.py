@@ -114,8 +114,8 @@ def test_samples_have_the_law_of_the_plain_chain_and_biased_ones_have_not(tmp_pa
 @slow
 def test_a_line_too_large_to_list_agrees_with_the_simulator():
     model = line(9, 4)
-    assert jaxsim.check(model).method == "queue-sets" and len(model.columns()) == 18
-    found = jaxsim.estimate(KEY, model, 1000, confidence=FIVE_SIGMA)
+    assert len(model.columns()) == 18
+    found = jaxsim.estimate(KEY, model, 1000, method="queue-sets", confidence=FIVE_SIGMA)
     run = jaxsim.simulate(KEY, model, 1 << 23, method="replication")
     for name in "queue_length", "throughput", "blocking_probability", "wait_probability":
         assert covers(found[name], run[name].mean, slack=1e-6), name

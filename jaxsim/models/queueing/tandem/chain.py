@@ -1,0 +1,124 @@
+"""A tandem as a chain of events on its counters, which can run forwards from perfect starts."""
+
+from collections.abc import Callable
+from functools import partial
+from typing import ClassVar, cast
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsim.cftp.bounds import Storage
+from jaxsim.cftp.driver import Coupling
+from jaxsim.cftp.kernel import BlockKernel, Tuning, scan_steps
+from jaxsim.cftp.past import TableEvents
+from jaxsim.core.arrays import Flag, Values
+from jaxsim.core.compiling import as_one_cpu_function
+from jaxsim.core.metric import Metric
+from jaxsim.core.model import Method
+from jaxsim.core.pytree import pytree, static
+from jaxsim.models.chains.box import ListedSpace
+from jaxsim.models.chains.coupled import EventChain
+from jaxsim.models.chains.walks import StoredCopies
+from jaxsim.models.queueing.general.design import Design
+from jaxsim.models.queueing.general.reporting import metrics_of
+from jaxsim.models.queueing.tandem.counters import Events, Tandem, tandem_of
+from jaxsim.models.queueing.tandem.occupancy import occupancy_of, tandem_reading
+from jaxsim.models.queueing.tandem.zones import extreme, rules_by_lane, zone_kernel
+from jaxsim.variates.alias import AliasTable
+
+ZONES = "couples by bounding how far each stage of the tandem can be ahead of each other one"
+
+
+@pytree
+class TandemChain(EventChain):
+    """A state is the counters, of which the first is kept at 0.
+
+    Attributes:
+        rates: The network's three arrays, flattened.
+        valid: Whether they make sense.
+    """
+
+    kind: ClassVar[str] = "open_network"
+
+    rates: Values
+    valid: Flag
+    design: Design = static()
+    description: str = static()
+
+    @property
+    def tandem(self) -> Tandem:
+        return cast(Tandem, tandem_of(self.design))
+
+    def describe(self) -> str:
+        return self.description
+
+    def validate(self) -> None:
+        """The network that it was made from has been."""
+
+    def parameters_valid(self) -> Flag:
+        return self.valid
+
+    def metrics(self) -> dict[str, Metric]:
+        rates = jnp.asarray(self.rates, float).reshape(3, -1, 1)
+
+        def read(state: Array, fields: list[str]) -> list[Array]:
+            occupancy = occupancy_of(self.tandem, state)
+            reading = tandem_reading(self.tandem, occupancy, rates.ravel())
+            return [getattr(reading, field) for field in fields]
+
+        return metrics_of(self.design, read, *rates)
+
+    def methods(self) -> list[Method]:
+        return [Method("zones", True, ZONES, sampler=self.sampler)]
+
+    def sampler(self, finish: Callable[[Array], Array] = lambda counters: counters) -> Coupling:
+        return Coupling(zone_kernel(self.tandem, finish, self.event_table()))
+
+    def state_space(self) -> ListedSpace:
+        gaps = self.tandem.widest_gaps()
+        return ListedSpace(gaps[:, 0], partial(_is_within, gaps))
+
+    def event_rates(self) -> Array:
+        events = self.tandem.events()
+        return jnp.asarray(self.rates, jnp.float32)[events.rate] * np.float32(events.multiple)
+
+    def event_table(self) -> AliasTable:
+        table = super().event_table()
+        return table._replace(valid=table.valid & self.valid)
+
+    def move_count(self) -> int:
+        return len(self.design.names)
+
+    def forward_work(self) -> int:
+        return 6 + len(self.tandem.speed) // 2
+
+    def forward_kernel(self, table: AliasTable) -> BlockKernel:
+        copies = StoredCopies(partial(_step_lanes, self.tandem.events()), _Drifting())
+        apply = as_one_cpu_function(partial(scan_steps, copies))
+        return BlockKernel(TableEvents(table), copies, Tuning(), apply)
+
+    def step(self, state: Array, event: Array) -> Array:
+        counter, offsets = (jnp.asarray(table)[event] for table in self.tandem.events()[:2])
+        own = np.arange(len(state), dtype=np.int32) == counter
+        moved = state + (own & (state < jnp.min(state + offsets))).astype(state.dtype)
+        return moved - moved[0]
+
+
+class _Drifting(Storage):
+    """The first counter is put back to 0 only at the end of a leap."""
+
+    elementwise = True
+
+    def decode(self, stored: Array) -> Array:
+        return stored - stored[0]
+
+
+def _step_lanes(events: Events, counters: Array, event: Array) -> Array:
+    own, offsets = rules_by_lane(events, event)
+    least = extreme(jnp.minimum, list(counters + offsets))
+    return counters + jnp.where(counters < least[None], own, 0)
+
+
+def _is_within(gaps: np.ndarray, counters: Values) -> Flag:
+    return (counters[0] == 0) & (counters[:, None] - counters[None] <= gaps).all()

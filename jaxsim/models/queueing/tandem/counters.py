@@ -1,0 +1,185 @@
+"""Recognises a tandem, and describes its state by counters.
+
+A *stage* is an exponential part of a queue's service. Its *counter* is the number of customers who
+have ever completed it; an open tandem has one more, the first, for those who were admitted. Only
+the differences between counters matter. An event adds one to its own counter, provided that this
+is below `min(counters + offsets)`. That one rule covers an empty queue, an idle server, a full
+queue, and a run of held customers who all move at once.
+"""
+
+from dataclasses import dataclass
+from functools import lru_cache
+from typing import NamedTuple
+
+import numpy as np
+
+from jaxsim.core.errors import shown
+from jaxsim.models.queueing.general import listing
+from jaxsim.models.queueing.general.design import BLOCK, HOLD, Design, Station
+from jaxsim.models.queueing.general.laws import EXPONENTIAL, Law, exit_rates
+from jaxsim.models.queueing.table import OUTSIDE
+
+MAX_COUNTERS, MAX_EVENTS, MAX_CUSTOMERS = 256, 8192, 1 << 24
+#: An offset so large that it never gives the minimum.
+NEVER = 1 << 29
+
+
+class Events(NamedTuple):
+    """An event of a stage with several servers needs so many to be at work, so it has a copy for
+    each. Its rate is a `multiple` of the one at position `rate` in the network's rates."""
+
+    counter: np.ndarray
+    offsets: np.ndarray  # [events, counters]
+    rate: np.ndarray
+    multiple: np.ndarray
+
+
+@dataclass(frozen=True, eq=False)
+class Tandem:
+    """Arrays have an entry for each queue, in the user's order, or for each counter.
+
+    Attributes:
+        before, after: The neighbouring queues. In a row, the last and the first count as such.
+        limit: The customers at which a queue refuses more.
+        first, last: The counters of its first and last stages.
+        rule: What a customer of this queue does if the next one is full, if that can happen.
+        speed: Of each counter's stage, as a multiple of its queue's service rate.
+    """
+
+    design: Design
+    entrance: int
+    before: np.ndarray
+    after: np.ndarray
+    servers: np.ndarray
+    limit: np.ndarray
+    first: np.ndarray
+    last: np.ndarray
+    rule: np.ndarray
+    speed: np.ndarray
+
+    @property
+    def is_open(self) -> bool:
+        return not self.design.closed.any()
+
+    @property
+    def stage_queues(self) -> np.ndarray:
+        """The queue of each stage."""
+        return np.repeat(np.arange(len(self.first)), self.last - self.first + 1)
+
+    def flows(self) -> tuple[np.ndarray, np.ndarray]:
+        """`[queues, counters]`: the offsets for the customers who have entered each queue, and for
+        those who have left it. A ring's customers count once more as they pass its entrance."""
+        own = np.where(np.eye(len(self.speed), dtype=bool), 0, NEVER)
+        left, holds = own[self.last], (self.rule == HOLD)[:, None]
+        for _ in self.last:
+            left = np.where(holds, np.minimum(left, self._room_after(left)), left)
+        entered = left[self.before] + self._laps()[:, None]
+        if self.is_open:
+            entered[self.entrance] = own[0]
+        return _capped(entered), _capped(left)
+
+    def events(self) -> Events:
+        (entered, left), size = self.flows(), len(self.speed)
+        rows, room = [], self._room_after(left)
+        if self.is_open:
+            rows.append((0, left[self.entrance] + self.limit[self.entrance], self.entrance, 1.0))
+        for counter, queue in enumerate(self.stage_queues, self.is_open):
+            reached = np.where(np.arange(size) == counter - 1, 0, NEVER)
+            if counter == self.first[queue]:
+                reached = np.minimum(entered[queue], left[queue] + self.servers[queue])
+            may_end = room[queue] if self.rule[queue] == BLOCK else NEVER
+            rate = len(self.first) + queue, self.speed[counter]
+            rows += [
+                (counter, np.minimum(reached - others, may_end), *rate)
+                for others in range(self.servers[queue])
+            ]
+        counters, offsets, rates, multiples = map(np.array, zip(*rows, strict=True))
+        return Events(counters.astype(np.int32), _capped(offsets), rates, multiples)
+
+    def widest_gaps(self) -> np.ndarray:
+        """The most that the counter of each row can be ahead of that of each column."""
+        events, size = self.events(), len(self.speed)
+        gaps = events.offsets[np.searchsorted(events.counter, np.arange(size))]
+        np.fill_diagonal(gaps, 0)
+        for middle in range(size):
+            gaps = np.minimum(gaps, gaps[:, middle, None] + gaps[middle])
+        return gaps
+
+    def _laps(self) -> np.ndarray:
+        return (np.arange(len(self.first)) == self.entrance) * (self.design.customers[0] or 0)
+
+    def _room_after(self, left: np.ndarray) -> np.ndarray:
+        """The offsets for how many each queue can have sent on before the next is full."""
+        return _capped(left + (self.limit - self._laps())[:, None])[self.after]
+
+
+def _capped(offsets: np.ndarray) -> np.ndarray:
+    return np.where(offsets > NEVER // 2, NEVER, offsets).astype(np.int32)
+
+
+@lru_cache(maxsize=16)
+def tandem_of(design: Design) -> Tandem | str:
+    """The tandem, or why the network is none."""
+    if reason := listing.obstacle(design) or _obstacle(design):
+        return reason
+    count, places = len(design.names), design.places
+    entrances = [at for at, place in enumerate(places) if place.arrivals] or [0]
+    order = entrances[:1]
+    while len(order) <= count and order[-1] != OUTSIDE:
+        order.append(places[order[-1]].routes[0][0])
+    end = order[0] if design.closed.all() else OUTSIDE
+    if len(entrances) > 1 or order[count:] != [end] or len(set(order[:count])) < count:
+        return "its customers do not all pass through every queue in turn"
+    after = np.roll(order[:count], -1)[np.argsort(order[:count])]
+    if end != OUTSIDE and count == 1:
+        return "its one queue leads to itself"
+
+    limit, rule = np.full(count, NEVER), np.full(count, "", object)
+    speeds = [_stage_speeds(place.service) for place in places]
+    for origin, target, what in design.refusals:
+        limit[target] = places[target].limit
+        if origin != OUTSIDE:
+            if what != HOLD and (what != BLOCK or len(speeds[origin]) > 1):
+                return f"queue {shown(design.names[origin])} does not hold when the next is full"
+            rule[origin] = what
+    if limit.sum() <= (design.customers[0] or 0):
+        return "its customers fill every queue"
+    servers = np.minimum([station.servers[0] for station in design.stations], design.room)
+    stages, admissions = np.array(list(map(len, speeds))), int(end == OUTSIDE)
+    if admissions + stages.sum() > MAX_COUNTERS or admissions + stages @ servers > MAX_EVENTS:
+        return f"it has over {MAX_COUNTERS - 1} stages, or {MAX_EVENTS - 1:,} counting each server"
+    if (design.customers[0] or design.room.sum()) > MAX_CUSTOMERS:
+        return f"it can hold over {MAX_CUSTOMERS:,} customers"
+    last, speed = admissions + np.cumsum(stages) - 1, np.concatenate([[0] * admissions, *speeds])
+    whole = np.argsort(after), after, servers, limit, last - stages + 1, last
+    return Tandem(design, order[0], *np.array(whole, np.int32), rule, speed)  # type: ignore[call-arg]
+
+
+def _obstacle(design: Design) -> str | None:
+    if design.shape[1] > 1 or design.regions:
+        return "it has regions" if design.regions else "it has several classes"
+    for station, place in zip(design.stations, design.places, strict=True):
+        plain = Station(station.name, station.servers, station.discipline)
+        features = {
+            "a choice of routes": len(place.routes) != 1 or place.routing != "probabilities",
+            "a service that is no series of exponential stages": not _stage_speeds(place.service),
+            "arrivals that are not Poisson": place.arrivals not in (None, EXPONENTIAL),
+            "abandonment": place.patience,
+            "sharing or preemption": station.discipline.shares or station.discipline.preempts,
+            "speeds, batches, baulking or a join": station != plain,
+            "no server or no room": not (station.servers[0] and place.limit),
+        }
+        for feature in filter(features.get, features):
+            return f"queue {shown(station.name)} has {feature}"
+    return None
+
+
+def _stage_speeds(law: Law | None) -> list[float]:
+    """Empty unless every service passes through the same stages."""
+    if not (form := law and law.phases()):
+        return []
+    initial, generator = form
+    in_turn = np.array_equal(generator > 0, np.eye(len(initial), k=1, dtype=bool))
+    if not in_turn or initial[1:].any() or exit_rates(generator)[:-1].any():
+        return []
+    return (-np.diag(generator)).tolist()

@@ -1,0 +1,107 @@
+"""A tandem's state as users see it, and its reading.
+
+An *occupancy* is the customers in each queue, then those held in each, then those in each stage.
+"""
+
+from functools import partial
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsim.models.chains.solved import rows_among
+from jaxsim.models.queueing.figures import Reading
+from jaxsim.models.queueing.general.design import BLOCK, HOLD
+from jaxsim.models.queueing.general.local_chains import LocalChain
+from jaxsim.models.queueing.general.local_readings import first_rows
+from jaxsim.models.queueing.general.moves import State
+from jaxsim.models.queueing.general.reporting import counts_cycles
+from jaxsim.models.queueing.tandem.counters import Tandem
+
+
+def further_columns(tandem: Tandem) -> tuple[str, ...]:
+    """The names of the entries that follow the customers in each queue."""
+    names, stages = tandem.design.names, tandem.last - tandem.first + 1
+    return tuple(f"held in {name}" for name in names) + tuple(
+        f"in stage {stage + 1} of {name}"
+        for name, count in zip(names, stages, strict=True)
+        for stage in range(count)
+    )
+
+
+@partial(jax.jit, static_argnums=0)  # every metric reads it, and this traces it once
+def occupancy_of(tandem: Tandem, counters: Array) -> Array:
+    entered, left = (jnp.min(counters[None] + offsets, axis=1) for offsets in tandem.flows())
+    begun = jnp.minimum(entered, left + tandem.servers)
+    reached = jnp.roll(counters, 1).at[tandem.first].set(begun, unique_indices=True)
+    working = (reached - counters)[int(tandem.is_open) :]
+    return jnp.concatenate([entered - left, counters[tandem.last] - left, working])
+
+
+@partial(jax.jit, static_argnums=0)
+def tandem_reading(tandem: Tandem, occupancy: Array, rates: Array) -> Reading:
+    """`rates` is the network's three arrays, flattened."""
+    count, servers = len(tandem.first), tandem.servers.astype(rates.dtype)
+    present, holding, working = jnp.split(occupancy.astype(rates.dtype), [count, 2 * count])
+    full = occupancy[:count] >= tandem.limit
+    refused = full[tandem.after] & (tandem.rule != "")
+    speeds = rates[count : 2 * count] * tandem.speed[tandem.last].astype(rates.dtype)
+    ending = working[tandem.last - tandem.is_open] * speeds
+    completed = passing = jnp.where(refused, 0, ending)
+    # A held customer leaves whenever one leaves the next queue. Each round looks twice as far.
+    waits, ahead = holding > 0, tandem.after
+    for _ in range((count - 1).bit_length()):
+        completed += jnp.where(waits, completed[ahead], 0)
+        waits, ahead = waits & waits[ahead], ahead[ahead]
+    is_entrance = (np.arange(count) == tandem.entrance) & tandem.is_open
+    direct = jnp.where(is_entrance, jnp.where(full, 0, rates[:count]), passing[tandem.before])
+    released = jnp.where(holding[tandem.before] > 0, completed, 0)
+    finishes = is_entrance[tandem.after] | counts_cycles(tandem.design)[:, 0]
+    fields = {
+        "present": present,
+        "jobs": present,
+        "busy": jnp.minimum(present, servers) - holding,
+        "waiting": jnp.maximum(present - servers, 0),
+        "holding": holding,
+        "completed": completed,
+        "repeated": jnp.where(refused & (tandem.rule == BLOCK), ending, 0),
+        "held": jnp.where(refused & (tandem.rule == HOLD), ending, 0),
+        "entered": direct + released,
+        "delayed": jnp.where(present >= servers, direct, 0)
+        + jnp.where(present > servers, released, 0),
+        "lost": jnp.where(full, rates[:count], 0),
+        "finished": jnp.where(finishes, completed, 0),
+    }
+    return Reading._make(fields.get(name, 0 * present)[:, None] for name in Reading._fields)
+
+
+def listed_row(tandem: Tandem, states: list[State], occupancy: Array) -> Array:
+    """Which of the states of the whole network has this occupancy."""
+    return rows_among(_occupancies(tandem, states), occupancy)
+
+
+def local_rows(tandem: Tandem, chains: list[LocalChain], occupancy: Array) -> Array:
+    """The local state of each queue, which shows its own entries and those held for it."""
+    queues = np.arange(len(chains), dtype=np.int32)
+    shown = np.concatenate([queues, queues, tandem.stage_queues]) == queues[:, None]
+    shown[queues, len(chains) + tandem.before] = True
+    owners = np.repeat(queues, [len(chain.states) for chain in chains])
+    known = _occupancies(tandem, [state for chain in chains for state in chain.states])
+    wanted = jnp.column_stack([queues, jnp.where(shown, occupancy[None], 0)])
+    return rows_among(np.column_stack([owners, known * shown[owners]]), wanted) - first_rows(chains)
+
+
+def _occupancies(tandem: Tandem, states: list[State]) -> np.ndarray:
+    count = len(tandem.first)
+    firsts = (2 * count + tandem.first - tandem.is_open).tolist()
+    table = np.zeros((len(states), 2 * count + len(tandem.stage_queues)), np.int32)
+    for row, state in zip(table, states, strict=True):
+        entries = []
+        for queue, line in enumerate(state.lines):
+            entries += [queue] * (len(line.serving) + len(line.waiting))
+            entries += [firsts[queue] + customer.phase for customer in line.serving]
+        for held in filter(None, (each.holding for each in state.blocked)):
+            entries += [held.place, count + held.place]
+        row[:] = np.bincount(entries, minlength=len(row))
+    return table
