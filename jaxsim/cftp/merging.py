@@ -15,7 +15,8 @@ from jax import Array, lax
 
 from jaxsim.cftp.bound import Bound, Event
 from jaxsim.cftp.kernel import BlockKernel, Tuning
-from jaxsim.cftp.past import Past
+from jaxsim.cftp.past import Past, Trail
+from jaxsim.variates.stream import Stream
 
 # The trajectories that move at once: many while there are many, and then few.
 _WIDE, _NARROW = 256, 4
@@ -93,9 +94,25 @@ class Merging(Bound[_Distinct, Event, Array], Generic[Event]):
         return start + width, _Distinct(rows, position, place[-1] + 1)
 
 
+class _MergingKernel(BlockKernel):
+    def run(
+        self,
+        bounds: _Distinct,
+        streams: Stream,
+        trail: Trail,
+        oldest: Array,
+        count: Array,
+        size: int,
+    ) -> _Distinct:
+        """An idle lane, which has fewer blocks to go than `count`, is emptied. It would repeat one
+        block, under which few trajectories meet, and the largest set decides the cost."""
+        bounds = bounds._replace(size=jnp.where(oldest + 1 < count, 0, bounds.size))
+        return super().run(bounds, streams, trail, oldest, count, size)
+
+
 def merging_kernel(past: Past, bound: Merging, block: int) -> BlockKernel:
     # The last two trajectories take about as many steps to meet as there are likely states. A
     # pilot that ran forwards would pass over the whole set after every block.
     most = max(1 << 18, 128 << bound.size.bit_length())
     tuning = Tuning(block, 16, 16, samples_per_lane=8, max_horizon=most, pilot_forwards=False)
-    return BlockKernel(past, bound, tuning, bound.apply)
+    return _MergingKernel(past, bound, tuning, bound.apply)

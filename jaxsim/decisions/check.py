@@ -8,7 +8,7 @@ from typing import Any
 import numpy as np
 
 from jaxsim.cftp.checker import Checkable, Counterexample
-from jaxsim.core.abilities import Listable, Simulable, SimulatedAs
+from jaxsim.core.abilities import Listable, ListedBySearch, Simulable, SimulatedAs
 from jaxsim.core.frames import data_frame
 from jaxsim.core.model import Method, Model, checked_model
 from jaxsim.core.parallel import outside_traces
@@ -139,8 +139,15 @@ def check(model: Model) -> Report:
     6
     """
     methods = checked_model(model).methods()
-    states = model.state_count() if isinstance(model, Listable) else None
     chosen = next((method for method in methods if method.fits), None)
+    # States that would take long to list, and that no sample needs, are not listed just to count.
+    skips = (
+        isinstance(model, ListedBySearch)
+        and chosen
+        and chosen.slow
+        and model.listing_obstacle(True)
+    )
+    states = model.state_count() if isinstance(model, Listable) and not skips else None
     if chosen and chosen.validate and not is_traced(model):
         chosen.validate()
     return Report(

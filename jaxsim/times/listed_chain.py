@@ -6,7 +6,7 @@ from functools import cache
 import numpy as np
 from scipy import sparse
 
-from jaxsim.models.queueing.general.listing import listing
+from jaxsim.models.queueing.general.listing import full_listing
 from jaxsim.models.queueing.general.moves import State, Tag, tagged_waits
 from jaxsim.models.queueing.general.network import GeneralNetwork
 from jaxsim.models.queueing.general.rules import Rules
@@ -21,7 +21,7 @@ class ListedChain:
     """A node is a state with one customer marked. They are found by search, up to `most`."""
 
     def __init__(self, network: GeneralNetwork, law: np.ndarray, most: int) -> None:
-        found = listing(network.design)
+        found = full_listing(network.design)
         assert found
         self.rules, self.found, self.law, self.most = Rules(network.design), found, law, most
         self.rates, self.entering = np.ravel(network.host_rates()), cache(self._entering)

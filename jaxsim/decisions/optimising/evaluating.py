@@ -23,7 +23,7 @@ from jaxsim.estimates.summary import Summary, labels_of, metric_labels, metric_r
 from jaxsim.exact.solve import affordable_solution, any_formula
 from jaxsim.models.queueing.customers.records import LOGGED_STEPS
 from jaxsim.models.queueing.customers.simulator import Simulator
-from jaxsim.models.queueing.general.listing import state_estimate
+from jaxsim.models.queueing.general.counting import state_estimate
 from jaxsim.models.queueing.general.network import GeneralNetwork
 from jaxsim.models.queueing.network import Network
 from jaxsim.models.queueing.recipes import as_general

@@ -1,6 +1,5 @@
 """Lists the states of a general network, and tabulates their moves and readings."""
 
-import math
 from collections import defaultdict
 from functools import lru_cache
 from typing import NamedTuple
@@ -8,19 +7,21 @@ from typing import NamedTuple
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy import sparse, special
+from scipy import sparse
 from scipy.sparse import csgraph
 
 from jaxsim.core.errors import InputError, shown
 from jaxsim.models.queueing.figures import Reading
-from jaxsim.models.queueing.general.design import HOLD, WAIT, Design, Place
-from jaxsim.models.queueing.general.laws import EXPONENTIAL, INSTANT
+from jaxsim.models.queueing.general.counting import (
+    MAX_STATES,
+    obstacle,
+    state_bound,
+    state_estimate,
+)
+from jaxsim.models.queueing.general.design import Design
 from jaxsim.models.queueing.general.moves import State
 from jaxsim.models.queueing.general.rules import Rules, standing
-from jaxsim.models.queueing.table import UNLIMITED
 
-#: Listing takes about a second for each 5,000 states.
-MAX_STATES, QUICK_STATES = 200_000, 30_000
 # A model that might have too many is tried this far, since few of them may be reachable.
 _TRIED_STATES = 3000
 _FIELDS = {name: at for at, name in enumerate(Reading._fields)}
@@ -75,91 +76,21 @@ class Listing(NamedTuple):
         return self
 
 
-@lru_cache(maxsize=16)
-def obstacle(design: Design) -> str | None:
-    """Why the network is no finite Markov chain, if it is none."""
-    if design.periods > 1 or design.forks:
-        return "it forks" if design.forks else "it follows a schedule"
-    for queue, station in enumerate(design.stations):
-        name, places = shown(station.name), design.at(queue)
-        for place in places:
-            service = place.service == INSTANT or (place.service and place.service.phases())
-            if not service or (place.arrivals and not place.arrivals.arrival_process()):
-                return f"queue {name} has a law that is not of phase type"
-            if place.patience not in (None, EXPONENTIAL) or place.routing == "least_work":
-                return f"queue {name} depends on how long its customers have been there"
-        if design.room[queue] >= UNLIMITED and not _passes_at_once(design, queue):
-            return f"queue {name} has no capacity"
-    for _, target, rule in design.refusals:
-        if rule == WAIT and not design.closed[target % design.shape[1]]:
-            name = shown(design.names[target // design.shape[1]])
-            return f"any number can wait outside queue {name}"
-    instant = design.moves[design.instant.ravel()][:, design.instant.ravel()]
-    if (
-        instant.diagonal().any()
-        or csgraph.connected_components(instant, connection="strong")[0] < instant.shape[0]
-    ):
-        return "a customer can go round services that take no time"
-    return None
-
-
-def _passes_at_once(design: Design, queue: int) -> bool:
-    holds = any(
-        rule == HOLD and origin // design.shape[1] == queue for origin, _, rule in design.refusals
-    )
-    return bool(np.all(design.instant[queue] == design.live[queue])) and not holds
-
-
-@lru_cache(maxsize=16)
-def state_estimate(design: Design) -> float:
-    """Roughly the most states that there can be, or infinity."""
-    if obstacle(design):
-        return math.inf
-    fixed = sum(count or 0 for count in design.customers)
-    ways, others = np.ones(1), 1.0
-    for queue, station in enumerate(design.stations):
-        if _passes_at_once(design, queue):
-            continue
-        if design.room[queue] > MAX_STATES:
-            return math.inf
-        places, lengths = design.at(queue), np.arange(design.room[queue] + 1)
-        holds: int = sum(
-            r == HOLD and at // design.shape[1] == queue for at, _, r in design.refusals
-        )
-        kinds = holds + sum(map(_phase_count, places))
-        served = lengths if station.discipline.shares else np.minimum(lengths, station.servers[0])
-        ordered = station.discipline.order != "random" and len({p.rank for p in places}) < len(
-            places
-        )
-        with np.errstate(over="ignore"):
-            lines = (
-                float(len(places)) ** (lengths - served)
-                if ordered
-                else _bags(lengths - served, len(places))
-            )
-            ways = np.convolve(ways, (_bags(served, kinds) * lines).clip(max=1e100)).clip(max=1e100)
-        ways = ways[: fixed + 1] if design.closed.all() else ways.sum(keepdims=True)
-    for place in design.places:
-        others *= len(place.routes) if place.routing == "round_robin" else 1
-        others *= len(place.arrivals.arrival_process()[0]) if place.arrivals else 1  # type: ignore[index]
-    return others * (ways.sum() if design.does(WAIT) else ways[-1])
-
-
-def _phase_count(place: Place) -> int:
-    return len(form[0]) if place.service and (form := place.service.phases()) else 1
-
-
-def _bags(size: np.ndarray, kinds: int) -> np.ndarray:
-    """The ways to choose so many things of so many kinds."""
-    return special.comb(size + kinds - 1, size)
-
-
-@lru_cache(maxsize=4)
 def listing(design: Design) -> Listing | None:
-    """None if the states are too many."""
+    """None if the states are too many, or if a rough bound says that they may be."""
     if obstacle(design):
         return None
-    limit = MAX_STATES if state_estimate(design) <= MAX_STATES else _TRIED_STATES
+    return _search(design, MAX_STATES if state_bound(design) <= MAX_STATES else _TRIED_STATES)
+
+
+def full_listing(design: Design) -> Listing | None:
+    """The same, but past that bound it goes by a close estimate."""
+    found = listing(design)
+    return found or (_search(design, MAX_STATES) if state_estimate(design) <= MAX_STATES else None)
+
+
+@lru_cache(maxsize=8)
+def _search(design: Design, limit: int) -> Listing | None:
     rules, size = Rules(design), len(design.places)
     if sum(count or 0 for count in design.customers) > MAX_STATES // 20:
         return None

@@ -16,7 +16,7 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from jaxsim.core.errors import InputError, shown
-from jaxsim.models.queueing.general import listing
+from jaxsim.models.queueing.general import counting, listing
 from jaxsim.models.queueing.general.design import BLOCK, HOLD, WAIT, Design
 from jaxsim.models.queueing.general.moves import Blocked, Customer, Line, Move, State, Tag
 from jaxsim.models.queueing.general.rules import Clock, Rules, every_outcome
@@ -93,7 +93,7 @@ def fitting_chains(design: Design) -> tuple[list[Link], list[LocalChain]]:
 
 
 def _check(design: Design) -> None:
-    if reason := listing.obstacle(design):
+    if reason := counting.obstacle(design):
         raise _UnfitError(reason)
     features = {
         "closed classes": design.closed.any(),

@@ -3,6 +3,7 @@
 import math
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import Self, cast
 
 import jax
@@ -16,26 +17,31 @@ from jaxsim.core.arrays import Flag, Values
 from jaxsim.core.derivatives import Directions, ScoredSample, directional_derivatives
 from jaxsim.core.errors import InputError, shown, unknown
 from jaxsim.core.metric import Metric
-from jaxsim.core.model import Method, Model
+from jaxsim.core.model import Method, Model, has_quick_sampler
 from jaxsim.core.pytree import is_traced, pytree, static
 from jaxsim.core.sampler import Sampler
 from jaxsim.core.text import counted
 from jaxsim.core.validation import check_rates
 from jaxsim.models.chains.tabulated import tabulated_methods
 from jaxsim.models.queueing.customers.simulator import Simulator, simulator_of
-from jaxsim.models.queueing.figures import Reading
-from jaxsim.models.queueing.general import listing, product_form
+from jaxsim.models.queueing.general import product_form
+from jaxsim.models.queueing.general import sample_forms as forms
+from jaxsim.models.queueing.general.counting import (
+    MAX_STATES,
+    QUICK_STATES,
+    obstacle,
+    state_estimate,
+)
 from jaxsim.models.queueing.general.design import Design
+from jaxsim.models.queueing.general.listing import Listing, full_listing
 from jaxsim.models.queueing.general.loads import check_stability, top_speeds
-from jaxsim.models.queueing.general.local_chains import fitting_chains, local_chains
-from jaxsim.models.queueing.general.local_readings import local_reading
+from jaxsim.models.queueing.general.local_chains import local_chains
 from jaxsim.models.queueing.general.product_samples import ProductSampler, open_flows, state_reading
 from jaxsim.models.queueing.general.queue_sets import queue_sets_sampler
 from jaxsim.models.queueing.general.reporting import metrics_of, report_of
 from jaxsim.models.queueing.general.single_queue import is_single_queue, single_queue_reading
 from jaxsim.models.queueing.queues import in_queue
 from jaxsim.models.queueing.recipes import Recipe
-from jaxsim.models.queueing.tandem import occupancy
 from jaxsim.models.queueing.tandem.chain import ZONES, TandemChain
 from jaxsim.models.queueing.tandem.counters import Tandem, tandem_of
 
@@ -117,20 +123,17 @@ class GeneralNetwork(Model):
         reason = why_not or "its law is a product over the queues (BCMP), and needs no coupling"
         ways = {"sampler": self._product_sampler, "gradient_sampler": self._scored_sampler}
         product = Method("product-form", not why_not, reason, **ways)  # type: ignore[arg-type]
-        if not (found := self._listing()):
-            reason = listing.obstacle(self.design) or "it has too many states to list"
-            reason = reason if why_not else "the product form needs no list of states"
-            unlisted = (Method(name, False, reason) for name in ("solved", "all-states"))
-            return [product, *unlisted, self._by_zones(), self._by_queue_sets()]
-        listed = tabulated_methods(self, found.states, found.band, self.parameters_valid)
-        checked = (replace(method, validate=found.checked) for method in listed)
-        return [product, *checked, self._by_zones(), self._by_queue_sets()]
+        if why_not and (found := forms.sampled_listing(self.design)):
+            listed = tabulated_methods(self, found.states, found.band, self.parameters_valid)
+            listed = [replace(method, validate=found.checked) for method in listed]
+        else:
+            reason = self._unlisted() if why_not else "the product form needs no list of states"
+            listed = [Method(name, False, reason) for name in ("solved", "all-states")]
+        return [product, *listed, self._by_zones(), self._by_queue_sets()]
 
     def default_samples(self) -> int:
-        only_by_coupling = not self._listing() and (
-            self.tandem_chain() or not self._sets_obstacle()
-        )
-        return super().default_samples() // (10 if only_by_coupling else 1)
+        slow = any(method.fits for method in self.methods()) and not has_quick_sampler(self)
+        return super().default_samples() // (10 if slow else 1)
 
     def has_formula(self) -> bool:
         return not self._product_obstacle() or is_single_queue(self.design)
@@ -170,13 +173,10 @@ class GeneralNetwork(Model):
 
     def listing_obstacle(self, quickly: bool) -> str | None:
         """Why its states cannot be listed, or cannot in a few seconds."""
-        if (
-            quickly
-            and listing.QUICK_STATES < listing.state_estimate(self.design) <= listing.MAX_STATES
-        ):
+        if quickly and QUICK_STATES < state_estimate(self.design) <= MAX_STATES:
             return "its states would take long to list"
-        too_many = f"its states are too many to list (the limit is {listing.MAX_STATES:,})"
-        return None if self._listing() else listing.obstacle(self.design) or too_many
+        too_many = f"its states are too many to list (the limit is {MAX_STATES:,})"
+        return None if self._listing() else obstacle(self.design) or too_many
 
     def state_count(self) -> int | float:
         return len(found.states) if (found := self._listing()) else math.inf
@@ -202,12 +202,7 @@ class GeneralNetwork(Model):
     def columns(self) -> tuple[str, ...]:
         names, classes = self.design.names, self.design.classes
         counts = tuple(f"{name}/{kind}" for name in names for kind in classes) or names
-        if self._listing():
-            return (*counts, "arrangement")
-        if not self._sets_obstacle():
-            return counts + tuple(f"arrangement of {name}" for name in names)
-        tandem = self._tandem()
-        return counts if isinstance(tandem, str) else counts + occupancy.further_columns(tandem)
+        return counts + (forms.further_columns(self.design) if self._product_obstacle() else ())
 
     def with_value(self, parameter: str, value: ArrayLike) -> Self:
         """With the rate `QUEUE.KEY` or `QUEUE.KEY.CLASS` changed; `*` is every queue."""
@@ -248,10 +243,10 @@ class GeneralNetwork(Model):
     def _product_obstacle(self) -> str | None:
         return product_form.obstacle(self.design, self.one_rate)
 
-    def _sets_obstacle(self) -> str | None:
-        if not self._product_obstacle():
-            return _NO_COUPLING
-        return found if isinstance(found := local_chains(self.design), str) else None
+    def _unlisted(self) -> str:
+        if state_estimate(self.design) <= MAX_STATES and forms.couples_unlisted(self.design):
+            return "its states are listed for solve alone"
+        return obstacle(self.design) or "it has too many states to list"
 
     def _tandem(self) -> Tandem | str:
         return tandem_of(self.design) if self._product_obstacle() else _NO_COUPLING
@@ -260,50 +255,38 @@ class GeneralNetwork(Model):
         if isinstance(tandem := self._tandem(), str):
             return Method("zones", False, tandem)
 
-        def finish(counters: Array) -> Array:
-            """A sample has the same form whichever method drew it."""
-            found = occupancy.occupancy_of(tandem, counters)
-            if listed := self._listing():
-                row = occupancy.listed_row(tandem, listed.arrangements, found)
-                return jnp.asarray(listed.states)[row]
-            if self._sets_obstacle():
-                return found
-            rows = occupancy.local_rows(tandem, fitting_chains(self.design)[1], found)
-            return jnp.append(found[: len(rows)], rows)
-
         def sampler() -> Sampler:
-            return cast(TandemChain, self.tandem_chain()).sampler(finish)
+            chain = cast(TandemChain, self.tandem_chain())
+            return chain.sampler(partial(forms.from_counters, tandem))
 
         return Method("zones", True, ZONES, sampler=sampler, slow=True)
 
     def _by_queue_sets(self) -> Method:
+        found = local_chains(self.design) if self._product_obstacle() else _NO_COUPLING
+        if isinstance(found, str):
+            return Method("queue-sets", False, found)
+
         def sampler() -> Sampler:
-            rates = self._flat_rates()
-            return queue_sets_sampler(self.design, rates, self.parameters_valid(), self._listing())
+            finish = partial(forms.from_local_rows, self.design)
+            rates, valid = self._flat_rates(), self.parameters_valid()
+            return queue_sets_sampler(self.design, rates, valid, finish)
 
-        why_not = self._sets_obstacle()
-        reason = why_not or "couples by keeping the set of states that each queue may be in"
-        return Method("queue-sets", not why_not, reason, sampler=sampler, slow=True)
+        reason = "couples by keeping the set of states that each queue may be in"
+        return Method("queue-sets", True, reason, sampler=sampler, slow=True)
 
-    def _listing(self) -> listing.Listing | None:
-        return listing.listing(self.design) if self._product_obstacle() else None
+    def _listing(self) -> Listing | None:
+        return full_listing(self.design) if self._product_obstacle() else None
 
-    def _listed(self) -> listing.Listing:
+    def _listed(self) -> Listing:
         if not (found := self._listing()):
             raise InputError(f"{self.listing_obstacle(False)}; use jaxsim analyse")
         return found
 
     def _read(self, state: Array, fields: list[str]) -> list[Array]:
-        reading = Reading()
-        if not self._product_obstacle():
+        if self._product_obstacle():
+            reading = forms.reading_of(self.design, state, self._flat_rates())
+        else:
             reading = state_reading(self.design, *self.rates()[:2], state)
-        elif found := self._listing():
-            reading = found.reading(self.design, state, self._flat_rates())
-        elif not self._sets_obstacle():
-            rows = state[-len(self.design.names) :]
-            reading = local_reading(self.design, rows, self._flat_rates())
-        elif not isinstance(tandem := self._tandem(), str):
-            reading = occupancy.tandem_reading(tandem, state, self._flat_rates())
         return [getattr(reading, field) for field in fields]
 
     def _product_sampler(self, finish: Callable[[Array], object] = lambda state: state) -> Sampler:

@@ -20,17 +20,13 @@ from jaxsim.cftp.kernel import BlockKernel, Tuning
 from jaxsim.cftp.past import Past
 from jaxsim.core.arrays import Flag
 from jaxsim.core.compiling import stored
-from jaxsim.models.chains.solved import rows_among
 from jaxsim.models.queueing.general.design import HOLD, Design
-from jaxsim.models.queueing.general.listing import Listing
 from jaxsim.models.queueing.general.local_chains import (
     NO_LINK,
     Outcome,
     fitting_chains,
     held_on,
-    local_rows,
 )
-from jaxsim.models.queueing.general.local_readings import local_reading
 from jaxsim.variates.alias import SLOTS, alias_table
 from jaxsim.variates.stream import Stream
 
@@ -240,23 +236,10 @@ def _image(*maps: tuple[Array, Array]) -> Array:
 
 
 def queue_sets_sampler(
-    design: Design, rates: Array, valid: Flag, listed: Listing | None
+    design: Design, rates: Array, valid: Flag, finish: Callable[[Array], Array]
 ) -> Coupling:
-    """`rates` is the network's three arrays, flattened. Where the states are `listed`, a sample is
-    one of those, as from the other methods."""
-    bound = QueueSets(
-        design,
-        partial(_listed_state, design, listed) if listed else partial(_counts_and_rows, design),
-    )
+    """`rates` is the network's three arrays, flattened."""
+    bound = QueueSets(design, finish)
     past = _Events(rates.astype(jnp.float32)[bound.rates] * bound.peaks, valid)
     tuning = Tuning(32, samples_per_lane=8, max_horizon=1 << 20, lanes_first=True)
     return Coupling(BlockKernel(past, bound, tuning.with_lanes_up_to(32)))
-
-
-def _listed_state(design: Design, listed: Listing, rows: Array) -> Array:
-    return jnp.asarray(listed.states)[rows_among(local_rows(design), rows)]
-
-
-def _counts_and_rows(design: Design, rows: Array) -> Array:
-    present = local_reading(design, rows, jnp.zeros(3 * len(design.places))).present
-    return jnp.append(present.astype(jnp.int32), rows)

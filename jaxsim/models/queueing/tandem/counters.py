@@ -14,7 +14,7 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsim.core.errors import shown
-from jaxsim.models.queueing.general import listing
+from jaxsim.models.queueing.general import counting
 from jaxsim.models.queueing.general.design import BLOCK, HOLD, Design, Station
 from jaxsim.models.queueing.general.laws import EXPONENTIAL, Law, exit_rates
 from jaxsim.models.queueing.table import OUTSIDE
@@ -120,7 +120,7 @@ def _capped(offsets: np.ndarray) -> np.ndarray:
 @lru_cache(maxsize=16)
 def tandem_of(design: Design) -> Tandem | str:
     """The tandem, or why the network is none."""
-    if reason := listing.obstacle(design) or _obstacle(design):
+    if reason := counting.obstacle(design) or _obstacle(design):
         return reason
     count, places = len(design.names), design.places
     entrances = [at for at, place in enumerate(places) if place.arrivals] or [0]

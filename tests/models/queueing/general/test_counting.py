@@ -1,0 +1,59 @@
+"""The estimate of a network's states, against listing them."""
+
+import numpy as np
+import pytest
+
+import jaxsim
+from jaxsim import Queue, Region
+from jaxsim.models.queueing.general.counting import MAX_STATES, state_bound, state_estimate
+from tests.laws import FOUR_SIGMA, KEY, covers
+
+ERLANG = {"law": "erlang", "mean": 1, "phases": 2}
+slow = pytest.mark.slow
+
+
+def closed():
+    queues = [
+        Queue("cpu", service=ERLANG, routes={"disk": 0.6, "net": 0.4}, when_full="hold"),
+        Queue("disk", capacity=4, service=ERLANG, routes=["cpu"]),
+        Queue("net", service_rate={"a": 1, "b": 2}, routes=["cpu"]),
+    ]
+    return jaxsim.closed_network(queues, {"a": 10, "b": 1})
+
+
+def in_a_region():
+    queues = [
+        Queue("a", arrival_rate={"x": 0.3, "y": 0.2}, service=ERLANG, routes=["b"]),
+        Queue("b", service=ERLANG, routes=["c"]),
+        Queue("c", service=ERLANG),
+    ]
+    return jaxsim.open_network(queues, regions=[Region(["a", "b", "c"], 5, if_full="lose")])
+
+
+def holding():
+    def machine(at):
+        onward = {"routes": [f"m{at + 1}"], "when_full": "hold"} if at < 5 else {}
+        return Queue(f"m{at}", capacity=4, arrival_rate=0.7 * (at == 0), service_rate=1, **onward)
+
+    return jaxsim.open_network(list(map(machine, range(6))))
+
+
+@pytest.mark.parametrize("build", [closed, pytest.param(in_a_region, marks=slow)])
+def test_a_network_is_solved_though_its_bound_is_far_too_high(build):
+    model = build()
+    count = len(jaxsim.solve(model).states)
+    assert state_bound(model.design) > max(MAX_STATES, 20 * count)
+    assert count / 2 < state_estimate(model.design) < 2 * count
+    assert [m.name for m in model.methods() if m.fits] == ["solved", "all-states"]
+
+
+@slow
+def test_samples_keep_their_form_where_only_the_estimate_allows_a_list():
+    model = holding()
+    assert state_bound(model.design) > MAX_STATES and jaxsim.check(model).states is None
+    exact, found = jaxsim.solve(model), jaxsim.estimate(KEY, model, 8000, confidence=FOUR_SIGMA)
+    assert exact.states.shape[1] == 7 and len(model.columns()) == 12
+    for name in found:
+        assert covers(found[name], exact[name].mean, slack=1e-6), name
+    assert not covers(found["queue_length"], 1.1 * exact["queue_length"].mean)
+    np.testing.assert_allclose(state_estimate(model.design), len(exact.states), rtol=0.2)
