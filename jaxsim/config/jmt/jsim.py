@@ -7,7 +7,9 @@ from xml.etree.ElementTree import Element
 
 from jaxsim.config.jmt.elements import lacking, name_of, number, whole
 from jaxsim.config.jmt.laws import NO_TIME, Law, stretched
-from jaxsim.config.jmt.nodes import Node, Place, Routes
+from jaxsim.config.jmt.nodes import Node, Place
+from jaxsim.config.jmt.routing import Routes, routes_of
+from jaxsim.config.jmt.stations import queue_keys
 from jaxsim.config.jmt.tables import Changes, network_table, timing_keys
 from jaxsim.core.errors import InputError, located, shown
 
@@ -134,7 +136,9 @@ class Simulation:
         for other, chance in switches.items():
             onward = [self.nodes[to] for to in node.outputs]
             is_open = other not in self.customers
-            routes = node.routes(other, [to for to in onward if is_open or not to.has("JobSink")])
+            routes = routes_of(
+                node, other, [to for to in onward if is_open or not to.has("JobSink")]
+            )
             if len(switches) == 1 and (other == kind or routes.routing != "round-robin"):
                 return routes
             if routes.routing != _BY_CHANCE:
@@ -205,7 +209,7 @@ class Simulation:
     def _queue(self, node: Node, changes: Changes, customers: Mapping[str, int]) -> dict[str, Any]:
         name, kinds = node.name, self.kinds_at(node.name)
         keys: dict[str, Any] = (
-            node.keys(kinds, self.priorities)
+            queue_keys(node, kinds, self.priorities)
             if not node.has("RandomSource", "JobSink")
             else {"servers": "inf"}
         )
