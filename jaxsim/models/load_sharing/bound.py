@@ -3,6 +3,7 @@
 import math
 from typing import Any
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -16,8 +17,9 @@ from jaxsim.variates.stream import Stream
 from jaxsim.variates.uniform import uniform_index
 
 MAX_CAPACITY = 255
-#: From this many nodes on, events of one sample run side by side instead of samples.
-_WINDOWED_NODES = 1 << 15
+#: From this many nodes on, events of one sample run side by side instead of samples: on a CPU,
+#: whose cache the samples outgrow, and on an accelerator.
+_WINDOWED_NODES = 1 << 13, 1 << 15
 _TRUSTED: dict[str, Any] = {"mode": "promise_in_bounds", "wrap_negative_indices": False}
 
 
@@ -35,7 +37,7 @@ class _NodeEvents(Past[None, NodeEvent]):
 
 def node_kernel(kinds: AliasTable, policy: Policy) -> BlockKernel:
     scale, window = 1 << (policy.nodes - 1).bit_length(), 1
-    if windowed := policy.nodes >= _WINDOWED_NODES:
+    if windowed := policy.nodes >= _WINDOWED_NODES[jax.default_backend() != "cpu"]:
         # Two events meet about once in nodes / list_size tries, hence the birthday bound.
         window = min(256, 1 << math.isqrt(scale // policy.list_size).bit_length() - 1)
     # A step indexes a few nodes, so more lanes gain little and soon outgrow a core's cache.
