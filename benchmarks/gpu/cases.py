@@ -68,7 +68,7 @@ _PORTABLE = [
     Case("../benchmarks/workloads/plain_ring", "stopped-states", 8, 200),
     Case("../benchmarks/workloads/closed_users", "product-form", 300, 400),
     Case("two_classes", "product-form", 150, 300, _SHARED),
-    Case("../benchmarks/workloads/erlang_line", "zones", 400, 20_000, _HOLD),
+    Case("../benchmarks/workloads/erlang_line", "zones", 450, 150_000, _HOLD),
     Case("weather", "all-states", 110, 2800),
     Case("squirrel", "nodes-first", 40, 1700, _RK4),
     Case("squirrel", "nodes-first", 100, 3300),

@@ -42,6 +42,8 @@ from jaxsim.variates.stream import key_from_seed, root_of
 RUNGS = "exact", "unbiased", "warmed up"
 # Of a sampler without a pilot, in its usual batches.
 _MOST_BATCHES, _MOST_NAMED = 100, 4
+# Beyond this, the simulator of customers is so much quicker than a tandem's chain that it is used.
+_MOST_EVENTS_PER_CHANGE = 8
 _DRAWN, _DRAWING_EFFORT = 4000, 0.1
 
 
@@ -131,6 +133,14 @@ def _answer(question: Following, precision: object) -> Analysis:
     may_solve = not result.precision_reached and question.effort >= 1
     if may_solve and (solution := affordable_solution(model, quickly=False)):
         return _from_solution(replace(question, runs=runs), solution, precision)
+    if (
+        isinstance(model, GeneralNetwork)
+        and result.rung == "unbiased"
+        and not result.precision_reached
+    ):
+        simulated = replace(question, model=model.simulator())
+        other = _by_walking(simulated, goals, "runs from perfect starts missed the precision")[0]
+        result = other if other.precision_reached else result
     return _with_followed(replace(question, runs=runs), _with_shortfalls(result, goals), time_goals)
 
 
@@ -141,8 +151,11 @@ def forward_form(
     tandem's chain has them, but only the simulator follows customers."""
     if asked.metrics or not (chain := network.tandem_chain()):
         return network.simulator(*["timed"] * bool(asked.metrics)), "it has no perfect start"
-    obstacle: str | None = "it has too many stages for a quick perfect start"
-    if least_pilot_work(chain.tandem) <= START_WORK * effort:
+    if least_pilot_work(chain.tandem) > START_WORK * effort:
+        obstacle: str | None = "it has too many stages for a quick perfect start"
+    elif chain.events_per_change() > _MOST_EVENTS_PER_CHANGE:
+        obstacle = "its rates are too far apart for runs from perfect starts"
+    else:
         obstacle = start_obstacle(root, chain, effort)
     return network.simulator() if obstacle else chain, obstacle
 

@@ -45,8 +45,8 @@ class _Law(NamedTuple):
 
 
 class Solved(Sampler[_Law]):
-    def __init__(self, chain: Listable, solve: Callable[[], _Law]) -> None:
-        self.states, self.solve = chain.states(), solve
+    def __init__(self, states: np.ndarray, solve: Callable[[], _Law]) -> None:
+        self.states, self.solve = states, solve
 
     def state_shape(self) -> Shapes:
         return jax.eval_shape(lambda: self._sample(self.solve(), jnp.int32(0)))
@@ -74,8 +74,13 @@ def solved_method(
     work: float,
     valid: Callable[[], object],
     scored_moves: Callable[..., Moves] | None = None,
+    samples: np.ndarray | None = None,
 ) -> Method:
-    """`scored_moves` gives a chain's moves with no derivative in the rates that a score misses."""
+    """`scored_moves` gives a chain's moves with no derivative in the rates that a score misses.
+    `samples` has what stands for each state in a sample, if that is not the state itself."""
+
+    def sampler(solve: Callable[[], _Law]) -> Solved:
+        return Solved(chain.states() if samples is None else samples, solve)
 
     def law() -> _Law:
         weights, unique = log_weights(single_precision(chain).moves, chain.states(), band)
@@ -89,25 +94,23 @@ def solved_method(
         def scored() -> _Law:
             return law()._replace(scores=directional_derivatives(logarithms, chain, directions).T)
 
-        return Solved(chain, scored)
+        return sampler(scored)
 
     reason = "its states are too many, or too widely linked, to solve for their law at once"
     if fits := work <= MAX_WORK:
         reason = f"solves for the law of its {chain.state_count():,} states, and draws from that"
     gradients = gradient_sampler if scored_moves else None
-    return Method(
-        "solved", fits, reason, sampler=lambda: Solved(chain, law), gradient_sampler=gradients
-    )
+    return Method("solved", fits, reason, sampler=lambda: sampler(law), gradient_sampler=gradients)
 
 
-def given_law(chain: Listable, weights: Callable[[], Array]) -> Solved:
+def given_law(states: np.ndarray, weights: Callable[[], Array]) -> Solved:
     """For a law that is found in some other way. Weights that are all 0 give no samples."""
 
     def law() -> _Law:
         table = alias_table(weights().astype(jnp.float32))
         return _Law(table, table.valid, jnp.bool_(True), None)
 
-    return Solved(chain, law)
+    return Solved(states, law)
 
 
 def log_weights(moves: Moves, states: np.ndarray, band: int) -> tuple[Array, Array]:

@@ -50,12 +50,25 @@ class IndependentRows(Past[None, tuple[Stream, Array]]):
         if self.count > _FEW_ROWS:
             bound: Merging = Merging(self.successor, self.count, finish)
             return Coupling(merging_kernel(self, bound, _BLOCK))
-        return Coupling(all_states_kernel(self, _AllRows(self, finish), _BLOCK))
+        return Coupling(all_states_kernel(_EveryRow(self), _AllRows(self.count, finish), _BLOCK))
+
+
+class _EveryRow(Past[None, Array]):
+    """The successors of all the rows, which can be drawn for a whole block at once."""
+
+    def __init__(self, rows: IndependentRows) -> None:
+        self.rows, self.valid = rows, rows.valid
+
+    def event(self, stream: Stream, time: Array) -> Array:
+        every = jnp.arange(self.rows.count, dtype=jnp.int32)
+        return jax.vmap(self.rows.successor, (0, None))(every, (stream, time))
 
 
 class _AllRows(AllStates):
-    def __init__(self, past: IndependentRows, finish: Callable[[Array], Array]) -> None:
-        super().__init__(past.successor, jnp.arange(past.count, dtype=jnp.int32))
+    def __init__(self, count: int, finish: Callable[[Array], Array]) -> None:
+        super().__init__(
+            lambda row, successors: successors[row], jnp.arange(count, dtype=jnp.int32)
+        )
         self.finish = finish
 
     def state(self, bound: Array) -> Array:
@@ -67,13 +80,13 @@ def all_rows_method(count: int, sampler: Callable[[], Coupling]) -> Method:
 
 
 def tabulated_methods(
-    chain: Listable, states: np.ndarray, band: int, valid: Callable[[], Flag]
+    chain: Listable, samples: np.ndarray, band: int, valid: Callable[[], Flag]
 ) -> list[Method]:
-    """For states whose last entry is their row."""
-    count = len(states)
+    """For states whose last entry is their row. `samples` has what stands for each in a sample."""
+    count = len(samples)
 
     def moves() -> tuple[Array, Array]:
-        moved, rates = jax.vmap(single_precision(chain).moves)(jnp.asarray(states))
+        moved, rates = jax.vmap(single_precision(chain).moves)(jnp.asarray(chain.states()))
         return moved[..., -1], rates.astype(jnp.float32)
 
     def coupling() -> Coupling:
@@ -82,7 +95,7 @@ def tabulated_methods(
         past = IndependentRows(
             jnp.column_stack([rates, staying]), valid(), jnp.column_stack([targets, own])
         )
-        return past.coupling(lambda row: jnp.asarray(states)[row])
+        return past.coupling(lambda row: jnp.asarray(samples)[row])
 
     def sparse_law(targets: np.ndarray, rates: np.ndarray, valid: np.ndarray) -> np.ndarray:
         law, (rows, _) = np.zeros(count), np.nonzero(rates > 0)
@@ -90,19 +103,19 @@ def tabulated_methods(
             matrix = sparse.csr_array(
                 (rates[rates > 0], (rows, targets[rates > 0].astype(int))), (count,) * 2
             )
-            recurrent = recurrent_class(matrix, states)
+            recurrent = recurrent_class(matrix, chain.states())
             law[recurrent] = stationary_law(matrix[recurrent][:, recurrent])[0]
         return law.clip(0)
 
-    work = solved.solving_work(count, band, states.shape[1] * 8)
+    work = solved.solving_work(count, band, samples.shape[1] * 8)
     direct = solved.solved_method(
-        chain, band, min(work, solved.MAX_WORK), valid, lambda each: each.moves
+        chain, band, min(work, solved.MAX_WORK), valid, lambda each: each.moves, samples
     )
     if work > solved.MAX_WORK:  # too wide to eliminate under `jit`
 
         def sampler() -> solved.Solved:
             return solved.given_law(
-                chain, lambda: on_host(sparse_law, jnp.zeros(count), *moves(), valid())
+                samples, lambda: on_host(sparse_law, jnp.zeros(count), *moves(), valid())
             )
 
         direct = replace(direct, sampler=sampler, gradient_sampler=None)

@@ -2,10 +2,11 @@
 
 The bound counts the states of each queue on its own. It overlooks that a customer is held only for
 a full queue, the limits of classes and regions, and the population of each class. The estimate
-draws some of the states that the bound counts, and sees what share of them can occur.
+counts within each region's capacity, draws some of those states, and sees what share can occur.
 """
 
 import math
+from collections.abc import Iterator
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -20,6 +21,7 @@ from jaxsim.models.queueing.table import OUTSIDE, UNLIMITED
 
 #: Listing takes about a second for each 5,000 states.
 MAX_STATES, QUICK_STATES = 200_000, 30_000
+MAX_CUSTOMERS = 10_000
 _DRAWS, _HUGE = 8192, 1e100
 
 
@@ -101,69 +103,112 @@ def _occupied(design: Design) -> list[int]:
     return [queue for queue in range(len(design.names)) if not _passes_at_once(design, queue)]
 
 
-def _totals(design: Design, queues: list[_Queue]) -> list[np.ndarray]:
-    """The states of the first 0, 1, ... queues; in a closed network, by their customers."""
-    totals, fixed = [np.ones(1)], sum(count or 0 for count in design.customers)
-    for queue in queues:
-        ways = np.convolve(totals[-1], queue.ways).clip(max=_HUGE)
-        totals.append(ways[: fixed + 1] if design.closed.all() else ways.sum(keepdims=True))
-    return totals
+class _Group(NamedTuple):
+    """Queues with at most so many customers between them, or `exactly` so many."""
+
+    queues: list[_Queue]
+    customers: int
+    exactly: bool = False
+
+    def totals(self) -> list[np.ndarray]:
+        """The states of the first 0, 1, ... queues, for each number of customers."""
+        totals = [np.ones(1)]
+        for queue in self.queues:
+            totals.append(np.convolve(totals[-1], queue.ways)[: self.customers + 1].clip(max=_HUGE))
+        return totals
+
+    def states(self) -> float:
+        return float(self.totals()[-1][-1] if self.exactly else self.totals()[-1].sum())
+
+
+def _groups(design: Design, by_region: bool) -> list[_Group]:
+    queues = {at: _queue(design, at) for at in _occupied(design)}
+    if design.closed.all():
+        return [_Group(list(queues.values()), _customers(design), not design.does(WAIT))]
+    groups = []
+    for region, (capacity, by_class, _) in enumerate(design.regions if by_region else ()):
+        if (most := min(capacity, sum(by_class))) <= MAX_CUSTOMERS:
+            inside = [at for at in queues if design.stations[at].region == region]
+            groups.append(_Group([queues.pop(at) for at in inside], most))
+    return groups + [_Group([queue], MAX_STATES) for queue in queues.values()]
+
+
+def _customers(design: Design) -> int:
+    return sum(count or 0 for count in design.customers)
+
+
+def _product(design: Design, groups: list[_Group]) -> float:
+    """With the turns of round robins and the phases of arrivals."""
+    turns = [len(place.routes) for place in design.places if place.routing == "round_robin"]
+    phases = [len(p.arrivals.arrival_process()[0]) for p in design.places if p.arrivals]  # type: ignore[index]
+    return math.prod([*(group.states() for group in groups), *turns, *phases])
+
+
+def size_obstacle(design: Design) -> str | None:
+    """As `obstacle`, or else that a single state is too large to list quickly."""
+    too_many = _customers(design) > MAX_CUSTOMERS
+    message = f"its states cannot be listed with over {MAX_CUSTOMERS:,} customers"
+    return obstacle(design) or (message if too_many else None)
 
 
 @lru_cache(maxsize=16)
 def state_bound(design: Design) -> float:
     """Roughly the most states that there can be, or infinity."""
-    if obstacle(design) or design.room[_occupied(design)].max(initial=0) > MAX_STATES:
+    if size_obstacle(design) or design.room[_occupied(design)].max(initial=0) > MAX_STATES:
         return math.inf
-    ways, others = _totals(design, [_queue(design, at) for at in _occupied(design)])[-1], 1.0
-    for place in design.places:
-        others *= len(place.routes) if place.routing == "round_robin" else 1
-        others *= len(place.arrivals.arrival_process()[0]) if place.arrivals else 1  # type: ignore[index]
-    return others * (ways.sum() if design.does(WAIT) else ways[-1])
+    return min(_product(design, _groups(design, by_region=False)), _HUGE)
 
 
 @lru_cache(maxsize=16)
 def state_estimate(design: Design) -> float:
-    """The bound itself, where that is small, or so large that no share of it could be listed."""
-    if not _DRAWS < (bound := state_bound(design)) <= _DRAWS * MAX_STATES:
+    """It draws nothing for a count that is small, or so large that no share could be listed."""
+    overlooks = design.shape[1] > 1 or design.regions or design.does(HOLD)
+    if (bound := state_bound(design)) == math.inf or not overlooks:
         return bound
-    if design.shape[1] == 1 and not (design.regions or design.does(HOLD)):
-        return bound  # it overlooks nothing
-    return bound * min(1, (np.count_nonzero(_can_occur(design, *_draw(design))) + 1) / _DRAWS)
+    if (
+        not _DRAWS
+        < (count := _product(design, groups := _groups(design, True)))
+        <= _DRAWS * MAX_STATES
+    ):
+        return count
+    hits = np.count_nonzero(_can_occur(design, *_draw(design, groups)))
+    return count * min(1, (hits + 1) / _DRAWS)
 
 
-def _draw(design: Design) -> tuple[np.ndarray, np.ndarray]:
-    """Both `[draws, places]`: the customers in each place, and those who are held for it."""
-    queues, random = [_queue(design, at) for at in _occupied(design)], np.random.default_rng(0)
-    *earlier, total = _totals(design, queues)
-    counts, wanting = np.zeros((2, len(design.places) + 1, _DRAWS), int)
+def _lengths(group: _Group, random: np.random.Generator) -> Iterator[tuple[_Queue, np.ndarray]]:
+    """Of each queue, from the last to the first, with every state of the group as likely."""
 
     def choose(weights: np.ndarray, count: int) -> np.ndarray:
         return random.choice(len(weights), count, p=weights / weights.sum())
+
+    *earlier, total = group.totals()
+    left = np.full(_DRAWS, len(total) - 1) if group.exactly else choose(total, _DRAWS)
+    for queue, before in zip(group.queues[::-1], earlier[::-1], strict=True):
+        lengths = left.copy()
+        for customers in np.unique(left) if len(before) > 1 else ():
+            rest, own = customers - np.arange(len(queue.ways)), left == customers
+            ways = before.take(rest, mode="clip") * (rest >= 0) * (rest < len(before))
+            lengths[own] = choose(ways * queue.ways, own.sum())
+        left -= lengths
+        yield queue, lengths
+
+
+def _draw(design: Design, groups: list[_Group]) -> tuple[np.ndarray, np.ndarray]:
+    """Both `[draws, places]`: the customers in each place, and those who are held for it."""
+    counts, wanting = np.zeros((2, len(design.places) + 1, _DRAWS), int)
+    random = np.random.default_rng(0)
 
     def split(sizes: np.ndarray, parts: int, ordered: bool) -> np.ndarray:
         """Every bag is as likely, or every sequence."""
         shares = np.full(parts, 1 / parts) if ordered else random.dirichlet([1] * parts, _DRAWS)
         return random.multinomial(sizes, shares).T
 
-    left = choose(total, _DRAWS) if design.does(WAIT) else np.full(_DRAWS, len(total) - 1)
-    for queue, before in zip(queues[::-1], earlier[::-1], strict=True):
-        if not len(queue.places):
-            continue
-        lengths = choose(queue.ways, _DRAWS)
-        if design.closed.all():
-            for customers in np.unique(left):
-                rest = customers - np.arange(len(queue.ways))
-                ways = before.take(rest, mode="clip") * (rest >= 0) * (rest < len(before))
-                own = left == customers
-                lengths[own] = choose(ways * queue.ways, own.sum())
-            left -= lengths
+    for queue, lengths in (each for group in groups for each in _lengths(group, random)):
         served = split(queue.served[lengths], len(queue.kinds), False)
         np.add.at(counts, queue.kinds[:, 0], served)
         np.add.at(wanting, queue.kinds[:, 1], served)
-        counts[queue.places] += split(
-            lengths - served.sum(axis=0), len(queue.places), queue.ordered
-        )
+        waiting = lengths - served.sum(axis=0)
+        counts[queue.places] += split(waiting, len(queue.places), queue.ordered)
     return counts[:-1].T, wanting[:-1].T
 
 

@@ -14,7 +14,7 @@ from jaxsim.core.errors import InputError, shown
 from jaxsim.models.queueing.figures import Reading
 from jaxsim.models.queueing.general.counting import (
     MAX_STATES,
-    obstacle,
+    size_obstacle,
     state_bound,
     state_estimate,
 )
@@ -78,7 +78,7 @@ class Listing(NamedTuple):
 
 def listing(design: Design) -> Listing | None:
     """None if the states are too many, or if a rough bound says that they may be."""
-    if obstacle(design):
+    if size_obstacle(design):
         return None
     return _search(design, MAX_STATES if state_bound(design) <= MAX_STATES else _TRIED_STATES)
 
@@ -92,8 +92,6 @@ def full_listing(design: Design) -> Listing | None:
 @lru_cache(maxsize=8)
 def _search(design: Design, limit: int) -> Listing | None:
     rules, size = Rules(design), len(design.places)
-    if sum(count or 0 for count in design.customers) > MAX_STATES // 20:
-        return None
     found, moves, readings = [rules.first_state()], [], []
     rows = {found[0]: 0}
     for row, state in enumerate(found):

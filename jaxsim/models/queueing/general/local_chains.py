@@ -171,7 +171,7 @@ def held_on(link: Link, state: State) -> int:
 @lru_cache(maxsize=1)
 def local_rows(design: Design) -> np.ndarray:
     """`[states, queues]`: the local states of each state of a network that can be listed."""
-    listed, columns = listing.listing(design), []
+    listed, columns = listing.full_listing(design), []
     for queue, chain in enumerate(fitting_chains(design)[1]):
         rows = {state: row for row, state in enumerate(chain.states)}
         states = listed.arrangements if listed else []

@@ -29,7 +29,7 @@ from jaxsim.models.queueing.general import sample_forms as forms
 from jaxsim.models.queueing.general.counting import (
     MAX_STATES,
     QUICK_STATES,
-    obstacle,
+    size_obstacle,
     state_estimate,
 )
 from jaxsim.models.queueing.general.design import Design
@@ -116,18 +116,21 @@ class GeneralNetwork(Model):
         return valid & jnp.all(work.sum(axis=1) < top_speeds(design))
 
     def metrics(self) -> dict[str, Metric]:
-        return metrics_of(self.design, self._read, *self.rates())
+        by_departures = not self._product_obstacle()
+        return metrics_of(self.design, self._read, *self.rates(), by_departures=by_departures)
 
     def methods(self) -> list[Method]:
         why_not = self._product_obstacle()
         reason = why_not or "its law is a product over the queues (BCMP), and needs no coupling"
         ways = {"sampler": self._product_sampler, "gradient_sampler": self._scored_sampler}
         product = Method("product-form", not why_not, reason, **ways)  # type: ignore[arg-type]
-        if why_not and (found := forms.sampled_listing(self.design)):
-            listed = tabulated_methods(self, found.states, found.band, self.parameters_valid)
+        if why_not and (found := forms.drawn_listing(self.design)):
+            samples = forms.of_listed(self.design)
+            listed = tabulated_methods(self, samples, found.band, self.parameters_valid)
             listed = [replace(method, validate=found.checked) for method in listed]
         else:
-            reason = self._unlisted() if why_not else "the product form needs no list of states"
+            reason = "the product form needs no list of states"
+            reason = self.listing_obstacle(quickly=True) or reason if why_not else reason
             listed = [Method(name, False, reason) for name in ("solved", "all-states")]
         return [product, *listed, self._by_zones(), self._by_queue_sets()]
 
@@ -176,7 +179,7 @@ class GeneralNetwork(Model):
         if quickly and QUICK_STATES < state_estimate(self.design) <= MAX_STATES:
             return "its states would take long to list"
         too_many = f"its states are too many to list (the limit is {MAX_STATES:,})"
-        return None if self._listing() else obstacle(self.design) or too_many
+        return None if self._listing() else size_obstacle(self.design) or too_many
 
     def state_count(self) -> int | float:
         return len(found.states) if (found := self._listing()) else math.inf
@@ -242,11 +245,6 @@ class GeneralNetwork(Model):
 
     def _product_obstacle(self) -> str | None:
         return product_form.obstacle(self.design, self.one_rate)
-
-    def _unlisted(self) -> str:
-        if state_estimate(self.design) <= MAX_STATES and forms.couples_unlisted(self.design):
-            return "its states are listed for solve alone"
-        return obstacle(self.design) or "it has too many states to list"
 
     def _tandem(self) -> Tandem | str:
         return tandem_of(self.design) if self._product_obstacle() else _NO_COUPLING

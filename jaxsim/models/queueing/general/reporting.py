@@ -31,13 +31,17 @@ def report_of(design: Design) -> Report:
     return Report(names, design.names, design.classes, np.array(servers, np.float32), chains)
 
 
-def metrics_of(design: Design, read: Callable, *rates: Array) -> dict[str, Metric]:
+def metrics_of(
+    design: Design, read: Callable, *rates: Array, by_departures: bool = False
+) -> dict[str, Metric]:
     """Of single states, which `read` reads as for `Report.of`. An entry that is the same in all of
-    them gets that as its whole range, or an interval would allow for rare other values."""
+    them gets that as its whole range, or an interval would allow for rare other values. Arrivals
+    are not the same where they are read `by_departures`."""
     metrics = report_of(design).of(read, peaks_of(design, *rates), room_of(design))
     poisson = np.reshape([p.arrivals in (None, EXPONENTIAL) for p in design.places], design.shape)
     all_join = np.array([[station.joining == (1,)] for station in design.stations])
-    steady = poisson & all_join & (design.moves.sum(axis=0) == 0).reshape(design.shape)
+    from_outside = (design.moves.sum(axis=0) == 0).reshape(design.shape)
+    steady = poisson & all_join & from_outside & (not by_departures)
     keeps_class = design.closed & (np.bincount(design.chains)[design.chains] == 1)
     customers = np.array([count or 0 for count in design.customers], np.float32)
     constants = {

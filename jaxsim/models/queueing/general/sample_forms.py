@@ -4,11 +4,16 @@ It begins with the customers in each place, and is the same whichever method dre
 row of the listed states; or else a row of each queue's local states; or else a tandem's occupancy.
 """
 
+from functools import lru_cache
+from typing import cast
+
 import jax.numpy as jnp
+import numpy as np
 from jax import Array
 
 from jaxsim.models.chains.solved import rows_among
 from jaxsim.models.queueing.figures import Reading
+from jaxsim.models.queueing.general.counting import QUICK_STATES, state_estimate
 from jaxsim.models.queueing.general.design import Design
 from jaxsim.models.queueing.general.listing import Listing, full_listing, listing
 from jaxsim.models.queueing.general.local_chains import fitting_chains, local_chains, local_rows
@@ -20,11 +25,24 @@ from jaxsim.models.queueing.tandem.counters import Tandem, tandem_of
 def sampled_listing(design: Design) -> Listing | None:
     """The states, if samples are among them. A form must never change, so the estimate of their
     number, which may, decides only where there would be no samples at all."""
-    return listing(design) or (None if couples_unlisted(design) else full_listing(design))
+    return listing(design) or (None if _couples_unlisted(design) else full_listing(design))
 
 
-def couples_unlisted(design: Design) -> bool:
-    return isinstance(tandem_of(design), Tandem) or _has_local_rows(design)
+def drawn_listing(design: Design) -> Listing | None:
+    """The states, if samples are drawn from them: not where coupling gives those much sooner."""
+    quick = state_estimate(design) <= QUICK_STATES
+    return full_listing(design) if quick else sampled_listing(design)
+
+
+@lru_cache(maxsize=1)
+def of_listed(design: Design) -> np.ndarray:
+    """The sample that stands for each listed state."""
+    listed = cast(Listing, full_listing(design))
+    if sampled_listing(design):
+        return listed.states
+    if _has_local_rows(design):
+        return np.column_stack([listed.states[:, :-1], local_rows(design)]).astype(np.int32)
+    return occupancy.occupancies(cast(Tandem, tandem_of(design)), listed.arrangements)
 
 
 def further_columns(design: Design) -> tuple[str, ...]:
@@ -64,6 +82,10 @@ def from_counters(tandem: Tandem, counters: Array) -> Array:
         return found
     rows = occupancy.local_rows(tandem, fitting_chains(design)[1], found)
     return jnp.append(found[: len(rows)], rows)
+
+
+def _couples_unlisted(design: Design) -> bool:
+    return isinstance(tandem_of(design), Tandem) or _has_local_rows(design)
 
 
 def _has_local_rows(design: Design) -> bool:

@@ -65,6 +65,10 @@ class TandemChain(EventChain):
         def read(state: Array, fields: list[str]) -> list[Array]:
             occupancy = occupancy_of(self.tandem, state)
             reading = tandem_reading(self.tandem, occupancy, rates.ravel())
+            # Every queue passes the same flow, which their work shows with the least noise.
+            working = jnp.sum(reading.busy - reading.repeated / rates[1])
+            flow = jnp.full_like(reading.busy, working / jnp.sum(1 / rates[1]))
+            reading = reading._replace(completed=flow, finished=flow / len(flow))
             return [getattr(reading, field) for field in fields]
 
         return metrics_of(self.design, read, *rates)
@@ -86,6 +90,13 @@ class TandemChain(EventChain):
     def event_table(self) -> AliasTable:
         table = super().event_table()
         return table._replace(valid=table.valid & self.valid)
+
+    def events_per_change(self) -> float:
+        """At least: the events that are drawn for each one that ends a stage."""
+        tandem, events, rates = self.tandem, self.tandem.events(), np.reshape(self.rates, (3, -1))
+        supply = rates[0].sum() or (self.design.customers[0] or 0) / np.sum(1 / rates[1])
+        flow = min(supply, np.min(tandem.servers * rates[1]))
+        return rates.ravel()[events.rate] @ events.multiple / (flow * len(tandem.speed))
 
     def move_count(self) -> int:
         return len(self.design.names)

@@ -78,7 +78,7 @@ def tandem_reading(tandem: Tandem, occupancy: Array, rates: Array) -> Reading:
 
 def listed_row(tandem: Tandem, states: list[State], occupancy: Array) -> Array:
     """Which of the states of the whole network has this occupancy."""
-    return rows_among(_occupancies(tandem, states), occupancy)
+    return rows_among(occupancies(tandem, states), occupancy)
 
 
 def local_rows(tandem: Tandem, chains: list[LocalChain], occupancy: Array) -> Array:
@@ -87,12 +87,12 @@ def local_rows(tandem: Tandem, chains: list[LocalChain], occupancy: Array) -> Ar
     shown = np.concatenate([queues, queues, tandem.stage_queues]) == queues[:, None]
     shown[queues, len(chains) + tandem.before] = True
     owners = np.repeat(queues, [len(chain.states) for chain in chains])
-    known = _occupancies(tandem, [state for chain in chains for state in chain.states])
+    known = occupancies(tandem, [state for chain in chains for state in chain.states])
     wanted = jnp.column_stack([queues, jnp.where(shown, occupancy[None], 0)])
     return rows_among(np.column_stack([owners, known * shown[owners]]), wanted) - first_rows(chains)
 
 
-def _occupancies(tandem: Tandem, states: list[State]) -> np.ndarray:
+def occupancies(tandem: Tandem, states: list[State]) -> np.ndarray:
     count = len(tandem.first)
     firsts = (2 * count + tandem.first - tandem.is_open).tolist()
     table = np.zeros((len(states), 2 * count + len(tandem.stage_queues)), np.int32)

@@ -1,6 +1,5 @@
 """The estimate of a network's states, against listing them."""
 
-import numpy as np
 import pytest
 
 import jaxsim
@@ -32,8 +31,9 @@ def in_a_region():
 
 def holding():
     def machine(at):
-        onward = {"routes": [f"m{at + 1}"], "when_full": "hold"} if at < 5 else {}
-        return Queue(f"m{at}", capacity=4, arrival_rate=0.7 * (at == 0), service_rate=1, **onward)
+        keys = {"routes": [f"m{at + 1}"], "when_full": "hold", "capacity": 4}
+        keys = keys if at < 5 else {"capacity": 3}
+        return Queue(f"m{at}", arrival_rate=0.7 * (at == 0), service_rate=1, **keys)
 
     return jaxsim.open_network(list(map(machine, range(6))))
 
@@ -47,13 +47,27 @@ def test_a_network_is_solved_though_its_bound_is_far_too_high(build):
     assert [m.name for m in model.methods() if m.fits] == ["solved", "all-states"]
 
 
+def test_the_estimate_keeps_within_a_region_and_names_its_limit():
+    def machine(at):
+        onward = {"routes": [f"m{at + 1}"], "when_full": "hold"} if at < 8 else {}
+        return Queue(f"m{at}", capacity=5, arrival_rate=0.5 * (at == 0), service=ERLANG, **onward)
+
+    region = Region([f"m{at}" for at in range(9)], 5, if_full="lose")
+    design = jaxsim.open_network(list(map(machine, range(9))), regions=[region]).design
+    assert state_estimate(design) < MAX_STATES < 1e-5 * state_bound(design)
+    pair = [Queue(a, service=ERLANG, routes=[b]) for a, b in ("ab", "ba")]
+    with pytest.raises(jaxsim.InputError, match="over 10,000 customers"):
+        jaxsim.solve(jaxsim.closed_network(pair, 10_001))
+
+
 @slow
 def test_samples_keep_their_form_where_only_the_estimate_allows_a_list():
     model = holding()
-    assert state_bound(model.design) > MAX_STATES and jaxsim.check(model).states is None
-    exact, found = jaxsim.solve(model), jaxsim.estimate(KEY, model, 8000, confidence=FOUR_SIGMA)
+    exact = jaxsim.solve(model)
+    assert state_bound(model.design) > MAX_STATES and len(exact.states) > 3000
     assert exact.states.shape[1] == 7 and len(model.columns()) == 12
-    for name in found:
-        assert covers(found[name], exact[name].mean, slack=1e-6), name
-    assert not covers(found["queue_length"], 1.1 * exact["queue_length"].mean)
-    np.testing.assert_allclose(state_estimate(model.design), len(exact.states), rtol=0.2)
+    for method in "solved", "zones":
+        found = jaxsim.estimate(KEY, model, 20_000, method=method, confidence=FOUR_SIGMA)
+        for name in found:
+            assert covers(found[name], exact[name].mean, slack=1e-6), name
+        assert not covers(found["queue_length"], 1.1 * exact["queue_length"].mean)

@@ -15,6 +15,7 @@ from jaxsim.models.queueing.general.listing import listing
 from jaxsim.models.queueing.general.local_chains import fitting_chains, local_rows
 from jaxsim.models.queueing.general.reporting import report_of
 from jaxsim.models.queueing.tandem import occupancy
+from jaxsim.models.queueing.tandem.chain import TandemChain
 from jaxsim.models.queueing.tandem.zones import CounterZone
 from jaxsim.variates.stream import stream_of
 from tests.laws import (
@@ -98,8 +99,11 @@ def test_the_counters_have_the_figures_of_the_plain_chain_and_the_listed_states(
 
     rates = np.zeros((len(states),) * 2)
     np.add.at(rates, (np.arange(len(states))[:, None], targets), np.asarray(chain.event_rates()))
-    mean = jax.tree.map(partial(np.tensordot, stationary_law(rates), axes=1), ours)
-    found = report_of(model.design).means(mean)
+    law = stationary_law(rates)
+    found = report_of(model.design).means(jax.tree.map(partial(np.tensordot, law, axes=1), ours))
+    for name in "throughput", "system_throughput":  # which forward runs read in another way
+        values = jax.vmap(chain.metrics()[name].value)(states)
+        np.testing.assert_allclose(law @ values, found[name], rtol=1e-5)
     for name, value in GeneralChain(tandem_file(seed)).solve()[1].items():
         if name in found:
             np.testing.assert_allclose(found[name], value, rtol=1e-5, atol=1e-9, err_msg=name)
@@ -177,13 +181,17 @@ def test_a_long_line_is_analysed_from_perfect_starts():
         assert covers(found[name], run[name].mean, slack=run[name].high - run[name].low), name
 
 
-def test_check_says_why_a_very_long_line_is_warmed_up():
+def test_check_says_why_a_line_is_warmed_up():
+    assert "too far apart" in jaxsim.check(line(12, 4).with_value("m3.service_rate", 500)).route
     assert "too many stages for a quick perfect start" in jaxsim.check(line(100, 1)).route
 
 
 def test_a_figure_that_is_the_same_in_every_state_has_no_other_values():
     arrivals, customers = line(3, 2).metrics()["arrival_rate"], line(3, 2, 4).metrics()
     assert arrivals.low[0] == arrivals.high[0] == np.float32(0.7) and arrivals.low[1] == 0
+    law = {"law": "erlang", "mean": 1, "phases": 2}
+    shared = Queue("a", arrival_rate=0.3, service=law, discipline="processor-sharing")
+    assert np.all(jaxsim.open_network([shared]).metrics()["arrival_rate"].low == 0)
     assert customers["system_length"].low == customers["system_length"].high == 4
 
 
@@ -206,6 +214,14 @@ def test_a_figure_that_is_the_same_in_every_state_has_no_other_values():
 )
 def test_what_is_no_tandem_is_named(shape, keys, reason):
     assert reason in line(*shape, **keys)._tandem()
+
+
+@slow
+def test_the_simulator_takes_over_if_only_it_reaches_the_precision(monkeypatch):
+    monkeypatch.setattr(TandemChain, "forward_work", lambda chain: 100_000)
+    found = jaxsim.analyse(KEY, line(9, 4), precision={"blocking_probability": 0.004})
+    assert found.precision_reached and found.route.startswith("warmed up")
+    assert "runs from perfect starts missed the precision" in found.route
 
 
 @slow
