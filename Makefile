@@ -3,6 +3,11 @@ JMT ?= ../shared/jmt
 BIN := .venv/bin
 PYTEST := -m pytest -q -n 2 --dist loadfile
 TEST_TOOLS := pytest pytest-xdist hypothesis ViennaRNA pandas
+# Most of a test's time goes to compiling, which these cut by a third. Newer JAX lacks the second.
+LESS_OPTIMISED := --xla_backend_optimization_level=1
+OLDER_GENERATOR := --xla_cpu_use_fusion_emitters=false
+QUICK_COMPILER = XLA_FLAGS="$(LESS_OPTIMISED) $$(XLA_FLAGS=$(OLDER_GENERATOR) \
+	$(BIN)/python -c 'import jax; jax.devices(); print("$(OLDER_GENERATOR)")' 2> /dev/null)"
 DEPENDENCIES := import tomllib; \
 	print(*tomllib.load(open("pyproject.toml", "rb"))["project"]["dependencies"])
 
@@ -17,10 +22,10 @@ demo: .venv/installed
 		--points 17 --metric hit_probability -n 256 --plot build/theta.png
 
 test: lint
-	$(BIN)/python $(PYTEST) -m "not slow"
+	$(QUICK_COMPILER) $(BIN)/python $(PYTEST) -m "not slow"
 
 test-slow: .venv/installed
-	$(BIN)/python $(PYTEST) --dist worksteal -m slow
+	$(QUICK_COMPILER) $(BIN)/python $(PYTEST) --dist worksteal -m slow
 
 test-newest: build/newest/installed
 	build/newest/bin/python $(PYTEST) tests/storage/test_stored.py tests/cli tests/core tests/exact \

@@ -108,6 +108,7 @@ def test_expectation_under_every_transformation():
     assert jax.jacfwd(length)(0.8) == pytest.approx(slopes[0])
 
 
+@pytest.mark.slow
 def test_a_metric_may_close_over_what_is_differentiated():
     def cost(price):
         return jaxsim.expectation(KEY, single_queue(), lambda state: price**2 * state[0], 1000)
@@ -144,6 +145,7 @@ def test_what_has_no_derivative_raises(function, message):
         jax.grad(function)(0.3)
 
 
+@pytest.mark.slow
 def test_a_sweep_compiles_once(compiled):
     jaxsim.sweep(KEY, single_queue(4), "q.service_rate", [1, 2, 3], "queue_length.q", 100)
     assert compiled.count("jit(draw_rows)") == 1

@@ -94,6 +94,7 @@ def test_batches_too_short_for_the_chain_are_reported():
     assert "correlated" in simulate(KEY, walk, 20_000, start=250).warnings[0]
 
 
+@pytest.mark.slow
 def test_a_state_that_does_not_recur_is_refused():
     with pytest.raises(InputError, match="did not regenerate"):
         simulate(

@@ -372,6 +372,7 @@ def test_following_lowers_for_accelerators():
     assert "callback" not in text
 
 
+@pytest.mark.slow
 def test_a_simulation_with_times_keeps_its_warnings():
     desk = jaxsim.open_network([Queue("a", capacity=200, arrival_rate=0.99, service_rate=1)])
     plain, timed = (jaxsim.simulate(KEY, desk, 4000, **asked) for asked in ({}, ASKED))

@@ -117,6 +117,7 @@ def test_an_envelope_that_got_past_the_checker_would_show_in_the_law(monkeypatch
     assert agreement(wrong, 2000, method="splitting") < SIGNIFICANCE
 
 
+@pytest.mark.slow
 def test_trajectories_stay_between_their_corners():
     paths = jaxsim.trajectories(KEY, ising(0.2), 200, start=np.eye(3), points=100)
     assert np.all((paths.lower <= paths.states) & (paths.states <= paths.upper))

@@ -103,6 +103,7 @@ def test_deep_objects_decode_whole():
         assert chain is None
 
 
+@pytest.mark.slow
 def test_large_trees_from_the_command_line(command):
     path = CONFIGS / "otter_trees.toml"
     options = "-n", 1000, "--confidence", FOUR_SIGMA, "--json"

@@ -91,6 +91,7 @@ def test_tabulation_gives_every_weight_its_share(weights):
     np.testing.assert_allclose(law, weights / weights.sum(), rtol=1e-4)
 
 
+@pytest.mark.slow
 def test_tabulation_where_many_draws_go_to_the_fractions():
     """A quarter of the outcomes are too light for a cell of their own."""
     weights = np.tile([0.3, 0, 1.7, 0.1], 1 << 17)

@@ -75,6 +75,7 @@ def test_a_blocked_fork_is_lost_only_where_room_is_lacking(metrics):
     assert found["network_loss"] == pytest.approx(0.5, abs=1e-6)
 
 
+@pytest.mark.slow
 def test_a_throughputs_gradient_at_a_zero_rate_is_one_sided(tmp_path):
     table = network("""
         queue = [{ name = "a", capacity = 3, arrival_rate = 1.0, service_rate = 0.0 }]

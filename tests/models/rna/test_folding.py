@@ -99,6 +99,7 @@ def test_pruned_bounds_enclose_the_law(successors, nodes):
         assert np.all(high - low <= pruned.lost.sum() + pruned.running + 1e-7)
 
 
+@pytest.mark.slow
 def test_censored_trajectories_are_kept_and_give_bounds():
     whole = jaxsim.sample(KEY, SHORT, 20_000).states
     samples = jaxsim.sample(KEY, SHORT, 20_000, max_horizon=70)

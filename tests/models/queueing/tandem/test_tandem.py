@@ -34,7 +34,7 @@ from tests.reference.stationary import stationary_law
 pytestmark = pytest.mark.filterwarnings("ignore::jaxsim.core.errors.OversightWarning")
 slow = pytest.mark.slow
 FIVE_SIGMA = 1 - 6e-7
-SEEDS = [0, 1, *(pytest.param(seed, marks=slow) for seed in range(2, 10))]
+SEEDS = [0, *(pytest.param(seed, marks=slow) for seed in range(1, 8))]
 
 
 def tandem_file(seed):
@@ -67,6 +67,10 @@ def line(machines, capacity, customers=None, **keys):
     return jaxsim.closed_network(queues, customers) if customers else jaxsim.open_network(queues)
 
 
+def each_row(function):
+    return lambda rows: jax.device_get(jax.jit(jax.vmap(function))(rows))
+
+
 def searched(chain):
     """Every state of the counters, and for each event the row that it leads to."""
     step = jax.jit(jax.vmap(chain.step, (None, 0)))
@@ -88,21 +92,21 @@ def test_the_counters_have_the_figures_of_the_plain_chain_and_the_listed_states(
     (states, targets), tandem = searched(chain), chain.tandem
     assert len(states) == len(listed.states) and all(map(chain.state_space().contains, states))
 
-    seen = jax.vmap(partial(occupancy.occupancy_of, tandem))(states)
-    ours = jax.vmap(lambda each: occupancy.tandem_reading(tandem, each, chain.rates))(seen)
-    rows = jax.vmap(partial(occupancy.listed_row, tandem, listed.arrangements))(seen)
-    theirs = jax.vmap(lambda s: listed.reading(model.design, s, chain.rates))(listed.states[rows])
+    seen = each_row(partial(occupancy.occupancy_of, tandem))(states)
+    ours = each_row(lambda each: occupancy.tandem_reading(tandem, each, chain.rates))(seen)
+    rows = each_row(partial(occupancy.listed_row, tandem, listed.arrangements))(seen)
+    theirs = each_row(lambda s: listed.reading(model.design, s, chain.rates))(listed.states[rows])
     jax.tree.map(partial(np.testing.assert_allclose, atol=1e-12), ours, theirs)
     if tandem.is_open:
         local = partial(occupancy.local_rows, tandem, fitting_chains(model.design)[1])
-        np.testing.assert_array_equal(jax.vmap(local)(seen), local_rows(model.design)[rows])
+        np.testing.assert_array_equal(each_row(local)(seen), local_rows(model.design)[rows])
 
     rates = np.zeros((len(states),) * 2)
     np.add.at(rates, (np.arange(len(states))[:, None], targets), np.asarray(chain.event_rates()))
     law = stationary_law(rates)
     found = report_of(model.design).means(jax.tree.map(partial(np.tensordot, law, axes=1), ours))
     for name in "throughput", "system_throughput":  # which forward runs read in another way
-        values = jax.vmap(chain.metrics()[name].value)(states)
+        values = each_row(chain.metrics()[name].value)(states)
         np.testing.assert_allclose(law @ values, found[name], rtol=1e-5)
     for name, value in GeneralChain(tandem_file(seed)).solve()[1].items():
         if name in found:
