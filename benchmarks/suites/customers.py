@@ -118,7 +118,7 @@ def run() -> Iterator[Figure]:
         yield Figure(f"{name}: samples a second by zones", rate)
     rate = sampling_rate(holding_line(9), 64, repeats=1, method="queue-sets")
     yield Figure("9 machines: zones / queue-sets", rates[0] / rate, f"{rate:,.0f} a second")
-    for count in 4, 6:
+    for count in 4, 5:
         model = holding_line(count)
         rate = sampling_rate(model, 64, repeats=1, method="all-states")
         yield Figure(f"samples a second by all-states, of {model.state_count():,} states", rate)

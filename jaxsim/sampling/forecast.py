@@ -19,7 +19,7 @@ from jaxsim.sampling.compiled import draw_rows, plan_from_pilot, plan_run, sampl
 
 #: A run that will take longer than this is announced.
 LONG_SECONDS = 100
-_FIRST_WORK, _GROWTH, _BRIEF_SECONDS = 1 << 27, 4, 4
+_FIRST_WORK, _GROWTH, _BRIEF_SECONDS = 1 << 27, 4, 20
 
 
 @dataclass(frozen=True)
@@ -56,7 +56,7 @@ def pilot_stages(
     """The pilot, stopped after ever more events. The last stage equals a pilot that never stops.
 
     Each stage starts afresh. So before a `run_of` so many samples, those are left out that would be
-    too brief to report, and could not show that the run is long.
+    over within seconds, and could not show that the run is long.
     """
     sizes = sampler_sizes(model, options.method, directions)
     width = min(options.lanes or sizes.lanes, rows)
