@@ -88,7 +88,7 @@ def pilot_stages(
             spare = min(
                 _BRIEF_SECONDS / (seconds * width), LONG_SECONDS / forecast.run_seconds(run_of)
             )
-            while growth < spare:
+            while growth < 2 * spare:  # fixed costs make a brief stage seem up to twice as slow
                 growth *= 2
         stop = min(stop * growth, 1 << 30)
 
