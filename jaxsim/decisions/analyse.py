@@ -21,6 +21,7 @@ from jaxsim.estimates.summary import Summary, checked_confidence, labels_of, met
 from jaxsim.exact.solve import Solution, affordable_solution, is_quick_to_list, solve_states
 from jaxsim.models.chains.coupled import EventChain
 from jaxsim.models.queueing.general.network import GeneralNetwork
+from jaxsim.models.queueing.tandem.chain import TandemChain
 from jaxsim.models.queueing.tandem.zones import least_pilot_work
 from jaxsim.sampling.chunks import Run
 from jaxsim.sampling.compiled import MAX_SAMPLES, checked_options
@@ -35,7 +36,7 @@ from jaxsim.simulation.stretches import AbandonedError
 from jaxsim.simulation.to_precision import averages_to_precision
 from jaxsim.simulation.warming import START_WORK
 from jaxsim.times.adding import FEW_CUSTOMERS, Following, split_goals, stand_ins
-from jaxsim.times.asked import Asked, Percentiles, Times, asked_of, with_times
+from jaxsim.times.asked import Percentiles, Times, asked_of, with_times
 from jaxsim.times.exact import exact_times
 from jaxsim.variates.stream import key_from_seed, root_of
 
@@ -126,7 +127,7 @@ def _answer(question: Following, precision: object) -> Analysis:
         return _from_solution(question, solution, precision)
     moving, default, estimated = model, "1%", _estimated
     if isinstance(model, GeneralNetwork):  # whose steps cost many of a plain chain's
-        moving, obstacle = forward_form(root_of(question.key), model, question.effort, asked)
+        moving, obstacle = _forward_form(question, model)
         default, estimated = "2%", partial(_by_walking, obstacle=obstacle)
     goals, time_goals = split_goals(metric_ranges(moving), asked, precision, default)
     result, runs = estimated(replace(question, model=moving), goals)
@@ -144,20 +145,23 @@ def _answer(question: Following, precision: object) -> Analysis:
     return _with_followed(replace(question, runs=runs), _with_shortfalls(result, goals), time_goals)
 
 
-def forward_form(
-    root: Array, network: GeneralNetwork, effort: float, asked: Asked
-) -> tuple[Model, str | None]:
+def _forward_form(question: Following, network: GeneralNetwork) -> tuple[Model, str | None]:
     """The model that runs forwards in a network's place, and why it has no perfect starts. A
     tandem's chain has them, but only the simulator follows customers."""
-    if asked.metrics or not (chain := network.tandem_chain()):
-        return network.simulator(*["timed"] * bool(asked.metrics)), "it has no perfect start"
-    if least_pilot_work(chain.tandem) > START_WORK * effort:
-        obstacle: str | None = "it has too many stages for a quick perfect start"
-    elif chain.events_per_change() > _MOST_EVENTS_PER_CHANGE:
-        obstacle = "its rates are too far apart for runs from perfect starts"
-    else:
-        obstacle = start_obstacle(root, chain, effort)
+    timed = bool(question.asked.metrics)
+    if timed or not (chain := network.tandem_chain()):
+        return network.simulator(*["timed"] * timed), "it has no perfect start"
+    obstacle = tandem_obstacle(root_of(question.key), chain, question.effort)
     return network.simulator() if obstacle else chain, obstacle
+
+
+def tandem_obstacle(root: Array, chain: TandemChain, effort: float) -> str | None:
+    """Why a tandem is not run from perfect starts, if it is not."""
+    if least_pilot_work(chain.tandem) > START_WORK * effort:
+        return "it has too many stages for a quick perfect start"
+    if chain.events_per_change() > _MOST_EVENTS_PER_CHANGE:
+        return "its rates are too far apart for runs from perfect starts"
+    return start_obstacle(root, chain, effort)
 
 
 def _from_solution(question: Following, found: Solution, precision: object) -> Analysis:

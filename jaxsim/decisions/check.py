@@ -13,13 +13,12 @@ from jaxsim.core.frames import data_frame
 from jaxsim.core.model import Method, Model, checked_model
 from jaxsim.core.parallel import outside_traces
 from jaxsim.core.pytree import is_traced
-from jaxsim.decisions.analyse import forward_form
+from jaxsim.decisions.analyse import tandem_obstacle
 from jaxsim.exact.solve import any_formula, is_quick_to_list
 from jaxsim.models.chains.rate_matrix import MAX_STATES, count_in_words
 from jaxsim.models.queueing.general.network import GeneralNetwork
 from jaxsim.sampling.compiled import checked_options, sampler_sizes
 from jaxsim.sampling.forecast import LONG_SECONDS, Forecast, long_run, pilot_stages
-from jaxsim.times.asked import asked_of
 
 # A few seconds of a CPU core.
 _MOST_WORK = 1 << 30
@@ -66,10 +65,9 @@ class Report:
             return "exact: its states can be solved for in seconds"
         if isinstance(model, GeneralNetwork):
             reason = f"it has no formula, and {model.listing_obstacle(quickly=True)}"
-            if not model.tandem_chain():
+            if not (chain := model.tandem_chain()):
                 return f"warmed up: {reason}"
-            asked = asked_of(model, None, None)
-            if obstacle := outside_traces(lambda: forward_form(_PILOT_ROOT, model, 1, asked)[1]):
+            if obstacle := outside_traces(lambda: tandem_obstacle(_PILOT_ROOT, chain, 1)):
                 return f"warmed up: {reason}; and {obstacle}"
             return "unbiased: it is too large to solve at once, but has perfect starts by zones"
         if not self.method:
@@ -145,7 +143,7 @@ def check(model: Model) -> Report:
         isinstance(model, ListedBySearch)
         and chosen
         and chosen.slow
-        and model.listing_obstacle(True)
+        and model.listing_obstacle(quickly=True)
     )
     states = model.state_count() if isinstance(model, Listable) and not skips else None
     if chosen and chosen.validate and not is_traced(model):

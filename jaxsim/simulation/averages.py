@@ -152,11 +152,8 @@ def _skew_corrected(residual: Floats, quantile: float) -> Floats:
     count = residual.shape[-1]
     with np.errstate(all="ignore"):
         cubes = np.sum((residual / residual.std(-1, ddof=1, keepdims=True)) ** 3, -1)
-    skew = (
-        np.where(np.isfinite(cubes), cubes, 0)
-        * np.sqrt(count)
-        / (6 * (count - 1) * max(count - 2, 1))
-    )
+    cubes = np.where(np.isfinite(cubes), cubes, 0)
+    skew = cubes * np.sqrt(count) / (6 * (count - 1) * max(count - 2, 1))
     # This is (root - 1) / (2 skew), written so that it holds as the skew vanishes.
     root = np.cbrt(1 + 6 * skew * (quantile - skew))
     return 3 * (quantile - skew) / (root**2 + root + 1)

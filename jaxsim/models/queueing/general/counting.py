@@ -118,7 +118,8 @@ class _Group(NamedTuple):
         return totals
 
     def states(self) -> float:
-        return float(self.totals()[-1][-1] if self.exactly else self.totals()[-1].sum())
+        total = self.totals()[-1]
+        return float(total[-1] if self.exactly else total.sum())
 
 
 def _groups(design: Design, by_region: bool) -> list[_Group]:
@@ -165,11 +166,9 @@ def state_estimate(design: Design) -> float:
     overlooks = design.shape[1] > 1 or design.regions or design.does(HOLD)
     if (bound := state_bound(design)) == math.inf or not overlooks:
         return bound
-    if (
-        not _DRAWS
-        < (count := _product(design, groups := _groups(design, True)))
-        <= _DRAWS * MAX_STATES
-    ):
+    groups = _groups(design, by_region=True)
+    count = _product(design, groups)
+    if not _DRAWS < count <= _DRAWS * MAX_STATES:
         return count
     hits = np.count_nonzero(_can_occur(design, *_draw(design, groups)))
     return count * min(1, (hits + 1) / _DRAWS)
