@@ -25,13 +25,15 @@ def figures(case):
     folder = CONFIGS if (CONFIGS / case["file"]).exists() else STORED / "models"
     model, key = jaxsim.load(folder / case["file"], case.get("set")), jax.random.key(2026)
     if case.get("call") == "simulate":
-        result = jaxsim.simulate(key, model, 4096, method=case["method"], start=case.get("start"))
+        options = {name: case[name] for name in ("method", "start", "warm_up") if name in case}
+        result = jaxsim.simulate(key, model, 4096, **options)
         found = [result.steps, *(estimate.mean for estimate in list(result.values())[:2])]
     elif case.get("call") == "trajectories":
         result = jaxsim.trajectories(key, model, 20.0, points=5)
         found = [result.states, result.lower, result.upper]
     else:
-        found = jaxsim.sample(key, model, 4, first=10**9, method=case["method"]).states
+        count = case.get("n", 4)
+        found = jaxsim.sample(key, model, count, first=10**9, method=case["method"]).states
     return [np.asarray(leaf, float).tolist() for leaf in jax.tree.leaves(found)]
 
 
@@ -39,10 +41,12 @@ def label(case):
     return " ".join(case[key] for key in ("call", "file", "method") if key in case)
 
 
-# Forward runs take long to compile, so the quick tests pin only the samplers.
-CASES = [
-    pytest.param(case, marks=[pytest.mark.slow] * ("call" in case)) for case in GOLDEN["cases"]
-]
+def marks(case):
+    """Forward runs and the sets of queues take long to compile."""
+    return [pytest.mark.slow] if "call" in case or case["method"] == "queue-sets" else []
+
+
+CASES = [pytest.param(case, marks=marks(case)) for case in GOLDEN["cases"]]
 
 
 @pytest.mark.parametrize("case", CASES, ids=label)
