@@ -79,10 +79,10 @@ def simulate(
         )
     seconds = time.perf_counter() - started
 
-    heading = f"{file.name}: {model.describe()}, {result.steps:,} steps, {method} method"
+    heading = f"{file.name}: {model.describe()}, {result.steps:,} steps, {result.method} method"
     facts: dict[str, object] = {
         "kind": model.kind,
-        "method": method,
+        "method": result.method,
         "steps": result.steps,
         "seed": seed,
     }

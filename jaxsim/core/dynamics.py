@@ -1,6 +1,7 @@
 """How a model moves forwards in time: all that the forward simulators need of it."""
 
 from abc import ABC, abstractmethod
+from dataclasses import dataclass
 from typing import Any, Generic, NamedTuple, TypeVar, cast
 
 import jax
@@ -24,6 +25,64 @@ class Visit(NamedTuple, Generic[State, Carried]):
     carried: Carried
 
 
+class Doubt(NamedTuple):
+    """A reason not to trust the intervals of a run: all of them, or only the upper limits of the
+    figures that have no bound of their own."""
+
+    text: str
+    only_upper_limits: bool = False
+
+
+class Rarity(NamedTuple):
+    """Something that matters, and that runs miss if they take fewer steps than this in all."""
+
+    steps: float
+    doubt: Doubt
+
+
+@dataclass(frozen=True, eq=False)
+class Outlook:
+    """What a model knows of its forward runs beforehand. Only the host reads it, so any two are
+    equal, and a change compiles nothing.
+
+    Attributes:
+        least_warm_up: The steps before which a run from the initial state is far from steady.
+        may_be_unstable: Whether a run that keeps drifting may be growing without end.
+        paced_stride: If above 0, a step is a fixed length of time, and a visit is so many steps.
+        together: The runs that make one replication, each of them `staggered`.
+        cycle_steps: The steps in one cycle of a schedule, if that is known.
+        settling_steps: The steps that one run needs to pass through all that drives it.
+    """
+
+    least_warm_up: float = 0
+    may_be_unstable: bool = False
+    rarities: tuple[Rarity, ...] = ()
+    paced_stride: int = 0
+    together: int = 1
+    cycle_steps: int = 0
+    settling_steps: float = 0
+
+    def __eq__(self, other: object) -> bool:
+        return isinstance(other, Outlook)
+
+    def __hash__(self) -> int:
+        return 0
+
+    def doubts_after(self, steps: float) -> tuple[Doubt, ...]:
+        """About runs with so many steps in all: the first of each kind."""
+        missed = [each.doubt for each in reversed(self.rarities) if steps < each.steps]
+        return tuple({doubt.only_upper_limits: doubt for doubt in missed}.values())
+
+
+class Spacing(NamedTuple):
+    """A run's `position` among the `runs` of its replication, their randomness, and its own."""
+
+    position: Array
+    runs: Array
+    shared: Any
+    own: Any
+
+
 class Dynamics(ABC, Generic[State, Carried, Plan, Noise]):
     """Building one must be cheap, and must work on traced leaves.
 
@@ -34,6 +93,7 @@ class Dynamics(ABC, Generic[State, Carried, Plan, Noise]):
 
     #: Why a step may have a weight that is NaN, and the remedy.
     failure = "a parameter is out of range"
+    outlook = Outlook()
 
     @abstractmethod
     def advance(
@@ -61,6 +121,10 @@ class Dynamics(ABC, Generic[State, Carried, Plan, Noise]):
         """What is carried when a run begins in `state`."""
         return cast(Carried, state)
 
+    def staggered(self, carried: Carried, spacing: Spacing) -> Carried:
+        """A new run, moved to its own time of a cycle or phase of whatever drives the model."""
+        return carried
+
     def regenerates(self, carried: Carried, start: State) -> Array:
         """Whether the future from here is a fresh copy of a run that begins in `start`."""
         return trees_equal(carried, start)
@@ -70,8 +134,6 @@ class BlockDynamics(Dynamics[State, Carried, Plan, None]):
     """Dynamics that do their own averaging. A visit is many steps: its state holds their averages,
     and its weight is their length of time, or NaN if the run cannot go on as it is."""
 
-    #: Whether the state has no bound, so that a run which keeps drifting may be unstable.
-    may_grow: bool
     #: About a step's nanoseconds on a CPU core.
     step_work: int
     #: Runs are shared among cores only in groups of at least so many.

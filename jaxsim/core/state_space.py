@@ -22,10 +22,19 @@ class StateSpace(Generic[State]):
 
     Attributes:
         initial: Some valid state, on the host.
+        far: Perhaps another, so unlike it that runs from the two would show a second regime.
     """
 
-    def __init__(self, initial: State, test: Callable[[State], Flag] = lambda state: True) -> None:
-        self.initial, self._test = initial, test
+    def __init__(
+        self,
+        initial: State,
+        test: Callable[[State], Flag] = lambda state: True,
+        far: State | None = None,
+    ) -> None:
+        self.initial, self._test, self.far = initial, test, far
+
+    def check_initial(self) -> None:
+        """Raises if `initial` was nobody's choice, and yet decides the steady state."""
 
     def contains(self, state: State) -> Flag:
         """Whether a value of the right shapes and types is a state. It may be traced."""

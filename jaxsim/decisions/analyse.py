@@ -29,8 +29,8 @@ from jaxsim.sampling.job import Job
 from jaxsim.sampling.kernels import settle_kernel
 from jaxsim.sampling.precision import Goal, tally_to_precision
 from jaxsim.sampling.sample import sample
-from jaxsim.simulation.averages import GROWING, without_upper_limits
-from jaxsim.simulation.paths import may_grow, simulable
+from jaxsim.simulation.averages import NO_INTERVALS, warning_of
+from jaxsim.simulation.paths import simulable
 from jaxsim.simulation.steady import WORK, SteadyRuns, start_obstacle, steady_runs
 from jaxsim.simulation.stretches import AbandonedError
 from jaxsim.simulation.to_precision import averages_to_precision
@@ -190,17 +190,17 @@ def _with_followed(
         route = f"{added.rung}: times from {added.basis}; the rest {means.route}"
         figures = {"confidence": question.confidence, "notes": means.notes}
         result = replace(result, rung=added.rung, route=route, **figures)  # type: ignore[arg-type]
-    if added.doubt and added.doubt not in result.warnings:
-        result = replace(result, warnings=(*result.warnings, added.doubt))
+    new = [text for text in added.warnings if not any(text in old for old in result.warnings)]
+    result = replace(result, warnings=(*result.warnings, *new))
     if added.met:
         return result
     return _with_shortfalls(replace(result, precision_reached=False), goals if added.rung else [])
 
 
 def _with_shortfalls(result: Analysis, goals: list[Goal]) -> Analysis:
-    missed = [
-        text for goal in goals if not result.precision_reached and (text := goal.shortfall(result))
-    ]
+    if result.precision_reached or any(NO_INTERVALS in text for text in result.warnings):
+        return result
+    missed = [text for goal in goals if (text := goal.shortfall(result))]
     if (more := len(missed) - _MOST_NAMED) > 0:
         missed[_MOST_NAMED - 1 :] = [f"{more + 1} more metrics fell short too"]
     notes = [f"{text}; raise effort (--effort), or ask for less" for text in missed]
@@ -267,20 +267,20 @@ def _averaged(question: Following, goals: list[Goal], runs: SteadyRuns) -> Analy
     # The simulator of customers also takes long to compile and to warm up.
     work = WORK * question.effort / (3 if schedule.stride.block_work else 1)
     work = max(work - runs.runner.work, work / 4) if schedule.stride.block_work else work
-    found = averages_to_precision(runs.runner, goals, work, question.confidence, on_steps)
-    route = f"{runs.rung}: {schedule.paths:,} forward runs of {found.length:,} events"
-    route += (
-        f", each after {schedule.warm_up:,} more, as {runs.obstacle}"
-        if runs.obstacle
-        else " from perfect starts"
+    found = averages_to_precision(runs, goals, work, question.confidence, on_steps)
+    warnings = [warning_of(doubt) for doubt in found.doubts]
+    if found.doubts and not found.doubts[0].only_upper_limits:
+        warnings[0] += "; raise effort (--effort)"
+    return Analysis(
+        found.estimates,
+        labels_of(metric_ranges(model)),
+        schedule.count,
+        question.confidence,
+        rung=runs.rung,
+        route=f"{runs.rung}: {runs.description(found.length)}",
+        precision_reached=found.met,
+        warnings=tuple(warnings),
     )
-    metrics, warnings = jax.device_get(metric_ranges(model)), [runs.doubt] if runs.doubt else []
-    if warnings and may_grow(model):
-        found = found._replace(estimates=without_upper_limits(metrics, found.estimates), met=False)
-        warnings.append(GROWING)
-    figures = found.estimates, labels_of(metrics), schedule.paths, question.confidence
-    result = Analysis(*figures, rung=runs.rung, route=route, precision_reached=found.met)
-    return replace(result, warnings=tuple(warnings))
 
 
 def states_to_draw(key: Array, model: Model) -> tuple[object, np.ndarray | None]:

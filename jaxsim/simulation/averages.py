@@ -4,7 +4,7 @@ A stretch is a batch, a replication or a run of whole cycles. Every figure is a 
 and its interval is Student's on the residuals of that ratio, corrected for their skewness.
 """
 
-from collections.abc import Iterator
+from collections.abc import Iterable, Iterator, Mapping
 from dataclasses import replace
 
 import jax
@@ -14,6 +14,7 @@ from jax import Array
 from jax.typing import ArrayLike
 from scipy import special
 
+from jaxsim.core.dynamics import Doubt
 from jaxsim.core.metric import Metric
 from jaxsim.estimates import intervals
 from jaxsim.estimates.intervals import Estimate, Floats, Moments
@@ -24,7 +25,10 @@ _FEWEST_HITS = 20
 # Batches are cut in four to test them. Parts this correlated leave the batches at about 0.15.
 _MOST_CORRELATION = 0.5
 _DRIFT_SIGNIFICANCE = 1e-4
-GROWING = "the queues may be growing without end, so their lengths and times have no upper limit"
+# Sums in float32 differ by this share for no other reason.
+_ROUNDING = 1e-4
+NO_INTERVALS = "the figures may be far off, and are given no intervals"
+GROWING = Doubt("the queues may be growing without end", only_upper_limits=True)
 # Both in standard errors. The bias is a rough figure, and tends to fall short of the true one.
 _CLEAR_CORRELATION, _MOST_BIAS = 4.5, 0.1
 
@@ -37,21 +41,25 @@ def time_averages(metrics: dict[str, Metric], sums: Sums, confidence: float) -> 
     }
 
 
-def without_upper_limits(
-    metrics: dict[str, Metric], estimates: dict[str, Estimate]
+def widened(
+    metrics: Mapping[str, Metric], estimates: Mapping[str, Estimate], doubts: Iterable[Doubt]
 ) -> dict[str, Estimate]:
-    """For a model that may be growing: what has no bound of its own gets none from the run."""
-    return {
-        name: replace(
-            each,
-            high=np.where(
-                np.isinf(_range(metrics[name])[1]) & ~np.bool_(metrics[name].spiky),
-                np.inf,
-                each.high,
-            )[()],
-        )
-        for name, each in estimates.items()
-    }
+    """The estimates of these metrics, without the limits that are in doubt."""
+    doubts, found = list(doubts), dict(estimates)
+    for name in metrics.keys() & found.keys() if doubts else ():
+        each = found[name]
+        low, high = (np.broadcast_to(end, np.shape(each.mean)) for end in _range(metrics[name]))
+        if all(doubt.only_upper_limits for doubt in doubts):
+            unbounded = np.isinf(high) & ~np.bool_(metrics[name].spiky)
+            low, high = each.low, np.where(unbounded, np.inf, each.high)
+        found[name] = intervals.plain_estimate(each.mean, low, high)
+    return found
+
+
+def warning_of(doubt: Doubt) -> str:
+    if doubt.only_upper_limits:
+        return f"{doubt.text}; lengths and times are given no upper limit"
+    return f"{doubt.text}; {NO_INTERVALS}"
 
 
 def time_average(metric: Metric, sums: Sums, name: str) -> Array:
@@ -77,7 +85,7 @@ def drifting(metrics: dict[str, Metric], parts: Sums, warm_up: float) -> list[st
     """The metrics in which replications, with parts on the second axis, depend on their start.
 
     Args:
-        warm_up: In lengths of a replication; infinite after a perfect start.
+        warm_up: In lengths of a replication. If it is infinite, only their halves are compared.
     """
     flat, found = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), parts), []
     metrics = {name: each for name, each in metrics.items() if each.shows_drift}
@@ -85,7 +93,22 @@ def drifting(metrics: dict[str, Metric], parts: Sums, warm_up: float) -> list[st
         shape = *numerator.shape[:-1], *parts.weight.shape
         residual = _residuals(numerator, denominator).reshape(shape)
         biased = _halves_differ(residual) | _mixes_slowly(residual, warm_up)
-        if np.any(biased & _varies(numerator, denominator)):
+        if np.any(biased & _varies(numerator, denominator) & _is_noisy(residual, numerator)):
+            found.append(name)
+    return found
+
+
+def in_two_regimes(metrics: dict[str, Metric], totals: Sums) -> list[str]:
+    """The metrics in which the first half of some independent stretches differs from the second."""
+    found, half = [], len(totals.weight) // 2
+    metrics = {name: each for name, each in metrics.items() if each.shows_drift}
+    for name, numerator, denominator in _ratios(metrics, totals):
+        residual = _residuals(numerator, denominator)
+        # Each stretch is paired with one of the other half, as a replication's two halves are.
+        pairs = np.stack([residual[..., :half], residual[..., half : 2 * half]], axis=-1)
+        with np.errstate(all="ignore"):
+            gap = np.abs(np.diff(pairs.sum(axis=-2))[..., 0] / numerator.sum(axis=-1))
+        if np.any(_halves_differ(pairs) & (gap > _ROUNDING)):
             found.append(name)
     return found
 
@@ -96,6 +119,10 @@ def _halves_differ(residual: Floats) -> np.ndarray:
     change = residual[..., half:].sum(-1) - residual[..., :half].sum(-1)
     limit = -special.stdtrit(count - 1, _DRIFT_SIGNIFICANCE / change[..., 0].size)
     return np.abs(change.mean(-1)) > limit * change.std(-1, ddof=1) / np.sqrt(count)
+
+
+def _is_noisy(residual: Floats, numerator: Floats) -> np.ndarray:
+    return np.abs(residual).sum(axis=(-2, -1)) > _ROUNDING * np.abs(numerator).sum(axis=-1)
 
 
 def _mixes_slowly(residual: Floats, warm_up: float) -> np.ndarray:

@@ -9,7 +9,15 @@ from jax import Array, lax
 
 from jaxsim.core.compensated import add_compensated
 from jaxsim.core.model import Model
-from jaxsim.simulation.paths import STRETCH, Sums, advance, begin, block_size, plan_paths
+from jaxsim.simulation.paths import (
+    STRETCH,
+    Sums,
+    advance,
+    begin,
+    block_size,
+    by_replication,
+    plan_paths,
+)
 from jaxsim.simulation.schedule import Schedule
 
 
@@ -24,10 +32,11 @@ class _Progress(NamedTuple):
 def sums_in_one_call(
     root: Array, model: Model, states: object, schedule: Schedule
 ) -> tuple[Sums, Array, Array]:
-    """The sums, with axes of trajectories and parts; whether every step had a finite weight; and
+    """The sums, with axes of replications and parts; whether every step had a finite weight; and
     whether every last cycle has ended."""
     plan, edges = plan_paths(model), schedule.edges
-    paths = begin(root, model, plan, jnp.arange(schedule.paths, dtype=jnp.uint32), states)
+    indices = jnp.arange(schedule.paths, dtype=jnp.uint32)
+    paths = begin(root, model, plan, indices, states, together=schedule.together)
     # A block need be no longer than a part, but the last cycle needs blocks of some length.
     useful = max(int(np.diff(edges).max()), 16 if schedule.max_regeneration_steps else 1)
     block = min(block_size(schedule.paths, schedule.entries, stride := schedule.stride), useful)
@@ -70,4 +79,5 @@ def sums_in_one_call(
     finite = jnp.all(jnp.isfinite(sums.weight))
     kept = slice(1, None if schedule.max_regeneration_steps else -1)
     sums = jax.tree.map(lambda leaf: leaf[kept].swapaxes(0, 1), sums)
+    sums = by_replication(sums, schedule.together)
     return sums, finite, stopped[-1] | (not schedule.max_regeneration_steps)

@@ -15,7 +15,7 @@ from jax import Array, lax
 from jaxsim.core.abilities import Simulable, SimulatedAs
 from jaxsim.core.arrays import Flag, Values
 from jaxsim.core.compiling import kernel
-from jaxsim.core.dynamics import BlockDynamics, Carried
+from jaxsim.core.dynamics import BlockDynamics, Carried, Outlook, Spacing
 from jaxsim.core.errors import InputError
 from jaxsim.core.model import Model
 from jaxsim.models.chains.coupled import EventChain
@@ -63,10 +63,8 @@ def forward_model(model: Model) -> Model:
     return model.simulator() if isinstance(model, SimulatedAs) else model
 
 
-def may_grow(model: Model) -> bool:
-    """Whether a run that keeps drifting may be of an unstable model, which has no mean."""
-    dynamics = simulable(model).dynamics()
-    return isinstance(dynamics, BlockDynamics) and dynamics.may_grow
+def outlook_of(model: Model) -> Outlook:
+    return simulable(model).dynamics().outlook
 
 
 def observed(model: Model, state: object) -> dict[str, list[Array]]:
@@ -102,12 +100,30 @@ def plan_paths(model: Model) -> Plan:
     return None if rates is None else alias_table(rates), dynamics.plan()
 
 
-@kernel(brief=True)
-def begin(root: Array, model: Model, plan: Plan, indices: Values, states: object) -> Paths:
-    """Trajectories with these indices, each from its row of `states`."""
-    streams = stream_of(root, indices, FORWARD)
-    enter = jax.vmap(partial(simulable(model).dynamics().enter, plan[1]))
-    return Paths(streams, enter(states, streams.child(0, SLOTS + 1)), states)
+@kernel("together", brief=True)
+def begin(
+    root: Array, model: Model, plan: Plan, indices: Values, states: object, *, together: int = 1
+) -> Paths:
+    """Trajectories with these indices, each from its row of `states`. So many in a row make one
+    replication `together`."""
+    streams, dynamics = stream_of(root, indices, FORWARD), simulable(model).dynamics()
+    carried = jax.vmap(partial(dynamics.enter, plan[1]))(states, streams.child(0, SLOTS + 1))
+    if together > 1:
+        spacing = Spacing(
+            position=jnp.asarray(indices % together, jnp.float32),
+            runs=jnp.full(len(indices), together, jnp.float32),
+            shared=stream_of(root, indices // together, FORWARD).child(0, SLOTS + 2),
+            own=streams.child(0, SLOTS + 3),
+        )
+        carried = jax.vmap(dynamics.staggered)(carried, spacing)
+    return Paths(streams, carried, states)
+
+
+def by_replication(sums: Sums, together: int) -> Sums:
+    """From sums whose first axis is the trajectories."""
+    return jax.tree.map(
+        lambda leaf: leaf.reshape(-1, together, *leaf.shape[1:]).sum(axis=1, dtype=leaf.dtype), sums
+    )
 
 
 @kernel("block", "stride")

@@ -10,12 +10,15 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxsim.core.arrays import Flag, Values
+from jaxsim.core.dynamics import Doubt
 from jaxsim.core.errors import CoalescenceError, InputError
 from jaxsim.core.pytree import is_traced
 from jaxsim.estimates.intervals import Estimate
 from jaxsim.estimates.summary import Summary
-from jaxsim.simulation.averages import GROWING
+from jaxsim.simulation.averages import GROWING, warning_of
 from jaxsim.simulation.schedule import Failure, Schedule
+
+DRIFTED = Doubt("the end of the run differs from its beginning")
 
 
 class Setting(NamedTuple):
@@ -24,8 +27,9 @@ class Setting(NamedTuple):
     schedule: Schedule
     confidence: float
     bad_step: str  # the model's message for a step that fails
-    note: str = ""  # how the start differs from the default
-    may_grow: bool = False
+    notes: tuple[str, ...] = ()  # how the method or the start differs from what was asked
+    doubts: tuple[Doubt, ...] = ()
+    may_be_unstable: bool = False
 
     def problem(self, failure: int) -> str:
         """A failure's cause and remedy."""
@@ -54,6 +58,7 @@ class Diagnostics(NamedTuple):
     failure: Values | np.int32
     lengths: Values  # the steps of each batch or replication, whose sum may not fit an int32
     too_short: Values  # for each metric, whether the run looks too short for its interval
+    drifted: Values | np.bool_  # whether the end of the run plainly differs from its beginning
 
 
 @dataclass(frozen=True, repr=False)
@@ -111,9 +116,9 @@ class Simulation(Summary):
         if is_traced(self._diagnostics):
             remedy = "return the result from jit or vmap, then read them"
             raise InputError(f"warnings are text; {remedy}")
-        failures, _, too_short = map(np.asarray, self._diagnostics)
+        failures, _, too_short, drifted = map(np.asarray, self._diagnostics)
         found = [self._setting.problem(code) for code in np.setdiff1d(failures, [Failure.NONE])]
-        found += filter(None, [self._setting.note])
+        found += [*self._setting.notes, *map(warning_of, self._setting.doubts)]
         # The flags are for the time averages, which come before any times of customers.
         flagged = np.unique(np.nonzero(too_short)[-1])
         if names := ", ".join(list(self)[at] for at in flagged):
@@ -122,7 +127,10 @@ class Simulation(Summary):
                 if self.method == "ergodic"
                 else f"the mean of {names} is still drifting; raise warm_up"
             )
-            found += [GROWING] * self._setting.may_grow
+            if drifted.any() and all(each.only_upper_limits for each in self._setting.doubts):
+                found.append(warning_of(DRIFTED))
+            if self._setting.may_be_unstable and GROWING not in self._setting.doubts:
+                found.append(warning_of(GROWING))
         return tuple(found)
 
     def __repr__(self) -> str:

@@ -22,6 +22,8 @@ _MAX_KEPT_ENTRIES = 1 << 27
 _WARM_UP_SHARES = {"ergodic": 0.1, "replication": 0.5, "regeneration": 0}
 # Each batch or replication is cut into parts. If they are correlated, the run is too short.
 _PARTS = {"ergodic": 4, "replication": 8, "regeneration": 1}
+# Short parts of a run that is paced by time follow its cycle, so only its halves are compared.
+_PACED_PARTS = 2
 _FEWEST_REGENERATION_STEPS = 1 << 16
 
 
@@ -44,6 +46,8 @@ class Stride(NamedTuple):
     fused: bool = False
     #: A step's work, where it costs more than a plain chain's; otherwise 0.
     block_work: int = 0
+    #: Whether a step is a fixed length of time, as opposed to one event.
+    paced: bool = False
 
     @property
     def leaps(self) -> bool:
@@ -68,6 +72,7 @@ class Schedule:
         origin: "perfect", "initial" or "given".
         length: The steps of a trajectory after its warm-up, not counting the end of its last cycle.
         entries: The numbers in one state and its metrics.
+        together: The trajectories that are summed to make one replication.
     """
 
     method: str
@@ -77,6 +82,7 @@ class Schedule:
     warm_up: int
     entries: int
     stride: Stride = Stride()  # noqa: RUF009
+    together: int = 1
 
     @property
     def step_work(self) -> float:
@@ -86,13 +92,19 @@ class Schedule:
 
     @property
     def paths(self) -> int:
-        return _layout(self.method, self.count)[0]
+        return 1 if self.method == "ergodic" else self.count * self.together
+
+    @property
+    def parts(self) -> int:
+        """Of each trajectory."""
+        if self.stride.paced and self.method == "replication":
+            return _PACED_PARTS
+        return _layout(self.method, self.count)[1]
 
     @property
     def edges(self) -> np.ndarray:
         """The step at which each part begins, and that at which the last ends."""
-        parts = _layout(self.method, self.count)[1]
-        return self.warm_up + np.arange(parts + 1) * self.length // parts
+        return self.warm_up + np.arange(self.parts + 1) * self.length // self.parts
 
     @property
     def max_regeneration_steps(self) -> int:
@@ -117,14 +129,18 @@ def checked_schedule(
     warm_up: object,
     entries: int,
     stride_for: Callable[[int, int], Stride],
+    together: int = 1,
 ) -> Schedule:
     """The schedule for a user's arguments, with defaults for those that are None."""
-    count = METHODS[method] if replications is None else replications
+    together = together if method == "replication" else 1
+    count = usual_count(method, together) if replications is None else replications
     count = whole_number("replications", count, 2, MAX_REPLICATIONS)
     paths, parts = _layout(method, count)
     steps = whole_number("steps", steps, paths * parts, min(MAX_STEPS, paths * MAX_TRAJECTORY))
-    length = -(-steps // paths)
+    length = -(-steps // (paths * together))
     stride = stride_for(steps, length // parts)
+    if stride.paced:  # every part is of whole strides, which hold whole cycles where they can
+        length += -length % (stride.events * (_PACED_PARTS if method == "replication" else parts))
     if method == "regeneration":  # every measurement of a cycle must weigh the same
         length += -length % stride.events
     if warm_up is None:
@@ -132,14 +148,19 @@ def checked_schedule(
     warm_up = whole_number("warm_up", warm_up, 0, MAX_TRAJECTORY)
     if warm_up and method == "regeneration":
         raise InputError("warm_up has no use with regeneration, whose cycles are alike; remove it")
-    if paths * parts * entries > _MAX_KEPT_ENTRIES:
+    if paths * together * parts * entries > _MAX_KEPT_ENTRIES:
         raise InputError(f"replications is {count:,}, too many for a model this large; use fewer")
-    if (steps + paths * warm_up) * (measured := -(-entries // stride.events)) > MAX_WORK:
+    if (steps + paths * together * warm_up) * (measured := -(-entries // stride.events)) > MAX_WORK:
         raise InputError(
             f"steps is {steps:,}, and each measures {measured:,} numbers; use at most "
             f"{MAX_WORK // measured:,} with the warm-up, or use jaxsim sample"
         )
-    return Schedule(method, origin, count, length, warm_up, entries, stride)
+    return Schedule(method, origin, count, length, warm_up, entries, stride, together)
+
+
+def usual_count(method: str, together: int) -> int:
+    """The default number of batches or replications, of so many trajectories each."""
+    return METHODS[method] // (2 if together > 1 else 1)
 
 
 def _layout(method: str, count: int) -> tuple[int, int]:

@@ -19,21 +19,13 @@ from jaxsim.core.validation import function
 from jaxsim.estimates.summary import checked_confidence
 from jaxsim.sampling.compiled import checked_options
 from jaxsim.simulation.in_one_call import sums_in_one_call
-from jaxsim.simulation.paths import (
-    Sums,
-    entries_of,
-    forward_model,
-    may_grow,
-    observed_shapes,
-    simulable,
-)
+from jaxsim.simulation.paths import Sums, forward_model, observed_shapes, simulable
 from jaxsim.simulation.result import Setting, Simulation
-from jaxsim.simulation.schedule import Failure, Schedule, checked_method, checked_schedule
-from jaxsim.simulation.starts import perfect_starts, repeated, start_name
+from jaxsim.simulation.schedule import Failure
+from jaxsim.simulation.setting_up import Request, setting_for
+from jaxsim.simulation.starts import perfect_starts, repeated
 from jaxsim.simulation.stretches import sums_in_stretches
-from jaxsim.simulation.strides import stride_for
 from jaxsim.simulation.summarising import summarise, summarise_failure, summarise_traced
-from jaxsim.simulation.warming import START_WORK, WARM_UP_WORK, checked_warm_up, too_dear
 from jaxsim.times.adding import FEW_CUSTOMERS, Following
 from jaxsim.times.asked import Asked, Percentiles, asked_of
 from jaxsim.variates.stream import root_of
@@ -67,13 +59,14 @@ def simulate(
         steps: How many events to average over, in all trajectories together.
         method: "ergodic" cuts one trajectory into batches. "replication" runs independent ones.
             "regeneration" also runs each on until it is back at its start, which removes the bias.
+            A long schedule or slow modulation turns "ergodic" into "replication", with a warning.
         start: "perfect" for perfect samples; "initial" for the model's own state, such as an
             empty network; or a state. The default is perfect where there is a sampler. If that is
             too dear, it is the initial state with a checked warm-up, and `warnings` says so.
         replications: How many trajectories, 64 by default; for "ergodic", batches, 32 by default.
         warm_up: Steps left out at the start of each trajectory. By default none after a perfect
             start or with regeneration, and otherwise a tenth as many as are kept, or for
-            replications half as many.
+            replications half as many; or more, for a network that takes longer to fill.
         within, percentile: As for `analyse`. These times come from independent runs of their own,
             whatever the method, and `notes` says how. They cannot be traced.
         confidence: The level of the intervals.
@@ -96,23 +89,11 @@ def simulate(
         )
     model = forward_model(model)
     root, space = root_of(key), simulable(model).state_space()
-    origin, state = start_name(model, start, checked_method(method)), space.initial
-    sizes = steps, replications, warm_up, entries_of(model), partial(stride_for, model)
-    schedule, confidence, note = (
-        checked_schedule(method, origin, *sizes),
-        checked_confidence(confidence),
-        "",
+    request = Request(
+        steps=steps, method=method, start=start, replications=replications, warm_up=warm_up
     )
-    if start is None and origin == "perfect" and not is_transforming():
-        work = schedule.paths * schedule.length * schedule.step_work
-        if obstacle := too_dear(root, model, max(START_WORK, work)):
-            schedule, note = _warmed_up(
-                root, model, checked_schedule(method, "initial", *sizes), warm_up, work
-            )
-            note = f"{obstacle}, so {note}"
-    setting = Setting(
-        schedule, confidence, simulable(model).dynamics().failure, note, may_grow(model)
-    )
+    setting = setting_for(root, model, request, checked_confidence(confidence))
+    schedule, origin, state = setting.schedule, setting.schedule.origin, space.initial
     progress = (lambda steps: None) if progress is None else function("progress", progress)
     if origin == "given":
         state = space.read(by_label("start", start, network.columns()))
@@ -147,20 +128,7 @@ def with_followed_times(key: Array, model: Model, result: Simulation, asked: Ask
     timed, added = following.add_to(
         result, max(int(result.steps) // _STEPS_PER_CUSTOMER, FEW_CUSTOMERS), []
     )
-    return dataclasses.replace(timed, notes=(*timed.notes, *filter(None, [added.doubt])))
-
-
-def _warmed_up(
-    root: Array, model: Model, schedule: Schedule, asked: int | None, work: float
-) -> tuple[Schedule, str]:
-    """The schedule, with a checked warm-up unless one was given or has no use; and a note."""
-    note = "the runs begin at the initial state"
-    if asked is not None or schedule.method == "regeneration":
-        return schedule, note
-    found = checked_warm_up(root, model, schedule, max(WARM_UP_WORK, work))
-    verdict = "trial runs half as long showed no drift" if found.settled else found.doubt
-    note += f" and are warmed up for {found.steps:,} steps; {verdict}"
-    return dataclasses.replace(schedule, warm_up=found.steps), note
+    return dataclasses.replace(timed, notes=(*timed.notes, *added.warnings))
 
 
 @partial(jax.jit, static_argnums=(3, 4))

@@ -8,14 +8,20 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
+from jaxsim.core.dynamics import Doubt
 from jaxsim.core.model import Model, has_quick_sampler
 from jaxsim.sampling.sample import sample
-from jaxsim.simulation.paths import entries_of, simulable
+from jaxsim.simulation.paths import entries_of, outlook_of
 from jaxsim.simulation.schedule import Schedule
-from jaxsim.simulation.starts import repeated
 from jaxsim.simulation.stretches import Runner
 from jaxsim.simulation.strides import stride_for
-from jaxsim.simulation.warming import START_WORK, WARM_UP_WORK, checked_warm_up, too_dear
+from jaxsim.simulation.warming import (
+    START_WORK,
+    WARM_UP_WORK,
+    checked_warm_up,
+    replications_for,
+    too_dear,
+)
 from jaxsim.variates.stream import root_of
 
 #: The most work at an effort of 1: under a minute of a CPU core.
@@ -24,15 +30,33 @@ _PATHS, _FEW_PATHS, _ACCELERATOR_PATHS, _LARGE_STATE = 256, 64, 4096, 4096
 
 
 class SteadyRuns(NamedTuple):
-    """`obstacle` is why they have no perfect starts, and `doubt` is any about their warm-up."""
+    """`obstacle` is why they have no perfect starts, and `doubts` are about their warm-up."""
 
     runner: Runner
     obstacle: str | None
-    doubt: str | None = None
+    doubts: tuple[Doubt, ...] = ()
 
     @property
     def rung(self) -> str:
         return "warmed up" if self.obstacle else "unbiased"
+
+    def description(self, length: int) -> str:
+        """Once each has been measured for so many steps."""
+        schedule = self.runner.schedule
+        cycle = outlook_of(self.runner.model).cycle_steps
+        runs, measured = f"{schedule.paths:,} forward runs", f"{length:,} events"
+        before = f"{schedule.warm_up:,}"
+        if cycle:
+            measured, before = f"{length / cycle:.4g} cycles", f"{schedule.warm_up / cycle:.4g}"
+        elif schedule.stride.paced:
+            measured = f"up to {measured}"
+        if not self.obstacle:
+            return f"{runs} of {measured} from perfect starts"
+        if schedule.together > 1:
+            spread = "cycle" if cycle else "phases"
+            runs = f"{schedule.count} sets of {schedule.together} forward runs"
+            measured += f", spread evenly over the {spread}"
+        return f"{runs} of {measured}, each after {before} more, as {self.obstacle}"
 
 
 def start_obstacle(root: Array, model: Model, effort: float) -> str | None:
@@ -44,20 +68,23 @@ def start_obstacle(root: Array, model: Model, effort: float) -> str | None:
 def steady_runs(
     key: Array, model: Model, obstacle: str | None, effort: float, progress: Callable[[str], object]
 ) -> SteadyRuns:
-    root, entries = root_of(key), entries_of(model)
+    root = root_of(key)
+    if obstacle:
+        progress("checking a warm-up")
+        schedule = replications_for(model, work := WARM_UP_WORK * effort)
+        warm_up = checked_warm_up(root, model, schedule, work)
+        warm_up.runner.schedule = replace(schedule, warm_up=warm_up.steps)
+        return SteadyRuns(warm_up.runner, obstacle, warm_up.doubts)
+    entries = entries_of(model)
     paths = _PATHS if jax.default_backend() == "cpu" else _ACCELERATOR_PATHS
-    paths = _FEW_PATHS if obstacle or entries > _LARGE_STATE else paths
-    origin, stride = "initial" if obstacle else "perfect", stride_for(model, math.inf, math.inf)
-    schedule = Schedule("replication", origin, paths, 0, 0, entries, stride)
-    if not obstacle:
-        return SteadyRuns(Runner(root, model, sample(key, model, paths).states, schedule), None)
-    progress("checking a warm-up")
-    warm_up = checked_warm_up(root, model, schedule, WARM_UP_WORK * effort)
-    schedule = replace(schedule, warm_up=warm_up.steps)
-    if not warm_up.settled:  # runs that passed a test would be a biased choice, but these did not
-        warm_up.trial.schedule = schedule
-        return SteadyRuns(warm_up.trial, obstacle, warm_up.doubt)
-    starts = repeated(simulable(model).state_space().initial, paths)
-    runner = Runner(root, model, starts, schedule)
-    runner.advance(warm_up.steps, lambda carried: ())
-    return SteadyRuns(runner, obstacle)
+    schedule = Schedule(
+        method="replication",
+        origin="perfect",
+        count=_FEW_PATHS if entries > _LARGE_STATE else paths,
+        length=0,
+        warm_up=0,
+        entries=entries,
+        stride=stride_for(model, math.inf, math.inf),
+    )
+    starts = sample(key, model, schedule.paths).states
+    return SteadyRuns(Runner(root, model, starts, schedule), None)

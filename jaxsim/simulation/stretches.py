@@ -15,7 +15,7 @@ from jaxsim.core.errors import InputError
 from jaxsim.core.model import Model
 from jaxsim.core.parallel import ordered_map, worker_count
 from jaxsim.simulation import paths as kernels
-from jaxsim.simulation.paths import STRETCH, Paths, Sums, simulable
+from jaxsim.simulation.paths import STRETCH, Paths, Sums, by_replication, simulable
 from jaxsim.simulation.schedule import Failure, Schedule
 
 _LANES, _FEWEST_LANES, _STRETCHES_IN_A_CALL = 256, 32, 128
@@ -29,7 +29,7 @@ class AbandonedError(Exception):
 def sums_in_stretches(
     root: Array, model: Model, states: object, schedule: Schedule, progress: Callable[[int], object]
 ) -> Sums | Failure:
-    """The sums in float64, with axes of trajectories and parts, or why there are none."""
+    """The sums in float64, with axes of replications and parts, or why there are none."""
     run, edges = Runner(root, model, states, schedule), schedule.edges
     try:
         if edges[0]:
@@ -69,7 +69,9 @@ class Runner:
             # A last group that is short repeats a trajectory, and so compiles nothing new.
             indices = np.minimum(np.arange(first, first + self.lanes), count - 1).astype(np.uint32)
             starts = jax.tree.map(lambda leaf: np.asarray(leaf)[indices], states)
-            paths = kernels.begin(root, model, self.plan, indices, starts)
+            paths = kernels.begin(
+                root, model, self.plan, indices, starts, together=schedule.together
+            )
             return jax.device_put(paths, devices[group % len(devices)])
 
         self.groups = [begin(*each) for each in enumerate(range(0, count, self.lanes))]
@@ -97,7 +99,8 @@ class Runner:
         progress: Callable[[int], object] = lambda steps: None,
         until_regeneration: bool = False,
     ) -> Sums:
-        """Runs from edge to edge in short stretches, and adds up their sums in float64."""
+        """Runs from edge to edge in short stretches, and adds up their sums in float64, with axes
+        of replications and parts."""
         lanes, entries, stride = self.lanes, self.schedule.entries, self.schedule.stride
         block = kernels.block_size(lanes, entries, stride)
         rows = max(1, min(_STRETCHES_IN_A_CALL // lanes, _CALL_ENTRIES // entries))
@@ -133,7 +136,8 @@ class Runner:
         groups = range(len(self.groups))
         done = list(ordered_map(run_group, groups)) if len(groups) > 1 else [run_group(0)]
         self.work += int(edges[-1] - edges[0]) * self.step_work()
-        return jax.tree.map(lambda *parts: np.concatenate(parts)[: self.schedule.paths], *done)
+        sums = jax.tree.map(lambda *parts: np.concatenate(parts)[: self.schedule.paths], *done)
+        return by_replication(sums, self.schedule.together)
 
     def _call(self, step: Callable, group: int, ends: np.ndarray) -> tuple[Sums, Array]:
         """Runs that outgrow their arrays make the call again with larger ones."""

@@ -30,7 +30,9 @@ def stride_for(model: Model, steps: float, part: float) -> Stride:
     Measuring visits every move once, so at this stride it adds a fixed cost to a step.
     """
     if isinstance(dynamics := simulable(model).dynamics(), BlockDynamics):
-        return Stride(1 << int(np.log2(np.clip(part, 1, _BLOCK))), block_work=dynamics.step_work)
+        paced = dynamics.outlook.paced_stride
+        block = paced or 1 << int(np.log2(np.clip(part, 1, _BLOCK)))
+        return Stride(block, block_work=dynamics.step_work, paced=bool(paced))
     if not isinstance(model, EventChain):
         return Stride()
     by_jumps = model.prefers_jumps()

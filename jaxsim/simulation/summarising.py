@@ -12,22 +12,24 @@ from jaxsim.core.model import Model
 from jaxsim.estimates.intervals import Estimate
 from jaxsim.estimates.summary import labels_of, metric_ranges
 from jaxsim.simulation.averages import (
+    GROWING,
     correlated,
     drifting,
+    in_two_regimes,
     time_average,
     time_averages,
-    without_upper_limits,
+    widened,
 )
 from jaxsim.simulation.paths import Sums
-from jaxsim.simulation.result import Diagnostics, Setting, Simulation
+from jaxsim.simulation.result import DRIFTED, Diagnostics, Setting, Simulation
 from jaxsim.simulation.schedule import Failure
 
 
 def summarise(model: Model, sums: Sums, setting: Setting) -> Simulation:
     """From sums on the host."""
-    estimates, too_short = _statistics(setting, metrics := model.metrics(), sums)
+    estimates, too_short, drifted = _statistics(setting, metrics := model.metrics(), sums)
     lengths = _totals(setting, sums.steps).astype(np.int32)
-    found = Diagnostics(np.int32(Failure.NONE), lengths, too_short)
+    found = Diagnostics(np.int32(Failure.NONE), lengths, too_short, drifted)
     return Simulation.of(estimates, labels_of(metrics), setting, found)
 
 
@@ -39,7 +41,7 @@ def summarise_failure(
     blanks = {name: np.full(series[name][0].shape, np.nan)[()] for name in metrics}
     estimates = {name: Estimate(blank, blank, blank) for name, blank in blanks.items()}
     lengths, too_short = np.zeros(setting.schedule.count, np.int32), np.zeros(len(metrics), bool)
-    found = Diagnostics(np.int32(failure), lengths, too_short)
+    found = Diagnostics(np.int32(failure), lengths, too_short, np.False_)
     return Simulation.of(estimates, labels_of(metrics), setting, found)
 
 
@@ -50,11 +52,15 @@ def summarise_traced(model: Model, sums: Sums, setting: Setting, failure: Array)
     means = {name: time_average(metric, totals, name) for name, metric in metrics.items()}
 
     def limits(metrics: dict[str, Metric], sums: Sums) -> object:
-        estimates, too_short = _statistics(setting, metrics, sums)
-        return {name: (each.low, each.high) for name, each in estimates.items()}, too_short
+        estimates, *flags = _statistics(setting, metrics, sums)
+        return {name: (each.low, each.high) for name, each in estimates.items()}, *flags
 
-    like = {name: (mean, mean) for name, mean in means.items()}, jnp.zeros(len(metrics))
-    ends, too_short = on_host(limits, like, metrics, sums)
+    like = (
+        {name: (mean, mean) for name, mean in means.items()},
+        jnp.zeros(len(metrics)),
+        jnp.zeros(()),
+    )
+    ends, too_short, drifted = on_host(limits, like, metrics, sums)
 
     def estimate(mean: Array, low: Array, high: Array) -> Estimate:
         # The two sums round differently, which must not put the mean outside its interval.
@@ -62,7 +68,12 @@ def summarise_traced(model: Model, sums: Sums, setting: Setting, failure: Array)
         return Estimate(*(jnp.where(completed, part, jnp.nan) for part in (mean, low, high)))
 
     estimates = {name: estimate(mean, *ends[name]) for name, mean in means.items()}
-    found = Diagnostics(failure, jnp.where(completed, totals.steps, 0), (too_short > 0) & completed)
+    found = Diagnostics(
+        failure=failure,
+        lengths=jnp.where(completed, totals.steps, 0),
+        too_short=(too_short > 0) & completed,
+        drifted=(drifted > 0) & completed,
+    )
     return Simulation.of(estimates, labels_of(metrics), setting, found)
 
 
@@ -76,14 +87,22 @@ def _totals(setting: Setting, sums: Tree) -> Tree:
 
 def _statistics(
     setting: Setting, metrics: dict[str, Metric], sums: Sums
-) -> tuple[dict[str, Estimate], np.ndarray]:
-    names: list[str] = []
-    if (schedule := setting.schedule).method == "ergodic":
-        names = correlated(metrics, jax.tree.map(lambda leaf: leaf[0], sums))
+) -> tuple[dict[str, Estimate], np.ndarray, np.bool_]:
+    """The estimates; for each metric, whether the run looks too short; and whether it drifted."""
+    schedule, totals, doubts = setting.schedule, _totals(setting, sums), list(setting.doubts)
+    short: list[str] = []
+    drifted: list[str] = []
+    if schedule.method == "ergodic":
+        short = correlated(metrics, jax.tree.map(lambda leaf: leaf[0], sums))
+        drifted = in_two_regimes({name: metrics[name] for name in short}, totals)
     elif schedule.method == "replication":
-        warm_up = np.inf if schedule.origin == "perfect" else schedule.warm_up / schedule.length
-        names = drifting(metrics, sums, warm_up)
-    estimates = time_averages(metrics, _totals(setting, sums), setting.confidence)
-    if names and setting.may_grow:
-        estimates = without_upper_limits(metrics, estimates)
-    return estimates, np.array([name in names for name in metrics])
+        short = drifted = drifting(metrics, sums, np.inf)
+        if schedule.origin != "perfect" and not schedule.stride.paced:
+            short = drifting(metrics, sums, schedule.warm_up / schedule.length)
+    has_drifted = np.bool_(bool(drifted) and schedule.origin != "perfect")
+    if has_drifted:
+        doubts.append(DRIFTED)
+    if short and setting.may_be_unstable:
+        doubts.append(GROWING)
+    estimates = widened(metrics, time_averages(metrics, totals, setting.confidence), doubts)
+    return estimates, np.array([name in short for name in metrics]), has_drifted

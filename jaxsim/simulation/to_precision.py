@@ -1,73 +1,129 @@
 """Replications that run until their intervals are as narrow as asked.
 
-How long they run depends on the spread between them, which among hundreds of long runs says next to
+How long they run depends on the spread between them, which among many long runs says next to
 nothing of their mean. So no pilot is needed, and every step counts towards the answer.
 """
 
 import math
 from collections.abc import Callable
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
 import numpy as np
 
+from jaxsim.core.dynamics import Doubt
 from jaxsim.estimates.intervals import Estimate
 from jaxsim.estimates.summary import metric_ranges
 from jaxsim.sampling.precision import Goal, worst_excess
-from jaxsim.simulation.averages import time_averages
-from jaxsim.simulation.paths import Sums
+from jaxsim.simulation.averages import drifting, time_averages, widened
+from jaxsim.simulation.paths import Sums, outlook_of
 from jaxsim.simulation.schedule import MAX_TRAJECTORY
+from jaxsim.simulation.steady import SteadyRuns
 from jaxsim.simulation.stretches import Runner
+from jaxsim.simulation.warming import drift_doubts
 
 _FIRST_STRIDES, _MARGIN, _MOST_GROWTH = 16, 1.04, 3
 _PARTS, _LEAST_GROWTH = 4, 1.02
 
 
 class Outcome(NamedTuple):
-    """`length` is the steps of each replication, and `met` whether they reached the goals."""
+    """`length` is the steps of each trajectory after its warm-up, and `met` whether they reached
+    the goals. The estimates have no limits that are in doubt."""
 
     estimates: dict[str, Estimate]
     length: int
     met: bool
+    doubts: tuple[Doubt, ...]
 
 
-class _Averages:
-    """Replications, with their sums since the warm-up."""
+class Measurement:
+    """The sums of some replications from where they are now, in consecutive pieces."""
 
-    def __init__(self, runner: Runner, progress: Callable[[int], object]) -> None:
-        self.runner, self.progress, self.metrics = (
-            runner,
-            progress,
-            jax.device_get(metric_ranges(runner.model)),
+    def __init__(self, runner: Runner, progress: Callable[[int], object] = lambda n: None) -> None:
+        self.runner, self.progress = runner, progress
+        self.metrics = jax.device_get(metric_ranges(runner.model))
+        self.pieces: list[Sums] = []
+        self.ends: list[int] = []
+
+    @property
+    def length(self) -> int:
+        return self.ends[-1] if self.ends else 0
+
+    def add(self, steps: int) -> None:
+        """One more piece. Where steps are paced by time, it is of whole strides."""
+        stride = self.runner.schedule.stride
+        steps += -steps % stride.events if stride.paced else 0
+        sums = self.runner.sums(self.runner.length + np.array([0, steps]), self.progress)
+        self.pieces.append(jax.tree.map(lambda leaf: leaf[:, 0], sums))
+        self.ends.append(self.length + steps)
+
+    def total(self) -> Sums:
+        return _added(self.pieces)
+
+    def estimates(self, confidence: float) -> dict[str, Estimate]:
+        return time_averages(self.metrics, self.total(), confidence)
+
+    def drifts(self) -> bool:
+        """Whether the later pieces differ from the earlier, in runs that were warmed up."""
+        if self.runner.schedule.origin == "perfect" or len(self.pieces) < 2:
+            return False
+        cut = 1 + int(np.argmin(np.abs(np.array(self.ends[:-1]) - self.length / 2)))
+        scale = (self.length - self.ends[cut - 1]) / self.ends[cut - 1]
+        halves = jax.tree.map(
+            lambda early, late: np.stack([early * scale, late], axis=1),
+            _added(self.pieces[:cut]),
+            _added(self.pieces[cut:]),
         )
-        self.length, self.total = 0, Sums(np.zeros(0), np.zeros(0), {})
-
-    def at(self, length: int, level: float) -> dict[str, Estimate]:
-        """The estimates once each replication has so many steps."""
-        if length > self.length:
-            edges = self.runner.schedule.warm_up + np.array([self.length, length])
-            sums = jax.tree.map(lambda leaf: leaf[:, 0], self.runner.sums(edges, self.progress))
-            self.total = jax.tree.map(np.add, self.total, sums) if self.length else sums
-            self.length = length
-        return time_averages(self.metrics, self.total, level)
+        return bool(drifting(self.metrics, halves, math.inf))
 
 
 def averages_to_precision(
-    runner: Runner,
+    runs: SteadyRuns,
     goals: list[Goal],
     work: float,
     confidence: float,
     progress: Callable[[int], object],
 ) -> Outcome:
-    """No more than about `work` is done."""
-    run = _Averages(runner, progress)
-    length = _FIRST_STRIDES * max(runner.schedule.stride.events, 16)
-    limit = runner.work + work
-    while (excess := worst_excess(goals, estimates := run.at(length, confidence))) > 1:
-        # A step costs more once the arrays have grown, so the work is spent in parts.
-        affordable = int(min(limit - runner.work, work / _PARTS) / runner.step_work())
-        most = min(length + affordable, MAX_TRAJECTORY)
-        if most < _LEAST_GROWTH * length:
+    """No more than about `work` is done. Steps that turn out to drift are added to the warm-up."""
+    runner, doubts, limit = runs.runner, runs.doubts, runs.runner.work + work
+    while True:
+        measured, before = Measurement(runner, progress), runner.work
+        # Runs that are in doubt can reach no goal.
+        _measure(measured, [] if doubts else goals, confidence, limit, work / _PARTS)
+        if doubts or not measured.drifts():
             break
-        length = math.ceil(min(most, length * min(_MARGIN * excess**2, _MOST_GROWTH)))
-    return Outcome(estimates, length, excess <= 1)
+        if runner.work + (runner.work - before) / 2 > limit:
+            doubts = drift_doubts(runner.model, runner.length)
+            break
+        runner.schedule = replace(runner.schedule, warm_up=runner.length)
+    doubts += outlook_of(runner.model).doubts_after(runner.schedule.paths * measured.length)
+    estimates = widened(measured.metrics, measured.estimates(confidence), doubts)
+    return Outcome(estimates, measured.length, worst_excess(goals, estimates) <= 1, doubts)
+
+
+def _measure(
+    measured: Measurement, goals: list[Goal], confidence: float, limit: float, most_at_once: float
+) -> None:
+    """Until the goals are met, or the runner's work reaches the limit."""
+    runner, schedule = measured.runner, measured.runner.schedule
+    first = 2 if schedule.stride.paced else _FIRST_STRIDES
+    length = first * max(schedule.stride.events, 16)
+    affordable = (limit - runner.work) / runner.step_work()
+    for rarity in outlook_of(runner.model).rarities if goals else ():
+        if (needed := rarity.steps / schedule.paths) < affordable:
+            length = max(length, math.ceil(needed) + 1)
+    pieces = 1 if schedule.origin == "perfect" else 2
+    for _ in range(pieces):
+        measured.add(length // pieces)
+    while (excess := worst_excess(goals, measured.estimates(confidence))) > 1:
+        # A step costs more once the arrays have grown, so the work is spent in parts.
+        length, affordable = measured.length, min(limit - runner.work, most_at_once)
+        most = min(length + int(affordable / runner.step_work()), MAX_TRAJECTORY - schedule.warm_up)
+        if most < _LEAST_GROWTH * length:
+            return
+        measured.add(math.ceil(min(most, length * min(_MARGIN * excess**2, _MOST_GROWTH))) - length)
+
+
+def _added(pieces: list[Sums]) -> Sums:
+    return jax.tree.map(lambda *each: sum(each[1:], each[0]), *pieces)

@@ -1,30 +1,38 @@
 """Whether perfect starts are affordable, and otherwise how long a warm-up must be."""
 
-import dataclasses
+import math
+from dataclasses import replace
 from typing import NamedTuple
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsim.core.dynamics import Doubt
 from jaxsim.core.model import Model
+from jaxsim.core.state_space import StateSpace
 from jaxsim.estimates.summary import metric_ranges
 from jaxsim.sampling.chunks import Run
 from jaxsim.sampling.compiled import checked_options
 from jaxsim.sampling.forecast import pilot_stages
 from jaxsim.sampling.kernels import settle_kernel
-from jaxsim.simulation.averages import drifting
-from jaxsim.simulation.paths import Sums, simulable
-from jaxsim.simulation.schedule import MAX_TRAJECTORY, Schedule
+from jaxsim.simulation.averages import GROWING, drifting, in_two_regimes
+from jaxsim.simulation.paths import Sums, entries_of, outlook_of, simulable
+from jaxsim.simulation.schedule import MAX_TRAJECTORY, Schedule, usual_count
 from jaxsim.simulation.starts import repeated
 from jaxsim.simulation.stretches import Runner
+from jaxsim.simulation.strides import stride_for
 from jaxsim.variates.stream import WARM_UP, stream_of
 
 #: In the work of a `Forecast`: a second or two of a CPU core.
 START_WORK = 1 << 31
 #: In the work of a `Schedule`: about ten seconds of a CPU core.
 WARM_UP_WORK = 1 << 33
-_PATHS, _PARTS, _FIRST_STRIDES = 64, 8, 64
+_FIRST_STRIDES, _FEWEST_REPLICATIONS = 64, 16
+#: A warm-up that passes the tests is seldom over this many times the least that a model needs.
+USUAL_FILLINGS = 4
+_MOST_OVERRUN = 3
 
 
 def too_dear(root: Array, model: Model, work: float) -> str | None:
@@ -41,35 +49,101 @@ def too_dear(root: Array, model: Model, work: float) -> str | None:
 
 
 class WarmUp(NamedTuple):
-    """`settled` says whether `trial`, after so many steps, showed no trace of their start."""
+    """`runner` has taken so many steps. `doubts` is empty if it shows no trace of its start."""
 
     steps: int
-    settled: bool
-    trial: Runner
-
-    @property
-    def doubt(self) -> str:
-        return f"trial runs still drifted after {self.steps:,} steps, so the figures may be biased"
+    doubts: tuple[Doubt, ...]
+    runner: Runner
 
 
-def parts_between(first: int, length: int) -> np.ndarray:
-    """The edges of a stretch of replications, cut for the tests of drift."""
-    return first + np.arange(_PARTS + 1) * length // _PARTS
-
-
-def checked_warm_up(root: Array, model: Model, schedule: Schedule, work: float) -> WarmUp:
-    """Doubles the length of trial runs until their second half shows no trace of their start. The
-    warm-up is then their whole length, which is twice what passed."""
-    trial = dataclasses.replace(schedule, method="replication", count=_PATHS)
-    states = repeated(simulable(model).state_space().initial, _PATHS)
-    own_root = jax.numpy.stack(stream_of(root, 0, WARM_UP))
-    runner, length = (
-        Runner(own_root, model, states, trial),
-        _FIRST_STRIDES * max(schedule.stride.events, 8),
+def replications_for(model: Model, work: float) -> Schedule:
+    """For runs from the initial state: as many as usual, or fewer if so much work would not warm
+    them up."""
+    outlook, stride = outlook_of(model), stride_for(model, math.inf, math.inf)
+    count = usual_count("replication", outlook.together)
+    schedule = Schedule(
+        method="replication",
+        origin="initial",
+        count=count,
+        length=0,
+        warm_up=0,
+        entries=entries_of(model),
+        stride=stride,
+        together=outlook.together,
     )
+    steps = max(USUAL_FILLINGS * outlook.least_warm_up, 2 * _first_length(schedule))
+    while schedule.count > _FEWEST_REPLICATIONS and _work_of(schedule, steps) > work:
+        schedule = replace(schedule, count=schedule.count // 2)
+    return schedule
+
+
+def checked_warm_up(
+    root: Array, model: Model, schedule: Schedule, work: float, first: int = 0
+) -> WarmUp:
+    """Doubles the length of runs until their second half shows no trace of their start. The
+    warm-up is then their whole length, which is twice what passed.
+
+    Half of the runs begin far from the others, if the model has such a state. A model that is known
+    to fill slowly may take a few times the `work`. Runs under `first` steps are known to drift.
+    """
+    space, least = simulable(model).state_space(), outlook_of(model).least_warm_up
+    space.check_initial()
+    own_root = jnp.stack(stream_of(root, 0, WARM_UP))
+    runner = Runner(own_root, model, _two_starts(space, schedule), schedule)
+    stride, length = schedule.stride.events * schedule.parts, _first_length(schedule)
+    if _work_of(schedule, 2 * least) <= _MOST_OVERRUN * work:
+        work = np.clip(_work_of(schedule, USUAL_FILLINGS * least), work, _MOST_OVERRUN * work)
+    length = int(
+        min(max(length, least, first / 2), work / _work_of(schedule, 2), MAX_TRAJECTORY / 2)
+    )
+    length = max(length + -length % stride, stride)
     runner.sums(np.array([0, length]))
     while True:
-        sums: Sums = runner.sums(parts_between(length, length))
-        settled, length = not drifting(metric_ranges(model), sums, 1), 2 * length
-        if settled or 2 * length * runner.step_work() > work or 2 * length > MAX_TRAJECTORY:
-            return WarmUp(length, settled, runner)
+        sums = runner.sums(length + np.arange(schedule.parts + 1) * length // schedule.parts)
+        doubts, length = _doubts(model, schedule, sums, length), 2 * length
+        if not doubts or 2 * length * runner.step_work() > work or 2 * length > MAX_TRAJECTORY:
+            return WarmUp(length, doubts, runner)
+
+
+def unfilled(warm_up: int, least: float) -> Doubt:
+    return Doubt(
+        f"the network had not yet filled: it needs over {float(f'{least:.2g}'):,.0f} steps, and "
+        f"the runs were warmed up for {warm_up:,}"
+    )
+
+
+def drift_doubts(model: Model, steps: int) -> tuple[Doubt, ...]:
+    doubt = Doubt(f"the runs still drifted after {steps:,} steps")
+    return (doubt, GROWING) if outlook_of(model).may_be_unstable else (doubt,)
+
+
+def _doubts(model: Model, schedule: Schedule, sums: Sums, length: int) -> tuple[Doubt, ...]:
+    """About runs whose `sums` are over so many steps, after as many again."""
+    metrics, least = metric_ranges(model), outlook_of(model).least_warm_up
+    if length < least:
+        return (unfilled(2 * length, 2 * least),)
+    totals = jax.tree.map(lambda leaf: leaf.sum(axis=1), sums)
+    if simulable(model).state_space().far is not None and in_two_regimes(metrics, totals):
+        text = f"runs from a low and a high start still disagreed after {2 * length:,} steps"
+        return (Doubt(f"{text}, so it may have two stable regimes"),)
+    if drifting(metrics, sums, math.inf if schedule.stride.paced else 1):
+        return drift_doubts(model, 2 * length)
+    return ()
+
+
+def _two_starts(space: StateSpace, schedule: Schedule) -> object:
+    """The initial state for the first half of the trajectories, and any far one for the second."""
+    if space.far is None:
+        return repeated(space.initial, schedule.paths)
+    is_far = np.arange(schedule.paths) >= schedule.paths // 2
+    return np.stack([space.initial, space.far])[is_far.astype(int)]
+
+
+def _first_length(schedule: Schedule) -> int:
+    """The steps before the first test, and in it."""
+    stride = schedule.stride
+    return stride.events * 2 if stride.paced else _FIRST_STRIDES * max(stride.events, 8)
+
+
+def _work_of(schedule: Schedule, steps: float) -> float:
+    return schedule.paths * steps * schedule.step_work

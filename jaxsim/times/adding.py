@@ -8,6 +8,7 @@ from typing import NamedTuple
 import numpy as np
 from jax import Array
 
+from jaxsim.core.dynamics import Doubt
 from jaxsim.core.errors import InputError
 from jaxsim.core.metric import Metric
 from jaxsim.core.model import Model, has_quick_sampler
@@ -17,6 +18,7 @@ from jaxsim.models.queueing.recipes import as_general
 from jaxsim.sampling.chunks import Run
 from jaxsim.sampling.compiled import checked_options, sampler_sizes
 from jaxsim.sampling.precision import Goal, any_goals
+from jaxsim.simulation.averages import warning_of, widened
 from jaxsim.simulation.steady import WORK, SteadyRuns, start_obstacle, steady_runs
 from jaxsim.times.asked import Asked, Result, Times, with_times
 from jaxsim.times.estimated import (
@@ -62,7 +64,7 @@ class Added(NamedTuple):
     rung: str | None = None
     basis: str = ""
     met: bool = True
-    doubt: str | None = None
+    warnings: tuple[str, ...] = ()
 
 
 @dataclass(frozen=True)
@@ -102,7 +104,7 @@ class Following:
             {**summary, **(exact.estimates if exact else {})},
         )
         try:
-            source, rung, doubt = self._source(work)
+            source, rung, doubts = self._source(work)
             found = followed_times(
                 self.model,
                 source,
@@ -118,18 +120,22 @@ class Following:
             note = f"left out {', '.join(asked.metrics)}: {error}"
             kept = with_times(summary, self.asked, exact) if exact else summary
             return replace(kept, notes=(*kept.notes, note)), Added(met=not asked.explicit)
-        times = exact.filled_from(found.times) if exact else found.times
+        if isinstance(source, Logged):
+            doubts += source.doubts()
+        times = found.times._replace(
+            estimates=widened(asked.ranges(), found.times.estimates, doubts)
+        )
+        times = exact.filled_from(times) if exact else times
         names = (
             "the times of customers are"
             if len(asked.metrics) > 2
             else f"{next(iter(asked.metrics))} is"
         )
         note = f"{names} {rung}, from {found.basis}"
-        return with_times(summary, self.asked, times, note), Added(
-            rung, found.basis, found.met, doubt
-        )
+        added = Added(rung, found.basis, found.met and not doubts, tuple(map(warning_of, doubts)))
+        return with_times(summary, self.asked, times, note), added
 
-    def _source(self, work: float) -> tuple[Source, str, str | None]:
+    def _source(self, work: float) -> tuple[Source, str, tuple[Doubt, ...]]:
         root, model, runs = root_of(self.key), self.model, self.runs
         if not is_tagged(model):
             if not (runs and runs.runner.model.dynamics().features.flags >= {"timed"}):  # type: ignore[attr-defined]
@@ -137,21 +143,21 @@ class Following:
                 runs = steady_runs(
                     self.key, simulator, "it has no perfect start", self.effort, self.progress
                 )
-            return Logged(runs.runner), runs.rung, runs.doubt
+            return Logged(runs.runner), runs.rung, runs.doubts
         if self.samples:
-            return TaggedInSamples(self.samples, work, self.first, self.known), "unbiased", None
+            return TaggedInSamples(self.samples, work, self.first, self.known), "unbiased", ()
         if not runs and has_quick_sampler(model):
             options = checked_options(model, None, None)
             if not sampler_sizes(model, options.method).pilots:
                 return (
                     TaggedInSamples(Run(root, model, options, MAX_CUSTOMERS >> 8), work),
                     "unbiased",
-                    None,
+                    (),
                 )
         runs = runs or steady_runs(
             self.key, model, start_obstacle(root, model, self.effort), self.effort, self.progress
         )
-        return TaggedInRuns(root, runs.runner, work), runs.rung, runs.doubt
+        return TaggedInRuns(root, runs.runner, work), runs.rung, runs.doubts
 
 
 def stand_ins(summary: Summary) -> dict[str, Metric]:

@@ -7,6 +7,7 @@ from typing import NamedTuple, Protocol
 import numpy as np
 from jax import Array
 
+from jaxsim.core.dynamics import Doubt
 from jaxsim.core.model import Model
 from jaxsim.core.parallel import ordered_map, worker_count
 from jaxsim.core.text import counted
@@ -16,6 +17,7 @@ from jaxsim.models.queueing.network import Network
 from jaxsim.sampling.chunks import Run
 from jaxsim.sampling.compiled import MAX_SAMPLES
 from jaxsim.sampling.precision import Goal, worst_excess
+from jaxsim.simulation.paths import outlook_of
 from jaxsim.simulation.schedule import MAX_TRAJECTORY
 from jaxsim.simulation.stretches import Runner
 from jaxsim.times.asked import Asked, Times, TooLongError, report_of
@@ -129,27 +131,41 @@ class Logged:
     """Every customer in the runs of a timed simulator."""
 
     def __init__(self, runner: Runner) -> None:
-        self.runner, self.size, self.work = runner, 0, 0.0
+        self.runner, self.size, self.work, self.steps = runner, 0, 0.0, 0
 
     def extend(self, observed: Observed, size: int) -> int:
-        schedule = self.runner.schedule
+        schedule, steps = self.runner.schedule, logged_steps(self.runner)
         while self.size < size:
-            finished = add_logged(observed, self.runner.advance(LOGGED_STEPS, lambda run: run.log))
-            self.size += max(finished, schedule.paths)
-            self.work += LOGGED_STEPS * self.runner.step_work()
+            self.runner.advance(steps, lambda run: ())
+            self.size += max(add_logged(observed, self.runner), schedule.paths)
+            self.work += steps * self.runner.step_work()
+            self.steps += steps * schedule.paths
         return self.size
 
     def basis(self) -> str:
         return f"the customers of {self.runner.schedule.paths} forward runs"
 
+    def doubts(self) -> tuple[Doubt, ...]:
+        """Rare long services raise a mean, but hardly move a percentile."""
+        doubts = outlook_of(self.runner.model).doubts_after(self.steps)
+        return tuple(doubt for doubt in doubts if not doubt.only_upper_limits)
 
-def add_logged(observed: Observed, log: Departures) -> int:
-    """From the logs of runs side by side. It gives the number of jobs that were finished."""
-    group, left, done = np.indices(log.place.shape)[0], log.stayed >= 0, log.lived >= 0
+
+def logged_steps(runner: Runner) -> int:
+    """The steps that a run's log goes back."""
+    stride = runner.schedule.stride
+    return stride.events if stride.paced else LOGGED_STEPS
+
+
+def add_logged(observed: Observed, runner: Runner) -> int:
+    """From the runs' logs as they are now. It gives the number of jobs that were finished."""
+    log: Departures = runner.advance(0, lambda run: run.log)
+    group = np.indices(log.place.shape)[0] // runner.schedule.together
+    left, done = log.stayed >= 0, log.lived >= 0
     place, served, waited, stayed = (np.asarray(column)[left] for column in log[:4])
     observed.add_visits(group[left], place, waited, stayed, served > 0, np.ones(len(place)))
     observed.add_jobs(*(np.asarray(column)[done] for column in (group, log.place, log.lived)))
-    observed.groups = len(group)
+    observed.groups = runner.schedule.count
     return int(done.sum())
 
 

@@ -115,15 +115,17 @@ def fate_of(xp: ModuleType, move: Move, place: Values, position: Values) -> Fate
     taken, length, serving = (total(own * each) for each in (move.taken, move.length, move.serving))
     kinds = marks.abandons, marks.removes, marks.shares, marks.exits
     abandons, removes, shares, exits = (total(own & each) > 0 for each in kinds)
-    # The customers are taken evenly from the positions `first` to `last`.
-    first = xp.where(shares, 1, xp.where(abandons, serving + 1, xp.where(removes, length, 1)))
-    last = xp.where(
-        shares | abandons | removes, length, xp.where(taken > 1, taken, xp.maximum(serving, 1))
-    )
+    # The customers are taken evenly from the positions `first` to `last`: those in service, or the
+    # first few if a move takes several; those who wait; the last few; or under sharing, anyone.
+    first, last = 1, xp.where(taken > 1, taken, xp.maximum(serving, 1))
+    first = xp.where(abandons, serving + 1, first)
+    first = xp.where(removes, length - taken + 1, first)
+    first = xp.where(shares, 1, first)
+    last = xp.where(shares | abandons | removes, length, last)
     size = xp.maximum(last - first + 1, 1)
     each = 1 / size.astype(float if xp is np else np.float32)
     leaves = ((first <= position) & (position <= last)) * taken * each
     ahead = xp.where(
-        taken > 1, (position > taken) * size, xp.clip(position - first, 0, size) * taken
+        taken > 1, (position > last) * size, xp.clip(position - first, 0, size) * taken
     )
     return Fate(leaves, ahead * each, taken, ~(abandons | removes), exits, removes)

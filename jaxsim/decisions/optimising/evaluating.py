@@ -6,7 +6,6 @@ from contextlib import suppress
 from dataclasses import replace
 from typing import NamedTuple
 
-import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -19,7 +18,7 @@ from jaxsim.decisions.estimate import estimate
 from jaxsim.decisions.optimising.problem import Design, Problem
 from jaxsim.decisions.optimising.trials import Trial
 from jaxsim.decisions.sweep import sweep
-from jaxsim.estimates.summary import Summary, labels_of, metric_labels, metric_ranges
+from jaxsim.estimates.summary import Summary, labels_of, metric_labels
 from jaxsim.exact.solve import affordable_solution, any_formula
 from jaxsim.models.queueing.customers.records import LOGGED_STEPS
 from jaxsim.models.queueing.customers.simulator import Simulator
@@ -27,14 +26,14 @@ from jaxsim.models.queueing.general.counting import state_estimate
 from jaxsim.models.queueing.general.network import GeneralNetwork
 from jaxsim.models.queueing.network import Network
 from jaxsim.models.queueing.recipes import as_general
-from jaxsim.simulation.averages import time_averages
-from jaxsim.simulation.paths import entries_of
+from jaxsim.simulation.averages import warning_of, widened
+from jaxsim.simulation.paths import Sums, outlook_of
 from jaxsim.simulation.schedule import Schedule
 from jaxsim.simulation.simulate import simulate
 from jaxsim.simulation.starts import repeated
 from jaxsim.simulation.stretches import Runner
-from jaxsim.simulation.strides import stride_for
-from jaxsim.simulation.warming import WARM_UP_WORK, WarmUp, checked_warm_up
+from jaxsim.simulation.to_precision import Measurement
+from jaxsim.simulation.warming import WARM_UP_WORK, WarmUp, checked_warm_up, replications_for
 from jaxsim.times.adding import Following
 from jaxsim.times.asked import (
     Asked,
@@ -43,7 +42,7 @@ from jaxsim.times.asked import (
     named_percentiles,
     with_times,
 )
-from jaxsim.times.estimated import add_logged
+from jaxsim.times.estimated import add_logged, logged_steps
 from jaxsim.times.exact import exact_times
 from jaxsim.times.observed import Observed
 from jaxsim.variates.stream import SEARCH, root_of, stream_of
@@ -52,7 +51,7 @@ from jaxsim.variates.stream import SEARCH, root_of, stream_of
 _CHEAP_STATES, _CHEAP_LISTED = 40_000, 8000
 # About the nanoseconds of a solve, of a state in it, of a listed one, and of a sample.
 _SOLVE_WORK, _STATE_WORK, _LISTED_WORK, _SAMPLE_WORK = 2e7, 2e4, 2e5, 1e5
-_PATHS, _STEPS, _SAMPLES = 64, 2 * LOGGED_STEPS, 1024
+_STEPS, _SAMPLES = 2 * LOGGED_STEPS, 1024
 
 
 class Round(NamedTuple):
@@ -78,6 +77,7 @@ class Evaluator:
         within: float | None,
         percentile: Percentiles,
         progress: Callable[[str], object],
+        effort: float = 1.0,
     ) -> None:
         self.root, self.build, self.problem, self.progress = root_of(key), build, problem, progress
         self.times: dict = {
@@ -86,7 +86,9 @@ class Evaluator:
         }
         self.work, self.trials = 0.0, dict[tuple[Design, Round | None], Trial]()
         self._simulators: list[Simulator] = []
-        self._warm_ups: dict[bool, WarmUp] = {}
+        self._warm_up_work = WARM_UP_WORK * max(effort, 1)
+        # The warm-up of the search and of the later rounds, and of each design that needs longer.
+        self._warm_ups, self._own_warm_ups = dict[bool, int](), dict[Design, int]()
         self._sampled: set[Design] = set()
 
     def model(self, design: Design) -> Model:
@@ -198,53 +200,78 @@ class Evaluator:
     def _simulated(
         self, design: Design, simulator: Simulator, asked: Asked, within: Round
     ) -> Trial:
-        starts, root = repeated(simulator.state_space().initial, _PATHS), root_of(self._key(within))
-        model = self._already_compiled(simulator)
-        stride = stride_for(model, math.inf, math.inf)
-        schedule = Schedule("replication", "initial", _PATHS, 0, 0, entries_of(model), stride)
-        if (is_search := not within.number) not in self._warm_ups:
-            self._warm_ups[is_search] = checked_warm_up(root, model, schedule, WARM_UP_WORK)
-        warm_up, runner = self._warm_ups[is_search], Runner(root, model, starts, schedule)
+        """With the warm-up that served the first design, unless this one drifts after it."""
+        model, is_search = self._already_compiled(simulator), not within.number
+        root, outlook = root_of(self._key(within)), outlook_of(model)
+        schedule = replications_for(model, self._warm_up_work)
+        if is_search not in self._warm_ups or model.crowded is not None:
+            if (own := self._checked(root, model, schedule)).doubts:
+                return self._unsettled(design, own)
+            self._warm_ups[is_search] = own.steps
+        usual = self._own_warm_ups.get(design, self._warm_ups[is_search])
         # A search only picks the designs that will race, and none of its figures is reported.
-        runner.advance(warm_up.steps // (4 if is_search else 1), lambda run: ())
-        observed, sums = Observed(model.report, asked) if asked.metrics else None, []
-        steps = max(_STEPS, warm_up.steps // 2) * within.size
-        for _ in range(0, steps, length := LOGGED_STEPS if observed else steps):
-            sums.append(runner.sums(runner.length + np.array([0, length])))
-            if observed:
-                add_logged(observed, runner.advance(0, lambda run: run.log))
-        total, ranges = (
-            jax.tree.map(lambda *parts: np.sum(parts, axis=0)[:, 0], *sums),
-            jax.device_get(metric_ranges(model)),
-        )
-        self.work += runner.work
-        summary = Summary(
-            time_averages(ranges, total, within.confidence),
-            labels_of(ranges),
-            _PATHS,
-            within.confidence,
-        )
-        errors = {}
+        warm_up = max(usual // (4 if is_search else 1), math.ceil(2 * outlook.least_warm_up))
+        steps = max(_STEPS // schedule.together, usual // 2) * within.size
+        measured, observed = self._measured(root, model, schedule, asked, warm_up, steps)
+        if measured.drifts():
+            if (own := self._checked(root, model, schedule, 2 * measured.runner.length)).doubts:
+                return self._unsettled(design, own)
+            self._own_warm_ups[design] = warm_up = own.steps
+            steps = max(steps, warm_up // 2)
+            measured, observed = self._measured(root, model, schedule, asked, warm_up, steps)
+        doubts = outlook.doubts_after(schedule.paths * measured.length)
+        estimates = widened(measured.metrics, measured.estimates(within.confidence), doubts)
+        summary = Summary(estimates, labels_of(measured.metrics), schedule.count, within.confidence)
+        errors = self._errors_by_run(summary, measured.total())
+        if observed:
+            summary = with_times(summary, asked, observed.times(within.confidence))
+        note = "; ".join(map(warning_of, doubts))
+        return Trial(self.problem, design, summary, "warmed up", note, errors)
+
+    def _checked(self, root: Array, model: Model, schedule: Schedule, least: int = 0) -> WarmUp:
+        found = checked_warm_up(root, model, schedule, self._warm_up_work, least)
+        self.work += found.runner.work
+        return found
+
+    def _unsettled(self, design: Design, warm_up: WarmUp) -> Trial:
+        """A design that may be unstable has no figures to go by, so it is passed over."""
+        reasons = ", and ".join(doubt.text for doubt in warm_up.doubts)
+        return Trial(self.problem, design, None, note=f"{reasons}; raise effort (--effort)")
+
+    def _measured(
+        self,
+        root: Array,
+        model: Simulator,
+        schedule: Schedule,
+        asked: Asked,
+        warm_up: int,
+        steps: int,
+    ) -> tuple[Measurement, Observed | None]:
+        runner = Runner(root, model, repeated(model.initial, schedule.paths), schedule)
+        measured = Measurement(runner)
+        observed = Observed(model.report, asked) if asked.metrics else None
+        piece = logged_steps(runner) if observed else steps // 2
+        try:
+            runner.advance(warm_up, lambda run: ())
+            while measured.length < steps or len(measured.pieces) < 2:
+                measured.add(piece)
+                if observed:
+                    add_logged(observed, runner)
+        finally:
+            self.work += runner.work
+        return measured, observed
+
+    def _errors_by_run(self, summary: Summary, total: Sums) -> dict[str, np.ndarray]:
+        errors, count = {}, len(total.weight)
         for name in self.problem.metrics:
             with suppress(InputError), np.errstate(all="ignore"):
                 metric, at = labelled_entry(summary.labels, name)
-                value, *per = (np.reshape(series, (_PATHS, -1)) for series in total.metrics[metric])
+                value, *per = (np.reshape(series, (count, -1)) for series in total.metrics[metric])
                 weight = per[0] if per else total.weight[:, None]
-                terms = (value - weight * value.sum(axis=0) / weight.sum(axis=0)) / weight.mean(
-                    axis=0
-                )
+                residuals = value - weight * value.sum(axis=0) / weight.sum(axis=0)
+                terms = residuals / weight.mean(axis=0)
                 errors[name] = terms.sum(axis=1) if at is None else terms[:, at]
-        summary = (
-            with_times(summary, asked, observed.times(within.confidence)) if observed else summary
-        )
-        return Trial(
-            self.problem,
-            design,
-            summary,
-            "warmed up",
-            "" if warm_up.settled else warm_up.doubt,
-            errors,
-        )
+        return errors
 
     def _already_compiled(self, simulator: Simulator) -> Simulator:
         """With the arrays of one that has run, if they are large enough and not much

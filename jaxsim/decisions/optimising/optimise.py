@@ -83,7 +83,7 @@ def optimise(
     problem = checked_problem(build, vary, (minimise, maximise), cost, budget, require)
     work, confidence = WORK * positive_number("effort", effort), checked_confidence(confidence)
     report = function("progress", progress or (lambda text: None))
-    evaluator = Evaluator(cast(Array, key), build, problem, within, percentile, report)
+    evaluator = Evaluator(cast(Array, key), build, problem, within, percentile, report, effort)
     search = Search(evaluator, Round(0, 1, confidence), 2 * work)
     how = search.run()
     if not (found := ranked(search.found.values())):

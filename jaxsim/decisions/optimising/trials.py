@@ -85,7 +85,11 @@ class Trial:
         """By how much its objective is the better."""
         gap, terms = other.loss - self.loss, self.problem.terms(self.problem.objective)
         metrics = self.problem.metrics_in(self.problem.objective)
-        if metrics and all(name in self.errors and name in other.errors for name in metrics):
+        paired = (
+            name in self.errors and np.shape(other.errors.get(name, ())) == self.errors[name].shape
+            for name in metrics
+        )
+        if metrics and all(paired):
             runs = np.sum(
                 [terms[name] * (self.errors[name] - other.errors[name]) for name in metrics], axis=0
             )

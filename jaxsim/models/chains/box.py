@@ -11,6 +11,8 @@ from jaxsim.core.state_space import StateSpace
 from jaxsim.core.validation import real_array, require
 
 MAX_ENTRIES = 1 << 20
+# A start further up than this would take too long to come down, in a box that is meant as no limit.
+_FAR = 1024
 Corner = NDArray[np.int32]
 
 
@@ -30,7 +32,8 @@ class Box(ListedSpace):
     """If `unbounded`, some entries of `highest` stand for no limit."""
 
     def __init__(self, lowest: Corner, highest: Corner, unbounded: bool = False) -> None:
-        super().__init__(lowest, lambda state: in_box(state, lowest, highest))
+        far = None if unbounded else np.minimum(highest, lowest + _FAR)
+        super().__init__(lowest, lambda state: in_box(state, lowest, highest), far)
         self.lowest, self.highest, self.unbounded = lowest, highest, unbounded
 
     def count(self) -> int | float:

@@ -23,9 +23,11 @@ from jaxsim.core.metric import Metric, named_functions, user_metric
 from jaxsim.core.model import Method
 from jaxsim.core.parallel import outside_traces
 from jaxsim.core.pytree import Constant, is_traced, pytree, static
-from jaxsim.core.validation import check_weights, function, real_array
-from jaxsim.models.chains.box import Box, checked_corners
+from jaxsim.core.state_space import read_array
+from jaxsim.core.validation import check_weights, function, real_array, require
+from jaxsim.models.chains.box import Box, ListedSpace, checked_corners
 from jaxsim.models.chains.coupled import EventChain, Verdict, box_methods, event_method, with_solved
+from jaxsim.models.chains.reachable import Reachable, UnstartedBox
 from jaxsim.variates.alias import MAX_OUTCOMES
 
 #: An event's position among the rates: a number, or a tuple if the rates have several axes.
@@ -41,6 +43,7 @@ class Rules:
     corners: Constant
     monotone: bool
     envelope: Callable[..., Pair] | None
+    initial: Constant | None = None
 
     @property
     def box(self) -> tuple[NDArray[np.int32], NDArray[np.int32]]:
@@ -85,6 +88,15 @@ def _counterexample(rules: Rules, claim: str) -> Counterexample | None:
     return dataclasses.replace(found, event=index)
 
 
+@lru_cache(maxsize=16)
+def _state_space(rules: Rules) -> ListedSpace:
+    """Kept, since it remembers what it has searched."""
+    events = int(np.prod(rules.event_shape))
+    if rules.initial is None:
+        return UnstartedBox(*rules.box, rules.transition, events)
+    return Reachable(Box(*rules.box), rules.initial.array, rules.transition, events)
+
+
 @pytree
 class EventModel(EventChain):
     """A continuous-time Markov chain in which event `e` fires at `rates[e]` in every state."""
@@ -127,15 +139,17 @@ class EventModel(EventChain):
             verdict("envelope", bool(rules.envelope), search.boxes_exhaustive, "pass one"),
             lambda table: (TableEvents(table), Envelope(pair, rules.image)),
         )
-        return with_solved(self, methods, 0 if ordered[0] else np.inf)
+        # A bound that spans the box never closes if some of it is out of reach.
+        quick = ordered[0] and rules.initial is None
+        return with_solved(self, methods, 0 if quick else np.inf)
 
     def metrics(self) -> dict[str, Metric]:
         if not self.reported:
             return {"state": Metric(lambda state: state, *self.rules.box)}
         return {name: user_metric(value, self.rules.box[0]) for name, value in self.reported}
 
-    def state_space(self) -> Box:
-        return Box(*self.rules.box)
+    def state_space(self) -> ListedSpace:
+        return _state_space(self.rules)
 
     def event_rates(self) -> Array:
         return jnp.ravel(self.rates)
@@ -150,6 +164,7 @@ def event_model(
     *,
     lowest: ArrayLike | Sequence[int],
     highest: ArrayLike | Sequence[int],
+    initial: ArrayLike | Sequence[int] | None = None,
     monotone: bool = False,
     envelope: Callable[..., Pair] | None = None,
     metrics: Mapping[str, Callable[[Array], Array]] | None = None,
@@ -161,6 +176,8 @@ def event_model(
             apply. `event` indexes `rates`: an integer, or a tuple if `rates` has several axes.
         rates: How often each event fires. They may be traced.
         lowest, highest: Integer arrays, the corners of the state space.
+        initial: A state. The chain is then what it can reach, and runs begin there. It is needed
+            where the start matters for good, as when the events conserve a total.
         monotone: Whether `x <= y` implies `step(x, e) <= step(y, e)`, entry by entry. A claim that
             the checker refutes is not used.
         envelope: `envelope(lower, upper, event)` gives the corners of a box that holds the image
@@ -182,7 +199,14 @@ def event_model(
         raise InputError(f"rates must be an array of 1 to {MAX_OUTCOMES:,} numbers, one per event")
     corners = checked_corners(lowest, highest)
     step, limits = function("step", step), Constant.of(corners)
-    rules = Rules(step, rates.shape, limits, bool(monotone), envelope)
+    rules = Rules(
+        step=step,
+        event_shape=rates.shape,
+        corners=limits,
+        monotone=bool(monotone),
+        envelope=envelope,
+        initial=None if initial is None else _checked_initial(initial, corners),
+    )
     event = (np.int32(0),) * rates.ndim if rates.ndim > 1 else np.int32(0)
     image = jax.eval_shape(step, corners[0], event)
     if getattr(image, "shape", None) != corners.shape[1:] or image.dtype.kind not in "iub":
@@ -191,3 +215,12 @@ def event_model(
     if not is_traced(model):
         model.validate()
     return model
+
+
+def _checked_initial(initial: object, corners: NDArray[np.int32]) -> Constant:
+    if is_traced(initial):
+        raise InputError("initial decides which states there are, so it cannot be traced")
+    state = np.asarray(read_array("initial", initial, corners[0, ...]))
+    inside = (corners[0] <= state) & (state <= corners[1])
+    require("initial", state, inside, "it must be from lowest to highest")
+    return Constant.of(state)

@@ -12,7 +12,7 @@ from jaxsim.core.errors import BeyondCountsError, InputError, located, shown, un
 from jaxsim.core.pytree import is_traced
 from jaxsim.core.validation import check_rates, positive_number, real_array, require, whole_number
 from jaxsim.models.queueing import table as roles
-from jaxsim.models.queueing.layout import PhaseServer
+from jaxsim.models.queueing.layout import Layout, PhaseServer
 from jaxsim.models.queueing.phases import phase_law, phase_rules
 from jaxsim.models.queueing.queues import MAX_CAPACITY, is_list, queue_tokens, resolve_routes
 from jaxsim.models.queueing.table import MAX_TERMS, OUTSIDE, UNLIMITED, Rule, Term, entry
@@ -97,10 +97,10 @@ def needs_more_than_counts(event: Event) -> bool:
 class EventCompiler:
     """Checks the events of one network, and collects their rules."""
 
-    def __init__(
-        self, indices: Mapping[str, int], capacity: Sequence[int], servers: Sequence[int]
-    ) -> None:
-        self.indices, self.capacity, self.servers = indices, capacity, servers
+    def __init__(self, indices: Mapping[str, int], queues: Layout) -> None:
+        self.indices, self.shares = indices, queues.shares
+        self.capacity: list[int] = queues.room.tolist()
+        self.servers: list[int] = queues.working_servers.tolist()
         self.rates: list[ArrayLike] = []
         self.rate_names: list[str] = []
         self.labels: list[str] = []
@@ -162,13 +162,20 @@ class EventCompiler:
         for start in self._starts(event, origins, first):
             for ending, share in endings:
                 waits = blocks and any(term.role == roles.CANDIDATE for term in ending)
-                yield start._replace(terms=start.terms + ending, share=share, waits=waits)
+                yield start._replace(
+                    terms=start.terms + ending, share=start.share * share, waits=waits
+                )
 
     def _phase_rules(
         self, event: Event, queue: int, targets: dict[int, int], rate: int
     ) -> Iterator[Rule]:
         if self.servers[queue] != 1 or any(server.queue == queue for server in self.phases):
             raise BeyondCountsError("origin must have one server and one phase_service")
+        if self.shares[queue] and self.capacity[queue] > 1:
+            raise BeyondCountsError(
+                "origin shares its server, so each customer would have a phase; give the queue a "
+                'service law instead, or use discipline = "fifo"'
+            )
         if targets and event.routes is not None:
             raise InputError("to and routes both say where customers go; keep one")
         law = phase_law(event.initial, event.generator, event.stages, event.onward)
@@ -191,7 +198,8 @@ class EventCompiler:
         (queue,), rates = origins, self.rates[first:]
         if event.type == "abandon":
             waiting = Term(queue, roles.ABANDONED, -1, min(self.servers[queue], UNLIMITED - 1) + 1)
-            yield Rule((waiting,), first, pace=roles.PER_WAITING)
+            share = 0.0 if self.shares[queue] else 1.0  # under sharing nobody waits
+            yield Rule((waiting,), first, share=share, pace=roles.PER_WAITING)
             return
         if not is_list(event.rate):
             yield Rule((Term(queue, roles.SERVED, -1, 1),), first, pace=roles.PER_SERVER)

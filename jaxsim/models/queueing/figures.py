@@ -32,6 +32,7 @@ class Reading(NamedTuple):
     lost: Any = 0  # for lack of room here
     turned_away: Any = 0  # those, and the other copies of a fork that could not be made
     finished: Any = 0  # jobs that left the system served, or ended a cycle
+    unjoined: Any = 0  # copies that wait at a join for the rest of their job, and are not `present`
 
 
 class _Figure(NamedTuple):
@@ -46,7 +47,7 @@ _DEPARTURES = "completed abandoned removed"
 # Stands for whichever fields a network measures the rate of visits by.
 _VISITS = "visits"
 _FIGURES = {
-    "queue_length": _Figure("present"),
+    "queue_length": _Figure("present unjoined"),
     "utilisation": _Figure("busy"),
     "throughput": _Figure("completed"),
     "response_time": _Figure("present", _DEPARTURES),
@@ -93,6 +94,7 @@ class Report(NamedTuple):
         servers: Of each queue, on average; 1 where they are unlimited.
         chains: For each class, the first of those that it can switch to or from.
         by_departures: Whether visits are counted as they end, which varies less in a chain.
+        has_joins: Whether copies may wait for one another.
         unknown_waits: The queues whose readings cannot tell when a service first began.
     """
 
@@ -102,6 +104,7 @@ class Report(NamedTuple):
     servers: Any
     chains: tuple[int, ...]
     by_departures: bool = False
+    has_joins: bool = False
     unknown_waits: tuple[int, ...] = ()
 
     def labels(self) -> dict[str, tuple[str, ...]]:
@@ -131,7 +134,8 @@ class Report(NamedTuple):
 
     def _parts(self, fields: str) -> list[str]:
         visits = _DEPARTURES if self.by_departures else "entered returned"
-        return fields.replace(_VISITS, visits).split()
+        parts = fields.replace(_VISITS, visits).split()
+        return [field for field in parts if field != "unjoined" or self.has_joins]
 
     def _total(self, name: str, fields: str, values: Values) -> Any:
         """The sum over whatever a metric has no entries for."""
@@ -158,7 +162,7 @@ class Report(NamedTuple):
         def series(fields: str) -> tuple[Callable[[Any], Array], Any]:
             peaks = (getattr(most, field) for field in self._parts(fields))
             high = self._total(name, fields, sum(peaks, blank))
-            if not by_class and np.ndim(limit := getattr(room, fields, 0)):
+            if not by_class and np.ndim(limit := getattr(room, " ".join(self._parts(fields)), 0)):
                 high = self._total(name, fields, limit[:, None])  # type: ignore[index]
 
             def value(state: Any) -> Array:
@@ -176,7 +180,7 @@ class Report(NamedTuple):
             per,
             ceiling=1 if figure.is_share else np.inf,
             labels=entry_labels(name, self.queues, self.classes),
-            spiky=figure.numerator not in _COUNTS,
+            spiky=figure.numerator.split()[0] not in _COUNTS,
             per_high=per_high,
             compared_with=figure.compared_with and "class_" * by_class + figure.compared_with,
             shows_drift=figure.shows_drift,

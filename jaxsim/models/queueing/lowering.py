@@ -179,8 +179,9 @@ def _restarting(rule: Rule, place: int, server: PhaseServer) -> list[Rule]:
         term = rule.terms[at]._replace(**limits)
         return rule._replace(terms=(*rule.terms[:at], term, *rule.terms[at + 1 :]))
 
-    if rule.terms[at].role == roles.REMOVED:  # the last in line is in service only when alone
-        variants, rule = [guarded(low=2)], guarded(high=1)
+    if rule.terms[at].role == roles.REMOVED:  # the one in service is the last to be removed
+        removed = -rule.terms[at].change
+        variants, rule = [guarded(low=removed + 1)], guarded(high=removed)
     return variants + [
         rule._replace(terms=(*rule.terms, Term(place, roles.RESET, new)), share=rule.share * chance)
         for new, chance in enumerate(server.initial)

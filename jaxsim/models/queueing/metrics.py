@@ -155,7 +155,15 @@ def report_of(layout: Layout) -> Report:
     interrupts = np.array([station.discipline != "fifo" for station in layout.stations])
     unknown = tuple(np.flatnonzero(layout.has_line & interrupts & several).tolist())
     chains = tuple(range(layout.visitors.shape[1]))
-    return Report(names, layout.names, layout.classes, servers, chains, True, unknown)
+    return Report(
+        names,
+        layout.names,
+        layout.classes,
+        servers,
+        chains,
+        by_departures=True,
+        unknown_waits=unknown,
+    )
 
 
 def _has_network_loss(layout: Layout) -> bool:

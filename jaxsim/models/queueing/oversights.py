@@ -45,11 +45,26 @@ def _oversights(network: Network | GeneralNetwork, queues: Sequence[Queue]) -> I
                 f"queue {name} has both a service_rate and a phase_service, "
                 "which run at once; remove one"
             )
+    for at in np.flatnonzero(_has_idle_patience(network)).tolist():
+        yield (
+            f"queue {shown(queues[at].name)} serves everyone at once, so nobody waits and nobody "
+            'gives up; for a line served in any order, use discipline = "random-order"'
+        )
     for at in np.flatnonzero(~_is_entered(network)).tolist():
         yield (
             f"no customer can reach queue {shown(queues[at].name)}; "
             "give it arrivals or a route, or remove it"
         )
+
+
+def _has_idle_patience(network: Network | GeneralNetwork) -> np.ndarray:
+    """For each queue, whether it shares its servers and yet has abandonment."""
+    if isinstance(network, GeneralNetwork):
+        design = network.design
+        shares = np.array([bool(station.discipline.shares) for station in design.stations])
+        return shares & [any(p.patience for p in design.at(at)) for at in range(len(shares))]
+    roles, shares = roles_of(network.layout), network.layout.shares
+    return shares & np.isin(np.arange(len(shares)), roles.queue[roles.abandoned])
 
 
 def _is_entered(network: Network | GeneralNetwork) -> np.ndarray:

@@ -6,7 +6,7 @@ SHARING = {"processor-sharing", "random", "class-sharing"}
 PREEMPTIVE = {"lifo-preemptive", "priority"}
 
 
-def order_of_service(discipline, ranks, means):
+def order_of_service(discipline, ranks, means, has_ranks):
     """A function of a customer. The one for whom it is least is served first."""
     # Means that differ only by rounding tie.
     means = [float(f"{mean:.9g}") for mean in means]
@@ -14,7 +14,7 @@ def order_of_service(discipline, ranks, means):
         "fifo": lambda c: (ranks[c.kind], c.ticket),
         "lifo": lambda c: (ranks[c.kind], -c.ticket),
         "random-order": lambda c: ranks[c.kind],
-        "priority": lambda c: (ranks[c.kind], c.kind, c.ticket),
+        "priority": lambda c: (ranks[c.kind] if has_ranks else c.kind, c.ticket),
         "shortest-mean-first": lambda c: (ranks[c.kind], means[c.kind], c.ticket),
         "longest-mean-first": lambda c: (ranks[c.kind], -means[c.kind], c.ticket),
     }

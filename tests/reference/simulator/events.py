@@ -104,7 +104,6 @@ class Abandon(Route):
             self.network.give_up(customer)
             return
         queue = self.destination(customer.kind)
-        queue.tallies[customer.kind].tries += 1
         rule = refusal(self.origin, queue, customer.kind, self.when_full)
         # With no server to keep, one who may not move just goes on waiting.
         if rule not in ("block", "hold"):
@@ -145,8 +144,6 @@ class Transfer(Event):
         full = [q for q in self.to if room(q) + self.origins.count(q) < self.to.count(q)]
         for customer in taken:
             customer.queue.tallies[customer.kind].services += 1
-        for queue in self.to:
-            queue.tallies[0].tries += 1
         if not taken:
             network.tallies[0].arrivals += len(self.to)
         if full and self.when_full == "block":

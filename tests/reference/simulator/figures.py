@@ -80,7 +80,7 @@ def figures_of(batches, network, within, by_class):
 
     time = batches.duration
     entries = of_queues(lambda t: t.entries)
-    tries = of_queues(lambda t: t.tries)
+    returns = of_queues(lambda t: t.returns)
     lost = of_queues(lambda t: t.lost)
     completed = of_queues(lambda t: t.completed)
     abandoned = of_queues(lambda t: t.abandoned)
@@ -105,15 +105,15 @@ def figures_of(batches, network, within, by_class):
         "response_time": ratio(time_stayed, departures, departures),
         "waiting_time": ratio(time_waited, waits, delayed),
         "wait_probability": share(delayed, waits),
-        "arrival_rate": ratio(tries, time, tries),
+        "arrival_rate": ratio(entries + lost, time, entries + lost),
         "loss_rate": ratio(lost, time, lost),
-        "loss_probability": share(lost, tries),
+        "loss_probability": share(lost, lost + entries - returns),
         "blocking_probability": share(
             of_queues(lambda t: t.repeats + t.holds), of_queues(lambda t: t.services)
         ),
         "abandonment_rate": ratio(abandoned, time, abandoned),
         "abandonment_probability": share(abandoned, departures),
-        "visits": ratio(completed, jobs[..., None], np.minimum(completed, jobs[..., None])),
+        "visits": ratio(entries, jobs[..., None], np.minimum(entries, jobs[..., None])),
         "residence_time": ratio(
             time_stayed, jobs[..., None], np.minimum(departures, jobs[..., None])
         ),

@@ -89,7 +89,6 @@ class Network:
         if joining and self.rng.random() >= joining[min(queue.length, len(joining) - 1)]:
             return
         self.tallies[kind].arrivals += 1
-        queue.tallies[kind].tries += 1
         # It has no server to keep, and no service to repeat.
         rule = refusal(None, queue, kind)
         rule = {"hold": "wait", "block": "lose"}.get(rule, rule)
@@ -151,9 +150,6 @@ class Network:
         origin.catch_up()
         tally = origin.tallies[customer.kind]
         tally.services += 1
-        for queue, kind in move.destinations:
-            if queue is not origin:
-                queue.tallies[kind].tries += 1
         rule = self.refusal_of(customer, move)
         if rule == "block":
             tally.repeats += 1
@@ -188,6 +184,8 @@ class Network:
         if not move.destinations:
             self.leave_network(customer, served=True)
         elif not move.forking:
+            queue, kind = move.destinations[0]
+            queue.tallies[kind].returns += queue is origin
             self.deliver(customer, *move.destinations[0], rule)
         origin.fill_servers()
         if move.forking and move.destinations:

@@ -65,9 +65,10 @@ class Queue:
     def read_discipline(self, table, default):
         self.discipline = table.get("discipline", default)
         self.shares_servers = self.discipline in SHARING
-        self.ranks = by_class(table.get("ranks"), self.network.classes, 0)
+        self.ranks = by_class(table.get("ranks"), self.network.classes, math.inf)
         self.weights = by_class(table.get("weights"), self.network.classes, 1.0)
-        self.order = order_of_service(self.discipline, self.ranks, [s.mean for s in self.services])
+        means = [service.mean for service in self.services]
+        self.order = order_of_service(self.discipline, self.ranks, means, "ranks" in table)
         self.batch = table.get("batch", 1)
 
     def read_servers(self, table):

@@ -10,8 +10,8 @@ class QueueTally:
         self.busy = 0.0
         self.held = 0.0
         self.outside = 0.0
-        # Those who come. A held customer tries once, and a repeated service each time.
-        self.tries = 0
+        # Those who come.
+        self.returns = 0
         self.lost = 0
         self.sent_outside = 0
         self.entries = 0

@@ -22,13 +22,15 @@ _LOST = -2
 class NoForking:
     """
     Attributes:
-        begins: Whether a served customer becomes a forked job.
+        is_served: Whether the customer has been served at a fork.
+        begins: Whether it then becomes a forked job, since its copies fit.
         sends: Whether such a job sends a copy.
         moves: Whether it does that, or goes on itself.
         dissolves: Whether a copy's record is freed.
         is_whole: Whether the customer who moves is no copy.
     """
 
+    is_served: Flag = NEVER
     begins: Flag = NEVER
     sends: Flag = NEVER
     moves: Flag = NEVER
@@ -36,6 +38,14 @@ class NoForking:
     is_whole: Flag = ~NEVER
 
     def target(self, usual: Array, stored: Array) -> Array:
+        return usual
+
+    def rule(self, usual: Array) -> Array:
+        """What the customer does for lack of room."""
+        return usual
+
+    def awaited(self, usual: Array) -> Array:
+        """What a blocked customer waits for, as an entry of `Queues.unblocked`'s table."""
         return usual
 
     def joins(self, admitted: Array, target: Array) -> Flag:
@@ -49,9 +59,12 @@ class NoForking:
 
 
 class Forking(NoForking):
-    def __init__(self, step: Moment, finishes: Array, arrives: Flag) -> None:
+    def __init__(self, step: Moment, finishes: Array, released: Flag, arrives: Flag) -> None:
         self.step, records, slot = step, step.run.records, step.slot
-        self.begins = finishes & (take(step.tables.routing, step.place) == ROUTINGS.index("fork"))
+        at_a_fork = take(step.tables.routing, step.place) == ROUTINGS.index("fork")
+        self.is_served = self.begins = (finishes | released) & at_a_fork
+        if "gated_forks" in step.flags:
+            self.begins &= take(step.now.copies_fit.all(axis=1), step.place)
         self.moves, self.dissolves = step.status == FORKED, step.status == JOINED
         self.unsent = take(records.unsent, slot)
         self.sends, self.is_new = (
@@ -65,12 +78,19 @@ class Forking(NoForking):
         self.is_whole = self.parent < 0
 
     def target(self, usual: Array, stored: Array) -> Array:
-        tables = self.step.tables
-        branch = take(
-            tables.targets,
-            self.step.place * tables.targets.shape[1] + jnp.maximum(self.unsent - 1, 0),
-        )
+        tables, place = self.step.tables, self.step.place
+        sent = jnp.where(self.sends, take(tables.target_count, place) - self.unsent, 0)
+        branch = take(tables.targets, place * tables.targets.shape[1] + sent)
         return jnp.where(self.sends, branch, jnp.where(self.resumes, stored, usual))
+
+    def rule(self, usual: Array) -> Array:
+        if "gated_forks" not in self.step.flags:
+            return usual
+        own = take(self.step.tables.fork_rule, self.step.place)
+        return jnp.where(self.is_served & ~self.begins, own, usual)
+
+    def awaited(self, usual: Array) -> Array:
+        return jnp.where(self.is_served, self.step.features.first_fork + self.step.place, usual)
 
     def joins(self, admitted: Array, target: Array) -> Flag:
         is_join = take(self.step.tables.join, target // self.step.features.classes) > 0

@@ -110,11 +110,20 @@ class Queues:
         return free[tables.region].ravel()
 
     @cached_property
+    def copies_fit(self) -> Array:
+        """`[places, routes]`: whether each copy of a fork would."""
+        targets, (in_queue, in_place) = jnp.maximum(self.tables.targets, 0), self.tables.copy_limits
+        lengths = take(self._by_place(self.lengths), targets)
+        return (lengths < in_queue) & (take(self.counts(PRESENT), targets) < in_place)
+
+    @cached_property
     def unblocked(self) -> Array:
         """The mask of the blocked customers who now fit."""
         fits = self.has_room
         if "regions" in self.flags:
             fits = jnp.append(fits, fits & self.region_has_room)
+        if "gated_forks" in self.flags:
+            fits = jnp.append(fits, self.copies_fit.all(axis=1))
         blocked = self.having(HELD) | self.having(QUEUED_OUTSIDE)
         targets = jnp.where(blocked, self.run.records.target, 0)
         if len(fits) > 32 * _MOST_WORDS:
@@ -133,6 +142,8 @@ class Queues:
             self.counts((SERVING,)).astype(jnp.float32),
             self.servers.astype(jnp.float32),
         )
+        if "hold" in self.flags:  # one who is held keeps a whole server
+            servers = jnp.maximum(servers - self.counts((HELD,)).sum(axis=1), 0)
         shares = self.tables.shares[:, None]
         if "weights" in self.flags:
             weights = self.tables.weight.reshape(serving.shape) * jnp.where(shares == 1, serving, 1)

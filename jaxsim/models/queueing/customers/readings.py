@@ -40,7 +40,7 @@ def seen_in(features: Features, tables: Tables, sums: Sums, time: Array) -> Seen
             sum((table[key] for key in keys if key in table), jnp.zeros(shape, jnp.float32)) / time
         )
 
-    present, outside = total(areas, *PRESENT, JOINED), total(areas, QUEUED_OUTSIDE)
+    present, outside = total(areas, *PRESENT), total(areas, QUEUED_OUTSIDE)
     completed, returned = (
         total(numbers, events.SERVED, events.EXITED),
         total(numbers, events.RETURNED),
@@ -53,7 +53,7 @@ def seen_in(features: Features, tables: Tables, sums: Sums, time: Array) -> Seen
     reading = Reading(
         present=present,
         busy=total(areas, SERVING) if sums.busy is None else sums.busy.reshape(shape) / time,
-        waiting=total(areas, WAITING, JOINED),
+        waiting=total(areas, WAITING),
         holding=total(areas, HELD),
         outside=outside,
         jobs=jobs,
@@ -64,11 +64,12 @@ def seen_in(features: Features, tables: Tables, sums: Sums, time: Array) -> Seen
         removed=0 * present,
         entered=jnp.maximum(total(numbers, events.BEGAN, events.DELAYED) - returned, 0),
         returned=returned,
-        delayed=total(numbers, events.DELAYED),
+        delayed=total(numbers, events.DELAYED) - total(numbers, events.NOT_DELAYED),
         lost=total(numbers, events.LOST),
         turned_away=0 * present,
         finished=total(numbers, events.EXITED, events.JOB_ENDED)
         + completed * (tables.ends_cycle > 0).reshape(shape),
+        unjoined=total(areas, JOINED),
     )
     return Seen(reading, None if sums.by_period is None else sums.by_period / time)
 
@@ -96,10 +97,15 @@ def deadlocked(features: Features, tables: Tables, run: Run, certain: bool = Fal
     waiting, holding = (now.counts(statuses).sum(axis=1) for statuses in (IN_LINE, WITH_A_SERVER))
     patient = jnp.isinf(tables.patience.offset).reshape(features.queues, -1).all(axis=1)
     settled = (waiting == 0) | (patient & (holding >= tables.servers.max(axis=0)))
-    start = (holding > 0) & ~now.counts((SERVING,)).any(axis=1) & settled & ~now.unblocked.any()
-    own, wanted = (
-        cell % features.places // features.classes for cell in (records.cell, records.target)
-    )
+    all_held = now.counts((HELD,)).sum(axis=1) >= tables.servers.max(axis=0)
+    stopped = ~now.counts((SERVING,)).any(axis=1) | (all_held & (tables.shares > 0))
+    start = (holding > 0) & stopped & settled & ~now.unblocked.any()
+    awaited = records.target % features.places
+    if "gated_forks" in features.flags:  # a job is taken to wait for its first copy that lacks room
+        lacking = jnp.argmin(now.copies_fit, axis=1, keepdims=True)
+        first = jnp.take_along_axis(tables.targets, lacking, axis=1).clip(0)
+        awaited = jnp.where(records.target >= features.first_fork, take(first, awaited), awaited)
+    own, wanted = records.cell % features.places // features.classes, awaited // features.classes
 
     def narrowed(carry: tuple[Array, Array]) -> tuple[Array, Array]:
         escapes = now.having(HELD) & ~take(carry[0], wanted)

@@ -19,7 +19,19 @@ OUTGROWN, DEADLOCKED = 1, 2
 LOGGED_STEPS = 4096
 LATEST = np.iinfo(np.int32).max
 #: What is counted in each place.
-SERVED, EXITED, ABANDONED, REPEATED, HOLDS, BEGAN, DELAYED, LOST, RETURNED, JOB_ENDED = range(10)
+(
+    SERVED,
+    EXITED,
+    ABANDONED,
+    REPEATED,
+    HOLDS,
+    BEGAN,  # entered, and found a server
+    DELAYED,  # entered, and found none
+    NOT_DELAYED,  # of those, began within the same instant all the same
+    LOST,
+    RETURNED,
+    JOB_ENDED,
+) = range(11)
 
 
 class Records(NamedTuple):
@@ -30,8 +42,8 @@ class Records(NamedTuple):
         work: What one who waits has yet to be served. A source keeps its phase here, which is -1
             before its first draw; and -1 marks one who is served with a batch.
         ticket: The step at which it joined its line.
-        target: The place that it waits to enter, plus the number of places if that is in another
-            region. For a forked job, the join that its copies came to, or how the last one left.
+        target: What it waits for: see `Features.first_fork`. For a forked job, the join that its
+            copies came to, or how the last one left.
         server: Its position in the table of unequal servers.
         parent: A copy's job.
         unsent, unfinished: Of a forked job's copies.
@@ -86,6 +98,8 @@ class Run(NamedTuple):
         turns: Of each place's round robin.
         batch_left: For each queue, the waiting customers who leave with the last one served.
         taken: For each queue of unequal servers, a bit for each that is taken.
+        period, tick: Of the schedules, and within that period.
+        instant_began: The first step since time last passed.
         left: The time until the run must stop.
         log: Of a timed run.
         stream, drawn: Of a synchronised run: its randomness, and the services begun and ended and
@@ -99,7 +113,9 @@ class Run(NamedTuple):
     batch_left: Array
     taken: Array
     period: Array
+    tick: Array
     step: Array
+    instant_began: Array
     left: Array
     trouble: Array
     log: Any = None
@@ -125,7 +141,7 @@ def counted_cells(features: Features) -> np.ndarray:
 
 def event_kinds(features: Features) -> tuple[int, ...]:
     optional = {ABANDONED: "patience", REPEATED: "block", HOLDS: "hold", LOST: "lose"}
-    optional |= {RETURNED: "loops", JOB_ENDED: "fork"}
+    optional |= {NOT_DELAYED: "empty_waits", RETURNED: "loops", JOB_ENDED: "fork"}
     return (
         SERVED,
         EXITED,
@@ -150,8 +166,8 @@ def no_sums(features: Features, tables: Tables) -> Sums:
 
 
 def first_run(features: Features, tables: Tables, counts: Array, size: int) -> Run:
-    """With so many records. The sources come first, so that on a tie a customer leaves before the
-    next arrives. Those in `counts` enter by steps of their own, which take no time."""
+    """With so many records. The sources come first, and then any schedule's clock. Those in
+    `counts` enter by steps of their own, which take no time."""
     flags, places, counts = features.flags, features.places, counts.ravel().astype(jnp.int32)
     timers = [
         SOURCE * places + jnp.asarray(tables.sources),
@@ -162,9 +178,7 @@ def first_run(features: Features, tables: Tables, counts: Array, size: int) -> R
     cell = jnp.append(
         cells, jnp.where(place < places, STARTING * places + place, FREE * places)
     ).astype(jnp.int32)
-    clock = jnp.select(
-        [cell == FREE * places, cell == PERIOD * places], [jnp.inf, tables.period], 0
-    )
+    clock = jnp.select([cell == FREE * places, cell == PERIOD * places], [jnp.inf, tables.tick], 0)
 
     def column(needed: bool, value: int = 0) -> Array | None:
         return jnp.full(size, value, jnp.int32) if needed else None
@@ -186,22 +200,30 @@ def first_run(features: Features, tables: Tables, counts: Array, size: int) -> R
         records = records._replace(
             **dict.fromkeys(Departures._fields[2:], jnp.zeros(size, jnp.float32))
         )
-    sizes = (
-        len(counted_cells(features)),
-        features.classes,
-        places,
-        features.queues,
-        features.queues,
-        (),
-        (),
+
+    def zeros(*shape: int) -> Array:
+        return jnp.zeros(shape, jnp.int32)
+
+    return Run(
+        records=records,
+        counts=zeros(len(counted_cells(features))),
+        jobs=zeros(features.classes),
+        turns=zeros(places),
+        batch_left=zeros(features.queues),
+        taken=zeros(features.queues),
+        period=zeros(),
+        tick=zeros(),
+        step=zeros(),
+        instant_began=zeros(),
+        left=jnp.float32(jnp.inf),
+        trouble=jnp.where(counts.sum() + len(cells) > size, OUTGROWN, 0).astype(jnp.int32),
+        log=empty_log() if "timed" in flags else None,
     )
-    trouble = jnp.where(counts.sum() + len(cells) > size, OUTGROWN, 0).astype(jnp.int32)
-    zeros: Any = (jnp.zeros(each, jnp.int32) for each in sizes)
-    run = Run._make([records, *zeros, jnp.float32(jnp.inf), trouble, None, None, None])
-    if "timed" in flags:
-        types = jnp.int32, jnp.int32, jnp.float32, jnp.float32, jnp.float32
-        run = run._replace(log=Departures(*(jnp.full(LOGGED_STEPS, -1, each) for each in types)))
-    return run
+
+
+def empty_log() -> Departures:
+    types = jnp.int32, jnp.int32, jnp.float32, jnp.float32, jnp.float32
+    return Departures(*(jnp.full(LOGGED_STEPS, -1, each) for each in types))
 
 
 def enlarged(features: Features, runs: Run, size: int) -> Run:

@@ -2,7 +2,7 @@
 
 import jax.numpy as jnp
 import numpy as np
-from jax import Array, lax
+from jax import Array
 
 from jaxsim.core.arrays import take
 from jaxsim.models.queueing.customers.moment import Moment
@@ -31,10 +31,12 @@ def next_place(step: Moment, finishes: Array) -> Array:
         options = tables.targets[place]
         queues = jnp.maximum(options, 0) // step.features.classes
         sizes = take(step.now.lengths, queues) - (queues == step.queue)
-        if "least_work" in step.flags:  # times that are not negative sort as their bits do
+        listed = jnp.asarray(np.arange(width, dtype=np.int32) < count)
+        if "least_work" in step.flags:
             work = jnp.stack([_work(step, queue) for queue in queues])
-            sizes = jnp.where(by("least_work"), lax.bitcast_convert_type(work, jnp.int32), sizes)
-        tied = least(jnp.asarray(np.arange(width, dtype=np.int32) < count), sizes)
+            has_more = work > jnp.where(listed, work, jnp.inf).min() + tables.tolerance
+            sizes = jnp.where(by("least_work"), has_more.astype(jnp.int32), sizes)
+        tied = least(listed, sizes)
         before = jnp.sum(np.tri(width, k=-1, dtype=bool) & tied[None], axis=1, dtype=jnp.int32)
         drawn = before == (point * tied.sum(dtype=jnp.int32)).astype(jnp.int32)
         target = jnp.where(
@@ -49,4 +51,4 @@ def _work(step: Moment, queue: Array) -> Array:
     left = jnp.where(
         now.at((SERVING,), queue), records.clock, jnp.where(now.at(IN_LINE, queue), records.work, 0)
     )
-    return left.sum() / jnp.maximum(take(now.servers, queue), 1).astype(jnp.float32)
+    return jnp.maximum(left, 0).sum() / jnp.maximum(take(now.servers, queue), 1).astype(jnp.float32)

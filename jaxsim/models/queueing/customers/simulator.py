@@ -2,7 +2,7 @@
 
 from collections.abc import Callable
 from functools import partial
-from typing import ClassVar, Protocol
+from typing import Any, ClassVar, Protocol
 
 import jax
 import jax.numpy as jnp
@@ -11,24 +11,28 @@ from jax import Array, lax
 
 from jaxsim.core.arrays import Flag, Values
 from jaxsim.core.compiling import as_one_cpu_function
-from jaxsim.core.dynamics import BlockDynamics, Visit
+from jaxsim.core.dynamics import BlockDynamics, Outlook, Spacing, Visit
 from jaxsim.core.errors import InputError
 from jaxsim.core.lanes_last import FEWEST_LANES, scan_with_lanes_last
 from jaxsim.core.metric import Metric
 from jaxsim.core.model import Model
 from jaxsim.core.pytree import is_traced, pytree, static
 from jaxsim.core.state_space import StateSpace
+from jaxsim.models.queueing.customers.clocks import is_anything_due
 from jaxsim.models.queueing.customers.draws import draw_columns
 from jaxsim.models.queueing.customers.moment import Noise
+from jaxsim.models.queueing.customers.queues import Queues
 from jaxsim.models.queueing.customers.readings import Seen, at_this_moment, deadlocked, seen_in
 from jaxsim.models.queueing.customers.records import (
     DEADLOCKED,
     Run,
     Sums,
+    empty_log,
     enlarged,
     first_run,
     no_sums,
 )
+from jaxsim.models.queueing.customers.staggering import staggered
 from jaxsim.models.queueing.customers.step import Step
 from jaxsim.models.queueing.customers.tables import Features, Tables, lower
 from jaxsim.models.queueing.figures import Reading, Report
@@ -36,14 +40,16 @@ from jaxsim.models.queueing.general.design import Design
 from jaxsim.models.queueing.general.laws import EXPONENTIAL
 from jaxsim.models.queueing.general.listing import deadlock_message
 from jaxsim.models.queueing.general.loads import may_grow, usual_customers
+from jaxsim.models.queueing.general.outlook import crowded_counts, outlook_of, traced_outlook
 from jaxsim.models.queueing.general.reporting import peaks_of, report_of, room_of
 from jaxsim.models.queueing.general.soundness import initial_counts
+from jaxsim.models.queueing.general.time_scales import pacing_of, traced_pacing
 from jaxsim.variates.stream import Stream
 
 MAX_RECORDS = 1 << 16
 # An unbounded network that passes this, and this many times its usual size, is taken to be growing.
 _GROWN, _GROWN_FACTOR = 4096, 16
-_TRACED_RECORDS, _BLOCK = 512, 256
+_TRACED_RECORDS, _BLOCK, _PACED_BLOCK = 512, 256, 128
 # With lanes last, a step is faster up to the first size, and up to the second over twice as fast.
 _CACHED_RECORDS, _FEW_RECORDS = 256, 64
 # A sum of floats cannot be part of one compiled function.
@@ -77,6 +83,7 @@ class Simulator(Model):
     Attributes:
         most, room: Bounds on the readings, as `Report.of` takes them.
         initial: The customers at the start, as users see a state.
+        crowded: Another start, if the network may have a second regime.
         records: How many the arrays hold at first.
         regenerates: Whether a run that is empty starts afresh.
     """
@@ -89,12 +96,14 @@ class Simulator(Model):
     servers: Values
     valid: Flag
     initial: Values
+    crowded: Values | None
     features: Features = static()
     report: Report = static()
     description: str = static()
     records: int = static()
     unbounded: bool = static()
     regenerates: bool = static()
+    outlook: Outlook = static()
 
     def describe(self) -> str:
         return self.description
@@ -140,7 +149,7 @@ class Simulator(Model):
                 & jnp.all(counts.sum(axis=1) <= self.room.present)
             )
 
-        return StateSpace(initial, fits)
+        return StateSpace(initial, fits, far=self.crowded)
 
     def dynamics(self) -> "Customers":
         return Customers(self)
@@ -148,11 +157,19 @@ class Simulator(Model):
 
 def simulator_of(network: _Network, flags: frozenset[str]) -> Simulator:
     design, traced = network.design, is_traced(network)
-    rates = network.rates() if traced else network.host_rates()
-    features, tables = lower(design, rates)  # type: ignore[arg-type]
+    rates: Any = network.rates() if traced else network.host_rates()
+    if traced:
+        pacing = traced_pacing(jnp, design, *rates[:2])
+        outlook, usual = traced_outlook(design, pacing), _traced_size(design)
+    else:
+        pacing = pacing_of(design, *rates[:2])
+        outlook = outlook_of(design, rates[0], rates[1], pacing)
+        usual = usual_customers(design, *rates[:2])
+    if (crowded := crowded_counts(design)) is not None:
+        usual, crowded = max(usual, int(crowded.sum()) + 1), crowded.reshape(design.state_shape)
+    features, tables = lower(design, rates, pacing)
     flags -= {"synchronised"} if features.places > _MOST_SYNCHRONISED else set()
     features = features._replace(flags=features.flags | flags)
-    usual = _traced_size(design) if traced else usual_customers(design, *network.host_rates()[:2])
     if usual > MAX_RECORDS:
         raise InputError(
             f"it holds about {usual:,} customers, over the simulator's limit of {MAX_RECORDS:,}; "
@@ -172,6 +189,8 @@ def simulator_of(network: _Network, flags: frozenset[str]) -> Simulator:
         report=report._replace(servers=None),
         description=network.describe(),
         initial=initial_counts(design).reshape(design.state_shape),
+        crowded=crowded,
+        outlook=outlook,
         records=_rounded_up(usual + len(tables.sources) + 1),
         unbounded=may_grow(design),
         regenerates=poisson
@@ -201,7 +220,7 @@ class Customers(BlockDynamics[Seen, Run, None]):
     def __init__(self, model: Simulator) -> None:
         self.model, self.features = model, model.features
         self._per_record = 3 + sum(_RECORD_WORK.get(flag, 0) for flag in self.features.flags)
-        self.may_grow = model.unbounded
+        self.outlook = model.outlook
         if model.records <= _FEW_RECORDS and not self.features.flags & _SUMS_FLOATS:
             self.fewest_lanes = FEWEST_LANES
         self.step_work = 60 + self._per_record * model.records + 2 * self.features.places
@@ -223,33 +242,41 @@ class Customers(BlockDynamics[Seen, Run, None]):
     def regenerates(self, carried: Run, start: Array) -> Array:  # type: ignore[override]
         return ~carried.counts.any() & ~carried.jobs.any() & ~start.any() & self.model.regenerates
 
+    def staggered(self, carried: Run, spacing: Spacing) -> Run:
+        return staggered(self.features, self._tables(), carried, spacing)
+
     def run(self, carried: Run, stream: Stream, steps: int) -> Visit[Seen, Run]:
-        run, sums = self._steps(carried, no_sums(self.features, self._tables()), stream, steps)
+        tables = self._tables()
+        if "paced" in self.features.flags:
+            if carried.log is not None:  # it then holds just this length of time
+                carried = carried._replace(log=empty_log())
+            duration = jnp.asarray(steps * tables.step_time)
+            run, sums = self._pass_time(carried, stream, duration, _PACED_BLOCK)
+        else:
+            run, sums = self._steps(carried, no_sums(self.features, tables), stream, steps)
         time = jnp.maximum(sums.time, 1e-30)
-        return Visit(
-            seen_in(self.features, self._tables(), sums, time),
-            jnp.where(run.trouble > 0, jnp.nan, time),
-            run,
-        )
+        seen = seen_in(self.features, tables, sums, time)
+        return Visit(seen, jnp.where(run.trouble > 0, jnp.nan, time), run)
 
     def run_for(self, carried: Run, stream: Stream, duration: Array) -> Visit[Seen, Run]:
-        tables = self._tables()
-
-        def block(carry: tuple[Run, Sums, Array]) -> tuple[Run, Sums, Array]:
-            run, sums = self._steps(
-                carry[0], no_sums(self.features, tables), stream.child(carry[0].step, 0), _BLOCK
-            )
-            idle = (run.left <= 0) & (run.records.clock.min() > 0) & ~sums.events.any()
-            return run, jax.tree.map(jnp.add, carry[1], sums), idle | (run.trouble > 0)
-
-        start = (
-            carried._replace(left=duration.astype(jnp.float32)),
-            no_sums(self.features, tables),
-            jnp.bool_(False),
-        )
-        run, sums, _ = lax.while_loop(lambda carry: ~carry[2], block, start)
-        seen = at_this_moment(self.features, tables, run, sums, jnp.maximum(sums.time, 1e-30))
+        run, sums = self._pass_time(carried, stream, duration, _BLOCK)
+        time = jnp.maximum(sums.time, 1e-30)
+        seen = at_this_moment(self.features, self._tables(), run, sums, time)
         return Visit(seen, jnp.where(run.trouble > 0, jnp.nan, duration), run)
+
+    def _pass_time(self, run: Run, stream: Stream, duration: Array, block: int) -> tuple[Run, Sums]:
+        """Takes blocks of steps until the time is up, and nothing more is due at that instant."""
+        features, tables = self.features, self._tables()
+
+        def take_block(carry: tuple[Run, Sums, Array]) -> tuple[Run, Sums, Array]:
+            own = stream.child(carry[0].step, 0)
+            run, sums = self._steps(carry[0], no_sums(features, tables), own, block)
+            done = (run.left <= 0) & ~is_anything_due(Queues(features, tables, run))
+            return run, jax.tree.map(jnp.add, carry[1], sums), done | (run.trouble > 0)
+
+        run = run._replace(left=duration.astype(jnp.float32))
+        start = run, no_sums(features, tables), jnp.bool_(False)
+        return lax.while_loop(lambda carry: ~carry[2], take_block, start)[:2]
 
     def recover(self, before: Run, after: Run) -> Run:
         if np.any(stuck := np.asarray(after.trouble) == DEADLOCKED):
@@ -259,9 +286,9 @@ class Customers(BlockDynamics[Seen, Run, None]):
                 deadlock_message([self.model.report.queues[queue] for queue in queues])
             )
         size, first = before.records.cell.shape[1], self.model.records
-        most = (
-            min(MAX_RECORDS, max(_GROWN, _GROWN_FACTOR * first)) if self.may_grow else MAX_RECORDS
-        )
+        most = MAX_RECORDS
+        if self.outlook.may_be_unstable:
+            most = min(most, max(_GROWN, _GROWN_FACTOR * first))
         if size >= most:
             lengths = (
                 np.asarray(after.counts)
@@ -269,6 +296,11 @@ class Customers(BlockDynamics[Seen, Run, None]):
                 .reshape(-1, self.features.queues, self.features.classes)
             )
             name = self.model.report.queues[np.argmax(lengths.sum(axis=(0, 2)))]
+            if not self.outlook.may_be_unstable:
+                raise InputError(
+                    f"queue {name!r} is stable, but with it the network passes the simulator's "
+                    f"limit of {size:,} customers; lower the arrivals, or add servers"
+                )
             raise InputError(
                 f"queue {name!r} keeps growing, past {size:,} customers in all, so the network "
                 "seems unstable; lower the arrivals, add servers, or set capacities"

@@ -15,18 +15,17 @@ from jaxsim.core.arrays import Flag, take
 from jaxsim.models.queueing.customers import forks, routing
 from jaxsim.models.queueing.customers import records as counting
 from jaxsim.models.queueing.customers import tables as codes
+from jaxsim.models.queueing.customers.clocks import run_clocks
 from jaxsim.models.queueing.customers.moment import NEVER, Moment
 from jaxsim.models.queueing.customers.queues import (
     IN_LINE,
     PRESENT,
     WITH_A_SERVER,
-    Queues,
     by_length,
     folded,
-    least,
     picked,
 )
-from jaxsim.models.queueing.customers.records import DEADLOCKED, OUTGROWN, Departures, Run, Sums
+from jaxsim.models.queueing.customers.records import OUTGROWN, Departures, Run, Sums
 from jaxsim.models.queueing.customers.tables import (
     FORKED,
     FREE,
@@ -51,7 +50,7 @@ class Step(Moment):
     departure: Departures | None = None
 
     def take(self) -> tuple[tuple[Run, Sums], Departures | None]:
-        slot, acts, stalled = self._advance()
+        slot, acts, unstaffed = run_clocks(self)
         records, flags = self.run.records, self.flags
         cell = jnp.where(acts, take(records.cell, slot), FREE * self.places)
         self.slot, self.cell = slot, cell
@@ -67,76 +66,21 @@ class Step(Moment):
             self._use_own_draws()
         self.arrives = self._renew_source() if "open" in flags else NEVER
         self.fork = (
-            forks.Forking(self, self.finishes, self.arrives)
+            forks.Forking(self, self.finishes, self.is_(HELD, "hold"), self.arrives)
             if "fork" in flags
             else forks.NoForking()
         )
-        self._move()
+        frees = self._move()
+        queue = self.queue
         if "schedule" in flags:
-            self._end_period()
-        self._serve_next(
-            jnp.where(stalled >= 0, stalled, self.queue) if "schedule" in flags else self.queue
-        )
+            self._end_tick()
+            queue = jnp.where(unstaffed >= 0, unstaffed, queue)
+        self._serve_next(queue, frees)
         self.run = self.run._replace(step=self.run.step + 1)
         return (self.run, self.sums), self.departure
 
     def is_(self, status: int, flag: str) -> Flag:
         return self.status == status if flag in self.flags else NEVER
-
-    def _advance(self) -> tuple[Array, Array, Array]:
-        """Runs the clocks. It gives the next record to act, whether it does, and any queue that
-        must first give a new server to a customer."""
-        now, run, clock, stalled = self.now, self.run, self.run.records.clock, jnp.int32(-1)
-        speeds = now.speeds()
-        due = clock if speeds is None else jnp.where(clock > 0, clock / speeds, 0)
-        order = lax.bitcast_convert_type(due, jnp.int32)  # times that are not negative sort alike
-        soonest = folded(jnp.minimum, order)
-        slot, wait = (
-            picked(order == soonest, self.index),
-            lax.bitcast_convert_type(soonest, jnp.float32),
-        )
-        if self.flags & {"hold", "wait"}:
-            first = picked(least(now.unblocked, run.records.ticket), self.index)
-            slot, wait = jnp.where(first >= 0, first, slot), jnp.where(first >= 0, 0, wait)
-        if "schedule" in self.flags:
-            idle = now.counts(WITH_A_SERVER).sum(axis=1) < now.seats
-            stalled = picked(
-                idle & (now.counts(IN_LINE).sum(axis=1) > 0), jnp.arange(len(idle), dtype=jnp.int32)
-            )
-        wait = jnp.where((stalled >= 0) | (run.trouble > 0), 0, wait)
-        never = jnp.isinf(jnp.minimum(wait, run.left))
-        acts = (wait <= run.left) & (stalled < 0) & (run.trouble == 0) & ~never
-        wait = jnp.where(never, 0, jnp.minimum(wait, run.left))
-        clock = jnp.where(
-            due <= wait, 0, jnp.maximum(clock - (wait if speeds is None else wait * speeds), 0)
-        )
-        self._integrate(now, wait)
-        trouble = jnp.where(never, DEADLOCKED, run.trouble)
-        records = run.records._replace(clock=clock)
-        if "timed" in self.flags:
-            waited = records.waited + jnp.where(now.having(WAITING), wait, 0)
-            records = records._replace(
-                waited=waited, stayed=records.stayed + wait, lived=records.lived + wait
-            )
-        self.run = run._replace(records=records, left=run.left - wait, trouble=trouble)
-        return slot, acts, stalled
-
-    def _integrate(self, now: Queues, wait: Array) -> None:
-        sums, run = self.sums, self.run
-        sums = sums._replace(
-            time=sums.time + wait, counts=sums.counts + wait * run.counts.astype(jnp.float32)
-        )
-        if sums.busy is not None:
-            sums = sums._replace(busy=sums.busy + wait * now.busy)
-        if sums.jobs is not None:
-            sums = sums._replace(jobs=sums.jobs + wait * run.jobs.astype(jnp.float32))
-        if sums.by_period is not None:
-            row = wait * jnp.pad(now.lengths, (0, 1), constant_values=1).astype(jnp.float32)
-            current = np.arange(len(sums.by_period), dtype=np.int32) == run.period
-            sums = sums._replace(
-                by_period=sums.by_period + jnp.where(current[:, None], row[None], 0)
-            )
-        self.sums = sums
 
     def _renew_source(self) -> Array:
         """Draws the time to a stream's next event, and says whether this one brings a customer."""
@@ -157,8 +101,9 @@ class Step(Moment):
         self.change(self.only(self.slot, fires), clock=gap, work=after)
         return fires & comes
 
-    def _move(self) -> None:
-        """The customer leaves where it is, and enters its next queue if it can."""
+    def _move(self) -> Array:
+        """The customer leaves where it is, and enters its next queue if it can. It says whether
+        that frees a server."""
         places, fork, starts = self.places, self.fork, self.status == STARTING
         target = jnp.where(self.finishes, routing.next_place(self, self.finishes), self.place)
         if self.run.records.target is not None:
@@ -166,9 +111,11 @@ class Step(Moment):
             target = fork.target(
                 jnp.where(self.released, lax.rem(stored, np.int32(places)), target), stored
             )
-        moves = (self.finishes & ~fork.begins) | self.arrives | self.released | starts | fork.moves
+        goes_on = (self.finishes | self.released) & ~fork.is_served
+        moves = goes_on | self.arrives | starts | fork.moves
         leaves, to = moves & (target < 0), jnp.maximum(target, 0)
         rule, crossing = self._refusal(moves & ~leaves & ~self.released & ~starts, to)
+        rule = fork.rule(rule)
         lost, repeats, holds, waits = (
             rule == code if name in self.flags else NEVER
             for code, name in enumerate(("lose", "block", "hold", "wait"))
@@ -199,16 +146,15 @@ class Step(Moment):
         if "patience" in self.flags:
             patience = self.tables.patience.time(self.features.patience, self.noise.patience, to)
             clock = jnp.where(enters & ~begins, patience, clock)
-        changed = moves | self.gives_up | fork.begins | fork.dissolves
+        changed = moves | self.gives_up | fork.is_served | fork.dissolves
         mask = self.only(mover, changed)
         ticket = (
             jnp.where(repeats, take(self.run.records.ticket, self.slot), self.run.step)
             if "block" in self.flags
             else self.run.step
         )
-        self.change(
-            mask, cell=cell, clock=clock, work=work, ticket=ticket, target=to + places * crossing
-        )
+        awaited = fork.awaited(to + places * crossing)
+        self.change(mask, cell=cell, clock=clock, work=work, ticket=ticket, target=awaited)
         self.change(mask & enters, rank=take(self.tables.rank, to), server=server)
         self.recount(changed, -1, cell)
         if "timed" in self.flags:
@@ -217,18 +163,22 @@ class Step(Moment):
             mask, to, kept, joins, leaves & (target == OUTSIDE), leaves | lost | self.gives_up
         )
 
-        self.entered = enters & ~starts, to, mask, begins
+        if "empty_waits" in self.flags:  # those who are there at the start count as no entry
+            began = jnp.where(starts, self.run.step + 1, self.run.instant_began)
+            self.run = self.run._replace(instant_began=began)
+        entry: dict = {counting.DELAYED: enters & ~starts, counting.BEGAN: begins & ~starts}
+        self.note(to, entry | {counting.LOST: lost})
         exits = leaves & fork.is_whole
         done = {counting.SERVED: frees, counting.EXITED: frees & exits, counting.HOLDS: holds}
         self.note(
             self.place, done | {counting.ABANDONED: self.gives_up, counting.REPEATED: repeats}
         )
-        self.lost = lost
         if "loops" in self.flags:
             self.note(
                 to,
                 {counting.RETURNED: enters & self.has_server & (self._queue_of(to) == self.queue)},
             )
+        return frees
 
     def _log(self, mover: Array, frees: Array, enters: Array, exits: Array) -> None:
         records = self.run.records
@@ -337,7 +287,10 @@ class Step(Moment):
         cell = picked(last, records.cell)
         preempts = enters & ~idle & beats & (cell >= 0) & (take(self.tables.preempts, queue) > 0)
         paused = cell + (PAUSED - SERVING) * self.places
-        self.change(last & preempts, cell=paused, clock=jnp.inf, work=records.clock)
+        left = records.clock
+        if "batches" in self.flags:
+            left = jnp.where(records.work < 0, records.work, left)
+        self.change(last & preempts, cell=paused, clock=jnp.inf, work=left)
         self.recount(preempts, cell, paused)
         if records.server is not None:
             server = jnp.where(preempts, picked(last, records.server), server)
@@ -357,33 +310,36 @@ class Step(Moment):
         self.run = self.run._replace(taken=jnp.where(here, self.run.taken | bit, self.run.taken))
         return queue * self.tables.server_speeds.shape[1] + lax.population_count(bit - 1)
 
-    def _end_period(self) -> None:
-        ends = self.status == PERIOD
-        self.change(self.only(self.slot, ends), clock=self.tables.period)
-        self.run = self.run._replace(period=(self.run.period + ends) % len(self.tables.servers))
+    def _end_tick(self) -> None:
+        run, tables, ends = self.run, self.tables, self.status == PERIOD
+        ends_period = ends & (run.tick + 1 == tables.ticks)
+        self.run = run._replace(
+            tick=jnp.where(ends_period, 0, run.tick + ends),
+            period=(run.period + ends_period) % len(tables.servers),
+        )
+        self.change(self.only(self.slot, ends), clock=tables.tick)
 
-    def _serve_next(self, queue: Array) -> None:
+    def _serve_next(self, queue: Array, was_freed: Array) -> None:
         """Gives an idle server to the next in line, if there are both."""
         now, records = self.now, self.run.records
         idle = now.count(WITH_A_SERVER, queue) < take(now.seats, queue)
+        if self.flags >= {"batches", "schedule"}:  # a server finishes its batch before it goes
+            idle |= was_freed & (take(self.run.batch_left, queue) > 0)
         chosen = now.next_in(now.at(IN_LINE, queue), queue, self.noise.order) & idle
         cell, clock, work = picked(chosen, records.cell), records.work, records.work
-        serving = SERVING * self.places + lax.rem(cell, np.int32(self.places))
+        place = lax.rem(cell, np.int32(self.places))
         if "batches" in self.flags:
             along = (cell >= 0) & (take(self.run.batch_left, queue) > 0)
             here = np.arange(self.features.queues, dtype=np.int32) == queue
             self.run = self.run._replace(batch_left=self.run.batch_left - (here & along))
-            clock, work = jnp.where(along, 0, clock), jnp.where(along, -1, work)
-        server = self._take_server(cell >= 0, queue)
+            work = jnp.where(along, -1, work)
+            clock = jnp.maximum(work, 0)
+        if "empty_waits" in self.flags:
+            just_came = chosen & now.having(WAITING) & (records.ticket >= self.run.instant_began)
+            self.note(place, {counting.NOT_DELAYED: picked(just_came, self.index) >= 0})
+        server, serving = self._take_server(cell >= 0, queue), SERVING * self.places + place
         self.change(chosen, cell=serving, clock=clock, work=work, server=server)
         self.recount(cell >= 0, cell, serving)
-        enters, target, mask, begins = self.entered
-        if "loops" in self.flags:  # one who comes back to its own queue may be the next there
-            begins |= picked(chosen & mask, self.index) >= 0
-        self.note(
-            target,
-            {counting.DELAYED: enters, counting.BEGAN: enters & begins, counting.LOST: self.lost},
-        )
 
     def _queue_of(self, place: Array) -> Array:
         return lax.div(place, np.int32(self.features.classes))

@@ -2,15 +2,18 @@
 
 from typing import NamedTuple
 
+import jax.numpy as jnp
 import numpy as np
 from scipy.sparse import csgraph
 
 from jaxsim.core.arrays import Values
+from jaxsim.models.queueing.customers import ties
 from jaxsim.models.queueing.customers.draws import Choices, Recipes, recipes
 from jaxsim.models.queueing.general import design as rules
 from jaxsim.models.queueing.general.design import ROUTINGS, WHEN_FULL, Design
 from jaxsim.models.queueing.general.laws import Law, usual_phases
 from jaxsim.models.queueing.general.reporting import counts_cycles
+from jaxsim.models.queueing.general.time_scales import Pacing, ticks_per_period
 from jaxsim.models.queueing.table import OUTSIDE, UNLIMITED
 
 #: What a record of the simulator stands for.
@@ -46,6 +49,12 @@ class Features(NamedTuple):
         return self.queues * self.classes
 
     @property
+    def first_fork(self) -> int:
+        """A blocked customer waits for room in a place; or in a place and its region; or from this
+        number on, for all the copies of a place that forks."""
+        return self.places * (2 if "regions" in self.flags else 1)
+
+    @property
     def counted(self) -> tuple[int, ...]:
         """The statuses whose records are counted, place by place."""
         optional = {PAUSED: "preempts", HELD: "hold", QUEUED_OUTSIDE: "wait", JOINED: "fork"}
@@ -65,10 +74,13 @@ class Tables(NamedTuple):
     sources: Values  # the places that have arrivals
     phases: Choices  # by place and phase: the next phase, plus the number of them on an arrival
     stays: Values  # by place and phase: the mean time to that change
+    modulated: Values
     choices: Choices  # of a route by probabilities
     routing: Values
     targets: Values  # [places, routes], for the other ways of routing
     target_count: Values
+    fork_rule: Values  # what a forking job does while its copies do not all fit
+    copy_limits: Values  # [2, places, routes]: a copy fits below these, in its queue and its place
     admitted_below: Values
     class_capacity: Values
     when_full: Values
@@ -79,7 +91,10 @@ class Tables(NamedTuple):
     chain: Values
     servers: Values  # [periods, queues]
     rate_factors: Values  # [periods, 2 * places]: of arrivals, then of services
-    period: Values
+    tick: Values  # a length of time
+    ticks: Values  # in a period
+    step_time: Values  # of runs that are paced by time
+    tolerance: Values  # events that are this close are at the same instant
     order: Values  # 1 for first come, -1 for last come, 0 for random
     preempts: Values
     shares: Values  # 0, or 1 among customers, or 2 among classes
@@ -95,8 +110,11 @@ class Tables(NamedTuple):
     region_rule: Values
 
 
-def lower(design: Design, rates: tuple[Values, Values, Values]) -> tuple[Features, Tables]:
+def lower(
+    design: Design, rates: tuple[Values, Values, Values], pacing: Pacing | None
+) -> tuple[Features, Tables]:
     """`rates` are those of arrivals, services and abandonment."""
+    xp, ticks = np if isinstance(rates[0], np.ndarray) else jnp, ticks_per_period(design, pacing)
     places, stations, classes = design.places, design.stations, design.shape[1]
     (arrival_columns, arrivals), (service_columns, services), (patience_columns, patience) = (
         recipes([getattr(place, key) for place in places], own)
@@ -123,6 +141,10 @@ def lower(design: Design, rates: tuple[Values, Values, Values]) -> tuple[Feature
         "routing": [ROUTINGS.index(place.routing) for place in places],
         "targets": targets,
         "target_count": [len(place.routes) for place in places],
+        "fork_rule": [_fork_rule(design, at) for at in range(len(places))],
+        "copy_limits": _copy_limits(design, targets.shape[1]),
+        "modulated": [bool(p.arrivals and p.arrivals.family == "modulated") for p in places],
+        "ticks": ticks,
         "admitted_below": design.column("admitted_below").ravel(),
         "class_capacity": design.column("class_capacity").ravel(),
         "when_full": [WHEN_FULL.index(place.when_full) for place in places],
@@ -145,20 +167,23 @@ def lower(design: Design, rates: tuple[Values, Values, Values]) -> tuple[Feature
     real = {
         "weight": design.column("weight").ravel(),
         "rate_factors": cyclic(schedules),
-        "period": design.period,
+        "tick": design.period / ticks,
         "speeds": _padded([station.speeds for station in stations]),
         "joining": _padded([station.joining for station in stations]),
         "server_speeds": _padded([station.server_speeds or [1] for station in stations]),
     }
     arrays: dict = {key: np.array(value, np.int32) for key, value in whole.items()}
     arrays |= {key: np.array(value, np.float32) for key, value in real.items()}
+    arrays["step_time"] = xp.asarray(pacing.step_time if pacing else 0, np.float32)
+    arrays["tolerance"] = ties.tolerance(xp, design, rates, design.period / ticks)
     draws = services, arrivals, patience
     phases, stays = _arrival_phases([place.arrivals for place in places])
     tables = Tables(
         *draws, phases=phases, stays=stays, choices=Choices.of(chances, targets), **arrays
     )
     columns = service_columns, arrival_columns, patience_columns
-    return Features(*design.shape, *columns, _flags(design)), tables
+    flags = _flags(design) | {"paced"} if pacing else _flags(design)
+    return Features(*design.shape, *columns, flags), tables
 
 
 def _flags(design: Design) -> frozenset[str]:
@@ -183,9 +208,41 @@ def _flags(design: Design) -> frozenset[str]:
         "schedule": design.periods > 1,
         "loops": bool(np.any(origins == targets)),
         "deadlocks": _may_deadlock(design),
+        "gated_forks": any(_fork_rule(design, at) != NO_RULE for at in range(len(design.places))),
+        "ties": ties.may_tie(design),
     }
+    # One departure can let in two customers where the limits are by class or by region.
+    two_limits = design.does(rules.HOLD) and (bool(design.regions) or design.shape[1] > 1)
+    flags["empty_waits"] = (
+        flags["loops"] or flags["ties"] or two_limits or any(design.holds_on_a_cycle)
+    )
     flags |= {rule: design.does(rule) for rule in WHEN_FULL}
     return frozenset([*filter(flags.get, flags), *(place.routing for place in places)])
+
+
+def _fork_rule(design: Design, place: int) -> int:
+    if design.places[place].routing != "fork":
+        return NO_RULE
+    own = {design.rule(place, target, False) for target in design.gated_copies(place)}
+    return HOLD if rules.HOLD in own else BLOCK if own else NO_RULE
+
+
+def _copy_limits(design: Design, width: int) -> np.ndarray:
+    """Each copy needs room after those before it have come, and once the job itself has left."""
+    limits, classes = np.full((2, len(design.places), width), UNLIMITED), design.shape[1]
+    for fork, place in enumerate(design.places):
+        gated = design.gated_copies(fork) if place.routing == "fork" else []
+        added = np.zeros(design.shape, int) if gated else None
+        for route, (target, _) in enumerate(place.routes):
+            if added is None or target not in gated:
+                continue
+            own_queue, own_place = target // classes == fork // classes, target == fork
+            in_queue = added[target // classes].sum() - own_queue
+            in_place = added.flat[target] - own_place
+            limits[0, fork, route] = design.places[target].admitted_below - in_queue
+            limits[1, fork, route] = design.places[target].class_capacity - in_place
+            added.flat[target] += 1
+    return limits.clip(max=UNLIMITED)
 
 
 def _may_deadlock(design: Design) -> bool:
@@ -194,7 +251,8 @@ def _may_deadlock(design: Design) -> bool:
     for origin, target, rule in design.refusals:
         if rule == rules.HOLD:
             links[origin // classes, target // classes] = 1
-    return csgraph.connected_components(links, connection="strong")[0] < len(links)
+    has_cycle = csgraph.connected_components(links, connection="strong")[0] < len(links)
+    return bool(has_cycle or links.diagonal().any())
 
 
 def _padded(rows: list) -> np.ndarray:

@@ -224,7 +224,8 @@ def _places(
             routes = tuple((to, share / (1 - leaving)) for to, share in routes if to != OUTSIDE)
             when_full, if_full = (None if rule == LOSE else rule for rule in (when_full, if_full))
             giving_up, patience = 0.0, None
-        rules = when_full or (BLOCK if is_closed else LOSE), if_full
+        usual_rule = LOSE if not is_closed else WAIT if routing == "fork" else BLOCK
+        rules = when_full or usual_rule, if_full
         order = ranks[at], keys.weight(kind)
         place = Place(
             law, gaps, patience, routing, routes, *limits, *rules, *order, waves, schedule

@@ -191,7 +191,7 @@ class Design:
         count, found = self.shape[1], []
         ways = [(OUTSIDE, at) for at, place in enumerate(self.places) if place.arrivals]
         for origin, target in ways + list(zip(*self.moves.nonzero(), strict=True)):
-            if origin // count == target // count:
+            if origin // count == target // count and self.places[origin].routing != "fork":
                 continue
             place, region = self.places[target], self.stations[target // count].region
             everyone = np.unique(self.chains[self.live[target // count]])
@@ -214,11 +214,38 @@ class Design:
         )
         if origin == OUTSIDE:
             return WAIT if rule in (HOLD, WAIT) else LOSE
-        return WAIT if self.places[origin].routing == "fork" and rule != LOSE else rule
+        # To repeat a fork that takes no time, until there is room, is to hold.
+        is_instant_fork = self.places[origin].routing == "fork" and self.instant.flat[origin]
+        return HOLD if rule == BLOCK and is_instant_fork else rule
 
     def does(self, rule: str) -> bool:
         """Whether some customer may follow this rule for a full queue."""
         return any(each == rule for *_, each in self.refusals)
+
+    def gated_copies(self, fork: int) -> list[int]:
+        """The target of each copy that must fit before a fork sends any."""
+        targets = [target for target, _ in self.places[fork].routes]
+        limited = [target for target in targets if self.places[target].limit < UNLIMITED]
+        return [target for target in limited if self.rule(fork, target, False) in (HOLD, BLOCK)]
+
+    @cached_property
+    def cycles(self) -> np.ndarray:
+        """For each queue, a number that it shares with those that it can both reach and be
+        reached from."""
+        moves, (count, classes) = self.moves.tocoo(), self.shape
+        ends = moves.row // classes, moves.col // classes
+        links = sparse.csr_array((moves.data, ends), shape=(count, count))
+        return csgraph.connected_components(links, connection="strong")[1]
+
+    @cached_property
+    def holds_on_a_cycle(self) -> np.ndarray:
+        """For each queue, whether it holds customers for one that can send it others. An arrival
+        there may then free a server for itself."""
+        found, classes = np.zeros(len(self.stations), bool), self.shape[1]
+        for origin, target, rule in self.refusals:
+            if rule == HOLD and self.cycles[origin // classes] == self.cycles[target // classes]:
+                found[origin // classes] = True
+        return found
 
     @cached_property
     def periods(self) -> int:

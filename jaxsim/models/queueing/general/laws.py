@@ -6,7 +6,7 @@ from functools import partial
 from typing import Any, NamedTuple
 
 import numpy as np
-from scipy import linalg, special
+from scipy import sparse, special
 from scipy.sparse import csgraph
 
 from jaxsim.core.errors import InputError, shown, unknown
@@ -19,6 +19,7 @@ from jaxsim.core.validation import (
     require,
     whole_number,
 )
+from jaxsim.models.chains.stationary import stationary_law
 from jaxsim.models.queueing.general.traces import read_times
 from jaxsim.models.queueing.phases import MAX_PHASES, phase_law
 
@@ -103,8 +104,8 @@ def positive_mean(middle: float) -> float:
 def usual_phases(law: Law) -> np.ndarray:
     """The share of time that modulated arrivals spend in each phase."""
     generator = law.arrays[0].array + law.arrays[1].array
-    law_of_phases = np.abs(linalg.null_space(generator.T, 1e-12)[:, 0])
-    return law_of_phases / law_of_phases.sum()
+    np.fill_diagonal(generator, 0)
+    return stationary_law(sparse.csr_array(generator))[0]
 
 
 def time_law(table: object) -> tuple[Any, Law]:

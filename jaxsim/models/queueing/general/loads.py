@@ -16,10 +16,23 @@ _TAIL_SCALES = 12
 _FORKED_AT_ONCE = 3
 
 
-def flows(moves: sparse.csr_array, arrivals: np.ndarray) -> np.ndarray:
-    """The customers who come to each place in a unit of time, if none is lost."""
-    balance = sparse.eye_array(arrivals.size, format="csc") - moves.T.tocsc()
-    return np.reshape(linalg.spsolve(balance, arrivals.ravel()), arrivals.shape)
+def flows(moves: sparse.csr_array, arrivals: np.ndarray, by_column: bool = False) -> np.ndarray:
+    """The customers who come to each place in a unit of time, if none is lost. `by_column` solves
+    for each column of arrivals on its own."""
+    balance = sparse.eye_array(moves.shape[0], format="csc") - moves.T.tocsc()
+    solved = linalg.spsolve(balance, arrivals if by_column else arrivals.ravel())
+    return np.reshape(solved, arrivals.shape)
+
+
+def job_moves(design: Design) -> sparse.csr_array:
+    """For rough flows that are always finite: a join passes on one job for all its copies, and a
+    few customers leak from every move."""
+    joined = [1 / _most_copies(design) if station.join else 1 for station in design.stations]
+    return design.moves.multiply(np.repeat(joined, design.shape[1])[None] * 0.999).tocsr()
+
+
+def _most_copies(design: Design) -> int:
+    return max(len(place.routes) if place.routing == "fork" else 1 for place in design.places)
 
 
 def mean_times(rates: np.ndarray) -> np.ndarray:
@@ -50,6 +63,7 @@ def check_stability(design: Design, arrivals: np.ndarray, service_rates: np.ndar
     joining = np.array([min(station.joining) for station in design.stations])[:, None]
     moves = design.moves.multiply((_KEPT * onward)[:, None]).multiply(certain.reshape(1, -1))
     coming = flows(moves.tocsr(), arrivals * joining * certain)
+    speeds = top_speeds(design)
     for queue, station in enumerate(design.stations):
         places = design.at(queue)
         if any(len(place.service_schedule) > 1 for place in places) and len(station.servers) > 1:
@@ -62,11 +76,60 @@ def check_stability(design: Design, arrivals: np.ndarray, service_rates: np.ndar
             or coming[queue].max() > 1e10 * arrivals.sum()
         ):
             raise InputError(f"customers who reach queue {name} never leave; add a way out")
-        if (load := work / top_speeds(design)[queue]) >= 1 - 1e-9:
+        speed = speeds[queue] + _overtime(design, queue, service_rates[queue])
+        if (load := work / speed) >= 1 - 1e-9:
             raise InputError(
                 f"queue {name} has load {load:.4g}, which is unstable; lower its arrivals, add "
                 "servers, or set a capacity at which customers are lost"
             )
+
+
+def _overtime(design: Design, queue: int, service_rates: np.ndarray) -> float:
+    """At least the work that a long queue gets in a unit of time from servers who have gone off
+    duty, since each first finishes its service."""
+    station, places = design.stations[queue], design.at(queue)
+    servers = np.array(station.servers, float)
+    leaving = (np.roll(servers, 1) - servers).clip(0).sum() / (len(servers) * design.period)
+    if not (leaving and places) or station.discipline.shares:
+        return 0
+    speed, off_duty = station.speeds[-1], servers.max() - servers.mean()
+    if station.discipline.preempts:  # arrivals can keep taking over a server that is off duty
+        return off_duty * speed * station.batch
+    # Lorden: a renewal process passes a time by at most its second moment over its mean.
+    times = mean_times(service_rates)[design.live[queue]]
+    squares = np.array([place.service.second_moment() for place in places if place.service])
+    with np.errstate(all="ignore"):
+        overrun = np.nanmax(times**2 * squares) / times.min()
+    return np.fmin(leaving * overrun, off_duty * speed) * station.batch
+
+
+def is_surely_stable(design: Design, arrivals: np.ndarray, service_rates: np.ndarray) -> bool:
+    """Whether loads below 1 prove it. They do not where customers block one another, where routes
+    look at the queues, or where several classes can come round to a queue again."""
+    if not may_grow(design):
+        return True
+    places, classes = [place for place in design.places if place.service], design.shape[1]
+    if any(rule != LOSE for *_, rule in design.refusals):
+        return False
+    if any(place.routing in ("shortest_queue", "least_work") for place in places):
+        return False
+    has_cycle = len(set(design.cycles.tolist())) < len(design.names)
+    if (classes > 1 and has_cycle) or (design.forks and has_cycle):
+        return False
+    opened = np.tile(~design.closed, len(design.names))[None]
+    coming = flows(design.moves.multiply(_KEPT * opened).tocsr(), arrivals)
+    loads = np.sum(coming * mean_times(service_rates), axis=1) / top_speeds(design)
+    for queue, station in enumerate(design.stations):
+        own, rule = design.at(queue), station.discipline
+        if design.room[queue] < UNLIMITED:
+            continue
+        if all(place.patience for place in own) and not (rule.shares or rule.preempts):
+            continue
+        has_closed = design.live[queue, design.closed].any() and any(place.rank for place in own)
+        rates_vary = any(len(place.service_schedule) > 1 for place in own)
+        if not 0 <= loads[queue] < 1 or has_closed or rates_vary or station.batch > 1:
+            return False
+    return True
 
 
 def may_grow(design: Design) -> bool:
@@ -79,12 +142,8 @@ def may_grow(design: Design) -> bool:
 
 def usual_customers(design: Design, arrivals: np.ndarray, service_rates: np.ndarray) -> int:
     """Roughly the most that a long run will hold at once."""
-    copies = max(len(place.routes) + 1 if place.routing == "fork" else 1 for place in design.places)
-    joined = np.repeat(
-        [1 / max(copies - 1, 1) if each.join else 1 for each in design.stations], design.shape[1]
-    )
-    moves = design.moves.multiply(joined[None] * 0.999).tocsr()
-    work = np.abs(flows(moves, arrivals)) * mean_times(service_rates)
+    copies = _most_copies(design) + design.forks
+    work = np.abs(flows(job_moves(design), arrivals)) * mean_times(service_rates)
     squares = [place.service.second_moment() if place.service else 0 for place in design.places]
     offered, room = work.sum(axis=1), design.room * (work.sum(axis=1) > 0)
     spread = np.sum(work * np.reshape(squares, work.shape).clip(1, 20) / 2, axis=1) / offered.clip(

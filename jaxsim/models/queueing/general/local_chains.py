@@ -13,7 +13,6 @@ from operator import methodcaller
 from typing import NamedTuple
 
 import numpy as np
-from scipy.sparse import csgraph
 
 from jaxsim.core.errors import InputError, shown
 from jaxsim.models.queueing.general import counting, listing
@@ -129,11 +128,7 @@ def _check_links(design: Design, links: list[Link]) -> None:
         raise _UnfitError(f"it has over {MAX_LINKS:,} routes between queues")
     if _may_deadlock(design, links):
         raise _UnfitError("its queues may block one another for good")
-    count, classes = design.shape
-    joined = np.zeros((count, count), bool)
-    for link in links:
-        joined[link.origin // classes, link.target // classes] = True
-    cycles = csgraph.connected_components(joined, connection="strong")[1]
+    classes, cycles = design.shape[1], design.cycles
     # One move could then both send such a queue a customer and free a place in it. Whom that
     # releases would depend on the order of the two, which the readings do not follow.
     for queue in {link.target // classes for link in links if link.rule == HOLD}:
@@ -220,8 +215,9 @@ class _LocalMove(Move):
         self.settling = True
         super().settle()
 
-    def enter(self, place: int, tagged: bool = False) -> bool:
-        return place // self.classes != self.queue or super().enter(place)
+    def enter(self, place: int, tagged: bool = False) -> None:
+        if place // self.classes == self.queue:
+            super().enter(place)
 
     def _send(
         self, customer: Customer | None, target: int, tagged: bool = False, is_new: bool = False
@@ -279,8 +275,7 @@ class _Search:
     def _offer(self, state: State, link: Link) -> tuple[bool, list[Outcome]]:
         moves = list(self._moves(state, methodcaller("offer", link)))
         design, origin = self.rules.design, link.origin // self.rules.classes
-        station, room = design.stations[origin], design.room[origin]
-        most = room if station.discipline.shares else min(room, station.servers[0])
+        most = min(design.room[origin], design.stations[origin].servers[0])
         if link.rule == HOLD and most > MAX_HELD:
             raise _UnfitError(f"over {MAX_HELD} customers can be held for queue {self.name}")
         places = (each.holding.place for each in moves[0].blocked if each.holding)

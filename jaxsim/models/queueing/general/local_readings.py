@@ -123,4 +123,6 @@ def local_reading(design: Design, rows: Array, rates: Array) -> Reading:
     rounds = 2 + len({link.origin for link in tables.links if link.rule == HOLD})
     entries = jax.lax.fori_loop(0, rounds, substitute, jnp.zeros(tables.released + count))
     reading = Reading(*entries[: tables.offered].reshape(-1, *design.shape))
-    return reading._replace(jobs=reading.present)
+    # Whether such an arrival frees a server for itself depends on several queues at once.
+    delayed = jnp.where(design.holds_on_a_cycle[:, None], jnp.nan, reading.delayed)
+    return reading._replace(jobs=reading.present, delayed=delayed)

@@ -90,7 +90,9 @@ class Move:
         self.script, self.chosen, self.chance = script, 0, 1.0
         self.other_scripts: list[tuple[int, ...]] = []
         self.counted: list[tuple[str, int]] = []
-        self.unsettled: set[int] = set()
+        # Both since the move began: those who took a server for no time, and who joined a line.
+        self.ending_at_once: list[Customer] = []
+        self.newcomers: list[Customer] = []
 
     def state(self) -> State:
         """Orders that can never matter are made alike, so that equal states compare equal."""
@@ -141,42 +143,51 @@ class Move:
         self.lines[queue] = Line(line.serving, waiting, min(line.batch_left, len(waiting)))
 
     def settle(self) -> None:
-        """Whatever follows in no time: blocked customers who now fit, and instant services."""
-        while self.blocked or self.unsettled:
-            for at, (target, holding, tagged) in enumerate(self.blocked):
-                if not self._refusal(holding.place if holding else OUTSIDE, target):
-                    del self.blocked[at]
-                    self._send(holding, target, tagged)
-                    if holding:
-                        self._fill(holding.place // self.classes)
-                    break
-            else:
-                if not self.unsettled:
-                    return
-                serving = self.lines[queue := min(self.unsettled)].serving
-                ending = [at for at, customer in enumerate(serving) if customer.phase < 0]
-                self.serve(queue, ending[0], None) if ending else self.unsettled.remove(queue)
+        """Whatever follows in no time: blocked customers who now fit, then instant services."""
+        self._release_blocked()
+        while self.ending_at_once:
+            customer = max(self.ending_at_once, key=lambda each: each.place // self.classes)
+            self.ending_at_once.remove(customer)
+            queue = customer.place // self.classes
+            if customer in self.lines[queue].serving:  # or else it has been preempted
+                self.serve(queue, self.lines[queue].serving.index(customer), None)
+                self._release_blocked()
 
-    def enter(self, place: int, tagged: bool = False) -> bool:
-        """Whether the customer's service begins at once."""
+    def enter(self, place: int, tagged: bool = False) -> None:
         queue, rank = place // self.classes, self._rank
         line, (order, preempts, _) = self.lines[queue], self.design.stations[queue].discipline
         new, idle = Customer(place, tagged=tagged), self._idle(queue)
         if idle and not line.waiting:
             self._begin(queue, new)
-            return True
+            return
         if preempts and line.serving and not idle:
             last = line.serving[-1]
             if rank(new) < rank(last) or (order == "lifo" and rank(new) == rank(last)):
                 waiting = sorted((last._replace(server=0), *line.waiting), key=rank)
                 self.lines[queue] = Line(line.serving[:-1], tuple(waiting), line.batch_left)
                 self._begin(queue, new, newest=True)
-                return True
+                return
         waiting = [new, *line.waiting] if order == "lifo" else [*line.waiting, new]
         waiting.sort(key=(lambda each: (rank(each), each)) if order == "random" else rank)
         self.lines[queue] = line._replace(waiting=tuple(waiting))
-        # One who comes back to its own queue may be the next to be served there.
-        return idle and self._fill(queue) is new
+        self.newcomers.append(new)
+        self.counted.append(("delayed", place))
+        if idle:  # it has come back to its own queue, whose server now chooses
+            self._fill(queue)
+
+    def _release_blocked(self) -> None:
+        """Lets in those who fit, the one blocked longest first."""
+        at = 0
+        while at < len(self.blocked):
+            target, holding, tagged = self.blocked[at]
+            if self._refusal(holding.place if holding else OUTSIDE, target):
+                at += 1
+                continue
+            del self.blocked[at]
+            self._send(holding, target, tagged)
+            if holding:
+                self._fill(holding.place // self.classes)
+            at = 0
 
     def _send(
         self, customer: Customer | None, target: int, tagged: bool = False, is_new: bool = False
@@ -206,7 +217,7 @@ class Move:
         elif target != OUTSIDE:
             own = origin // self.classes == target // self.classes
             self.counted.append(("returned" if own else "entered", target))
-            self.counted += [("delayed", target)] * (not self.enter(target, tagged))
+            self.enter(target, tagged)
 
     def _may_tag(self, place: int) -> bool:
         """Both ways keep the whole chance, since each customer who enters counts in full."""
@@ -258,11 +269,11 @@ class Move:
             return self.design.rule(origin, target, False)
         return None
 
-    def _fill(self, queue: int) -> Customer | None:
+    def _fill(self, queue: int) -> None:
         """Gives an idle server to the next in line, if there are both."""
         line = self.lines[queue]
         if not (line.waiting and self._idle(queue)):
-            return None
+            return
         at = 0
         if self.design.stations[queue].discipline.order == "random":
             best = [
@@ -273,8 +284,9 @@ class Move:
         self.lines[queue] = Line(
             line.serving, _without(line.waiting, at), max(line.batch_left - 1, 0)
         )
+        if any(chosen is each for each in self.newcomers):  # a wait of no length is none
+            self.counted.remove(("delayed", chosen.place))
         self._begin(queue, chosen._replace(phase=_WITH_THE_BATCH) if line.batch_left else chosen)
-        return chosen
 
     def _begin(self, queue: int, customer: Customer, newest: bool = False) -> None:
         station, serving = self.design.stations[queue], self.lines[queue].serving
@@ -285,7 +297,7 @@ class Move:
             taken = {each.server for each in (*serving, *self._holding(queue))}
             customer = customer._replace(server=min(set(range(len(taken) + 1)) - taken))
         if customer.phase < 0:
-            self.unsettled.add(queue)
+            self.ending_at_once.append(customer)
         first = fresh and station.discipline.order == "lifo"
         self._set_serving(queue, (customer, *serving) if first else (*serving, customer))
 

@@ -27,6 +27,8 @@ from jaxsim.models.queueing.general.reporting import counts_cycles
 from jaxsim.models.queueing.general.soundness import trapping_sets
 from jaxsim.models.queueing.table import OUTSIDE, UNLIMITED
 
+_LENGTHS_AT_ONCE, _LONGEST_LINE = 1024, 1 << 24
+
 
 @lru_cache(maxsize=16)
 def obstacle(design: Design, one_rate: tuple[bool, ...]) -> str | None:
@@ -78,7 +80,30 @@ def _fault(design: Design, queue: int, one_rate: bool) -> str | None:
         return None
     if any(place.service != EXPONENTIAL for place in places):
         return "makes customers wait for a service that is not exponential"
-    return None if one_rate else "makes classes with different service rates wait in one line"
+    if not one_rate:
+        return "makes classes with different service rates wait in one line"
+    # One who comes back may keep its server, which is a longer service for its class.
+    live = design.live[queue]
+    returns = own_returns(design)[queue][np.ix_(live, live)]
+    if rule.order != "fifo" and np.any(returns != returns[0, 0] * np.eye(len(returns))):
+        return "may serve again at once those who come back to it, and its classes differ in that"
+    return None
+
+
+@lru_cache(maxsize=16)
+def own_returns(design: Design) -> np.ndarray:
+    """`[queues, classes, classes]`: the chance of coming straight back, in each class."""
+    classes, moves = design.shape[1], design.moves.tocoo()
+    returns = np.zeros((*design.shape, classes))
+    own = moves.row // classes == moves.col // classes
+    returns.reshape(-1, classes)[moves.row[own], moves.col[own] % classes] = moves.data[own]
+    return returns
+
+
+def return_chances(design: Design, order: str) -> np.ndarray:
+    """`[queues, 1]`: that chance where customers wait in this order, and elsewhere 0."""
+    in_order = np.array([station.discipline.order == order for station in design.stations])
+    return (own_returns(design).sum(axis=2).max(axis=1) * in_order)[:, None]
 
 
 class Structure(NamedTuple):
@@ -222,18 +247,20 @@ class ProductForm:
         )
         last = np.array([[station.speeds[-1]] for station in self.design.stations])
         busy = completed * self.times / last + slack
+        # As many find a line as leave one, but some of those who come back pass it.
         delayed = completed - prompt * mean_times(self.times)
+        delayed *= 1 - return_chances(self.design, "lifo")
+        for queue, (chance,) in enumerate(return_chances(self.design, "random")):
+            if chance and self.design.stations[queue].servers[0] < self.design.room[queue]:
+                work = self._work_before_own_draw(queue, joint[queue])[self.structure.groups]
+                delayed[queue] -= chance * work * self.shares[queue] * mean_times(self.times[queue])
         return product_reading(np, self.design, present, busy, completed, delayed.clip(0))
 
     def _moments(self, queue: int, law: np.ndarray) -> np.ndarray:
         """For each group: its mean customers; its busy servers less its work at the last speed;
         and its work while nobody waits."""
         station, n, load = self.design.stations[queue], self.counts[:-1], self.demands[queue, -1]
-        sizes, sums = self.cells.sum(axis=1), self.open_sums[queue]
-        chances = np.bincount(sizes, law, len(n))
-        closed = np.array(
-            [np.bincount(sizes, law * column, len(n)) for column in self.cells.T]
-        ).reshape(-1, len(n))
+        sums, (chances, closed) = self.open_sums[queue], self._by_closed_customers(law)
         present = np.append(closed.sum(axis=1), chances @ ((n + 1) * load * np.exp(np.diff(sums))))
         steady = self.structure.steady_from[queue]
         lengths = n[:, None] if steady == 1 else np.arange(steady)[None]
@@ -242,14 +269,43 @@ class ProductForm:
         )
         work, servers = speeds_at(station, lengths), station.servers[0]
 
-        def shared(values: np.ndarray) -> np.ndarray:
-            each = given * values / np.maximum(lengths, 1)
-            return np.append(
-                closed @ each.sum(axis=1), chances @ (each * (lengths - n[:, None])).sum(axis=1)
-            )
-
         slack = np.minimum(lengths, servers) - work / station.speeds[-1]
-        return np.array([present, shared(slack), shared(work * (lengths <= servers))])
+        prompt = work * (lengths <= servers)
+        shared = (self._by_group(law, lengths, given * values) for values in (slack, prompt))
+        return np.array([present, *shared])
+
+    def _work_before_own_draw(self, queue: int, law: np.ndarray) -> np.ndarray:
+        """For each group: its work while others wait, times the chance that a customer who came
+        back then would be drawn from the line at once."""
+        station, closed = self.design.stations[queue], self.counts[:-1, None]
+        sums, load = self.open_sums[queue, :-1, None], self.demands[queue, -1]
+        total, unseen, product = np.zeros(self.demands.shape[1]), 1.0, 0.0
+        for first in range(0, _LONGEST_LINE, _LENGTHS_AT_ONCE):
+            lengths = first + np.arange(_LENGTHS_AT_ONCE)
+            work, waiting = speeds_at(station, lengths), lengths - station.servers[0]
+            products = product + np.cumsum(np.log(np.where(lengths > 0, work, 1)))
+            with np.errstate(all="ignore"):
+                logs = _log_choose(lengths, closed) + special.xlogy(lengths - closed, load)
+                given = np.where(lengths >= closed, np.exp(logs - products - sums), 0)
+            drawn = (waiting > 0) / (waiting.clip(0) + 1)
+            total += self._by_group(law, lengths, given * work * drawn)
+            unseen -= self._by_closed_customers(law)[0] @ given.sum(axis=1)
+            if unseen < 1e-12 * (first + _LENGTHS_AT_ONCE):  # the rest weighs less than this
+                break
+            product = products[-1]
+        return total
+
+    def _by_closed_customers(self, law: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        """For each number of them in a queue: its chance, and that times each chain's mean."""
+        sizes, count = self.cells.sum(axis=1), len(self.counts) - 1
+        means = [np.bincount(sizes, law * column, count) for column in self.cells.T]
+        return np.bincount(sizes, law, count), np.reshape(means, (-1, count))
+
+    def _by_group(self, law: np.ndarray, lengths: np.ndarray, terms: np.ndarray) -> np.ndarray:
+        """Sums `terms`, `[closed customers, lengths]`, and shares each among those present."""
+        (chances, closed), each = self._by_closed_customers(law), terms / np.maximum(lengths, 1)
+        opened = lengths - self.counts[:-1, None]
+        return np.append(closed @ each.sum(axis=1), chances @ (each * opened).sum(axis=1))
 
 
 def product_reading(
@@ -264,11 +320,7 @@ def product_reading(
     rules = [station.discipline for station in design.stations]
     queued = np.array([not (r.shares or (r.preempts and r.order == "lifo")) for r in rules])
     queued = (queued & (np.array([s.servers[0] for s in design.stations]) < design.room))[:, None]
-    classes, moves = design.shape[1], design.moves.tocoo()
-    loops = np.zeros((*design.shape, classes))
-    own = moves.row // classes == moves.col // classes
-    loops.reshape(-1, classes)[moves.row[own], moves.col[own] % classes] = moves.data[own]
-    returned = dot(completed[:, None], xp.asarray(loops))[:, 0]
+    returned = dot(completed[:, None], xp.asarray(own_returns(design).copy()))[:, 0]
     exits = np.reshape(
         [dict(place.routes).get(OUTSIDE, 0) for place in design.places], design.shape
     )

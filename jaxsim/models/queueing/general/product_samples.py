@@ -19,7 +19,12 @@ from jaxsim.models.queueing.closed.tilted import TiltedSampler
 from jaxsim.models.queueing.figures import Reading
 from jaxsim.models.queueing.general.design import Design
 from jaxsim.models.queueing.general.loads import flows, top_speeds
-from jaxsim.models.queueing.general.product_form import ProductForm, product_reading, structure
+from jaxsim.models.queueing.general.product_form import (
+    ProductForm,
+    product_reading,
+    return_chances,
+    structure,
+)
 from jaxsim.variates.stream import Stream, stream_of
 from jaxsim.variates.uniform import jax_key
 
@@ -163,4 +168,7 @@ def state_reading(
     cycles = dot(served.sum(axis=0), jnp.asarray(same / np.where(timed > 0, timed, 1)))
     instant = open_flows(design, arrival_rate) + form.visits.copy() * cycles[None]
     completed = jnp.where(design.instant, instant, served)
-    return product_reading(jnp, design, counts, busy, completed, served * (lengths > servers))
+    drawn_at_once = 1 / (jnp.maximum(lengths - servers, 0) + 1)
+    passing = return_chances(design, "lifo") + return_chances(design, "random") * drawn_at_once
+    delayed = served * (lengths > servers) * (1 - passing)
+    return product_reading(jnp, design, counts, busy, completed, delayed)

@@ -28,7 +28,14 @@ def report_of(design: Design) -> Report:
     )
     servers = [np.mean(s.servers) if max(s.servers) < UNLIMITED else 1 for s in design.stations]
     chains = tuple(design.chains.tolist())
-    return Report(names, design.names, design.classes, np.array(servers, np.float32), chains)
+    return Report(
+        metrics=names,
+        queues=design.names,
+        classes=design.classes,
+        servers=np.array(servers, np.float32),
+        chains=chains,
+        has_joins=design.forks and any(station.join for station in design.stations),
+    )
 
 
 def metrics_of(
@@ -69,11 +76,8 @@ def room_of(design: Design) -> Reading:
         [max(s.servers) if max(s.servers) < UNLIMITED else np.inf for s in design.stations],
         np.float32,
     )
-    joins = np.array([station.join for station in design.stations])
     room[_passes_at_once(design).all(axis=1)] = 0
-    return Reading(
-        present=np.where(joins, np.float32(np.inf), room), busy=np.minimum(servers, room)
-    )
+    return Reading(present=room, busy=np.minimum(servers, room))
 
 
 def peaks_of(
@@ -110,6 +114,8 @@ def peaks_of(
         refused[rule][0].flat[origin] |= origin != OUTSIDE
         refused[rule][1].flat[target] = True
     coming = xp.where(live, anything, 0)
+    joins = np.array([[station.join] for station in design.stations])
+    shares = np.array([[bool(station.discipline.shares)] for station in design.stations])
     waits = np.array(
         [
             min(s.servers) < n and not s.discipline.shares
@@ -117,12 +123,10 @@ def peaks_of(
         ]
     )
     return Reading(
-        present=np.where(
-            np.isinf(room.present)[:, None] & live, np.maximum(present, _joins(design)), present
-        ),
+        present=present,
         busy=busy,
         waiting=np.where(waits[:, None], present, 0),
-        holding=np.where(refused[HOLD][0], busy, 0),
+        holding=np.where(refused[HOLD][0], np.where(shares, present, busy), 0),
         outside=np.where(refused[WAIT][1], np.float32(np.inf), 0),
         jobs=np.where(live, np.float32(np.inf), 0),
         completed=served,
@@ -133,6 +137,7 @@ def peaks_of(
         delayed=xp.where(waits[:, None], coming, 0),
         lost=xp.where(refused[LOSE][1], coming, 0),
         finished=served,
+        unjoined=np.where(live & joins, np.float32(np.inf), 0),
     )
 
 
@@ -145,10 +150,6 @@ def _passes_at_once(design: Design) -> np.ndarray:
     for origin, _, rule in design.refusals:
         passes[origin // classes] &= rule != HOLD
     return passes
-
-
-def _joins(design: Design) -> np.ndarray:
-    return np.array([[np.inf if station.join else 0] for station in design.stations], np.float32)
 
 
 def _burst(law: Law | None) -> float:

@@ -59,20 +59,24 @@ class Rules:
                 ]
         self.shares = lru_cache(maxsize=None)(self._shares)
 
-    def _shares(self, queue: int, serving: tuple[int, ...]) -> list[float]:
-        """The part of a server that a customer of each class has."""
+    def _shares(self, queue: int, serving: tuple[int, ...], held: int) -> list[float]:
+        """The part of a server that a customer of each class has. One who is held keeps a whole."""
         station, counts = self.design.stations[queue], np.bincount(serving, minlength=self.classes)
         weights = self.design.column("weight")[queue]
         weights = weights * (counts if station.discipline.shares == "customers" else 1)
-        shares = server_shares(np, counts, np.array(station.servers[0]), weights)
+        shares = server_shares(np, counts, np.array(max(station.servers[0] - held, 0)), weights)
         return (shares / np.maximum(counts, 1)).tolist()
 
-    def share(self, queue: int, line: Line, place: int) -> float:
+    def share(self, state: State, place: int) -> float:
+        queue, kind = divmod(place, self.classes)
         if not self.design.stations[queue].discipline.shares:
             return 1.0
-        return self.shares(queue, tuple(each.place % self.classes for each in line.serving))[
-            place % self.classes
-        ]
+        serving = tuple(each.place % self.classes for each in state.lines[queue].serving)
+        return self.shares(queue, serving, self.held_in(state, queue))[kind]
+
+    def held_in(self, state: State, queue: int) -> int:
+        held = (each.holding for each in state.blocked if each.holding)
+        return sum(customer.place // self.classes == queue for customer in held)
 
     def first_state(self) -> State:
         def start(move: Move) -> None:
@@ -105,12 +109,12 @@ class Rules:
         for queue, (line, station) in enumerate(
             zip(state.lines, self.design.stations, strict=True)
         ):
-            held = sum(b.holding.place // self.classes == queue for b in state.blocked if b.holding)
+            held = self.held_in(state, queue)
             speed = station.speeds[
                 min(len(line.serving) + len(line.waiting) + held, len(station.speeds)) - 1
             ]
             for at, customer, alike in _runs(line.serving):
-                pace = alike * speed * self.share(queue, line, customer.place)
+                pace = alike * speed * self.share(state, customer.place)
                 pace *= station.server_speeds[customer.server] if station.server_speeds else 1
                 for rate, after in self.phase_moves[customer.place][customer.phase]:
                     change = (customer.phase,) if after is None else (customer.phase, after)
@@ -144,10 +148,10 @@ def _runs(customers: Sequence[Customer]) -> Iterator[tuple[int, Customer, int]]:
 
 def standing(rules: Rules, state: State) -> Iterator[tuple[str, int, float]]:
     """The fields of a `Reading` that count customers, each with a place and an amount."""
-    for queue, line in enumerate(state.lines):
+    for line in state.lines:
         for _, customer, alike in _runs(line.serving):
             yield "present", customer.place, alike
-            yield "busy", customer.place, alike * rules.share(queue, line, customer.place)
+            yield "busy", customer.place, alike * rules.share(state, customer.place)
         for _, customer, alike in _runs(line.waiting):
             yield "present", customer.place, alike
             if customer.phase == NOT_BEGUN:

@@ -36,6 +36,10 @@ def check_design(design: Design) -> None:
                 raise InputError("a fork or a join cannot be in a region; leave it out")
             if station.join and any(place.limit < UNLIMITED for place in places):
                 raise InputError("a join must have room for every copy; remove its capacity")
+    for at, place in enumerate(design.places):
+        if place.routing == "fork":
+            with in_queue(design.names[at // count]):
+                _check_copies_fit(design, at)
     for kind in np.flatnonzero(design.closed).tolist() if design.forks else ():
         _check_joined(design, kind)
     initial_counts(design)
@@ -48,6 +52,18 @@ def trapping_sets(design: Design) -> list[np.ndarray]:
     ends = [not place.service or OUTSIDE in dict(place.routes) for place in design.places]
     left = {*labels[origins[labels[origins] != labels[targets]]], *labels[ends]}
     return [np.flatnonzero(labels == label) for label in range(count) if label not in left]
+
+
+def _check_copies_fit(design: Design, fork: int) -> None:
+    counts = np.zeros(design.shape, int)
+    for target in design.gated_copies(fork):
+        queue, limits = target // design.shape[1], design.places[target]
+        if counts[queue].sum() >= limits.admitted_below or counts.flat[target] >= limits.limit:
+            raise InputError(
+                f"its copies never all fit in queue {shown(design.names[queue])}; raise that "
+                'capacity, or use when_full = "wait"'
+            )
+        counts.flat[target] += 1
 
 
 def _check_joined(design: Design, kind: int) -> None:

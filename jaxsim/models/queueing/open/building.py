@@ -80,7 +80,7 @@ def _by_counts(queues: Sequence[Queue], events: Sequence[Event]) -> OpenNetwork:
             for destination, probability in resolve_routes(queue.routes, indices).items():
                 routes[origin, destination, 0] = probability
     plain = Layout(tuple(stations), tuple(routes))
-    compiler = EventCompiler(indices, plain.room.tolist(), plain.working_servers.tolist())
+    compiler = EventCompiler(indices, plain)
     for position, event in enumerate(listed("events", events), 1):
         compiler.add(event, position)
     unserved = [not is_traced(q.service_rate) and q.service_rate == 0 for q in queues]

@@ -58,6 +58,7 @@ def tandem_reading(tandem: Tandem, occupancy: Array, rates: Array) -> Reading:
     direct = jnp.where(is_entrance, jnp.where(full, 0, rates[:count]), passing[tandem.before])
     released = jnp.where(holding[tandem.before] > 0, completed, 0)
     finishes = is_entrance[tandem.after] | counts_cycles(tandem.design)[:, 0]
+    prompt = _served_at_once(tandem, present - servers, holding > 0)
     fields = {
         "present": present,
         "jobs": present,
@@ -68,12 +69,24 @@ def tandem_reading(tandem: Tandem, occupancy: Array, rates: Array) -> Reading:
         "repeated": jnp.where(refused & (tandem.rule == BLOCK), ending, 0),
         "held": jnp.where(refused & (tandem.rule == HOLD), ending, 0),
         "entered": direct + released,
-        "delayed": jnp.where(present >= servers, direct, 0)
+        "delayed": jnp.where(present >= servers, direct * (1 - prompt), 0)
         + jnp.where(present > servers, released, 0),
         "lost": jnp.where(full, rates[:count], 0),
         "finished": jnp.where(finishes, completed, 0),
     }
     return Reading._make(fields.get(name, 0 * present)[:, None] for name in Reading._fields)
+
+
+def _served_at_once(tandem: Tandem, waiting: Array, holds: Array) -> Array:
+    """For each queue, the chance that an arrival who finds no free server begins all the same. In
+    a ring where every other queue holds, the room that it leaves passes round and frees one."""
+    if tandem.is_open:
+        return 0 * waiting
+    others_hold = holds.sum() - holds[tandem.before] == len(holds) - 1
+    order = np.array([station.discipline.order for station in tandem.design.stations])
+    in_random_order = 1 / (jnp.maximum(waiting, 0) + 1)
+    is_chosen = jnp.where(order == "random", in_random_order, (order == "lifo") | (waiting == 0))
+    return jnp.where(others_hold, is_chosen, 0)
 
 
 def listed_row(tandem: Tandem, states: list[State], occupancy: Array) -> Array:

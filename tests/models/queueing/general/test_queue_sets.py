@@ -73,6 +73,8 @@ def test_local_states_give_the_readings_of_the_listed_ones(model, x64):
     listed, rates = listing(model.design), jnp.stack(model.rates()).ravel()
     ours = jax.vmap(lambda rows: local_reading(model.design, rows, rates))(local_rows(model.design))
     theirs = jax.vmap(lambda state: listed.reading(model.design, state, rates))(listed.states)
+    unknown = model.design.holds_on_a_cycle[:, None]
+    theirs = theirs._replace(delayed=np.where(unknown, np.nan, theirs.delayed))
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12), ours, theirs)
 
 

@@ -1,0 +1,157 @@
+"""Compares every route that claims to fit a network with the reference simulator."""
+
+import tempfile
+import warnings
+from contextlib import suppress
+from functools import cache, partial
+from pathlib import Path
+from typing import NamedTuple
+
+import numpy as np
+
+import jaxsim
+from jaxsim.exact.solve import any_formula, is_quick_to_list
+from jaxsim.models.queueing.recipes import as_general
+from jaxsim.simulation.starts import repeated
+from jaxsim.simulation.stretches import Runner
+from jaxsim.simulation.to_precision import Measurement
+from jaxsim.simulation.warming import replications_for
+from jaxsim.times.asked import asked_of
+from jaxsim.times.estimated import add_logged, logged_steps
+from jaxsim.times.observed import Observed
+from jaxsim.variates.stream import root_of
+from tests.laws import KEY
+from tests.reference.random_files import load
+from tests.reference.simulator import simulate
+
+#: Some hundred thousand figures are compared, and the reference's errors come from 40 batches.
+STANDARD_ERRORS, FIVE_SIGMA = 6, 1 - 6e-7
+EVENTS, SAMPLES, STEPS = 60_000, 8000, 1 << 20
+WITHIN, PERCENTILE = 0.73, 80
+TIMES = {"within": WITHIN, "percentile": PERCENTILE}
+# A standard error is trusted from so many occurrences. With fewer, a figure must only be near.
+ENOUGH_HITS, NEAR = 100, 0.03
+# For fixed times, whose averages have no noise but do depend on where a run is cut.
+ROUNDING = 2e-3
+
+
+class Comparison(NamedTuple):
+    """`skipped` says why there was nothing to compare, if so."""
+
+    routes: tuple[str, ...] = ()
+    disagreements: tuple[str, ...] = ()
+    skipped: str = ""
+
+
+def exact_routes(model):
+    if any_formula(model) or is_quick_to_list(model):
+        yield "solve", partial(jaxsim.solve, model, **TIMES)
+    if any_formula(model) and model.state_count() <= 5000:
+        yield "formula", partial(jaxsim.analyse, model)
+
+
+def sampling_routes(model):
+    # Customers are tagged in samples of counts. Other times come from the simulator.
+    times = {} if hasattr(model, "design") else TIMES
+    for method in (each.name for each in model.methods() if each.fits):
+        options = {"method": method, "confidence": FIVE_SIGMA, "max_horizon": 1 << 13}
+        count = SAMPLES // (8 if method in ("all-states", "queue-sets", "splitting") else 1)
+        yield method, partial(jaxsim.estimate, KEY, model, count, **options, **times)
+        times = {}
+
+
+def forward_routes(model):
+    options = {"method": "replication", "confidence": FIVE_SIGMA, "warm_up": 4096}
+    if not hasattr(model, "design"):
+        yield "forward", partial(jaxsim.simulate, KEY, model, STEPS, start="initial", **options)
+    elif chain := model.tandem_chain():
+        yield "tandem", partial(jaxsim.simulate, KEY, chain, STEPS, **options)
+    with suppress(jaxsim.InputError):
+        yield "simulator", partial(simulated, as_general(model))
+
+
+def simulated(network):
+    """Means and times from the same short runs, so that the simulator compiles once."""
+    model = network.simulator("timed")
+    schedule, asked = replications_for(model, np.inf), asked_of(network, **TIMES)
+    runner = Runner(root_of(KEY), model, repeated(model.initial, schedule.paths), schedule)
+    runner.advance(2048, lambda run: ())
+    measured, observed = Measurement(runner), Observed(model.report, asked)
+    while measured.length < 4096:
+        measured.add(logged_steps(runner))
+        add_logged(observed, runner)
+    return observed.times(FIVE_SIGMA).estimates | measured.estimates(FIVE_SIGMA)
+
+
+ALL_ROUTES = exact_routes, sampling_routes, forward_routes
+
+
+def compare(table, kinds=ALL_ROUTES, reference=None):
+    """`reference(events)` may give stored runs of the reference simulator."""
+    reference = cache(reference or partial(reference_run, table))
+    with warnings.catch_warnings(action="ignore"), tempfile.TemporaryDirectory() as folder:
+        try:
+            model = load(table, Path(folder))
+        except jaxsim.InputError as error:
+            return Comparison(skipped=f"refused: {error}")
+        if reference(EVENTS).grew or reference(EVENTS).deadlocked:
+            return Comparison(skipped="it has no steady state")
+        ran, found = [], []
+        for name, route in (each for kind in kinds for each in kind(model)):
+            try:
+                result = route()
+            except jaxsim.CoalescenceError:
+                continue
+            except jaxsim.InputError as error:
+                found.append(f"{name}: refused: {error}")
+                continue
+            ran.append(name)
+            # A true error shows the more clearly in a longer run, and bad luck does not.
+            if any(differences(result, reference(EVENTS))):
+                found += [f"{name}: {text}" for text in differences(result, reference(8 * EVENTS))]
+    return Comparison(tuple(ran), tuple(found))
+
+
+def reference_run(table, events):
+    return simulate(table, events, seed=events, within=WITHIN)
+
+
+def differences(result, run):
+    for name, estimate in result.items():
+        if name.endswith(f"_p{PERCENTILE}"):
+            yield from percentile_differences(name, estimate, run)
+        elif name in run.figures:
+            yield from mean_differences(name, estimate, run)
+
+
+def mean_differences(name, estimate, run):
+    mean, error, hits = run.figures[name]
+    by_class = "class_" * name.startswith("class_")
+    counted = "system_throughput" if mean.ndim == bool(by_class) else "queue_length"
+    customers = np.broadcast_to(run.figures[by_class + counted][2], mean.shape)
+    mean, error, hits, customers = (each.T for each in (mean, error, hits, customers))
+    allowed = STANDARD_ERRORS * error + ROUNDING * np.abs(mean) + 1e-5
+    allowed = allowed + NEAR * (1 + np.abs(mean)) * (hits < ENOUGH_HITS)
+    found, low, high = (np.reshape(each, mean.shape) for each in vars(estimate).values())
+    wrong = (low > mean + allowed) | (high < mean - allowed)
+    for at in map(tuple, np.argwhere(wrong & (customers >= ENOUGH_HITS))):
+        yield f"{name}{list(map(int, at))} is {found[at]:.5g}, not {mean[at]:.5g} ± {error[at]:.2g}"
+
+
+def percentile_differences(name, estimate, run):
+    """Enough of the reference's times are below the upper limit, and few enough below the lower."""
+    if name.startswith("class_"):
+        return
+    time, level = name.rpartition("_p")[0], PERCENTILE / 100
+    for at, (found, low, high) in enumerate(
+        zip(*map(np.ravel, vars(estimate).values()), strict=True)
+    ):
+        queue = None if time.startswith("system") else at
+        counted = run.figures["system_throughput" if queue is None else "queue_length"][2]
+        if np.isnan(found) or np.ravel(counted)[at] < 10 * ENOUGH_HITS:
+            continue
+        above, error, _ = run.share_within(time, queue, high * (1 + ROUNDING) + 1e-6)
+        below, other_error, _ = run.share_within(time, queue, low * (1 - ROUNDING) - 1e-6)
+        allowed = STANDARD_ERRORS * max(error, other_error) + ROUNDING
+        if above < level - allowed or below > level + allowed:
+            yield f"{name}[{at}] is {found:.5g}, which has {below:.3f} to {above:.3f} below it"
