@@ -37,7 +37,8 @@ class Figure:
         limits = {">=": self.at_least, "<=": self.at_most}
         verdict = " ".join(f"{sign} {end:g}" for sign, end in limits.items() if end is not None)
         if verdict:
-            met = (self.at_least or -math.inf) <= self.value <= (self.at_most or math.inf)
+            most = math.inf if self.at_most is None else self.at_most
+            met = (self.at_least or -math.inf) <= self.value <= most
             verdict += " met" if met else " MISSED"
         value = f"{self.value:,.0f}" if self.value >= 1000 else f"{self.value:.3g}"
         return f"  {self.name:<58}{value:>12}  {verdict:<16} {self.detail}"

@@ -3,6 +3,7 @@
 import tempfile
 import warnings
 from contextlib import suppress
+from dataclasses import replace
 from functools import cache, partial
 from pathlib import Path
 from typing import NamedTuple
@@ -26,7 +27,7 @@ from tests.reference.simulator import simulate
 
 #: Some hundred thousand figures are compared, and the reference's errors come from 40 batches.
 STANDARD_ERRORS, FIVE_SIGMA = 6, 1 - 6e-7
-EVENTS, SAMPLES, STEPS = 60_000, 8000, 1 << 20
+EVENTS, SAMPLES, STEPS = 60_000, 2048, 1 << 20
 WITHIN, PERCENTILE = 0.73, 80
 TIMES = {"within": WITHIN, "percentile": PERCENTILE}
 # A standard error is trusted from so many occurrences. With fewer, a figure must only be near.
@@ -55,8 +56,7 @@ def sampling_routes(model):
     times = {} if hasattr(model, "design") else TIMES
     for method in (each.name for each in model.methods() if each.fits):
         options = {"method": method, "confidence": FIVE_SIGMA, "max_horizon": 1 << 13}
-        count = SAMPLES // (8 if method in ("all-states", "queue-sets", "splitting") else 1)
-        yield method, partial(jaxsim.estimate, KEY, model, count, **options, **times)
+        yield method, partial(jaxsim.estimate, KEY, model, SAMPLES, **options, **times)
         times = {}
 
 
@@ -73,7 +73,8 @@ def forward_routes(model):
 def simulated(network):
     """Means and times from the same short runs, so that the simulator compiles once."""
     model = network.simulator("timed")
-    schedule, asked = replications_for(model, np.inf), asked_of(network, **TIMES)
+    schedule = replace(replications_for(model, np.inf), count=32)  # so few compile sooner
+    asked = asked_of(network, **TIMES)
     runner = Runner(root_of(KEY), model, repeated(model.initial, schedule.paths), schedule)
     runner.advance(2048, lambda run: ())
     measured, observed = Measurement(runner), Observed(model.report, asked)

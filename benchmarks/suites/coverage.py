@@ -1,32 +1,93 @@
 """How often the 95% intervals of `analyse` hold the truth, with its rule for stopping."""
 
 from collections.abc import Iterator
+from typing import NamedTuple
 
 import jax
+import numpy as np
 
 import jaxsim
 from benchmarks.measure import Figure
 
-RUNS = 1000
-#: Service rates along a line, with arrivals at 1. Next to nobody is lost, so the truth is known.
-LINES = {"light": (4, 3, 5), "heavy": (1.12, 2, 1.3), "stiff": (2, 5000, 1.5)}
+
+class Case(NamedTuple):
+    """Every entry of `truth` that is not NaN counts as one interval in each run."""
+
+    model: jaxsim.Model
+    metric: str
+    truth: np.ndarray
+    runs: int
+    precision: dict[str, str]
 
 
-def line(rates: tuple[float, ...]) -> jaxsim.Model:
+def short_line(*rates: float) -> Case:
+    """Arrivals come at the rate 1. Next to nobody is lost, so the first queue is an M/M/1."""
+
     def queue(index: int) -> jaxsim.Queue:
         routes = {f"q{index + 1}": 1} if index + 1 < len(rates) else {}
         own = {"arrival_rate": float(index == 0), "service_rate": rates[index]}
         return jaxsim.Queue(f"q{index}", capacity=255, routes=routes, **own)
 
-    return jaxsim.open_network(list(map(queue, range(len(rates)))))
+    model = jaxsim.open_network(list(map(queue, range(len(rates)))))
+    truth = np.array([1 / (rates[0] - 1), np.nan, np.nan])
+    return Case(model, "queue_length", truth, 1000, {"queue_length.q0": "5%"})
+
+
+def long_line() -> Case:
+    """Of M/M/1 queues at a load of 0.6. Nobody has to give up, but that keeps it from the formula."""
+    rest = {"service_rate": 1 / 0.6, "patience": {"law": "deterministic", "mean": 300}}
+    queues = [
+        jaxsim.Queue(f"q{at}", routes={f"q{at + 1}": 1} if at < 99 else {}, service_rate=1 / 0.6)
+        for at in range(1, 100)
+    ]
+    first = jaxsim.Queue("q0", arrival_rate=1, routes={"q1": 1}, **rest)
+    model = jaxsim.open_network([first, *queues])
+    return Case(model, "queue_length", np.full(100, 1.5), 24, {"queue_length": "25%"})
+
+
+def daily_schedule() -> Case:
+    """With ample exponential servers, the mean length relaxes towards each hour's offered load."""
+    rates = np.array([2, 2, 2, 2, 2, 2, 6, 12, 20, 25, 25, 22, 20, 20, 22, 20, 18, 14, 10, 8, 6, 4, 3, 2])  # fmt: skip
+    rates, service, hour = rates / 100, 200, 3600
+    loads = rates * service
+    hourly = loads + (np.roll(loads, 1) - loads) * service / hour
+    queue = jaxsim.Queue("agents", arrival_rate=rates.tolist(), service_rate=1 / service, servers="inf")
+    model = jaxsim.open_network([queue], period=hour)
+    return Case(model, "period_queue_length", hourly[None], 50, {"queue_length": "1%"})
+
+
+def slow_arrivals() -> Case:
+    """Each phase lasts for some hundred thousand arrivals, and is nearly an M/M/1/3 queue."""
+    generator = [[-1e-3, 1e-3], [2e-3, -2e-3]]
+    arrivals = {"law": "modulated", "rates": [200, 900], "generator": generator}
+    queue = jaxsim.Queue("web", capacity=3, service_rate=2000, arrivals=arrivals)
+    model = jaxsim.open_network([queue])
+    truth = jaxsim.solve(model)["queue_length"].mean
+    return Case(model.simulator(), "queue_length", truth, 600, {"queue_length": "5%"})
+
+
+CASES = {
+    "light": lambda: short_line(4, 3, 5),
+    "heavy": lambda: short_line(1.12, 2, 1.3),
+    "stiff": lambda: short_line(2, 5000, 1.5),
+    "a daily schedule": daily_schedule,
+    "a line of 100 queues": long_line,
+    "slowly modulated arrivals": slow_arrivals,
+}
+
+
+def coverage(name: str) -> Figure:
+    """An interval that is withheld counts as a miss."""
+    case, hits = CASES[name](), []
+    known = ~np.isnan(case.truth)
+    for key in jax.random.split(jax.random.key(1), case.runs):
+        result = jaxsim.analyse(key, case.model, precision=case.precision)
+        found = result[case.metric]
+        holds = (found.low <= case.truth) & (case.truth <= found.high) & (not result.warnings)
+        hits += holds[known].tolist()
+    title = f"{name}: % covered of {len(hits):,} intervals"
+    return Figure(title, 100 * np.mean(hits), f"{case.runs:,} runs", at_least=93, at_most=97)
 
 
 def run() -> Iterator[Figure]:
-    for name, rates in LINES.items():
-        model, truth, hits = line(rates), 1 / (rates[0] - 1), 0
-        for key in jax.random.split(jax.random.key(1), RUNS):
-            found = jaxsim.analyse(key, model, precision={"queue_length.q0": "5%"})["queue_length"]
-            hits += found.low[0] <= truth <= found.high[0]
-        yield Figure(
-            f"{name}: % covered in {RUNS:,} runs", 100 * hits / RUNS, at_least=93, at_most=97
-        )
+    yield from map(coverage, CASES)

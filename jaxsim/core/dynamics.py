@@ -69,9 +69,9 @@ class Outlook:
         return 0
 
     def doubts_after(self, steps: float) -> tuple[Doubt, ...]:
-        """About runs with so many steps in all: the first of each kind."""
-        missed = [each.doubt for each in reversed(self.rarities) if steps < each.steps]
-        return tuple({doubt.only_upper_limits: doubt for doubt in missed}.values())
+        """The gravest, if there are any, about runs with so many steps in all."""
+        missed = [each.doubt for each in self.rarities if steps < each.steps]
+        return tuple(sorted(missed, key=lambda doubt: doubt.only_upper_limits)[:1])
 
 
 class Spacing(NamedTuple):

@@ -67,7 +67,7 @@ def setting_for(root: Array, model: Model, request: Request, confidence: float) 
         confidence=confidence,
         bad_step=simulable(model).dynamics().failure,
         notes=tuple(notes),
-        doubts=doubts + outlook.doubts_after(schedule.paths * schedule.length),
+        doubts=doubts or outlook.doubts_after(schedule.paths * schedule.length),
         may_be_unstable=outlook.may_be_unstable,
     )
 

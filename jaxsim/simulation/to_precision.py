@@ -97,7 +97,9 @@ def averages_to_precision(
             doubts = drift_doubts(runner.model, runner.length)
             break
         runner.schedule = replace(runner.schedule, warm_up=runner.length)
-    doubts += outlook_of(runner.model).doubts_after(runner.schedule.paths * measured.length)
+    doubts = doubts or outlook_of(runner.model).doubts_after(
+        runner.schedule.paths * measured.length
+    )
     estimates = widened(measured.metrics, measured.estimates(confidence), doubts)
     return Outcome(estimates, measured.length, worst_excess(goals, estimates) <= 1, doubts)
 

@@ -29,7 +29,7 @@ from jaxsim.variates.stream import WARM_UP, stream_of
 START_WORK = 1 << 31
 #: In the work of a `Schedule`: about ten seconds of a CPU core.
 WARM_UP_WORK = 1 << 33
-_FIRST_STRIDES, _FEWEST_REPLICATIONS = 64, 16
+_FIRST_STRIDES, _FIRST_PIECES, _FEWEST_REPLICATIONS = 64, 8, 16
 #: A warm-up that passes the tests is seldom over this many times the least that a model needs.
 USUAL_FILLINGS = 4
 _MOST_OVERRUN = 3
@@ -77,32 +77,45 @@ def replications_for(model: Model, work: float) -> Schedule:
     return schedule
 
 
-def checked_warm_up(
-    root: Array, model: Model, schedule: Schedule, work: float, first: int = 0
-) -> WarmUp:
-    """Doubles the length of runs until their second half shows no trace of their start. The
-    warm-up is then their whole length, which is twice what passed.
-
-    Half of the runs begin far from the others, if the model has such a state. A model that is known
-    to fill slowly may take a few times the `work`. Runs under `first` steps are known to drift.
-    """
+def checked_warm_up(root: Array, model: Model, schedule: Schedule, work: float) -> WarmUp:
+    """Warms up new runs. Half of them begin far from the others, if the model has such a state. A
+    model that is known to fill slowly may take a few times the `work`."""
     space, least = simulable(model).state_space(), outlook_of(model).least_warm_up
     space.check_initial()
     own_root = jnp.stack(stream_of(root, 0, WARM_UP))
     runner = Runner(own_root, model, _two_starts(space, schedule), schedule)
-    stride, length = schedule.stride.events * schedule.parts, _first_length(schedule)
     if _work_of(schedule, 2 * least) <= _MOST_OVERRUN * work:
         work = np.clip(_work_of(schedule, USUAL_FILLINGS * least), work, _MOST_OVERRUN * work)
-    length = int(
-        min(max(length, least, first / 2), work / _work_of(schedule, 2), MAX_TRAJECTORY / 2)
-    )
-    length = max(length + -length % stride, stride)
-    runner.sums(np.array([0, length]))
-    while True:
-        sums = runner.sums(length + np.arange(schedule.parts + 1) * length // schedule.parts)
-        doubts, length = _doubts(model, schedule, sums, length), 2 * length
-        if not doubts or 2 * length * runner.step_work() > work or 2 * length > MAX_TRAJECTORY:
-            return WarmUp(length, doubts, runner)
+    planned = min(max(_first_length(schedule), least), MAX_TRAJECTORY / 2)
+    # In pieces, since the steps of a network that keeps growing cost more and more.
+    piece = _whole_parts(schedule, planned / _FIRST_PIECES)
+    while runner.length < planned and (not runner.length or _can_double(runner, work, piece)):
+        runner.advance(piece, lambda carried: ())
+    return until_settled(runner, work, must_test=True)
+
+
+def until_settled(runner: Runner, work: float, must_test: bool = False) -> WarmUp:
+    """Doubles the length of runs until their second half shows no trace of their start. The
+    warm-up is then their whole length, which is twice what passed."""
+    schedule, doubts = runner.schedule, drift_doubts(runner.model, runner.length)
+    while doubts and (must_test or _can_double(runner, work)):
+        length = _whole_parts(schedule, runner.length)
+        edges = runner.length + np.arange(schedule.parts + 1) * length // schedule.parts
+        doubts, must_test = _doubts(runner.model, schedule, runner.sums(edges), length), False
+    return WarmUp(runner.length, doubts, runner)
+
+
+def _can_double(runner: Runner, work: float, first: int = 0) -> bool:
+    """Whether the runs can take `first` more steps, and then as many again as they have."""
+    length = runner.length + first
+    cost = runner.work + (first + length) * runner.step_work()
+    return cost <= work and 2 * length <= MAX_TRAJECTORY
+
+
+def _whole_parts(schedule: Schedule, steps: float) -> int:
+    """Rounded up, so that each part is of whole strides."""
+    unit = schedule.stride.events * schedule.parts
+    return unit * max(math.ceil(steps / unit), 1)
 
 
 def unfilled(warm_up: int, least: float) -> Doubt:

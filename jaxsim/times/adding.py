@@ -121,7 +121,7 @@ class Following:
             kept = with_times(summary, self.asked, exact) if exact else summary
             return replace(kept, notes=(*kept.notes, note)), Added(met=not asked.explicit)
         if isinstance(source, Logged):
-            doubts += source.doubts()
+            doubts = doubts or source.doubts()
         times = found.times._replace(
             estimates=widened(asked.ranges(), found.times.estimates, doubts)
         )

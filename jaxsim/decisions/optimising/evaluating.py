@@ -22,18 +22,24 @@ from jaxsim.estimates.summary import Summary, labels_of, metric_labels
 from jaxsim.exact.solve import affordable_solution, any_formula
 from jaxsim.models.queueing.customers.records import LOGGED_STEPS
 from jaxsim.models.queueing.customers.simulator import Simulator
+from jaxsim.models.queueing.figures import Report
 from jaxsim.models.queueing.general.counting import state_estimate
 from jaxsim.models.queueing.general.network import GeneralNetwork
 from jaxsim.models.queueing.network import Network
 from jaxsim.models.queueing.recipes import as_general
 from jaxsim.simulation.averages import warning_of, widened
 from jaxsim.simulation.paths import Sums, outlook_of
-from jaxsim.simulation.schedule import Schedule
 from jaxsim.simulation.simulate import simulate
 from jaxsim.simulation.starts import repeated
 from jaxsim.simulation.stretches import Runner
 from jaxsim.simulation.to_precision import Measurement
-from jaxsim.simulation.warming import WARM_UP_WORK, WarmUp, checked_warm_up, replications_for
+from jaxsim.simulation.warming import (
+    WARM_UP_WORK,
+    WarmUp,
+    checked_warm_up,
+    replications_for,
+    until_settled,
+)
 from jaxsim.times.adding import Following
 from jaxsim.times.asked import (
     Asked,
@@ -205,20 +211,26 @@ class Evaluator:
         root, outlook = root_of(self._key(within)), outlook_of(model)
         schedule = replications_for(model, self._warm_up_work)
         if is_search not in self._warm_ups or model.crowded is not None:
-            if (own := self._checked(root, model, schedule)).doubts:
-                return self._unsettled(design, own)
-            self._warm_ups[is_search] = own.steps
-        usual = self._own_warm_ups.get(design, self._warm_ups[is_search])
+            trial = checked_warm_up(root, model, schedule, self._warm_up_work)
+            self.work += trial.runner.work
+            if trial.doubts:
+                return self._unsettled(design, trial)
+            self._warm_ups[is_search] = trial.steps
+        usual = self._warm_ups[is_search]
         # A search only picks the designs that will race, and none of its figures is reported.
         warm_up = max(usual // (4 if is_search else 1), math.ceil(2 * outlook.least_warm_up))
         steps = max(_STEPS // schedule.together, usual // 2) * within.size
-        measured, observed = self._measured(root, model, schedule, asked, warm_up, steps)
-        if measured.drifts():
-            if (own := self._checked(root, model, schedule, 2 * measured.runner.length)).doubts:
-                return self._unsettled(design, own)
-            self._own_warm_ups[design] = warm_up = own.steps
-            steps = max(steps, warm_up // 2)
-            measured, observed = self._measured(root, model, schedule, asked, warm_up, steps)
+        runner = Runner(root, model, repeated(model.initial, schedule.paths), schedule)
+        try:
+            runner.advance(max(warm_up, self._own_warm_ups.get(design, 0)), lambda run: ())
+            measured, observed = _measured(runner, model.report, asked, steps)
+            if measured.drifts():
+                if (own := until_settled(runner, self._warm_up_work)).doubts:
+                    return self._unsettled(design, own)
+                self._own_warm_ups[design] = own.steps
+                measured, observed = _measured(runner, model.report, asked, steps)
+        finally:
+            self.work += runner.work
         doubts = outlook.doubts_after(schedule.paths * measured.length)
         estimates = widened(measured.metrics, measured.estimates(within.confidence), doubts)
         summary = Summary(estimates, labels_of(measured.metrics), schedule.count, within.confidence)
@@ -228,38 +240,10 @@ class Evaluator:
         note = "; ".join(map(warning_of, doubts))
         return Trial(self.problem, design, summary, "warmed up", note, errors)
 
-    def _checked(self, root: Array, model: Model, schedule: Schedule, least: int = 0) -> WarmUp:
-        found = checked_warm_up(root, model, schedule, self._warm_up_work, least)
-        self.work += found.runner.work
-        return found
-
     def _unsettled(self, design: Design, warm_up: WarmUp) -> Trial:
         """A design that may be unstable has no figures to go by, so it is passed over."""
         reasons = ", and ".join(doubt.text for doubt in warm_up.doubts)
         return Trial(self.problem, design, None, note=f"{reasons}; raise effort (--effort)")
-
-    def _measured(
-        self,
-        root: Array,
-        model: Simulator,
-        schedule: Schedule,
-        asked: Asked,
-        warm_up: int,
-        steps: int,
-    ) -> tuple[Measurement, Observed | None]:
-        runner = Runner(root, model, repeated(model.initial, schedule.paths), schedule)
-        measured = Measurement(runner)
-        observed = Observed(model.report, asked) if asked.metrics else None
-        piece = logged_steps(runner) if observed else steps // 2
-        try:
-            runner.advance(warm_up, lambda run: ())
-            while measured.length < steps or len(measured.pieces) < 2:
-                measured.add(piece)
-                if observed:
-                    add_logged(observed, runner)
-        finally:
-            self.work += runner.work
-        return measured, observed
 
     def _errors_by_run(self, summary: Summary, total: Sums) -> dict[str, np.ndarray]:
         errors, count = {}, len(total.weight)
@@ -302,3 +286,15 @@ class Evaluator:
 
     def _key(self, within: Round) -> Array:
         return jnp.stack(stream_of(self.root, within.number, SEARCH))
+
+
+def _measured(
+    runner: Runner, report: Report, asked: Asked, steps: int
+) -> tuple[Measurement, Observed | None]:
+    """So many more steps, with the times of their customers if any are asked for."""
+    measured, observed = Measurement(runner), Observed(report, asked) if asked.metrics else None
+    while measured.length < steps or len(measured.pieces) < 2:
+        measured.add(logged_steps(runner) if observed else steps // 2)
+        if observed:
+            add_logged(observed, runner)
+    return measured, observed

@@ -193,7 +193,8 @@ class EventCompiler:
         """The event's rules, with only their terms on the origin side."""
         if not origins or event.type in ("join", "batch"):
             taken = {queue: count * _size(event) for queue, count in origins.items()}
-            yield Rule(tuple(Term(q, roles.SERVED, -n, n) for q, n in taken.items()), first)
+            terms = tuple(Term(q, roles.SERVED, -n, n) for q, n in taken.items())
+            yield Rule(terms, first, merges=event.type == "join" and sum(taken.values()) > 1)
             return
         (queue,), rates = origins, self.rates[first:]
         if event.type == "abandon":

@@ -131,7 +131,9 @@ class Layout:
     @cached_property
     def has_line(self) -> NDArray[np.bool_]:
         """Whether a customer may have to wait for a server."""
-        return ~self.shares & (self.working_servers < self.room)
+        longest = np.array([station.discipline == "longest" for station in self.stations])
+        one_class_at_a_time = longest & (np.count_nonzero(self.visitors, axis=1) > 1)
+        return ~self.shares & ((self.working_servers < self.room) | one_class_at_a_time)
 
     @cached_property
     def references(self) -> NDArray[np.bool_]:

@@ -41,6 +41,7 @@ class Roles:
         leaving, entering: The terms that take customers from a queue, and that bring them to one.
         aimed: Those at which a customer who enters no queue counts as lost.
         exits: The services after which a customer leaves the system, or ends a cycle.
+        per_job: The customers of such a term who make one job.
         keeps_identity: Whether every customer stays one customer: no fork, join or sync.
         all_finish: Whether all who enter the system also leave it served.
     """
@@ -64,11 +65,14 @@ class Roles:
         self.losable = self.aimed & (self.outside | ~self.blocks) & layout.binds[self.queue]
         self.goes_on = (self.aimed | self.loops).any(axis=1, keepdims=True)
         ends_cycle = layout.references.take(terms.place, mode="clip")
+        merges = self.rules.merges[:, None]
         self.exits = self.served & (ends_cycle if layout.groups else ~self.goes_on)
+        self.exits &= ~merges | (np.cumsum(self.served, axis=1) == 1)
+        self.per_job = np.where(merges, self.amount, 1)
         origins, targets = (self.served | self.abandoned).sum(axis=1), self.aimed.sum(axis=1)
         taken, given = (np.sum(self.amount * end, axis=1) for end in (self.leaving, self.aimed))
         whole = (origins <= 1) & (targets <= 1) & ((taken == given) | (origins * targets == 0))
-        self.keeps_identity = bool(whole.all()) and len(layout.groups) <= 1
+        self.keeps_identity = bool(whole.all() and not merges.any()) and len(layout.groups) <= 1
         gives_up = self.abandoned & ~self.goes_on & layout.has_line[self.queue]
         self.all_finish = not np.any(self.losable & ~self.outside | gives_up | self.removed)
 
@@ -98,7 +102,7 @@ class Roles:
             delayed=total(self.leaving & layout.has_line[self.queue], in_line),
             lost=total(self.losable, refused * (lengths + self.amount > terms.room)),
             turned_away=total(self.losable, refused),
-            finished=total(self.exits, left),
+            finished=total(self.exits, left // self.per_job),
         )
 
     def peaks(self, rates: Array) -> Reading:

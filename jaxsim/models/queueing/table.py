@@ -65,6 +65,7 @@ class Rule(NamedTuple):
     pace: int = FIXED
     waits: bool = False  # whether it fires only if some candidate has room
     sums: tuple[SumGuard, ...] = ()
+    merges: bool = False  # whether the customers that it takes become one
 
 
 class Table(NamedTuple):
@@ -77,6 +78,7 @@ class Table(NamedTuple):
     share: NDArray[np.float64]
     pace: NDArray[np.int32]
     waits: NDArray[np.bool_]
+    merges: NDArray[np.bool_]
 
 
 def tabulate(rules: Sequence[Rule], highest: NDArray[np.int32]) -> Table:
@@ -100,10 +102,10 @@ def tabulate(rules: Sequence[Rule], highest: NDArray[np.int32]) -> Table:
     for row, rule in enumerate(rules if guards else ()):
         for column, (places, weights, limit) in enumerate(rule.sums):
             sums[:, row, column, : len(places)] = places, weights, [limit] * len(places)
-    _, plus, minus, share, pace, waits, _ = zip(*rules, strict=True)
+    _, plus, minus, share, pace, waits, _, merges = zip(*rules, strict=True)
     rate = np.array(plus, np.int32), np.array(minus, np.int32), np.array(share)
     guard = SumGuard(sums[0], sums[1], sums[2, ..., 0])
-    return Table(terms, guard, *rate, np.array(pace, np.int32), np.array(waits))
+    return Table(terms, guard, *rate, np.array(pace, np.int32), np.array(waits), np.array(merges))
 
 
 class Moves(NamedTuple):

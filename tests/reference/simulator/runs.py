@@ -62,6 +62,8 @@ def is_stuck(network):
         present = queue.line + queue.serving + queue.held
         if queue.last_departure < long_ago and any(c.entered < long_ago for c in present):
             return True
+        if any(customer.entered < network.now / 2 for customer in present):
+            return True  # it is passed over for good
         if queue.last_move_elsewhere < long_ago < queue.last_repeat:
             return True
         if queue.last_departure < long_ago and queue.length > len(present):

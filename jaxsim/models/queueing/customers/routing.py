@@ -9,6 +9,7 @@ from jaxsim.models.queueing.customers.moment import Moment
 from jaxsim.models.queueing.customers.queues import IN_LINE, least, picked
 from jaxsim.models.queueing.customers.tables import SERVING
 from jaxsim.models.queueing.general.design import ROUTINGS
+from jaxsim.models.queueing.table import UNLIMITED
 from jaxsim.variates.uniform import uniform
 
 
@@ -51,4 +52,7 @@ def _work(step: Moment, queue: Array) -> Array:
     left = jnp.where(
         now.at((SERVING,), queue), records.clock, jnp.where(now.at(IN_LINE, queue), records.work, 0)
     )
-    return jnp.maximum(left, 0).sum() / jnp.maximum(take(now.servers, queue), 1).astype(jnp.float32)
+    servers = jnp.maximum(take(now.servers, queue), 1)
+    return jnp.where(
+        servers < UNLIMITED, jnp.maximum(left, 0).sum() / servers.astype(left.dtype), 0
+    )
