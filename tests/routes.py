@@ -27,6 +27,8 @@ from tests.reference.simulator import simulate
 
 #: Some hundred thousand figures are compared, and the reference's errors come from 40 batches.
 STANDARD_ERRORS, FIVE_SIGMA = 6, 1 - 6e-7
+#: A figure that is so many errors from a short run of the reference is compared with a long one.
+SUSPECT_ERRORS = 3.5
 EVENTS, SAMPLES, STEPS = 60_000, 2048, 1 << 20
 WITHIN, PERCENTILE = 0.73, 80
 TIMES = {"within": WITHIN, "percentile": PERCENTILE}
@@ -108,7 +110,7 @@ def compare(table, kinds=ALL_ROUTES, reference=None):
                 continue
             ran.append(name)
             # A true error shows the more clearly in a longer run, and bad luck does not.
-            if any(differences(result, reference(EVENTS))):
+            if any(differences(result, reference(EVENTS), SUSPECT_ERRORS)):
                 found += [f"{name}: {text}" for text in differences(result, reference(8 * EVENTS))]
     return Comparison(tuple(ran), tuple(found))
 
@@ -117,21 +119,21 @@ def reference_run(table, events):
     return simulate(table, events, seed=events, within=WITHIN)
 
 
-def differences(result, run):
+def differences(result, run, errors=STANDARD_ERRORS):
     for name, estimate in result.items():
         if name.endswith(f"_p{PERCENTILE}"):
-            yield from percentile_differences(name, estimate, run)
+            yield from percentile_differences(name, estimate, run, errors)
         elif name in run.figures:
-            yield from mean_differences(name, estimate, run)
+            yield from mean_differences(name, estimate, run, errors)
 
 
-def mean_differences(name, estimate, run):
+def mean_differences(name, estimate, run, errors):
     mean, error, hits = run.figures[name]
     by_class = "class_" * name.startswith("class_")
     counted = "system_throughput" if mean.ndim == bool(by_class) else "queue_length"
     customers = np.broadcast_to(run.figures[by_class + counted][2], mean.shape)
     mean, error, hits, customers = (each.T for each in (mean, error, hits, customers))
-    allowed = STANDARD_ERRORS * error + ROUNDING * np.abs(mean) + 1e-5
+    allowed = errors * error + ROUNDING * np.abs(mean) + 1e-5
     allowed = allowed + NEAR * (1 + np.abs(mean)) * (hits < ENOUGH_HITS)
     found, low, high = (np.reshape(each, mean.shape) for each in vars(estimate).values())
     wrong = (low > mean + allowed) | (high < mean - allowed)
@@ -139,7 +141,7 @@ def mean_differences(name, estimate, run):
         yield f"{name}{list(map(int, at))} is {found[at]:.5g}, not {mean[at]:.5g} ± {error[at]:.2g}"
 
 
-def percentile_differences(name, estimate, run):
+def percentile_differences(name, estimate, run, errors):
     """Enough of the reference's times are below the upper limit, and few enough below the lower."""
     if name.startswith("class_"):
         return
@@ -153,6 +155,6 @@ def percentile_differences(name, estimate, run):
             continue
         above, error, _ = run.share_within(time, queue, high * (1 + ROUNDING) + 1e-6)
         below, other_error, _ = run.share_within(time, queue, low * (1 - ROUNDING) - 1e-6)
-        allowed = STANDARD_ERRORS * max(error, other_error) + ROUNDING
+        allowed = errors * max(error, other_error) + ROUNDING
         if above < level - allowed or below > level + allowed:
             yield f"{name}[{at}] is {found:.5g}, which has {below:.3f} to {above:.3f} below it"

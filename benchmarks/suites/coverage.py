@@ -34,7 +34,7 @@ def short_line(*rates: float) -> Case:
 
 
 def long_line() -> Case:
-    """Of M/M/1 queues at a load of 0.6. Nobody has to give up, but that keeps it from the formula."""
+    """M/M/1 queues at a load of 0.6. A patience that never runs out rules out the formula."""
     rest = {"service_rate": 1 / 0.6, "patience": {"law": "deterministic", "mean": 300}}
     queues = [
         jaxsim.Queue(f"q{at}", routes={f"q{at + 1}": 1} if at < 99 else {}, service_rate=1 / 0.6)
@@ -47,11 +47,14 @@ def long_line() -> Case:
 
 def daily_schedule() -> Case:
     """With ample exponential servers, the mean length relaxes towards each hour's offered load."""
-    rates = np.array([2, 2, 2, 2, 2, 2, 6, 12, 20, 25, 25, 22, 20, 20, 22, 20, 18, 14, 10, 8, 6, 4, 3, 2])  # fmt: skip
-    rates, service, hour = rates / 100, 200, 3600
+    night, day = [2, 2, 2, 2, 2, 2, 6, 12], [20, 25, 25, 22, 20, 20, 22, 20]
+    rates = np.array([*night, *day, 18, 14, 10, 8, 6, 4, 3, 2]) / 100
+    service, hour = 200, 3600
     loads = rates * service
     hourly = loads + (np.roll(loads, 1) - loads) * service / hour
-    queue = jaxsim.Queue("agents", arrival_rate=rates.tolist(), service_rate=1 / service, servers="inf")
+    queue = jaxsim.Queue(
+        "agents", arrival_rate=rates.tolist(), service_rate=1 / service, servers="inf"
+    )
     model = jaxsim.open_network([queue], period=hour)
     return Case(model, "period_queue_length", hourly[None], 50, {"queue_length": "1%"})
 

@@ -77,4 +77,6 @@ def test_slow_phases_of_arrivals_count_by_their_time():
     generator = [[-1e-6, 1e-6], [3e-6, -3e-6]]
     model = web(None, arrivals={"law": "modulated", "rates": [2, 20], "generator": generator})
     found = jaxsim.simulate(KEY, model, confidence=FOUR_SIGMA)["throughput"]
-    assert covers(found, 6.5) and not covers(found, 5)
+    assert covers(found, 6.5)
+    assert not covers(found, (0.75 * 2**2 + 0.25 * 20**2) / 6.5)  # phases counted by their events
+    assert not covers(found, 2)  # the first phase alone

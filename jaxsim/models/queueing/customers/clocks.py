@@ -6,6 +6,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
+from jaxsim.core.arrays import take
 from jaxsim.models.queueing.customers.moment import Moment
 from jaxsim.models.queueing.customers.queues import (
     IN_LINE,
@@ -47,6 +48,8 @@ def run_clocks(step: Moment) -> NextEvent:
     now, run, clock = step.now, step.run, step.run.records.clock
     speeds = now.speeds()
     due = clock if speeds is None else jnp.where(clock > 0, clock / speeds, 0)
+    if "timetable" in step.flags:
+        due = _timetable_in_step(step, due)
     slot, wait = _first_due(step, due)
     if step.flags & {"hold", "wait"}:
         first = picked(least(now.unblocked, run.records.ticket), step.index)
@@ -87,6 +90,16 @@ def is_anything_due(now: Queues) -> Array:
     if "schedule" in now.flags:
         due |= _unstaffed_queue(now) >= 0
     return due
+
+
+def _timetable_in_step(step: Moment, due: Array) -> Array:
+    """Of fixed arrivals and the end of the period, those that only rounding has parted from the
+    next one are due with it."""
+    tables, now = step.tables, step.now
+    is_fixed = take(tables.arrivals.scale, jnp.asarray(tables.sources)) == 0
+    on_timetable = jnp.pad(is_fixed, (0, len(due) - len(is_fixed))) | now.having(PERIOD)
+    soonest = folded(jnp.minimum, jnp.where(on_timetable, due, jnp.inf))
+    return jnp.where(on_timetable & (due <= soonest + tables.timetable_tolerance), soonest, due)
 
 
 def _first_due(step: Moment, due: Array) -> tuple[Array, Array]:

@@ -95,6 +95,7 @@ class Tables(NamedTuple):
     ticks: Values  # in a period
     step_time: Values  # of runs that are paced by time
     tolerance: Values  # events that are this close are at the same instant
+    timetable_tolerance: Values  # the same, for fixed arrivals and the ends of periods
     order: Values  # 1 for first come, -1 for last come, 0 for random
     preempts: Values
     shares: Values  # 0, or 1 among customers, or 2 among classes
@@ -175,7 +176,9 @@ def lower(
     arrays: dict = {key: np.array(value, np.int32) for key, value in whole.items()}
     arrays |= {key: np.array(value, np.float32) for key, value in real.items()}
     arrays["step_time"] = xp.asarray(pacing.step_time if pacing else 0, np.float32)
-    arrays["tolerance"] = ties.tolerance(xp, design, rates, design.period / ticks)
+    tick = design.period / ticks
+    arrays["tolerance"] = ties.tolerance(xp, design, rates, tick)
+    arrays["timetable_tolerance"] = ties.timetable_tolerance(xp, design, rates[0], tick)
     draws = services, arrivals, patience
     phases, stays = _arrival_phases([place.arrivals for place in places])
     tables = Tables(
@@ -210,6 +213,7 @@ def _flags(design: Design) -> frozenset[str]:
         "deadlocks": _may_deadlock(design),
         "gated_forks": any(_fork_rule(design, at) != NO_RULE for at in range(len(design.places))),
         "ties": ties.may_tie(design),
+        "timetable": ties.has_timetable(design),
     }
     # One departure can let in two customers where the limits are by class or by region.
     two_limits = design.does(rules.HOLD) and (bool(design.regions) or design.shape[1] > 1)

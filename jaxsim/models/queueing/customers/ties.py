@@ -27,16 +27,37 @@ def may_tie(design: Design) -> bool:
     return fixed_clocks >= 2
 
 
+def has_timetable(design: Design) -> bool:
+    """Whether two clocks tick at fixed intervals for ever, and so must keep in step."""
+    sources = sum(_is_regular(place.arrivals) for place in design.places)
+    return sources + (design.periods > 1) >= 2
+
+
 def tolerance(xp: ModuleType, design: Design, rates: tuple[Values, ...], tick: float) -> Values:
     """`rates` are those of arrivals, services and abandonment, and `tick` is of any schedule."""
     keys, rate = ("arrivals", "service", "patience"), xp.stack(rates).ravel()
     fixed = [_is_fixed(getattr(place, key)) for key in keys for place in design.places]
-    means = 1 / xp.where(rate > 0, rate, np.inf)
-    longest = xp.max(xp.where(np.array(fixed), means, 0))
-    shortest = 1 / rate.max()
+    return _tolerance(xp, design, rate * np.array(fixed), rate.max(), tick)
+
+
+def timetable_tolerance(xp: ModuleType, design: Design, arrivals: Values, tick: float) -> Values:
+    """For the timetable's clocks alone. It is wider, as quick random events do not limit it."""
+    regular = arrivals.ravel() * np.array([_is_regular(place.arrivals) for place in design.places])
+    return _tolerance(xp, design, regular, xp.maximum(regular.max(), 1e-30), tick)
+
+
+def _tolerance(
+    xp: ModuleType, design: Design, fixed_rates: Values, fastest: Values, tick: float
+) -> Values:
+    longest = xp.max(1 / xp.where(fixed_rates > 0, fixed_rates, np.inf))
+    shortest = 1 / fastest
     if design.periods > 1:
         longest, shortest = xp.maximum(longest, tick), xp.minimum(shortest, tick)
     return xp.asarray(xp.minimum(_ROUNDING * longest, _NEGLIGIBLE * shortest), np.float32)
+
+
+def _is_regular(law: Law | None) -> bool:
+    return law is not None and law.family == "deterministic"
 
 
 def _is_fixed(law: Law | None) -> bool:
