@@ -11,14 +11,14 @@ from tests.routes import compare, exact_routes, reference_run
 slow = pytest.mark.slow
 
 
-@pytest.mark.parametrize("seed", [0, 1])
+@pytest.mark.parametrize("seed", [14, 75, 283])
 def test_exact_figures(seed):
     found = compare(random_network(seed), [exact_routes])
     assert found.routes and not found.disagreements
 
 
 @slow
-@pytest.mark.parametrize("seed", [2])
+@pytest.mark.parametrize("seed", [0, 54])
 def test_every_route(seed):
     found = compare(random_network(seed))
     assert found.routes and not found.disagreements
