@@ -156,6 +156,108 @@ def test_negative_customers():
     assert_figures(run, queue_length=1, throughput=0.5)
 
 
+def test_gelenbes_network():
+    # Each queue is geometric, with the load of its arrivals over all its ways of losing one.
+    event = {"type": "negative", "origin": "a", "to": "b", "rate": 1.0}
+    first = {"arrival_rate": 1.0, "service_rate": 1.0, "routes": {"b": 1.0}}
+    run = run_of(first, {"service_rate": 1.0}, event=[event])
+    assert_figures(run, queue_length=[1, 0.5], throughput=[1, 1 / 3], network_loss=0)
+
+
+def test_a_negative_customer_takes_the_lowest_rank():
+    # With so slow a service, the removals serve x as if it had priority.
+    queue = {"arrival_rate": {"x": 0.5, "y": 0.25}, "service_rate": 1e-9, "discipline": "priority"}
+    event = {"type": "negative", "to": "a", "rate": 2.0}
+    run = run_of(queue | {"ranks": {"y": 1, "x": 2}}, event=[event])
+    assert_figures(run, class_queue_length=[[1 / 3], [0.6 - 1 / 3]])
+
+
+def test_closed_customers_are_neither_removed_nor_taken_out():
+    events = [{"type": "negative", "to": "a", "rate": 1.0}]
+    events += [{"type": "route", "origin": "b", "rate": 1.0}]
+    ring = [{"service_rate": 1.0, "routes": {"z": {other: 1.0}}} for other in "ba"]
+    run = run_of(*ring, classes=["x", "z"], customers={"z": 2}, event=events)
+    assert_figures(run, queue_length=1, throughput=2 / 3)
+
+
+@pytest.mark.parametrize("limit", [{}, {"capacity": 1, "if_full": "wait"}])
+def test_arrivals_in_batches(limit):
+    event = {"type": "batch", "to": "a", "size": 3, "rate": 0.1}
+    run = run_of({"service_rate": 1.0} | limit, event=[event], events=30_000)
+    assert_figures(run, system_length=0.3 / 0.7 * (3 + 1) / 2, network_loss=0)
+
+
+def test_a_batch_is_lost_whole():
+    # The lengths 0, 1 and 2 have chances in the ratio 1 : 0.5 : 0.5.
+    event = {"type": "batch", "to": "a", "size": 2, "rate": 0.5}
+    region = {"queues": ["a"], "capacity": 2, "if_full": "lose"}
+    run = run_of({"service_rate": 1.0}, event=[event], region=[region])
+    assert_figures(run, queue_length=0.75, network_loss=0.5)
+
+
+def test_those_who_baulk_are_neither_arrivals_nor_losses():
+    queue = {"service_rate": 1.0, "capacity": 1, "joining": [1.0, 0.5]}
+    run = run_of(queue, event=[{"type": "route", "to": "a", "rate": {"x": 0.75, "y": 0.25}}])
+    assert_figures(run, network_loss=1 / 3, class_throughput=[[0.375], [0.125]])
+
+
+@pytest.mark.parametrize("as_event", [False, True])
+def test_overflow_is_erlangs_ordered_hunt(as_event):
+    line = {"service_rate": 1.0, "capacity": 1}
+    source = {"arrival_rate": 1.0, "servers": "inf"}
+    if as_event:
+        event = {"type": "route", "origin": "a", "to": ["b", "c"], "rate": 1.0}
+        run = run_of(source, line, line, event=[event])
+    else:
+        keys = {"service_rate": 1.0, "routing": "overflow", "routes": ["b", "c"]}
+        run = run_of(source | keys, line, line)
+    assert_figures(run, queue_length=[1, 0.5, 0.3], loss_rate=[0, 0.2, 0], network_loss=0.2)
+
+
+def test_an_event_races_with_a_fixed_service_of_its_class_alone():
+    queue = {"arrival_rate": {"x": 1.0, "y": 1.0}, "service": fixed(1.0), "servers": "inf"}
+    event = {"type": "route", "origin": "a", "rate": {"y": 1.0}}
+    assert_figures(run_of(queue, event=[event]), class_response_time=[[1], [1 - math.exp(-1)]])
+
+
+@pytest.mark.parametrize("own_rate", [0.0, 0.5])
+def test_listed_rates_are_those_of_all_the_servers(own_rate):
+    law = birth_and_death([1.0] * 3, [1.0 + own_rate, 1.5 + 2 * own_rate, 1.5 + 2 * own_rate])
+    queue = {"arrival_rate": 1.0, "service_rate": own_rate, "servers": 2, "capacity": 3}
+    event = {"type": "route", "origin": "a", "rate": [1.0, 1.5]}
+    assert_figures(run_of(queue, event=[event]), queue_length=law @ range(4))
+
+
+def breakdown(up, repair):
+    return {
+        "up": {"law": "exponential", "mean": up},
+        "repair": {"law": "exponential", "mean": repair},
+    }
+
+
+@pytest.mark.parametrize("discipline", ["fifo", "random-order", "lifo-preemptive", "random"])
+def test_one_server_with_breakdowns(discipline):
+    # White and Christie's formula, for a server that is up 0.8 of the time.
+    length = (0.4 + 0.4 * 0.8 * 0.2 * 1.0) / (0.8 - 0.4)
+    queue = {"arrival_rate": 0.4, "service_rate": 1.0, "discipline": discipline}
+    run = run_of(queue | {"breakdown": breakdown(4.0, 1.0)}, {"service_rate": 1.0})
+    assert_figures(run, queue_length=[length, 0], availability=[0.8, 1], utilisation=[0.4, 0])
+
+
+def test_an_interrupted_service_resumes_and_does_not_give_up():
+    # Arrivals at 8, 16, ... are served for 3, wait out a repair of 1, and need 0.5 more.
+    queue = {"arrivals": fixed(8.0), "service": fixed(3.5), "patience": fixed(0.1)}
+    run = run_of(queue | {"breakdown": {"up": fixed(3.0), "repair": fixed(1.0)}}, events=2000)
+    assert_figures(run, response_time=4.5, waiting_time=0, abandonment_rate=0)
+
+
+def test_an_idle_server_takes_over():
+    # The lone customer is served unless both servers are down.
+    queue = {"service_rate": 1.0, "servers": 2, "routes": {"a": 1.0}}
+    run = run_of(queue | {"breakdown": breakdown(1.0, 1.0)}, kind="closed_network", customers=1)
+    assert_figures(run, throughput=0.75, availability=0.5)
+
+
 def test_deadlock_and_growth_are_reported():
     queue = {"arrival_rate": 1.0, "service_rate": 1.0, "capacity": 1, "when_full": "hold"}
     crossed = [queue | {"routes": {other: 0.5}} for other in "ba"]

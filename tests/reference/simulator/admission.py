@@ -15,8 +15,12 @@ class Limits:
         self.class_capacity = by_class(table.get("class_capacity"), classes, math.inf)
         self.if_full = by_class(table.get("if_full"), classes)
 
-    def admit(self, kind, counts):
-        return sum(counts) < self.capacity[kind] and counts[kind] < self.class_capacity[kind]
+    def admit(self, kind, counts, size=1):
+        room = min(self.capacity[kind] - sum(counts), self.class_capacity[kind] - counts[kind])
+        return size <= room
+
+    def lose_arrivals(self, kind, default):
+        return (self.if_full[kind] or default) in ("lose", "block")
 
 
 class Region:
@@ -25,9 +29,9 @@ class Region:
         self.limits = Limits(table, network.classes)
         self.queues = [network.queue_named[name] for name in table["queues"]]
 
-    def admits(self, kind):
+    def admits(self, kind, size=1):
         counts = [sum(column) for column in zip(*(q.counts for q in self.queues), strict=True)]
-        return self.limits.admit(kind, counts)
+        return self.limits.admit(kind, counts, size)
 
 
 def queue_rule(queue, kind, when_full, closed, forking=False):
@@ -40,17 +44,33 @@ def queue_rule(queue, kind, when_full, closed, forking=False):
     return rule
 
 
-def refusal(origin, queue, kind, when_full=None, closed=False, forking=False):
+def refusal(origin, queue, kind, when_full=None, closed=False, forking=False, by_event=False):
     """None if the customer fits, and otherwise its rule. One from outside has no `origin`."""
     if queue is origin:
         return None
     for region in queue.regions:
         if origin not in region.queues and not region.admits(kind):
             rule = region.limits.if_full[kind] or "wait"
-            return "wait" if closed and rule == "lose" else rule
+            if closed and rule == "lose":
+                return "block" if by_event else "wait"
+            return rule
     if queue.limits.admit(kind, queue.counts):
         return None
     return queue_rule(queue, kind, when_full, closed, forking)
+
+
+def first_with_room(origin, destinations):
+    """If none has room, the first."""
+    return next((d for d in destinations if not refusal(origin, *d)), destinations[0])
+
+
+def loses_batch(queue, kind, size):
+    """Whether a limit at which an arrival would be lost lacks room for so many."""
+    for region in queue.regions:
+        if region.limits.lose_arrivals(kind, "wait") and not region.admits(kind, size):
+            return True
+    limits = queue.limits
+    return limits.lose_arrivals(kind, "lose") and not limits.admit(kind, queue.counts, size)
 
 
 def fork_refusal(origin, destinations, when_full, closed):

@@ -39,9 +39,9 @@ class Clock:
         earliest = min(self.period_ends_at, self.further_event_at)
         for queue in self.last_queue_first:
             earliest = min(earliest, queue.next_end, queue.next_give_up)
-        for stream in self.network.streams:
-            if stream.due < earliest:
-                earliest = stream.due
+        for timer in self.network.streams + self.network.breakdowns:
+            if timer.due < earliest:
+                earliest = timer.due
         return earliest
 
     def move_to(self, time):
@@ -66,6 +66,11 @@ class Clock:
                 self.move_to(queue.next_end)
                 due = [c for c in queue.serving if c.ends_at <= limit]
                 return network.end_service(first_entered(due))
+        # The manual gives breakdowns and repairs no place in this order.
+        for breakdowns in network.breakdowns:
+            if breakdowns.due <= limit:
+                self.move_to(breakdowns.due)
+                return breakdowns.change()
         for queue in self.last_queue_first:
             if queue.next_give_up <= limit:
                 self.move_to(queue.next_give_up)

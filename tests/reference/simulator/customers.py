@@ -25,6 +25,7 @@ class Customer:
         self.ticket = ticket  # the order of entry, which times cannot tell within an instant
         self.work = work  # the service time left, at speed 1
         self.has_begun = False
+        self.broken_off = math.inf  # a ticket, while it waits after a breakdown
         self.gives_up_at = math.inf
         self.follows_batch = False
         self.server_speed = 1.0

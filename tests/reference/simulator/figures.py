@@ -51,6 +51,7 @@ def all_figures(batches, network, within):
     figures = figures_of(batches, network, within, by_class=False)
     by_class = figures_of(batches, network, within, by_class=True)
     figures |= {f"class_{name}": figure for name, figure in by_class.items()}
+    figures["availability"] = availability(batches, network)
     undefined = []
     if any(event.splits_or_merges for event in network.events):
         undefined += ["system_response_time"]
@@ -60,6 +61,13 @@ def all_figures(batches, network, within):
         mean, error, hits = figures[name]
         figures[name] = (np.full_like(mean, np.nan), np.full_like(error, np.nan), hits * 0)
     return figures
+
+
+def availability(batches, network):
+    servers = np.array([max(q.roster) if q.breakdowns else 1 for q in network.queues])
+    whole = batches.duration * servers
+    down = batches.of_queues(lambda t: t.down).sum(CLASS_AXIS)
+    return ratio(whole - down, whole, batches.of_queues(lambda t: t.breakdowns).sum(CLASS_AXIS))
 
 
 def figures_of(batches, network, within, by_class):

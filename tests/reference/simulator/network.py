@@ -8,7 +8,7 @@ from .customers import Customer, Job
 from .tallies import ClassTally, QueueTally
 
 # What a served customer asks for. `destinations` are pairs of a queue and a class.
-Move = namedtuple("Move", "destinations when_full forking", defaults=[None, False])
+Move = namedtuple("Move", "destinations when_full forking by_event", defaults=[None, False, False])
 Blocked = namedtuple("Blocked", "ticket since customer")
 
 
@@ -22,6 +22,8 @@ class Network:
         self.queue_named = {}
         self.streams = []
         self.events = []
+        self.breakdowns = []
+        self.first_open_class = None
         self.chains = []  # for each class, the classes that it switches with, itself included
         self.groups = 1
         self.periods = 1
@@ -88,10 +90,12 @@ class Network:
         joining = queue.joining[kind]
         if joining and self.rng.random() >= joining[min(queue.length, len(joining) - 1)]:
             return
-        self.tallies[kind].arrivals += 1
         # It has no server to keep, and no service to repeat.
         rule = refusal(None, queue, kind)
-        rule = {"hold": "wait", "block": "lose"}.get(rule, rule)
+        self.come_from_outside(queue, kind, {"hold": "wait", "block": "lose"}.get(rule, rule))
+
+    def come_from_outside(self, queue, kind, rule):
+        self.tallies[kind].arrivals += 1
         self.deliver(self.new_customer(kind), queue, kind, rule)
 
     def deliver(self, customer, queue, kind, rule=None):
@@ -168,7 +172,8 @@ class Network:
         closed = customer.job.reference is not None
         if move.forking:
             return fork_refusal(customer.queue, move.destinations, move.when_full, closed)
-        return refusal(customer.queue, *move.destinations[0], move.when_full, closed)
+        queue, kind = move.destinations[0]
+        return refusal(customer.queue, queue, kind, move.when_full, closed, by_event=move.by_event)
 
     def complete_visit(self, customer):
         origin, job = customer.queue, customer.job

@@ -4,13 +4,14 @@ import math
 from statistics import fmean
 
 from .admission import Limits
+from .breakdowns import Breakdowns
 from .disciplines import PREEMPTIVE, SHARING, order_of_service, shares_by_class
 from .keys import as_list, by_class, check_keys, entry_in_cycle, entry_or_last
 from .laws import Law, exponential, is_law, read_law
 
 QUEUE_KEYS = """name capacity class_capacity if_full when_full arrival_rate arrivals joining
     service_rate service patience servers server_speeds speeds batch discipline ranks weights
-    routes routing join"""
+    routes routing join breakdown"""
 
 
 class Queue:
@@ -33,6 +34,7 @@ class Queue:
         self.read_services(table)
         self.read_discipline(table, default_discipline)
         self.read_servers(table)
+        self.breakdowns = Breakdowns(table["breakdown"], self) if "breakdown" in table else None
 
         self.line = []
         self.serving = []
@@ -87,6 +89,14 @@ class Queue:
         self.on_duty = entry_in_cycle(self.roster, period)
         self.pace = [entry_in_cycle(paces, period) for paces in self.paces]
 
+    def servers_up(self):
+        """Of those on duty."""
+        return sum(self.breakdowns.is_up[: self.on_duty]) if self.breakdowns else self.on_duty
+
+    def servers_for_service(self):
+        """A held customer keeps a server, but that may be one which is down."""
+        return min(self.servers_up(), self.on_duty - len(self.held))
+
     def catch_up(self):
         """Do the work, and add up the lengths, of the time since the last change."""
         network = self.network
@@ -99,6 +109,8 @@ class Queue:
         for kind, tally in enumerate(tallies):
             tally.length_by_period[network.period] += elapsed * self.counts[kind]
             tally.outside += elapsed * self.outside[kind]
+        if self.breakdowns:
+            tallies[0].down += elapsed * self.breakdowns.is_up.count(False)
         for customer in self.held:
             tallies[customer.kind].held += elapsed
         for customer in self.serving:
@@ -113,7 +125,7 @@ class Queue:
         now = self.caught_up_to
         shares = None
         if self.shares_servers and self.serving:
-            servers = self.on_duty - len(self.held)
+            servers = self.servers_for_service()
             shares = shares_by_class(
                 self.discipline, self.serving, servers, self.ranks, self.weights
             )
@@ -172,18 +184,40 @@ class Queue:
         if self.discipline == "longest":
             self.serve_longest_class()
             return
-        while self.line and (
-            self.shares_servers or len(self.serving) + len(self.held) < self.on_duty
-        ):
-            customer = min(self.line, key=self.order)
-            if self.discipline == "random-order":
-                rank = self.order(customer)
-                customer = self.network.rng.choice([c for c in self.line if self.order(c) == rank])
+        while self.line and (self.shares_servers or len(self.serving) < self.servers_for_service()):
+            customer = self.pick(min, self.line)
             if self.followers:
                 self.followers -= 1
                 customer.follows_batch = True
                 customer.work = 0.0
             self.start(customer)
+
+    def place_in_line(self, customer):
+        return customer.broken_off, self.order(customer)
+
+    def pick(self, extreme, customers):
+        """With `min` the one who would be served first, and with `max` the last."""
+        customer = extreme(customers, key=self.place_in_line)
+        if self.discipline != "random-order":
+            return customer
+        place = self.place_in_line(customer)
+        return self.network.rng.choice([c for c in customers if self.place_in_line(c) == place])
+
+    def served_last(self, customers):
+        if self.shares_servers:
+            return max(customers, key=lambda customer: customer.ticket)
+        return self.pick(max, customers)
+
+    def lose_server(self):
+        """One that is on duty has broken down."""
+        if self.shares_servers or len(self.serving) <= self.servers_up():
+            return
+        if self.discipline in PREEMPTIVE:
+            customer = self.served_last(self.serving)
+        else:
+            customer = self.network.rng.choice(self.serving)
+            customer.broken_off = next(self.network.tickets)
+        self.interrupt(customer)
 
     def serve_longest_class(self):
         longest = self.counts.index(max(self.counts))
@@ -196,6 +230,7 @@ class Queue:
     def start(self, customer):
         self.line.remove(customer)
         self.serving.append(customer)
+        customer.broken_off = math.inf
         if self.has_unequal_servers:
             customer.server_speed = self.idle_speeds.pop()
         self.end_wait(customer, served=True)
@@ -225,6 +260,8 @@ class Queue:
     def hold(self, customer):
         self.serving.remove(customer)
         self.held.append(customer)
+        if self.breakdowns:
+            self.fill_servers()
 
     def remove(self, customer, served):
         """End a visit. The server stays free until `fill_servers`, as a self-loop comes first."""

@@ -3,9 +3,10 @@
 import itertools
 import math
 
+from .admission import first_with_room
 from .keys import by_class, repeated_names
 
-ROUTINGS = {"probabilities", "round-robin", "shortest-queue", "least-work", "fork"}
+ROUTINGS = {"probabilities", "round-robin", "shortest-queue", "least-work", "overflow", "fork"}
 
 
 def are_common_routes(table):
@@ -65,6 +66,8 @@ class Router:
             return ()
         if self.routing == "round-robin":
             return (next(self.turns),)
+        if self.routing == "overflow":
+            return (first_with_room(self.origin, self.destinations),)
         if self.routing == "shortest-queue":
             loads = [queue.length - (queue is self.origin) for queue, _ in self.destinations]
         else:

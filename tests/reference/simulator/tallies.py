@@ -21,6 +21,9 @@ class QueueTally:
         self.holds = 0
         self.completed = 0
         self.abandoned = 0
+        # Of the servers, which have no class. The first class's tally keeps them.
+        self.down = 0.0  # an integral over time
+        self.breakdowns = 0
         # The times of single customers.
         self.waits_served = []
         self.waits_unserved = []
