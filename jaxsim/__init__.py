@@ -15,8 +15,10 @@ if _typing.TYPE_CHECKING:
     from jaxsim.core.sampler import Samples as Samples
     from jaxsim.decisions.analyse import analyse as analyse
     from jaxsim.decisions.check import check as check
+    from jaxsim.decisions.customer_times import customer_times as customer_times
     from jaxsim.decisions.estimate import estimate as estimate
     from jaxsim.decisions.optimising.optimise import optimise as optimise
+    from jaxsim.decisions.simulate import simulate as simulate
     from jaxsim.decisions.sweep import sweep as sweep
     from jaxsim.decisions.transient import transient as transient
     from jaxsim.diagrams.chain_paths import path_diagram as path_diagram
@@ -38,19 +40,17 @@ if _typing.TYPE_CHECKING:
     from jaxsim.models.laws.phase_type.law import phase_type as phase_type
     from jaxsim.models.load_sharing.system import load_sharing as load_sharing
     from jaxsim.models.matthes.model import matthes as matthes
-    from jaxsim.models.queueing.closed.building import Sync as Sync
-    from jaxsim.models.queueing.closed.building import closed_network as closed_network
-    from jaxsim.models.queueing.events import Event as Event
-    from jaxsim.models.queueing.open.building import open_network as open_network
-    from jaxsim.models.queueing.queues import Queue as Queue
-    from jaxsim.models.queueing.queues import Region as Region
+    from jaxsim.models.queueing.building import closed_network as closed_network
+    from jaxsim.models.queueing.building import open_network as open_network
+    from jaxsim.models.queueing.spec.inputs import Event as Event
+    from jaxsim.models.queueing.spec.inputs import Queue as Queue
+    from jaxsim.models.queueing.spec.inputs import Region as Region
+    from jaxsim.models.queueing.spec.inputs import Sync as Sync
     from jaxsim.models.rna.folding import rna as rna
     from jaxsim.sampling.sample import sample as sample
     from jaxsim.sampling.sample import summary as summary
-    from jaxsim.simulation.simulate import simulate as simulate
     from jaxsim.simulation.trajectories import trajectories as trajectories
     from jaxsim.storage.runs import open_run as open_run
-    from jaxsim.times.draws import customer_times as customer_times
 
 _MODULES = {
     "load": "config.loading",
@@ -83,19 +83,19 @@ _MODULES = {
     "phase_type": "models.laws.phase_type.law",
     "load_sharing": "models.load_sharing.system",
     "matthes": "models.matthes.model",
-    "Sync": "models.queueing.closed.building",
-    "closed_network": "models.queueing.closed.building",
-    "Event": "models.queueing.events",
-    "open_network": "models.queueing.open.building",
-    "Queue": "models.queueing.queues",
-    "Region": "models.queueing.queues",
+    "Sync": "models.queueing.spec.inputs",
+    "closed_network": "models.queueing.building",
+    "Event": "models.queueing.spec.inputs",
+    "open_network": "models.queueing.building",
+    "Queue": "models.queueing.spec.inputs",
+    "Region": "models.queueing.spec.inputs",
     "rna": "models.rna.folding",
     "sample": "sampling.sample",
     "summary": "sampling.sample",
-    "simulate": "simulation.simulate",
+    "simulate": "decisions.simulate",
     "trajectories": "simulation.trajectories",
     "open_run": "storage.runs",
-    "customer_times": "times.draws",
+    "customer_times": "decisions.customer_times",
 }
 
 if not _typing.TYPE_CHECKING:  # type checkers go by `import x as x`

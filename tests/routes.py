@@ -11,15 +11,17 @@ from typing import NamedTuple
 import numpy as np
 
 import jaxsim
-from jaxsim.exact.solve import any_formula, is_quick_to_list
-from jaxsim.models.queueing.recipes import as_general
+from jaxsim.decisions.routes import QUICK_SOLVE, first_fitting
+from jaxsim.decisions.routes import exact_routes as planned_exactly
+from jaxsim.exact.solve import any_formula
+from jaxsim.models.queueing.forms import cheapest_form, general_form
 from jaxsim.simulation.starts import repeated
 from jaxsim.simulation.stretches import Runner
 from jaxsim.simulation.to_precision import Measurement
 from jaxsim.simulation.warming import replications_for
-from jaxsim.times.asked import asked_of
 from jaxsim.times.estimated import add_logged, logged_steps
 from jaxsim.times.observed import Observed
+from jaxsim.times.request import time_request
 from jaxsim.variates.stream import root_of
 from tests.laws import KEY
 from tests.reference.random_files import load
@@ -47,15 +49,18 @@ class Comparison(NamedTuple):
 
 
 def exact_routes(model):
-    if any_formula(model) or is_quick_to_list(model):
+    if first_fitting(planned_exactly(model, QUICK_SOLVE)):
         yield "solve", partial(jaxsim.solve, model, **TIMES)
     if any_formula(model) and model.state_count() <= 5000:
         yield "formula", partial(jaxsim.analyse, model)
+    if (counts := cheapest_form(model)) is not model:
+        for name, route in exact_routes(counts):
+            yield f"{name} as counts", route
 
 
 def sampling_routes(model):
     # Customers are tagged in samples of counts. Other times come from the simulator.
-    times = {} if hasattr(model, "design") else TIMES
+    times = {} if hasattr(model, "spec") else TIMES
     for method in (each.name for each in model.methods() if each.fits):
         options = {"method": method, "confidence": FIVE_SIGMA, "max_horizon": 1 << 13}
         yield method, partial(jaxsim.estimate, KEY, model, SAMPLES, **options, **times)
@@ -64,19 +69,19 @@ def sampling_routes(model):
 
 def forward_routes(model):
     options = {"method": "replication", "confidence": FIVE_SIGMA, "warm_up": 4096}
-    if not hasattr(model, "design"):
+    if not hasattr(model, "spec"):
         yield "forward", partial(jaxsim.simulate, KEY, model, STEPS, start="initial", **options)
     elif chain := model.tandem_chain():
         yield "tandem", partial(jaxsim.simulate, KEY, chain, STEPS, **options)
     with suppress(jaxsim.InputError):
-        yield "simulator", partial(simulated, as_general(model))
+        yield "simulator", partial(simulated, general_form(model))
 
 
 def simulated(network):
     """Means and times from the same short runs, so that the simulator compiles once."""
-    model = network.simulator("timed")
+    model = network.simulator(timed=True)
     schedule = replace(replications_for(model, np.inf), count=32)  # so few compile sooner
-    asked = asked_of(network, **TIMES)
+    asked = time_request(network, **TIMES)
     runner = Runner(root_of(KEY), model, repeated(model.initial, schedule.paths), schedule)
     runner.advance(2048, lambda run: ())
     measured, observed = Measurement(runner), Observed(model.report, asked)

@@ -12,7 +12,7 @@ from benchmarks.gpu.launches import Program
 from benchmarks.gpu.machine_code import assemble
 from benchmarks.measure import CONFIGS
 from jaxsim.core.model import choose_method
-from jaxsim.gradients.intervals import direction_of
+from jaxsim.gradients.intervals import linearised
 
 HEADER = f"""{"":<58}{"per event, or per call":^27}{"fused kernel":^33}
 {"card  kernel    file and method":<58} launches  waits bytes/lane  registers spills instructions"""
@@ -89,7 +89,7 @@ def measure(case: Case) -> tuple[str, bool]:
     with jax.enable_x64(True):  # as the command runs
         model, directions = jaxsim.load(CONFIGS / f"{case.file}.toml", case.settings), None
         if name := case.along:
-            directions = direction_of(
+            _, directions = linearised(
                 lambda x: model.with_value(name, x), getattr(model, name), model
             )
         compiled, lanes = compile_sampler(case.card, model, case.method, case.kernel, directions)

@@ -13,7 +13,7 @@ import numpy as np
 
 import jaxsim
 from benchmarks.measure import CONFIGS, CORES, WORKLOADS, Figure
-from jaxsim.models.queueing.recipes import as_general
+from jaxsim.models.queueing.forms import general_form
 
 RUNS = 400
 P99 = "system_response_time_p99"
@@ -50,7 +50,7 @@ def latency() -> Iterator[Figure]:
     ours = json.loads(printed)["metrics"][P99]
     detail = "{mean:.5f} ({low:.5f} to {high:.5f})".format(**ours)
     yield Figure("three tiers: 99th percentile to 1%, s", seconds, detail, at_most=30)
-    general = as_general(jaxsim.load(file))  # which only the simulator of customers can run
+    general = general_form(jaxsim.load(file))  # which only the simulator of customers can run
     theirs = jaxsim.analyse(general, percentile=99, precision={P99: "0.5%"})[P99]
     error = np.hypot(ours["high"] - ours["low"], theirs.high - theirs.low) / (2 * 1.96)
     gap, detail = abs(ours["mean"] - theirs.mean) / error, f"it gives {theirs.mean:.5f}"

@@ -53,7 +53,7 @@ class Checkable(Protocol):
 
 
 @dataclass(frozen=True)
-class Search:
+class CaseSearch:
     """The trials of a transition on a box of states: all of them if that is cheap enough."""
 
     transition: Callable[[jax.Array, jax.Array], jax.Array]

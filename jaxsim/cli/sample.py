@@ -86,12 +86,12 @@ def sample(
     from jaxsim.estimates.summary import checked_confidence
     from jaxsim.sampling import hosts
     from jaxsim.sampling.compiled import MAX_SAMPLES
-    from jaxsim.storage.recording import Recording, Request
+    from jaxsim.storage.recording import Recording, RunRequest
 
     shared = distributed or (coordinator, processes, process_id) != (None, None, None)
     outputs = Outputs(json, csv, plot, everything)
     single, folder = _destinations(out, folder_only=shared or bool(precision))
-    request = Request(
+    request = RunRequest(
         confidence=checked_confidence(confidence),
         first=options.parse_count("--first", first_index, MAX_SAMPLES - 1, 0),
         n=None if n is None else options.parse_count("-n", n, MAX_SAMPLES),

@@ -43,14 +43,14 @@ def simulate(
 
     from jaxsim.config.overrides import parse_setting
     from jaxsim.decisions.analyse import states_to_draw
+    from jaxsim.decisions.simulate import simulate as run_forwards
+    from jaxsim.decisions.simulate import with_followed_times
     from jaxsim.decisions.transient import transient
     from jaxsim.estimates.measures import with_measures
     from jaxsim.estimates.plots.panels import draw_settling
     from jaxsim.estimates.plots.summaries import summary_figure
     from jaxsim.simulation.schedule import MAX_STEPS, MAX_TRAJECTORY
-    from jaxsim.simulation.simulate import simulate as run_forwards
-    from jaxsim.simulation.simulate import with_followed_times
-    from jaxsim.times.asked import asked_of
+    from jaxsim.times.request import time_request
     from jaxsim.variates.stream import key_from_seed
 
     count = options.parse_count("-n", steps, MAX_STEPS)
@@ -62,7 +62,7 @@ def simulate(
 
     started = time.perf_counter()
     with located(file), progress_bar("simulating", count) as progress:
-        asked = asked_of(model, within, percentile)
+        asked = time_request(model, within, percentile)
         result = run_forwards(
             key_from_seed(seed),
             model,

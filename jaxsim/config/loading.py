@@ -14,8 +14,8 @@ from jaxsim.config.writing import toml_text
 from jaxsim.core.errors import InputError, located, shown, unknown
 from jaxsim.core.model import Model
 from jaxsim.core.validation import mapping
-from jaxsim.models.queueing.general.network import GeneralNetwork
-from jaxsim.models.queueing.general.traces import read_times
+from jaxsim.models.queueing.network import GeneralNetwork
+from jaxsim.models.queueing.spec.traces import read_times
 
 
 def load(path: str | os.PathLike[str], overrides: Mapping[str, object] | None = None) -> Model:

@@ -9,13 +9,11 @@ from pydantic import BeforeValidator, Field
 from jaxsim.config.schema import Count, Keyword, ModelFile, Name, Number, Schema, either, fold
 from jaxsim.core.errors import InputError, shown
 from jaxsim.core.model import Model
-from jaxsim.models.queueing.closed.building import Sync, closed_network
-from jaxsim.models.queueing.events import Event
-from jaxsim.models.queueing.general.keys import by_class
-from jaxsim.models.queueing.general.laws import is_law
-from jaxsim.models.queueing.open.building import open_network
-from jaxsim.models.queueing.queues import Queue, Region, in_queue
+from jaxsim.models.queueing.building import closed_network, open_network
 from jaxsim.models.queueing.recipes import Measure
+from jaxsim.models.queueing.spec.inputs import Event, Queue, Region, Sync, in_queue
+from jaxsim.models.queueing.spec.keys import by_class
+from jaxsim.models.queueing.spec.laws import is_law
 
 T = TypeVar("T")
 #: From a reference in a file to the name that it means.
@@ -101,6 +99,11 @@ Servers: Any = either(CountOrInfinite, list[Count], list)
 References: Any = either(Name | None, dict[Name, Name])
 
 
+class BreakdownTable(Schema):
+    up: LawTable
+    repair: LawTable
+
+
 class QueueTable(Schema):
     name: Name
     service_rate: ClassRates = None
@@ -123,6 +126,7 @@ class QueueTable(Schema):
     server_speeds: list[Number] | None = None
     batch: Count | None = None
     joining: list[Number] | None = None
+    breakdown: BreakdownTable | None = None
 
     def build(self, queue: Matcher, kind: Matcher, emptied: bool) -> Queue:
         """One that only events or syncs take from needs no service."""
@@ -158,7 +162,9 @@ class QueueTable(Schema):
 
 
 def _plain(value: object) -> object:
-    return value.given() if isinstance(value, Schema) else value
+    if not isinstance(value, Schema):
+        return value
+    return {key: _plain(each) for key, each in value.given().items()}
 
 
 class RegionTable(Schema):
@@ -178,7 +184,7 @@ class RegionTable(Schema):
 
 class EventTable(Schema):
     type: Keyword
-    rate: Rates = None
+    rate: ClassRates = None
     origin: Tokens = None
     to: Tokens = None
     when_full: Keyword | None = None
@@ -193,8 +199,10 @@ class EventTable(Schema):
     onward: list[Number] | None = None
     name: Name | None = None
 
-    def build(self, match: Matcher) -> Event:
+    def build(self, match: Matcher, kind: Matcher) -> Event:
         values = dict(self)
+        if isinstance(self.rate, dict):
+            values["rate"] = match_keys(self.rate, kind)
         for key in ("origin", "to", "routes"):
             values[key] = values[key] and match_tokens(values[key], match)
         return Event(**values)
@@ -235,13 +243,14 @@ class NetworkFile(ModelFile):
         tables = [
             self.customers,
             *(each for q in self.queue for each in (q.arrival_rate, q.arrivals)),
+            *(event.rate for event in self.event if not event.origin),
         ]
         kinds = [
             *self.classes,
             *(name for table in tables if isinstance(table, dict) for name in table),
         ]
         queue, kind = name_matcher(table.name for table in self.queue), name_matcher(kinds)
-        events = [table.build(queue) for table in self.event]
+        events = [table.build(queue, kind) for table in self.event]
         emptied = {name for event in events for name in event.origin or ()}
         reference = self.reference
         if isinstance(reference, dict):

@@ -50,6 +50,12 @@ class HasFormula(Protocol):
 
 
 @runtime_checkable
+class KnowsItsFormula(HasFormula, Protocol):
+    def has_formula(self) -> bool:
+        """Whatever its rates, so that the formula can be traced and differentiated."""
+
+
+@runtime_checkable
 class ExplainsCost(Protocol):
     def slowness(self) -> str | None:
         """What makes coupling slow here, and what would help; None if nothing stands out."""
@@ -68,16 +74,20 @@ class Simulable(Protocol):
 
 @runtime_checkable
 class SimulatedAs(Protocol):
-    def simulator(self) -> Model:
-        """The model that runs this one forwards, with the same metrics and perhaps more."""
+    def simulator(self, timed: bool = False) -> Model:
+        """The model that runs this one forwards, with the same metrics and perhaps more. A `timed`
+        one logs the times of its customers."""
 
 
 @runtime_checkable
 class ListedBySearch(Protocol):
     """A `Listable` model whose states can be counted only by listing them."""
 
-    def listing_obstacle(self, quickly: bool) -> str | None:
-        """Why they cannot be listed, or cannot in a few seconds."""
+    def listing_work(self) -> float:
+        """About the nanoseconds that this takes, found without doing it."""
+
+    def listing_obstacle(self) -> str | None:
+        """Why they cannot be listed. Finding that they can takes that work."""
 
 
 @runtime_checkable

@@ -108,7 +108,7 @@ def computed_once(value: Result) -> Result:
     return lax.platform_dependent(value, cpu=lax.optimization_barrier, default=lambda same: same)
 
 
-def stored(arrays: Result) -> Result:
+def materialise(arrays: Result) -> Result:
     """The same, but firmer: a CPU drops barriers before it merges operations, and cannot merge
     across a call. It costs a copy, so it pays for a small array that a large one is made from."""
 

@@ -18,7 +18,7 @@ from jax.custom_batching import custom_vmap
 from jax.extend.core import Jaxpr, JaxprEqn, Literal
 
 from jaxsim.core.arrays import pick, take
-from jaxsim.core.compiling import stored
+from jaxsim.core.compiling import materialise
 
 Carry = TypeVar("Carry")
 #: The compiler unrolls a shorter loop over lanes instead of vectorising it, so `vmap` is then used.
@@ -32,7 +32,7 @@ _REDUCTIONS = {"reduce_min": lax.min, "reduce_max": lax.max, "reduce_sum": lax.a
 _MOST_UNROLLED, _MOST_PICKED, _MOST_RECOMPUTED = 32, 16, 4
 
 
-class _Lanes(NamedTuple):
+class _LaneRewriter(NamedTuple):
     """A value that differs between lanes. One that they share is a plain array."""
 
     array: Array
@@ -61,7 +61,7 @@ def scan_with_lanes_last(
     def in_all_lanes(lanes: int, constants: list, carry: list, inputs: list) -> tuple[list, list]:
         def evaluate(values: list) -> list:
             results = _evaluate(traced.jaxpr, [*constants, *values], lanes)
-            return [_Lanes(_spread(each, lanes)) for each in results]
+            return [_LaneRewriter(_spread(each, lanes)) for each in results]
 
         return scan(evaluate, carry, inputs)
 
@@ -72,12 +72,12 @@ def scan_with_lanes_last(
             results = jax.vmap(in_one_lane.fun, axes)(*groups)
             return results, jax.tree.map(lambda _: True, results)
         constants, carry, inputs = jax.tree.map(
-            lambda leaf, has_lanes: _Lanes(jnp.moveaxis(leaf, 0, -1)) if has_lanes else leaf,
+            lambda leaf, has_lanes: _LaneRewriter(jnp.moveaxis(leaf, 0, -1)) if has_lanes else leaf,
             list(groups),
             list(is_mapped),
         )
         parts = in_all_lanes(
-            lanes, constants, [_Lanes(_spread(each, lanes)) for each in carry], inputs
+            lanes, constants, [_LaneRewriter(_spread(each, lanes)) for each in carry], inputs
         )
         results = tuple([jnp.moveaxis(each.array, -1, 0) for each in part] for part in parts)
         return results, jax.tree.map(lambda _: True, results)
@@ -95,17 +95,17 @@ def _evaluate(jaxpr: Jaxpr, arguments: Sequence[Any], lanes: int) -> list[Any]:
 
     for equation in jaxpr.eqns:
         operands = list(map(read, equation.invars))
-        if not any(isinstance(each, _Lanes) for each in operands):
+        if not any(isinstance(each, _LaneRewriter) for each in operands):
             results = _bound(equation, jaxpr)(*operands)
         elif equation.primitive.name == "jit":
             called = equation.params["jaxpr"]
             results = _evaluate(called.jaxpr, [*called.consts, *operands], lanes)
         elif (rewritten := _rewritten(equation, operands, lanes)) is not None:
-            results = [_Lanes(rewritten)]
+            results = [_LaneRewriter(rewritten)]
         else:
-            axes = [-1 if isinstance(each, _Lanes) else None for each in operands]
+            axes = [-1 if isinstance(each, _LaneRewriter) else None for each in operands]
             mapped = jax.vmap(_bound(equation, jaxpr), axes, -1)(*jax.tree.leaves(operands))
-            results = list(map(_Lanes, mapped))
+            results = list(map(_LaneRewriter, mapped))
         known.update(zip(equation.outvars, results, strict=True))
     return list(map(read, jaxpr.outvars))
 
@@ -138,20 +138,24 @@ def _rewritten(equation: JaxprEqn, operands: list[Any], lanes: int) -> Array | N
         return first.reshape(*shape, lanes)
     folds = name in _REDUCTIONS and len(params["axes"]) == 1 and first.dtype.kind in "iu"
     if folds and 0 < first.shape[axis := params["axes"][0]] <= _MOST_UNROLLED:
-        return stored(reduce(_REDUCTIONS[name], jnp.unstack(first, axis=axis)))
+        return materialise(reduce(_REDUCTIONS[name], jnp.unstack(first, axis=axis)))
     if name == "dynamic_slice" and shape == (1,):
         index = _spread(operands[1], lanes).clip(0, len(first) - 1).astype(jnp.int32)
         if len(first) <= _MOST_PICKED:
-            return stored(pick(_spread(operands[0], lanes), index))[None]
-        if isinstance(operands[0], _Lanes):
+            return materialise(pick(_spread(operands[0], lanes), index))[None]
+        if isinstance(operands[0], _LaneRewriter):
             index = index * lanes + np.arange(lanes, dtype=np.int32)
-        return stored(take(first, stored(index)))[None]
+        return materialise(take(first, materialise(index)))[None]
     return None
 
 
 def _spread(value: Any, lanes: int, shape: tuple[int, ...] | None = None) -> Array:
     """With an axis of lanes, and broadcast to `shape` before it."""
-    array = value.array if isinstance(value, _Lanes) else lax.expand_dims(value, [np.ndim(value)])
+    array = (
+        value.array
+        if isinstance(value, _LaneRewriter)
+        else lax.expand_dims(value, [np.ndim(value)])
+    )
     shape = array.shape[:-1] if shape is None else shape
     kept = range(len(shape) + 1 - array.ndim, len(shape) + 1)
     return _broadcast(array, (*shape, lanes), tuple(kept))
@@ -160,4 +164,4 @@ def _spread(value: Any, lanes: int, shape: tuple[int, ...] | None = None) -> Arr
 def _broadcast(array: Array, shape: tuple[int, ...], kept: tuple[int, ...]) -> Array:
     """Unless it is stored, a CPU computes a small array again for each entry of the large one."""
     repeated = array.shape[-1] > 1 and math.prod(shape) > _MOST_RECOMPUTED * array.size
-    return lax.broadcast_in_dim(stored(array) if repeated else array, shape, kept)
+    return lax.broadcast_in_dim(materialise(array) if repeated else array, shape, kept)

@@ -1,28 +1,38 @@
 """The front door: a model's figures by the best route that is affordable."""
 
+import math
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
-from functools import partial
 from typing import cast
 
 import jax
 import numpy as np
 from jax import Array
 
-from jaxsim.core.abilities import Listable, Simulable
+from jaxsim.core.abilities import SimulatedAs
 from jaxsim.core.devices import in_float64
 from jaxsim.core.errors import InputError
-from jaxsim.core.model import Model, checked_model, has_quick_sampler
+from jaxsim.core.model import Model, checked_model
 from jaxsim.core.parallel import is_transforming
 from jaxsim.core.text import counted
 from jaxsim.core.validation import function, positive_number
+from jaxsim.decisions.adding_times import FEW_CUSTOMERS, TimeEstimator, split_goals, stand_ins
+from jaxsim.decisions.routes import (
+    QUICK_SOLVE,
+    RUNGS,
+    UNBIASED,
+    Route,
+    Way,
+    estimating_routes,
+    exact_routes,
+    first_fitting,
+    solving_route,
+    start_refusal,
+)
 from jaxsim.estimates.measures import measured_metrics, with_measures
 from jaxsim.estimates.summary import Summary, checked_confidence, labels_of, metric_ranges
-from jaxsim.exact.solve import Solution, affordable_solution, is_quick_to_list, solve_states
-from jaxsim.models.chains.coupled import EventChain
-from jaxsim.models.queueing.general.network import GeneralNetwork
-from jaxsim.models.queueing.tandem.chain import TandemChain
-from jaxsim.models.queueing.tandem.zones import least_pilot_work
+from jaxsim.exact.solve import Solution, solve_states
+from jaxsim.models.queueing.forms import cheapest_form
 from jaxsim.sampling.chunks import Run
 from jaxsim.sampling.compiled import MAX_SAMPLES, checked_options
 from jaxsim.sampling.job import Job
@@ -31,20 +41,15 @@ from jaxsim.sampling.precision import Goal, tally_to_precision
 from jaxsim.sampling.sample import sample
 from jaxsim.simulation.averages import NO_INTERVALS, warning_of
 from jaxsim.simulation.paths import simulable
-from jaxsim.simulation.steady import WORK, SteadyRuns, start_obstacle, steady_runs
+from jaxsim.simulation.steady import WORK, SteadyRuns, steady_runs
 from jaxsim.simulation.stretches import AbandonedError
 from jaxsim.simulation.to_precision import averages_to_precision
-from jaxsim.simulation.warming import START_WORK
-from jaxsim.times.adding import FEW_CUSTOMERS, Following, split_goals, stand_ins
-from jaxsim.times.asked import Percentiles, Times, asked_of, with_times
 from jaxsim.times.exact import exact_times
+from jaxsim.times.request import Percentiles, Times, time_request, with_times
 from jaxsim.variates.stream import key_from_seed, root_of
 
-RUNGS = "exact", "unbiased", "warmed up"
 # Of a sampler without a pilot, in its usual batches.
 _MOST_BATCHES, _MOST_NAMED = 100, 4
-# Beyond this, the simulator of customers is so much quicker than a tandem's chain that it is used.
-_MOST_EVENTS_PER_CHANGE = 8
 _DRAWN, _DRAWING_EFFORT = 4000, 0.1
 
 
@@ -88,7 +93,7 @@ def analyse(
         model: Any model. It cannot be traced.
         precision: Half-widths to reach, as for `estimate`, or one for every metric. By default 1%
             of each metric's largest entry, or 0.002 for a probability; twice that for
-            a network with laws, open classes or holding.
+            a network that needs the simulator of customers, or is a tandem with phases or holding.
         within: Adds `service_level`: the share whose service starts within this time.
         percentile: One such as 95, or several. Each adds `waiting_time_p95`, `response_time_p95`
             and `system_response_time_p95`.
@@ -114,57 +119,56 @@ def analyse(
         )
     model, report = checked_model(model), function("progress", progress or (lambda text: None))
     named = [*(precision if isinstance(precision, Mapping) else ()), *measured_metrics(model)]
-    asked = asked_of(model, within, percentile, named)
-    numbers = checked_confidence(confidence), positive_number("effort", effort)
-    question = Following(cast(Array, key), model, asked, *numbers, report)
-    root_of(key)
-    return with_measures(model, _answer(question, precision))
+    form = cheapest_form(model)
+    asked = time_request(form, within, percentile, named)
+    question = TimeEstimator(
+        key=cast(Array, key),
+        model=form,
+        asked=asked,
+        confidence=checked_confidence(confidence),
+        effort=positive_number("effort", effort),
+        progress=report,
+    )
+    return with_measures(model, _answer(question, root_of(key), precision))
 
 
-def _answer(question: Following, precision: object) -> Analysis:
+def _answer(question: TimeEstimator, root: Array, precision: object) -> Analysis:
+    """By the first route that fits. If that misses the precision, a larger solve is tried, or for
+    a tandem its simulator."""
     model, asked = question.model, question.asked
-    if solution := affordable_solution(model, quickly=True):
-        return _from_solution(question, solution, precision)
-    moving, default, estimated = model, "1%", _estimated
-    if isinstance(model, GeneralNetwork):  # whose steps cost many of a plain chain's
-        moving, obstacle = _forward_form(question, model)
-        default, estimated = "2%", partial(_by_walking, obstacle=obstacle)
+    if exact := first_fitting(exact_routes(model, QUICK_SOLVE)):
+        return _from_solution(question, exact.solution(), precision)
+    question.progress("choosing a route")
+    others, refusal = estimating_routes(root, model, question.effort, bool(asked.metrics)), None
+    while (route := next(others)).refusal:
+        refusal = route.refusal
+    is_simulated = isinstance(model, SimulatedAs)  # its steps cost many of a plain chain's
+    moving = _moving_model(route, timed=bool(asked.metrics))
+    default = "2%" if is_simulated else "1%"
     goals, time_goals = split_goals(metric_ranges(moving), asked, precision, default)
-    result, runs = estimated(replace(question, model=moving), goals)
-    may_solve = not result.precision_reached and question.effort >= 1
-    if may_solve and (solution := affordable_solution(model, quickly=False)):
-        return _from_solution(replace(question, runs=runs), solution, precision)
-    if (
-        isinstance(model, GeneralNetwork)
-        and result.rung == "unbiased"
-        and not result.precision_reached
-    ):
-        simulated = replace(question, model=model.simulator())
-        other = _by_walking(simulated, goals, "runs from perfect starts missed the precision")[0]
-        result = other if other.precision_reached else result
-    return _with_followed(replace(question, runs=runs), _with_shortfalls(result, goals), time_goals)
+    if route.way == Way.SAMPLES:
+        result, runs = _by_sampling(question, goals), None
+    else:
+        result, runs = _by_forward_runs(replace(question, model=moving), goals, refusal)
+    question = replace(question, runs=runs)
+    if not result.precision_reached:
+        if question.effort >= 1 and not (exact := solving_route(model, math.inf)).refusal:
+            return _from_solution(question, exact.solution(), precision)
+        if is_simulated and route.way == Way.PERFECT_RUNS:
+            simulated = replace(question, model=_moving_model(next(others), timed=False))
+            reason = "runs from perfect starts missed the precision"
+            other = _by_forward_runs(simulated, goals, reason)[0]
+            result = other if other.precision_reached else result
+    return _with_followed(question, _with_shortfalls(result, goals), time_goals)
 
 
-def _forward_form(question: Following, network: GeneralNetwork) -> tuple[Model, str | None]:
-    """The model that runs forwards in a network's place, and why it has no perfect starts. A
-    tandem's chain has them, but only the simulator follows customers."""
-    timed = bool(question.asked.metrics)
-    if timed or not (chain := network.tandem_chain()):
-        return network.simulator(*["timed"] * timed), "it has no perfect start"
-    obstacle = tandem_obstacle(root_of(question.key), chain, question.effort)
-    return network.simulator() if obstacle else chain, obstacle
+def _moving_model(route: Route, timed: bool) -> Model:
+    if isinstance(route.model, SimulatedAs):
+        return route.model.simulator(timed=timed)
+    return route.model
 
 
-def tandem_obstacle(root: Array, chain: TandemChain, effort: float) -> str | None:
-    """Why a tandem is not run from perfect starts, if it is not."""
-    if least_pilot_work(chain.tandem) > START_WORK * effort:
-        return "it has too many stages for a quick perfect start"
-    if chain.events_per_change() > _MOST_EVENTS_PER_CHANGE:
-        return "its rates are too far apart for runs from perfect starts"
-    return start_obstacle(root, chain, effort)
-
-
-def _from_solution(question: Following, found: Solution, precision: object) -> Analysis:
+def _from_solution(question: TimeEstimator, found: Solution, precision: object) -> Analysis:
     size = "" if found.states is None else f"solved on {counted(len(found.states), 'state')}, "
     route, asked = f"exact: {size}{found.method}", question.asked
     result = Analysis(found.estimates, found.labels, rung="exact", route=route)
@@ -182,7 +186,7 @@ def _from_solution(question: Following, found: Solution, precision: object) -> A
 
 
 def _with_followed(
-    question: Following, means: Analysis, goals: list[Goal], exact: Times | None = None
+    question: TimeEstimator, means: Analysis, goals: list[Goal], exact: Times | None = None
 ) -> Analysis:
     """The rung is the lower of those of the means and of the times."""
     result, added = question.add_to(means, FEW_CUSTOMERS, goals, exact)
@@ -207,22 +211,9 @@ def _with_shortfalls(result: Analysis, goals: list[Goal]) -> Analysis:
     return replace(result, warnings=(*result.warnings, *notes))
 
 
-def _estimated(question: Following, goals: list[Goal]) -> tuple[Analysis, SteadyRuns | None]:
-    model, root = question.model, root_of(question.key)
-    if has_quick_sampler(model) or not isinstance(model, Simulable):
-        run = Run(
-            root, model, settle_kernel(model, checked_options(model, None, None)), MAX_SAMPLES
-        )
-        if not (run.sizes.pilots and isinstance(model, Simulable)):
-            return _by_sampling(question, goals, run), None
-        question.progress("trying perfect samples")
-    obstacle = start_obstacle(root, model, question.effort)
-    if not (obstacle or isinstance(model, EventChain)):
-        return _by_sampling(question, goals, run), None
-    return _by_walking(question, goals, obstacle)
-
-
-def _by_sampling(question: Following, goals: list[Goal], run: Run) -> Analysis:
+def _by_sampling(question: TimeEstimator, goals: list[Goal]) -> Analysis:
+    options = settle_kernel(question.model, checked_options(question.model, None, None))
+    run = Run(root_of(question.key), question.model, options, MAX_SAMPLES)
     most, drawn = _MOST_BATCHES * question.model.default_samples(), [0]
     if run.sizes.pilots and (forecast := run.planned()[1]):
         most = int(WORK / (forecast.horizon * run.sizes.event_work))
@@ -238,16 +229,20 @@ def _by_sampling(question: Following, goals: list[Goal], run: Run) -> Analysis:
     total, level, met = tally_to_precision(
         job, goals, 0, most if goals else min(most, FEW_CUSTOMERS), question.confidence
     )
-    found, route = (
-        total.summary(run.model, level),
-        f"{total.count:,} perfect samples by {run.options.method}",
+    found = total.summary(run.model, level)
+    return Analysis(
+        estimates=found.estimates,
+        labels=found.labels,
+        count=total.count,
+        confidence=question.confidence,
+        rung=UNBIASED,
+        route=f"{UNBIASED}: {total.count:,} perfect samples by {run.options.method}",
+        precision_reached=met,
     )
-    figures = found.estimates, found.labels, total.count, question.confidence
-    return Analysis(*figures, rung="unbiased", route=f"unbiased: {route}", precision_reached=met)
 
 
-def _by_walking(
-    question: Following, goals: list[Goal], obstacle: str | None
+def _by_forward_runs(
+    question: TimeEstimator, goals: list[Goal], obstacle: str | None
 ) -> tuple[Analysis, SteadyRuns | None]:
     model = question.model
     try:
@@ -257,7 +252,7 @@ def _by_walking(
         raise InputError(simulable(model).dynamics().failure) from None
 
 
-def _averaged(question: Following, goals: list[Goal], runs: SteadyRuns) -> Analysis:
+def _averaged(question: TimeEstimator, goals: list[Goal], runs: SteadyRuns) -> Analysis:
     model, schedule, steps = question.model, runs.runner.schedule, [0]
 
     def on_steps(count: int) -> None:
@@ -284,9 +279,9 @@ def _averaged(question: Following, goals: list[Goal], runs: SteadyRuns) -> Analy
 
 
 def states_to_draw(key: Array, model: Model) -> tuple[object, np.ndarray | None]:
-    """For a picture: the states and their law, or some samples, or nothing if both are dear."""
-    if isinstance(model, Listable) and is_quick_to_list(model):
+    """For a picture: the states and their law, or some samples, or nothing if both are costly."""
+    if not solving_route(model, QUICK_SOLVE).refusal:
         return (found := solve_states(model)).states, found.probabilities
-    if start_obstacle(root_of(key), model, _DRAWING_EFFORT):
+    if start_refusal(root_of(key), model, _DRAWING_EFFORT):
         return None, None
     return sample(key, model, min(model.default_samples(), _DRAWN)).states, None

@@ -3,22 +3,21 @@
 import math
 from dataclasses import dataclass
 from functools import cached_property
-from typing import Any
+from typing import Any, cast
 
 import numpy as np
 
 from jaxsim.cftp.checker import Checkable, Counterexample
-from jaxsim.core.abilities import Listable, ListedBySearch, Simulable, SimulatedAs
+from jaxsim.core.abilities import Listable, ListedBySearch, SimulatedAs
 from jaxsim.core.frames import data_frame
 from jaxsim.core.model import Method, Model, checked_model
 from jaxsim.core.parallel import outside_traces
 from jaxsim.core.pytree import is_traced
-from jaxsim.decisions.analyse import tandem_obstacle
-from jaxsim.exact.solve import any_formula, is_quick_to_list
-from jaxsim.models.chains.rate_matrix import MAX_STATES, count_in_words
-from jaxsim.models.queueing.general.network import GeneralNetwork
+from jaxsim.decisions.routes import QUICK_SOLVE, Route, Way, routes, solving_route
+from jaxsim.models.chains.rate_matrix import count_in_words
 from jaxsim.sampling.compiled import checked_options, sampler_sizes
 from jaxsim.sampling.forecast import LONG_SECONDS, Forecast, long_run, pilot_stages
+from jaxsim.variates.stream import key_from_seed, root_of
 
 # A few seconds of a CPU core.
 _MOST_WORK = 1 << 30
@@ -45,6 +44,7 @@ class Report:
     states: int | None
     counterexample: Counterexample | None
     _model: Model | None = None
+    _can_solve: bool = False
 
     @cached_property
     def forecast(self) -> Forecast | None:
@@ -57,24 +57,31 @@ class Report:
     @cached_property
     def route(self) -> str | None:
         """None where the rates are traced."""
-        if not (model := self._model) or is_traced(model):
+        if not self._routes:
             return None
-        if formula := outside_traces(lambda: any_formula(model)):
-            return f"exact: {formula[0]}"
-        if isinstance(model, Listable) and is_quick_to_list(model):
-            return "exact: its states can be solved for in seconds"
-        if isinstance(model, GeneralNetwork):
-            reason = f"it has no formula, and {model.listing_obstacle(quickly=True)}"
-            if not (chain := model.tandem_chain()):
-                return f"warmed up: {reason}"
-            if obstacle := outside_traces(lambda: tandem_obstacle(_PILOT_ROOT, chain, 1)):
-                return f"warmed up: {reason}; and {obstacle}"
-            return "unbiased: it is too large to solve at once, but has perfect starts by zones"
-        if not self.method:
-            return "warmed up: it has no exact sampler"
-        if self.forecast and not self.forecast.complete and isinstance(model, Simulable):
-            return "warmed up, if its perfect samples stay as slow as they seem"
-        return "unbiased: it is too large to solve at once, but has perfect samples"
+        *refused, taken = self._routes
+        if taken.formula:
+            return f"{taken.rung}: {taken.formula[0]}"
+        if taken.way == Way.SOLVE:
+            return f"{taken.rung}: its states can be solved for in seconds"
+        reasons = "; ".join(dict.fromkeys(route.refusal or "" for route in refused))
+        return f"{taken.rung}: {taken.way.value}, as {reasons}"
+
+    @cached_property
+    def _routes(self) -> list[Route]:
+        """Those that `analyse` would try with its default key, up to the one that it takes."""
+        if not (model := self._model) or is_traced(model):
+            return []
+
+        def tried() -> list[Route]:
+            found = []
+            for route in routes(root_of(key_from_seed(0)), model):
+                found.append(route)
+                if not route.refusal:
+                    break
+            return found
+
+        return outside_traces(tried)
 
     def columns(self) -> dict[str, list[Any]]:
         """A row for each method."""
@@ -88,11 +95,12 @@ class Report:
     def __repr__(self) -> str:
         valid = self.method or not self.methods or isinstance(self._model, SimulatedAs)
         lines = [f"A valid {self.description}." if valid else f"A {self.description}."]
-        lines += [f"analyse would be {self.route}."] * bool(self.route)
+        if self.route:
+            lines.append(f"analyse would be {self.route}.")
         if valid and not self.method:
             lines.append("It has no exact sampler: use jaxsim analyse, or jaxsim simulate.")
         if self.states is not None:
-            verdict = "few enough" if self.states <= MAX_STATES else "too many"
+            verdict = "few enough" if self._can_solve else "too many"
             count = count_in_words(self.states)
             lines.append(f"It has {count} states: {verdict} to list and solve.")
         for method in self.methods:
@@ -139,13 +147,10 @@ def check(model: Model) -> Report:
     methods = checked_model(model).methods()
     chosen = next((method for method in methods if method.fits), None)
     # States that would take long to list, and that no sample needs, are not listed just to count.
-    skips = (
-        isinstance(model, ListedBySearch)
-        and chosen
-        and chosen.slow
-        and model.listing_obstacle(quickly=True)
-    )
-    states = model.state_count() if isinstance(model, Listable) and not skips else None
+    is_slow = bool(chosen and chosen.slow) and isinstance(model, ListedBySearch)
+    solving = solving_route(model, QUICK_SOLVE if is_slow else math.inf)
+    is_counted = isinstance(model, Listable) and not (is_slow and solving.refusal)
+    states = cast(Listable, model).state_count() if is_counted else None
     if chosen and chosen.validate and not is_traced(model):
         chosen.validate()
     return Report(
@@ -155,4 +160,5 @@ def check(model: Model) -> Report:
         states=None if states is None or states == math.inf else int(states),
         counterexample=model.counterexample() if isinstance(model, Checkable) else None,
         _model=model,
+        _can_solve=not solving.refusal,
     )

@@ -10,7 +10,7 @@ import jax
 from jaxsim.core.derivatives import Directions
 from jaxsim.core.model import Model
 from jaxsim.core.parallel import worker_count
-from jaxsim.gradients.intervals import direction_of
+from jaxsim.gradients.intervals import linearised
 from jaxsim.sampling import kernels
 from jaxsim.sampling.compiled import checked_options
 from jaxsim.sampling.sample import sample
@@ -38,7 +38,7 @@ def findings(name: str, model: Model, method: str, along: str | None) -> Iterato
     yield f"{name}, fused kernel", _verdict(model, method, None)
     if along:
         value = getattr(model, along)
-        direction = direction_of(lambda x: model.with_value(along, x), value, model)
+        _, direction = linearised(lambda x: model.with_value(along, x), value, model)
         yield f"{name}, fused gradient", _verdict(model, method, direction)
     yield f"{name}, samples a second", f"{_rate(model, method):,.0f}"
 

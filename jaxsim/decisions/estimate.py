@@ -10,6 +10,7 @@ from jaxsim.core.errors import InputError
 from jaxsim.core.model import Model
 from jaxsim.core.parallel import outside_traces
 from jaxsim.core.pytree import is_traced
+from jaxsim.decisions.adding_times import FEW_CUSTOMERS, TimeEstimator, split_goals
 from jaxsim.estimates.summary import Summary, checked_confidence, metric_ranges
 from jaxsim.sampling.chunks import Run
 from jaxsim.sampling.compiled import checked_options
@@ -17,8 +18,7 @@ from jaxsim.sampling.job import Job
 from jaxsim.sampling.kernels import settle_kernel
 from jaxsim.sampling.precision import require_mapping, tally_to_precision
 from jaxsim.sampling.sample import checked_range
-from jaxsim.times.adding import FEW_CUSTOMERS, Following, split_goals
-from jaxsim.times.asked import Percentiles, asked_of
+from jaxsim.times.request import Percentiles, time_request
 from jaxsim.variates.stream import root_of
 
 
@@ -66,7 +66,7 @@ def estimate(
     )
     if is_traced((key, model)):
         raise InputError("estimate runs on the host; under jit, vmap or grad use expectation")
-    asked = asked_of(
+    asked = time_request(
         model, within, percentile, () if precision is None else require_mapping(precision)
     )
 
@@ -78,7 +78,15 @@ def estimate(
         result = dataclasses.replace(total.summary(model, level), confidence=confidence)
         if not asked.explicit:
             return result, met
-        following = Following(key, model, asked, confidence, samples=job.run, first=first, most=n)
+        following = TimeEstimator(
+            key=key,
+            model=model,
+            asked=asked,
+            confidence=confidence,
+            samples=job.run,
+            first=first,
+            most=n,
+        )
         result, added = following.add_to(result, min(size, total.count), time_goals)
         return result, met and added.met
 

@@ -11,7 +11,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
-from jaxsim.core.abilities import Listable, ListedBySearch
+from jaxsim.core.abilities import KnowsItsFormula, ListedBySearch
 from jaxsim.core.derivatives import Directions
 from jaxsim.core.errors import InputError, NoGradientError, located, shown
 from jaxsim.core.metric import Observable, labelled_entry
@@ -19,20 +19,22 @@ from jaxsim.core.model import Model, checked_model, choose_method, has_quick_sam
 from jaxsim.core.parallel import ordered_map
 from jaxsim.core.sampler import Options
 from jaxsim.core.validation import real_array, whole_number
-from jaxsim.decisions.analyse import RUNGS, analyse
+from jaxsim.decisions.analyse import analyse
 from jaxsim.decisions.exact_slopes import exact_value_and_slope
+from jaxsim.decisions.routes import QUICK_SOLVE, RUNGS, solving_route
 from jaxsim.estimates.intervals import Estimate
 from jaxsim.estimates.summary import checked_confidence
 from jaxsim.estimates.sweeps import Sweep
-from jaxsim.exact.solve import any_formula, is_quick_to_list, solve
+from jaxsim.exact.solve import STATE_WORK, solve
 from jaxsim.gradients.expectation import MAX_MEAN_SAMPLES
-from jaxsim.gradients.intervals import direction_of, value_and_slope
+from jaxsim.gradients.intervals import linearised, value_and_slope
 from jaxsim.gradients.series import Series, resolve_metric
+from jaxsim.models.queueing.forms import cheapest_form
 from jaxsim.models.queueing.recipes import with_values
 from jaxsim.sampling.compiled import checked_options, draw_all, draw_rows, sampler_sizes
 from jaxsim.sampling.forecast import watched_plan
 from jaxsim.sampling.kernels import settle_kernel
-from jaxsim.times.asked import Percentiles, asked_of, named_percentiles
+from jaxsim.times.request import Percentiles, named_percentiles, time_request
 from jaxsim.variates.stream import root_of
 
 MAX_POINTS = 10_000
@@ -83,7 +85,8 @@ def sweep(
         n: Samples per point.
         gradient: Pass False for a parameter with no derivative, such as a capacity.
         exact: Whether to solve for the values and derivatives instead of sampling. By default it
-            does if no method is named and the states are no more than `n`, or 5,000.
+            does if no method is named, and there is a formula or the states are few: no more than
+            `n`, or 5,000.
         within, percentile: As for `analyse`. Their metrics have values and no derivative.
         confidence: The level of the intervals.
         on_point: Called as each point is finished.
@@ -107,25 +110,38 @@ def sweep(
     n, root = whole_number("n", n, 2, MAX_MEAN_SAMPLES), root_of(key)
     if not isinstance(parameter, str):
         raise InputError(f"parameter is {shown(parameter)}; pass a name")
-    build = (
-        model if callable(model) else lambda x: with_values(checked_model(model), {parameter: x})
-    )
+
+    def build(point: float) -> Model:
+        built = (
+            model(point)
+            if callable(model)
+            else with_values(checked_model(model), {parameter: point})
+        )
+        return _form_for(checked_model(built), metric, method)
 
     def prepare(point: float) -> tuple[Model, Directions | None]:
         with located(f"{parameter} = {point:g}"):
-            at_point = jax.tree.map(
-                lambda leaf: np.asarray(leaf, float), checked_model(build(point))
-            )
-            return at_point, direction_of(build, point, at_point) if gradient else None
+            at_point = jax.tree.map(lambda leaf: np.asarray(leaf, float), build(point))
+            return linearised(build, point, at_point) if gradient else (at_point, None)
 
     if exact and method:
         raise InputError("exact figures use no sampling method; leave out one of the two")
     with located(f"{parameter} = {points[0]:g}"):
-        first = checked_model(build(points[0].item()))
+        first = build(points[0].item())
     question = _Question(
-        key, parameter, points, metric, n, confidence, on_point, within, percentile
+        key=key,
+        parameter=parameter,
+        points=points,
+        metric=metric,
+        n=n,
+        confidence=confidence,
+        on_point=on_point,
+        within=within,
+        percentile=percentile,
     )
-    times = asked_of(first, within, percentile, [metric] if isinstance(metric, str) else []).metrics
+    times = time_request(
+        first, within, percentile, [metric] if isinstance(metric, str) else []
+    ).metrics
     if any(f"{metric}.".startswith(f"{name}.") for name in times):
         gradient = False
         return _by_analysing(
@@ -133,7 +149,7 @@ def sweep(
         )
     models = [prepare(point) for point in points.tolist()]
     if exact is None:
-        exact = not method and all(_solving_is_cheaper(model, n) for model, _ in models)
+        exact = not method and all(_solving_is_cheaper(each, metric, n) for each, _ in models)
     if not (exact or method) and not all(has_quick_sampler(each) for each, _ in models):
         if gradient:
             raise NoGradientError(
@@ -163,13 +179,27 @@ def sweep(
     return Sweep(parameter, name, points, value, slope, labels, None if exact else n, confidence)
 
 
-def _solving_is_cheaper(model: Model, n: int) -> bool:
-    """Solving takes about as long for a state as sampling does for a sample."""
-    if isinstance(model, ListedBySearch):
-        return bool(any_formula(model)) or not model.listing_obstacle(quickly=True)
-    if not isinstance(model, Listable):
-        return False
-    return model.state_count() <= max(n, _FEW_STATES) and is_quick_to_list(model)
+def _form_for(model: Model, metric: str | Observable, method: str | None) -> Model:
+    """A function of the state, or a named method, needs the model's own states."""
+    if method or not isinstance(metric, str):
+        return model
+    form = cheapest_form(model)
+    return model if _has_smooth_formula(model) and not _has_smooth_formula(form) else form
+
+
+def _has_smooth_formula(model: Model) -> bool:
+    return isinstance(model, KnowsItsFormula) and model.has_formula()
+
+
+def _solving_is_cheaper(model: Model, metric: str | Observable, n: int) -> bool:
+    """Solving takes about as long for a state as sampling does for a sample. Listing takes longer,
+    but a model that needs it would be sampled from that list, if at all."""
+    if isinstance(metric, str) and _has_smooth_formula(model):
+        return True
+    budget = min(max(n, _FEW_STATES) * STATE_WORK, QUICK_SOLVE)
+    return not solving_route(
+        model, QUICK_SOLVE if isinstance(model, ListedBySearch) else budget
+    ).refusal
 
 
 def _by_analysing(question: _Question, models: list[Model], exactly: bool) -> Sweep:

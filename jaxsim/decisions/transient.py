@@ -15,14 +15,16 @@ from jaxsim.core.model import Model, checked_model
 from jaxsim.core.parallel import is_transforming, ordered_map
 from jaxsim.core.sampler import Samples
 from jaxsim.core.validation import real_array, whole_number
+from jaxsim.decisions.routes import QUICK_SOLVE, solving_route
 from jaxsim.estimates.intervals import Estimate, exact_estimate
 from jaxsim.estimates.summary import Tally, checked_confidence, labels_of, metric_ranges, tally
 from jaxsim.estimates.sweeps import Sweep, Sweeps
 from jaxsim.exact import transient as exact_laws
-from jaxsim.exact.solve import is_quick_to_list, means_under
+from jaxsim.exact.solve import means_under
 from jaxsim.models.chains.coupled import EventChain
 from jaxsim.models.chains.markov_chain import MarkovChain
 from jaxsim.models.chains.rate_matrix import check_size, rate_matrix
+from jaxsim.models.queueing.forms import counts_form
 from jaxsim.simulation.in_time import states_in_time
 from jaxsim.simulation.paths import forward_model, simulable
 from jaxsim.variates.stream import root_of
@@ -63,17 +65,19 @@ def transient(
     """
     if is_transforming():
         raise InputError("transient runs on the host; call it outside jit, vmap and grad")
-    model, confidence = forward_model(checked_model(model)), checked_confidence(confidence)
+    own, confidence = forward_model(checked_model(model)), checked_confidence(confidence)
+    model = forward_model(counts_form(model))
     space = simulable(model).state_space()
     times, n = real_array("times", times), whole_number("n", n, 2, MAX_TRAJECTORIES)
     if times.ndim != 1 or not 1 <= len(times) <= MAX_TIMES:
         raise InputError(f"times must be a list of 1 to {MAX_TIMES:,} numbers")
     if not np.all(np.isfinite(times) & (np.diff(times, prepend=0) >= 0)):
         raise InputError("times must be finite, from 0 up, and in order; sort them")
-    state, labels = (
-        space.initial if start is None else space.read(by_label("start", start, model.columns())),
-        labels_of(metric_ranges(model)),
-    )
+    if start is None:
+        state = simulable(own).state_space().initial
+    else:
+        state = space.read(by_label("start", start, model.columns()))
+    labels = labels_of(metric_ranges(model))
     rows = None if exact is False else _solved(model, state, times, bool(exact))
     count = None if rows else n
     rows = rows or [
@@ -93,7 +97,9 @@ def _solved(
 ) -> list[dict[str, Estimate]] | None:
     if not isinstance(model, Listable) and required:
         raise InputError(f"exact: this {model.describe()} has no states to list; leave it out")
-    if not (isinstance(model, Listable) and (required or is_quick_to_list(model))):
+    if not isinstance(model, Listable) or (
+        not required and solving_route(model, QUICK_SOLVE).refusal
+    ):
         return None
     check_size(model)
     with in_float64():

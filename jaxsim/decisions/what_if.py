@@ -11,7 +11,8 @@ from jax import Array
 from jaxsim.core.errors import InputError
 from jaxsim.core.metric import labelled_entry
 from jaxsim.core.model import Model
-from jaxsim.decisions.analyse import RUNGS, Analysis, analyse
+from jaxsim.decisions.analyse import Analysis, analyse
+from jaxsim.decisions.routes import RUNGS
 from jaxsim.estimates.sweeps import Sweep
 
 _MAIN = "system_throughput", "system_response_time", "utilisation"

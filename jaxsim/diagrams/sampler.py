@@ -8,11 +8,11 @@ from jax import Array
 
 from jaxsim.core.sampler import Options, Sampler, Samples, Shapes, direct_samples
 from jaxsim.diagrams.graph import Graph
-from jaxsim.diagrams.weights import Walk, draw_paths, plan_walk
+from jaxsim.diagrams.weights import WeightedWalk, draw_paths, plan_walk
 from jaxsim.variates.stream import stream_of
 
 
-class PathSampler(Sampler[Walk]):
+class PathSampler(Sampler[WeightedWalk]):
     """`state(choices)` turns the position of each layer's value into the model's state."""
 
     chunk = 1 << 13
@@ -23,11 +23,17 @@ class PathSampler(Sampler[Walk]):
     def state_shape(self) -> Shapes:
         return jax.eval_shape(self.state, jnp.zeros(self.graph.layers, jnp.int32))
 
-    def plan(self, root: Array, options: Options) -> Walk:
+    def plan(self, root: Array, options: Options) -> WeightedWalk:
         return plan_walk(self.graph, None, self.log_weights)
 
     def draw(
-        self, root: Array, plan: Walk, first: Array, count: Array, rows: int, options: Options
+        self,
+        root: Array,
+        plan: WeightedWalk,
+        first: Array,
+        count: Array,
+        rows: int,
+        options: Options,
     ) -> Samples:
         streams = stream_of(root, first + jnp.arange(rows, dtype=jnp.uint32))
         choices = draw_paths(plan, streams, self.graph.layers)

@@ -76,7 +76,7 @@ def log_constant(graph: Graph, live: Array | None, log_weights: Array) -> Array:
     return jnp.where(total < _NEVER / 2, -jnp.inf, total)
 
 
-class Walk(NamedTuple):
+class WeightedWalk(NamedTuple):
     """At each arc a walker either takes it or moves on to the node's next arc. A run of two-way
     choices keeps every probability's relative precision, which a cumulative table would not."""
 
@@ -86,7 +86,7 @@ class Walk(NamedTuple):
     valid: Array
 
 
-def plan_walk(graph: Graph, live: Array | None, log_weights: Array) -> Walk:
+def plan_walk(graph: Graph, live: Array | None, log_weights: Array) -> WeightedWalk:
     """The tables for drawing a path in proportion to its weight."""
     arcs = _arcs(graph, live, lax.stop_gradient(log_weights))
     nodes = _node_weights(graph, arcs)
@@ -105,10 +105,10 @@ def plan_walk(graph: Graph, live: Array | None, log_weights: Array) -> Walk:
     odds = through - sibling(tails, 1)
     rarer = jax.nn.sigmoid(-jnp.abs(odds)).astype(jnp.float32)
     valid = jnp.isfinite(nodes[0]) & (nodes[0] > _NEVER / 2)
-    return Walk(jnp.where(odds > 0, -rarer, rarer), first_arc[arcs.target], choice, valid)
+    return WeightedWalk(jnp.where(odds > 0, -rarer, rarer), first_arc[arcs.target], choice, valid)
 
 
-def draw_paths(walk: Walk, streams: Stream, layers: int) -> Array:
+def draw_paths(walk: WeightedWalk, streams: Stream, layers: int) -> Array:
     """For each stream, the position of the value chosen in each layer: `[streams, layers]`."""
     rows = jnp.arange(len(streams.high), dtype=jnp.int32)
 
@@ -132,7 +132,7 @@ def draw_paths(walk: Walk, streams: Stream, layers: int) -> Array:
 
 
 def walk_odds(graph: Graph, log_weights: np.ndarray) -> np.ndarray:
-    """For each arc, the log-odds that a `Walk` takes it. This is for weights known on the host:
+    """For each arc, the log-odds that a `WeightedWalk` takes it. This is for weights known on the host:
     it works in float64 whatever JAX's precision, and compiles nothing."""
     through = np.maximum(log_weights, _NEVER)[graph.layer, graph.choice]
     nodes = np.zeros(len(graph.totals))

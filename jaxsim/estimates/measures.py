@@ -8,15 +8,11 @@ import numpy as np
 from jaxsim.core.model import Model
 from jaxsim.estimates.intervals import plain_estimate
 from jaxsim.estimates.summary import Summary
-from jaxsim.models.queueing.recipes import Measure
+from jaxsim.models.queueing.recipes import measures_of
 
 Result = TypeVar("Result", bound=Summary)
 # A network reports these only where they can be above 0.
 _ZERO_IF_ABSENT = "outside_length", "held_length", "abandonment_rate"
-
-
-def measures_of(model: Model) -> tuple[Measure, ...]:
-    return model.recipe.measures if hasattr(model, "recipe") else ()
 
 
 def measured_metrics(model: Model) -> list[str]:

@@ -11,7 +11,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxsim.core.abilities import Formula, HasFormula, Listable, ListedBySearch, Simulable
+from jaxsim.core.abilities import (
+    Formula,
+    HasFormula,
+    KnowsItsFormula,
+    Listable,
+    ListedBySearch,
+    Simulable,
+)
 from jaxsim.core.arrays import Values
 from jaxsim.core.devices import in_float64
 from jaxsim.core.errors import InputError
@@ -34,15 +41,13 @@ from jaxsim.models.chains.rate_matrix import (
     recurrent_classes,
 )
 from jaxsim.models.chains.stationary import stationary_law
-from jaxsim.models.queueing.general.network import GeneralNetwork
-from jaxsim.models.queueing.open.network import OpenNetwork
-from jaxsim.times.asked import Asked, Percentiles, asked_of, with_times
 from jaxsim.times.exact import exact_times
+from jaxsim.times.request import Percentiles, TimeRequest, time_request, with_times
 
-# Of all the moves of all states: the numbers that take a few seconds, that are worth a formula,
-# and that a traced call may hold.
-_QUICK_ENTRIES, _FORMULA_ENTRIES, _TRACED_ENTRIES = 1 << 25, 1 << 30, 1 << 28
-_QUICK_STATES = 200_000
+#: About the nanoseconds that a solve takes for each state, and for each number in their moves.
+STATE_WORK, _ENTRY_WORK = 2e4, 119
+# Of those numbers: the most that are solved where there is a formula, and that a traced call holds.
+_FORMULA_ENTRIES, _TRACED_ENTRIES = 1 << 30, 1 << 28
 
 
 @dataclass(frozen=True, repr=False)
@@ -120,7 +125,7 @@ def solve(
     >>> (7 * jaxsim.solve(jaxsim.open_network([queue])).probabilities).round(12)
     array([4., 2., 1.])
     """
-    asked = asked_of(checked_model(model), within, percentile)
+    asked = time_request(checked_model(model), within, percentile)
     if each_class:
         return outside_traces(
             lambda: [_with_times(model, each, asked) for each in _solve_each_class(model)]
@@ -136,7 +141,7 @@ def solve(
     return _solve_traced(model)
 
 
-def _with_times(model: Model, solution: Solution, asked: Asked) -> Solution:
+def _with_times(model: Model, solution: Solution, asked: TimeRequest) -> Solution:
     if not asked.metrics:
         return solution
     with in_float64():
@@ -149,22 +154,13 @@ def _with_times(model: Model, solution: Solution, asked: Asked) -> Solution:
     return with_times(solution, asked, times, *[note] * bool(names))
 
 
-def is_quick_to_list(model: Listable) -> bool:
-    """Whether solving the chain takes a few seconds at most."""
+def solving_work(model: Listable) -> float:
+    """About the nanoseconds that listing and solving it take; infinity beyond the limits."""
     if isinstance(model, ListedBySearch):
-        return not model.listing_obstacle(quickly=True)
-    return model.state_count() <= _QUICK_STATES and _listed_entries(model) <= _QUICK_ENTRIES
-
-
-def affordable_solution(model: Model, quickly: bool) -> Solution | None:
-    """By a formula if there is one, or else by listing the states, unless they are too many."""
-    with in_float64():
-        if formula := any_formula(model):
-            return _solution(model, *formula)
-    if not isinstance(model, Listable) or (quickly and not is_quick_to_list(model)):
-        return None
-    listable = model.state_count() <= MAX_STATES and _listed_entries(model) <= MAX_WORK
-    return solve_states(model) if listable else None
+        return model.listing_work()
+    if (states := model.state_count()) > MAX_STATES or _listed_entries(model) > MAX_WORK:
+        return np.inf
+    return max(states * STATE_WORK, _listed_entries(model) * _ENTRY_WORK)
 
 
 def any_formula(model: Model) -> Formula | None:
@@ -173,6 +169,11 @@ def any_formula(model: Model) -> Formula | None:
         if isinstance(model, HasFormula):
             return jax.tree.map(_double_precision, model).formula()
     return None
+
+
+def formula_solution(model: Model, formula: Formula) -> Solution:
+    with in_float64():
+        return _solution(model, *formula)
 
 
 def _listed_entries(model: Listable) -> float:
@@ -251,7 +252,7 @@ def _solve_traced(model: Model) -> Solution:
             structure.states,
             law,
         )
-    if isinstance(model, OpenNetwork | GeneralNetwork) and model.has_formula():
+    if isinstance(model, KnowsItsFormula) and model.has_formula():
         like = {name: jnp.zeros(jnp.shape(each.high)) for name, each in model.metrics().items()}
         return _solution(
             model, "a formula, with derivatives by differences", traced_formula(model, like)

@@ -20,6 +20,7 @@ from jaxsim.core.sampler import Options, Samples
 from jaxsim.core.validation import whole_number
 from jaxsim.gradients.series import Series
 from jaxsim.gradients.terms import gradient_terms
+from jaxsim.models.queueing.forms import cheapest_form
 from jaxsim.sampling.compiled import checked_options, draw_all, guard, sampler_sizes
 from jaxsim.sampling.kernels import settle_kernel
 from jaxsim.variates.stream import root_of
@@ -61,6 +62,8 @@ def expectation(
     >>> print(jax.grad(length)(0.8).round())
     3.0
     """
+    if isinstance(metric, str) and method is None:
+        model = cheapest_form(checked_model(model))
     options = checked_options(model, method, max_horizon, kernel=kernel)
     n = whole_number("n", n, 1, MAX_MEAN_SAMPLES)
     model = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf, float), model)

@@ -29,7 +29,7 @@ _LANES, _LONGEST_LEAP, _LEAPS_APART, _MOST_OCCURRENCES = 256, 64, 3, 64
 _MAX_EVENTS, _UNROLLED = 1 << 24, 48
 
 
-class _Lane(NamedTuple):
+class _ForcedLane(NamedTuple):
     row: Array
     done: Array  # occurrences of this sample
     leaps: Array  # since the present occurrence
@@ -69,11 +69,11 @@ def forced_terms(
     occurrences *= sizes.any() & chain.parameters_valid()
     blank = jnp.zeros((len(slopes), *jax.eval_shape(series, states[0]).shape))
 
-    def streams_of(lanes: _Lane) -> Stream:
+    def streams_of(lanes: _ForcedLane) -> Stream:
         own = stream_of(root, lanes.row.astype(jnp.uint32), FORCED)
         return own.child(lanes.done, 0).child(lanes.leaps, 0)
 
-    def begin(lane: _Lane) -> tuple[_Lane, Array]:
+    def begin(lane: _ForcedLane) -> tuple[_ForcedLane, Array]:
         """Forces a move if one is due, and gives the share of a leap to go."""
         words, due = streams_of(lane).bits(0, 8), lane.leaps == 0
         move, total = _choose(sizes * chain.paces(lane.following), uniform(words[0]))
@@ -84,7 +84,7 @@ def forced_terms(
         )
         return lane, jnp.where(due, uniform(words[1], dtype=jnp.float32), 1)
 
-    def read(lane: _Lane) -> _Lane:
+    def read(lane: _ForcedLane) -> _ForcedLane:
         gap = (series(lane.pair[1]) - series(lane.pair[0])) * (events / walk.rate)
         leaps, apart = lane.leaps + 1, jnp.any(lane.pair[0] != lane.pair[1])
         total = lane.total + jnp.tensordot(lane.weights, gap, axes=0, precision=FULL_PRECISION)
@@ -98,13 +98,13 @@ def forced_terms(
             total=jnp.where(lost, jnp.nan, total),
         )
 
-    def fresh(row: Array) -> _Lane:
+    def fresh(row: Array) -> _ForcedLane:
         state, zero = states.at[row].get(mode="clip"), jnp.int32(0)
-        return _Lane(
+        return _ForcedLane(
             row, zero, zero, jnp.stack([state, state]), state, jnp.zeros(len(slopes)), blank
         )
 
-    def run_round(carry: tuple[_Lane, Array, Array]) -> tuple[_Lane, Array, Array]:
+    def run_round(carry: tuple[_ForcedLane, Array, Array]) -> tuple[_ForcedLane, Array, Array]:
         lanes, share = jax.vmap(begin)(carry[0])
         moved = walk.leap(lanes.pair, streams_of(lanes), events, share)
         lanes = jax.vmap(read)(lanes._replace(pair=moved))

@@ -11,7 +11,7 @@ from jax import Array
 from jaxsim.core.derivatives import Directions
 from jaxsim.core.errors import InputError, NoGradientError
 from jaxsim.core.metric import Metric
-from jaxsim.core.model import Model
+from jaxsim.core.model import Model, checked_model
 from jaxsim.core.pytree import same_structure
 from jaxsim.core.sampler import Samples, require_coalesced
 from jaxsim.estimates.intervals import Estimate, Moments, mean_estimate, metric_estimate
@@ -58,16 +58,24 @@ def _own_slopes(
     return jax.jvp(lambda changed: _values(series, changed, states), (constants,), (tangents,))[1]
 
 
-def direction_of(build: Callable[[float], Model], point: float, model: Model) -> Directions:
-    """How the leaves of `model`, which is `build(point)`, change with the parameter."""
+def linearised(
+    build: Callable[[float], Model], point: float, model: Model
+) -> tuple[Model, Directions]:
+    """`model` is `build(point)`. This gives it, and how its leaves change with the parameter. If
+    the parameter is in the leaves only when it is traced, it gives the model in that form."""
     try:
-        tangent = jax.jvp(build, (point,), (1.0,))[1]
+        traced, tangent = jax.jvp(build, (point,), (1.0,))
     except (InputError, TypeError):
-        tangent = _difference(build, point, model)
+        traced = tangent = None
     if not same_structure(tangent, model):
-        tangent = _difference(build, point, model)
+        try:
+            tangent = _difference(build, point, model)
+        except NoGradientError:
+            if traced is None:
+                raise
+            model = checked_model(jax.tree.map(lambda leaf: np.asarray(leaf, float), traced))
     steps = jax.tree.leaves_with_path(tangent)
-    return Directions(
+    return model, Directions(
         tangents=jax.tree.map(lambda leaf: jnp.asarray(leaf, float)[None], tangent),
         pathwise=any(path[0].name in model.flow_fields and np.any(step) for path, step in steps),
     )

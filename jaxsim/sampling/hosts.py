@@ -13,7 +13,7 @@ from typing import Any, TypeVar
 import jax
 
 from jaxsim.core.errors import HostLostError, InputError, shown
-from jaxsim.sampling.launchers import Place, launched_place
+from jaxsim.sampling.launchers import ProcessPosition, launched_place
 
 Result = TypeVar("Result")
 _GRACE_SECONDS = 2
@@ -39,7 +39,7 @@ def join(
     if coordinator is None or processes is None or process_id is None:
         place = launched_place(coordinator)
     else:
-        place = Place(coordinator, processes, process_id)
+        place = ProcessPosition(coordinator, processes, process_id)
     # No arrays pass between hosts, so the CPU backend need not open sockets for them.
     jax.config.update("jax_cpu_collectives_implementation", None)
     # That service would take SIGTERM for itself, and the run would go on.

@@ -15,7 +15,7 @@ _FLAGS = "give --coordinator, --processes and --process-id"
 _FIRST_PORT, _PORTS = 61440, 4096
 
 
-class Place(NamedTuple):
+class ProcessPosition(NamedTuple):
     """`gpus` are positions among those that the process can see; None stands for all of them."""
 
     coordinator: str
@@ -24,7 +24,7 @@ class Place(NamedTuple):
     gpus: list[int] | None = None
 
 
-def launched_place(coordinator: str | None) -> Place:
+def launched_place(coordinator: str | None) -> ProcessPosition:
     """The place that `srun` or `mpirun` gave this process."""
     coordinator = coordinator or os.environ.get("JAX_COORDINATOR_ADDRESS")
     if "OMPI_COMM_WORLD_SIZE" in os.environ:  # first, since mpirun may run inside a Slurm job
@@ -41,7 +41,7 @@ def launched_place(coordinator: str | None) -> Place:
     )
 
 
-def _open_mpi_place(coordinator: str | None) -> Place:
+def _open_mpi_place(coordinator: str | None) -> ProcessPosition:
     processes, rank = _number("OMPI_COMM_WORLD_SIZE"), _number("OMPI_COMM_WORLD_RANK")
     on_node = _number("OMPI_COMM_WORLD_LOCAL_SIZE")
     if coordinator is None:
@@ -57,18 +57,22 @@ def _open_mpi_place(coordinator: str | None) -> Place:
             )
         job = launcher or os.environ.get("PMIX_NAMESPACE", "")
         coordinator = _address(host, zlib.crc32(job.encode()))
-    return Place(coordinator, processes, rank, _gpus("OMPI_COMM_WORLD_LOCAL_RANK", on_node))
+    return ProcessPosition(
+        coordinator, processes, rank, _gpus("OMPI_COMM_WORLD_LOCAL_RANK", on_node)
+    )
 
 
-def _slurm_place(coordinator: str | None) -> Place:
+def _slurm_place(coordinator: str | None) -> ProcessPosition:
     processes, rank = _number("SLURM_NTASKS"), _number("SLURM_PROCID")
     if coordinator is None:
         # The first of a list such as "node[07-09,12],other" is node07.
         nodes = re.sub(r"\[(\d+)[^\]]*\]", r"\1", os.environ["SLURM_STEP_NODELIST"])
         coordinator = _address(nodes.partition(",")[0], _number("SLURM_JOB_ID"))
     if "SLURM_GPUS_PER_TASK" in os.environ:  # each task sees only its own
-        return Place(coordinator, processes, rank)
-    return Place(coordinator, processes, rank, _gpus("SLURM_LOCALID", _tasks_on_node(processes)))
+        return ProcessPosition(coordinator, processes, rank)
+    return ProcessPosition(
+        coordinator, processes, rank, _gpus("SLURM_LOCALID", _tasks_on_node(processes))
+    )
 
 
 def _tasks_on_node(processes: int) -> int:

@@ -21,7 +21,7 @@ from jaxsim.simulation.paths import (
 from jaxsim.simulation.schedule import Schedule
 
 
-class _Progress(NamedTuple):
+class _RunningSums(NamedTuple):
     step: Array
     carried: object
     total: Sums
@@ -62,13 +62,15 @@ def sums_in_one_call(
     def run_part(carried: object, part: tuple) -> tuple[object, tuple[Sums, Array]]:
         first, last, until_regeneration = part
 
-        def add(now: _Progress) -> _Progress:
+        def add(now: _RunningSums) -> _RunningSums:
             until = jnp.minimum(now.step + stride.stretch(STRETCH), last)
             ends = jnp.stack([now.step, until])
             carried, sums, stopped = stretch(now.carried, ends, until_regeneration)
-            return _Progress(until, carried, *add_compensated(now.total, now.lost, sums), stopped)
+            return _RunningSums(
+                until, carried, *add_compensated(now.total, now.lost, sums), stopped
+            )
 
-        start = _Progress(first, carried, zeros, zeros, jnp.bool_(False))
+        start = _RunningSums(first, carried, zeros, zeros, jnp.bool_(False))
         end = lax.while_loop(lambda now: (now.step < last) & ~now.stopped, add, start)
         return end.carried, (end.total, end.stopped)
 

@@ -20,8 +20,8 @@ from jaxsim.simulation.warming import (
     USUAL_FILLINGS,
     WARM_UP_WORK,
     checked_warm_up,
+    cost_refusal,
     replications_for,
-    too_dear,
     unfilled,
 )
 
@@ -29,7 +29,7 @@ from jaxsim.simulation.warming import (
 _HARMLESS_SHARE = 0.01
 
 
-class Request(NamedTuple):
+class SimulationRequest(NamedTuple):
     """The arguments of `simulate`, as the user gave them."""
 
     steps: int
@@ -39,7 +39,9 @@ class Request(NamedTuple):
     warm_up: int | None
 
 
-def setting_for(root: Array, model: Model, request: Request, confidence: float) -> Setting:
+def setting_for(
+    root: Array, model: Model, request: SimulationRequest, confidence: float
+) -> Setting:
     outlook, notes, doubts = outlook_of(model), list[str](), tuple[Doubt, ...]()
     origin = start_name(model, request.start, checked_method(request.method))
     schedule = _schedule(model, request, origin)
@@ -52,7 +54,7 @@ def setting_for(root: Array, model: Model, request: Request, confidence: float) 
         )
     if request.start is None and not is_transforming():
         work = schedule.paths * schedule.length * schedule.step_work
-        obstacle = too_dear(root, model, max(START_WORK, work)) if origin == "perfect" else None
+        obstacle = cost_refusal(root, model, max(START_WORK, work)) if origin == "perfect" else None
         if obstacle:
             schedule = _schedule(model, request, "initial")
         schedule, doubts, verdict = _with_checked_warm_up(root, model, request, schedule, obstacle)
@@ -72,7 +74,7 @@ def setting_for(root: Array, model: Model, request: Request, confidence: float) 
     )
 
 
-def _schedule(model: Model, request: Request, origin: str) -> Schedule:
+def _schedule(model: Model, request: SimulationRequest, origin: str) -> Schedule:
     """By default, the warm-up is also long enough for the model to fill, if that is affordable."""
     outlook = outlook_of(model)
     schedule = checked_schedule(
@@ -99,7 +101,7 @@ def _has_long_batches(schedule: Schedule, outlook: Outlook) -> bool:
 
 
 def _with_checked_warm_up(
-    root: Array, model: Model, request: Request, schedule: Schedule, obstacle: str | None
+    root: Array, model: Model, request: SimulationRequest, schedule: Schedule, obstacle: str | None
 ) -> tuple[Schedule, tuple[Doubt, ...], str]:
     """Tries runs first if perfect starts were given up, or if the model may have two regimes. It
     also gives the end of a note on them."""

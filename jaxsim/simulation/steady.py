@@ -9,18 +9,16 @@ import jax
 from jax import Array
 
 from jaxsim.core.dynamics import Doubt
-from jaxsim.core.model import Model, has_quick_sampler
+from jaxsim.core.model import Model
 from jaxsim.sampling.sample import sample
 from jaxsim.simulation.paths import entries_of, outlook_of
 from jaxsim.simulation.schedule import Schedule
 from jaxsim.simulation.stretches import Runner
 from jaxsim.simulation.strides import stride_for
 from jaxsim.simulation.warming import (
-    START_WORK,
     WARM_UP_WORK,
     checked_warm_up,
     replications_for,
-    too_dear,
 )
 from jaxsim.variates.stream import root_of
 
@@ -57,12 +55,6 @@ class SteadyRuns(NamedTuple):
             runs = f"{schedule.count} sets of {schedule.together} forward runs"
             measured += f", spread evenly over the {spread}"
         return f"{runs} of {measured}, each after {before} more, as {self.obstacle}"
-
-
-def start_obstacle(root: Array, model: Model, effort: float) -> str | None:
-    if not has_quick_sampler(model):
-        return "it has no perfect start"
-    return too_dear(root, model, START_WORK * effort)
 
 
 def steady_runs(

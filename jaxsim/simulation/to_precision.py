@@ -27,7 +27,7 @@ _FIRST_STRIDES, _MARGIN, _MOST_GROWTH = 16, 1.04, 3
 _PARTS, _LEAST_GROWTH = 4, 1.02
 
 
-class Outcome(NamedTuple):
+class MeasuredAverages(NamedTuple):
     """`length` is the steps of each trajectory after its warm-up, and `met` whether they reached
     the goals. The estimates have no limits that are in doubt."""
 
@@ -84,7 +84,7 @@ def averages_to_precision(
     work: float,
     confidence: float,
     progress: Callable[[int], object],
-) -> Outcome:
+) -> MeasuredAverages:
     """No more than about `work` is done. Steps that turn out to drift are added to the warm-up."""
     runner, doubts, limit = runs.runner, runs.doubts, runs.runner.work + work
     while True:
@@ -101,7 +101,7 @@ def averages_to_precision(
         runner.schedule.paths * measured.length
     )
     estimates = widened(measured.metrics, measured.estimates(confidence), doubts)
-    return Outcome(estimates, measured.length, worst_excess(goals, estimates) <= 1, doubts)
+    return MeasuredAverages(estimates, measured.length, worst_excess(goals, estimates) <= 1, doubts)
 
 
 def _measure(

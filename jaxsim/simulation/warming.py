@@ -35,7 +35,7 @@ USUAL_FILLINGS = 4
 _MOST_OVERRUN = 3
 
 
-def too_dear(root: Array, model: Model, work: float) -> str | None:
+def cost_refusal(root: Array, model: Model, work: float) -> str | None:
     """Why perfect starts would take more than so much work, if they would."""
     run = Run(root, model, settle_kernel(model, checked_options(model, None, None)), 1)
     if not run.sizes.pilots:

@@ -16,6 +16,7 @@ from jaxsim.core.errors import InputError
 from jaxsim.core.metric import series_of
 from jaxsim.core.model import choose_method
 from jaxsim.core.sampler import Samples, require_coalesced
+from jaxsim.decisions.adding_times import FEW_CUSTOMERS, TimeEstimator, split_goals
 from jaxsim.estimates.fluids import bracket_hits, bracketed_estimate
 from jaxsim.estimates.intervals import Estimate, Moments, mean_estimate
 from jaxsim.estimates.summary import Summary, Tally, metric_ranges
@@ -35,8 +36,7 @@ from jaxsim.storage.runs import (
     stored_method,
     tail_model,
 )
-from jaxsim.times.adding import FEW_CUSTOMERS, Following, split_goals
-from jaxsim.times.asked import Percentiles, asked_of
+from jaxsim.times.request import Percentiles, time_request
 from jaxsim.variates.stream import key_from_seed, root_of
 
 _PLOTTED_BYTES = 1 << 25
@@ -44,7 +44,7 @@ _COMPARED = 1000
 
 
 @dataclass(frozen=True, kw_only=True)
-class Request:
+class RunRequest:
     """The arguments of `jaxsim sample`. `shared` says whether several processes take part."""
 
     table: TomlTable
@@ -67,7 +67,7 @@ class Request:
 
 
 @dataclass(frozen=True)
-class Outcome:
+class RecordedRun:
     """`met` says whether any precision was reached; `states` are the first few, for a plot."""
 
     summary: Summary
@@ -80,9 +80,9 @@ class Outcome:
 class Recording:
     """Building one checks the request, before anything is drawn or written."""
 
-    def __init__(self, request: Request, folder: Path | None = None) -> None:
+    def __init__(self, request: RunRequest, folder: Path | None = None) -> None:
         self.request, self.model = request, tail_model(build(request.table), request.at_least)
-        self.asked = asked_of(self.model, request.within, request.percentile, request.precision)
+        self.asked = time_request(self.model, request.within, request.percentile, request.precision)
         ranges = metric_ranges(self.model)
         self.goals, self.time_goals = split_goals(
             ranges, self.asked, request.precision or None, None
@@ -115,7 +115,7 @@ class Recording:
         progress: Callable[[int], object],
         note: Callable[[str], object],
         status: Callable[[str], object],
-    ) -> Outcome:
+    ) -> RecordedRun:
         """Draws the samples, and writes them to one `file` or to a run `folder`, if either."""
         request, started = self.request, time.perf_counter()
 
@@ -168,11 +168,11 @@ class Recording:
                 "known": None if request.shared else states,
             }
             key, asked = key_from_seed(request.seed), self.asked
-            following = Following(
-                key,
-                self.model,
-                asked,
-                request.confidence,
+            following = TimeEstimator(
+                key=key,
+                model=self.model,
+                asked=asked,
+                confidence=request.confidence,
                 progress=status,
                 most=self.count,
                 **source,
@@ -180,7 +180,7 @@ class Recording:
             size = min(tally.count, FEW_CUSTOMERS) if self.time_goals else tally.count
             summary, added = following.add_to(summary, size, self.time_goals)
             met &= added.met
-        return Outcome(summary, tally, met, time.perf_counter() - started, states)
+        return RecordedRun(summary, tally, met, time.perf_counter() - started, states)
 
     def _errors(self, n: int, level: float) -> dict[str, Estimate]:
         """Each metric's mean absolute gap between an approximate method and the default exact one.

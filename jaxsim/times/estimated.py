@@ -2,7 +2,7 @@
 
 import math
 from collections.abc import Callable, Mapping
-from typing import NamedTuple, Protocol
+from typing import Any, NamedTuple, Protocol, cast
 
 import numpy as np
 from jax import Array
@@ -13,16 +13,17 @@ from jaxsim.core.parallel import ordered_map, worker_count
 from jaxsim.core.text import counted
 from jaxsim.estimates.intervals import Estimate
 from jaxsim.models.queueing.customers.records import LOGGED_STEPS, Departures
-from jaxsim.models.queueing.network import Network
+from jaxsim.models.queueing.forms import metric_set_of
+from jaxsim.models.queueing.passages.following import Visits, follow, following_work
+from jaxsim.models.queueing.passages.kinds import TooLongError
 from jaxsim.sampling.chunks import Run
 from jaxsim.sampling.compiled import MAX_SAMPLES
 from jaxsim.sampling.precision import Goal, worst_excess
 from jaxsim.simulation.paths import outlook_of
 from jaxsim.simulation.schedule import MAX_TRAJECTORY
 from jaxsim.simulation.stretches import Runner
-from jaxsim.times.asked import Asked, Times, TooLongError, report_of
-from jaxsim.times.following import Visits, follow
 from jaxsim.times.observed import Observed
+from jaxsim.times.request import TimeRequest, Times
 
 MAX_CUSTOMERS = 1 << 22
 _CHUNK, _FIRST, _STRIDES_APART = 1 << 14, 2048, 8
@@ -43,10 +44,10 @@ class Source(Protocol):
 class Tagged:
     """A tagged customer in each state of `states(first, count)`, which also gives their groups."""
 
-    def __init__(self, root: Array, network: Network, most_work: float) -> None:
+    def __init__(self, root: Array, network: Model, most_work: float) -> None:
         self.root, self.network, self.most_work = root, network, most_work
         self.size, self.tagged, self.work = 0, 0, 0.0
-        self.step_work = 50 + 3 * network.move_count()
+        self.step_work = following_work(network)
 
     def states(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         raise NotImplementedError
@@ -59,7 +60,9 @@ class Tagged:
 
         def run(rows: np.ndarray) -> tuple[Visits, int]:
             most = self.most_work / self.step_work
-            return follow(self.root, self.network, states[rows], self.size + rows[0], most)
+            return follow(
+                self.root, cast(Any, self.network), states[rows], self.size + rows[0], most
+            )
 
         parts = [rows for rows in parts if len(rows)]
         found = list(ordered_map(run, parts))
@@ -87,7 +90,6 @@ class TaggedInSamples(Tagged):
     def __init__(
         self, run: Run, most_work: float, first: int = 0, known: np.ndarray | None = None
     ) -> None:
-        assert isinstance(run.model, Network)
         super().__init__(run.root, run.model, most_work)
         self.run, self.first, self.known = run, first, () if known is None else known
 
@@ -111,7 +113,6 @@ class TaggedInRuns(Tagged):
     """The states of forward runs, every so many events."""
 
     def __init__(self, root: Array, runner: Runner, most_work: float) -> None:
-        assert isinstance(runner.model, Network)
         super().__init__(root, runner.model, most_work)
         self.runner = runner
 
@@ -178,7 +179,7 @@ class Followed(NamedTuple):
 def followed_times(
     model: Model,
     source: Source,
-    asked: Asked,
+    asked: TimeRequest,
     size: int,
     confidence: float,
     goals: list[Goal],
@@ -188,7 +189,7 @@ def followed_times(
 ) -> Followed:
     """From at least `size` customers, and more until the goals are met, within the `limits` of
     work and of customers. `known` are the figures that a goal may be relative to."""
-    report = report_of(model)
+    report = metric_set_of(model)
     assert report
     observed = Observed(report, asked)
     while True:

@@ -12,8 +12,9 @@ import numpy as np
 from scipy import special
 
 from jaxsim.estimates.intervals import Moments, mean_estimate, plain_estimate
-from jaxsim.models.queueing.figures import Report
-from jaxsim.times.asked import RESPONSE, SYSTEM, WAITING, Asked, Time, Times, tail_label
+from jaxsim.models.queueing.figures import MetricSet
+from jaxsim.models.queueing.passages.kinds import RESPONSE, SYSTEM, WAITING, Time
+from jaxsim.times.request import TimeRequest, Times, tail_label
 
 # The most that are kept, in all and of one time. Past that, a random half is dropped.
 _MOST_KEPT, _MOST_OF_ONE = 1 << 24, 1 << 21
@@ -37,7 +38,7 @@ class Observations(NamedTuple):
 class Observed:
     """The times that `asked` needs. `groups` counts those so far, even if they saw nothing."""
 
-    def __init__(self, report: Report, asked: Asked) -> None:
+    def __init__(self, report: MetricSet, asked: TimeRequest) -> None:
         self.report, self.asked, self.groups = report, asked, 0
         self._times = dict.fromkeys(
             time for each in asked.metrics.values() for time, _ in each.entries

@@ -3,7 +3,7 @@
 import jax.numpy as jnp
 from jax import Array, lax
 
-from jaxsim.core.compiling import stored
+from jaxsim.core.compiling import materialise
 from jaxsim.variates.stream import Stream
 
 _UNROLLED = 48
@@ -14,7 +14,7 @@ _COARSE = 1 << 16
 def fine_uniforms(streams: Stream, times: Array) -> tuple[Array, Array]:
     """For `[steps, lanes]` times: a float32 uniform that keeps its relative precision down to
     1e-36, and a spare word. They take slots 0 to 2, of which the last two are seldom needed."""
-    word, spare = stored(streams.bits_by_lane(times))
+    word, spare = materialise(streams.bits_by_lane(times))
 
     def refined() -> Array:
         fraction = jnp.full(word.shape, 0.5, jnp.float32)
@@ -32,7 +32,7 @@ def choose_weighted(weights: Array, point: Array, labels: Array) -> tuple[Array,
     """The label and the position of the choice, for `[choices, lanes]` weights and a uniform in
     each lane. A weight of 0 is never chosen, and a small one is most precise if it comes early."""
     # Stored, so that no compiler merges a weight's last product into the sum and rounds otherwise.
-    weights = stored(weights)
+    weights = materialise(weights)
     if len(weights) > _UNROLLED:
         total, ends = lax.scan(lambda end, weight: (end + weight,) * 2, 0 * weights[0], weights)
         position = jnp.sum(ends[:-1] <= (point * total)[None], axis=0, dtype=jnp.int32)
@@ -44,4 +44,4 @@ def choose_weighted(weights: Array, point: Array, labels: Array) -> tuple[Array,
     for index, end in enumerate(sums[:-1], 1):
         passed = end <= point * sums[-1]
         label, position = jnp.where(passed, labels[index], label), position + passed
-    return stored(label), position
+    return materialise(label), position

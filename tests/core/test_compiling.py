@@ -5,13 +5,13 @@ from hypothesis import given
 from hypothesis import strategies as st
 
 from jaxsim.core.arrays import sums_by_group
-from jaxsim.core.compiling import as_one_cpu_function, stored
+from jaxsim.core.compiling import as_one_cpu_function, materialise
 
 
 def test_an_argument_that_the_compiler_finds_unused_is_no_crash():
     def run(start, ignored):
         def step(value, term):
-            return stored(3 * value + term) + (0 * ignored).sum(), None
+            return materialise(3 * value + term) + (0 * ignored).sum(), None
 
         return jax.lax.scan(step, start, jnp.arange(8))[0]
 

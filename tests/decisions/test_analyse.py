@@ -6,7 +6,7 @@ import pytest
 
 import jaxsim
 from jaxsim import Queue
-from jaxsim.simulation import simulate as simulation
+from jaxsim.decisions import simulate as simulation
 from jaxsim.simulation import steady
 from tests.laws import CONFIGS, FOUR_SIGMA, KEY, covers
 from tests.networks import single_queue

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxsim
-from jaxsim.gradients.intervals import direction_of
+from jaxsim.gradients.intervals import linearised
 from jaxsim.sampling.compiled import checked_options, draw_rows
 from jaxsim.variates.stream import root_of
 from tests.laws import CONFIGS, KEY
@@ -84,7 +84,7 @@ def test_two_levels_of_table(emulator):
 
 def test_the_score_of_a_network(emulator):
     model = jaxsim.open_network(random_queues(1))
-    along = direction_of(lambda x: model.with_value("q0.arrival_rate", x), 1.0, model)
+    _, along = linearised(lambda x: model.with_value("q0.arrival_rate", x), 1.0, model)
     portable, fused = both(model, "monotone", along)
     np.testing.assert_array_equal(fused.states.state, portable.states.state)
     np.testing.assert_allclose(fused.states.score, portable.states.score, atol=1e-3)
@@ -96,7 +96,7 @@ def test_squirrel_and_its_path_derivative(emulator, x64, gradient):
     with jax.enable_x64(x64):
         cache = jaxsim.load(CONFIGS / "squirrel.toml", {"integrator": "rk4", "epsilon": 1e-2})
         cache = jax.tree.map(lambda leaf: np.asarray(leaf, float), cache)
-        along = direction_of(lambda x: cache.replace(theta=x), float(cache.theta), cache)
+        _, along = linearised(lambda x: cache.replace(theta=x), float(cache.theta), cache)
         portable, fused = both(cache, "nodes-first", along if gradient else None)
     assert portable.coalesced.all() and len(emulator.compiled) == 2
     np.testing.assert_array_equal(fused.horizon, portable.horizon)

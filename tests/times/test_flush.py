@@ -6,7 +6,7 @@ from scipy import optimize, stats
 
 import jaxsim
 from jaxsim import Event, Queue
-from jaxsim.models.queueing import events, table
+from jaxsim.models.queueing.counts import events, table
 from tests.reference.stationary import stationary_law
 
 ARRIVALS, FLUSHES, CAPACITY = 2.0, 0.3, 5

@@ -13,8 +13,8 @@ from scipy import stats
 
 import jaxsim
 from jaxsim import Event, Queue
-from jaxsim.models.queueing.recipes import as_general
-from jaxsim.times import following
+from jaxsim.models.queueing.forms import general_form
+from jaxsim.models.queueing.passages import following
 from jaxsim.times.observed import Observations, _figures
 from tests.laws import CONFIGS, FOUR_SIGMA, KEY, SIGNIFICANCE, WORKLOADS, covers
 from tests.networks import random_queues
@@ -115,7 +115,7 @@ def test_erlang_c_and_erlang_a():
 @pytest.mark.parametrize("name", ["overtaking", "closed", "product", *range(4)])
 def test_exact_times_are_those_of_the_plain_chain_in_both_descriptions(name):
     model, chain = case(name)
-    for form in model, as_general(model):
+    for form in model, general_form(model):
         found = jaxsim.solve(form, **ASKED)
         for metric, right in plain_figures(chain).items():
             if form is model or name != "product":  # it has a formula, and so no list of states
@@ -154,7 +154,7 @@ def test_estimates_cover_the_plain_chain_and_not_a_biased_one(name, route):
     else:
         found = jaxsim.simulate(
             KEY,
-            as_general(model) if route == "simulator" else model,
+            general_form(model) if route == "simulator" else model,
             1 << 19,
             method="replication",
             **options,
@@ -246,7 +246,7 @@ def test_classes_under_priority_agree_between_counts_and_lists():
         Queue("b", service_rate=1, routes={"a": 1}),
     ]
     model = jaxsim.closed_network(queues, {"x": 2, "y": 2})
-    by_counts, by_lists = (jaxsim.solve(form, **ASKED) for form in (model, as_general(model)))
+    by_counts, by_lists = (jaxsim.solve(form, **ASKED) for form in (model, general_form(model)))
     assert not by_counts.notes and set(by_counts) <= set(by_lists) | {
         "blocking_probability",
         "class_blocking_probability",

@@ -17,7 +17,7 @@ from jax.typing import DTypeLike
 
 from jaxsim.cftp.bound import Enclosure, Event
 from jaxsim.cftp.fused import threads
-from jaxsim.cftp.fused.scalars import Evaluator, Table, scalars_of, shaped_like
+from jaxsim.cftp.fused.scalars import ScalarEvaluator, ScalarTable, scalars_of, shaped_like
 from jaxsim.cftp.fused.threads import Memory
 from jaxsim.cftp.kernel import BlockKernel, only_lane
 from jaxsim.cftp.past import Trail
@@ -40,15 +40,15 @@ class _OneLane:
         """The function on scalars, given the memory that holds each constant."""
         constants = list(map(_constant, memories, self.constants))
         shapes = [variable.aval for variable in self.jaxpr.invars]
-        evaluate = Evaluator(threads.bind).run
+        evaluate = ScalarEvaluator(threads.bind).run
         return lambda scalars: scalars_of(
             *evaluate(self.jaxpr, constants, shaped_like(scalars, shapes))
         )
 
 
-def _constant(memory: Memory, like: Array) -> Table:
+def _constant(memory: Memory, like: Array) -> ScalarTable:
     """It is read where it is used, since holding every constant takes too many registers."""
-    return Table(lambda position: memory.load(position, like.dtype), like.shape)
+    return ScalarTable(lambda position: memory.load(position, like.dtype), like.shape)
 
 
 @dataclass(frozen=True)

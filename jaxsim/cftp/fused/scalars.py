@@ -35,7 +35,7 @@ _CALLED = {"jit": "jaxpr", "closed_call": "call_jaxpr", "custom_jvp_call": "call
 
 
 @dataclass(frozen=True)
-class Table:
+class ScalarTable:
     """An array that stays in memory. `load` reads an entry by its position when flattened."""
 
     load: Callable[[Array | int], Array]
@@ -43,7 +43,7 @@ class Table:
 
 
 #: A table, an array of known numbers, or an array of objects that are traced scalars.
-Value = Table | np.ndarray
+Value = ScalarTable | np.ndarray
 
 
 def cells(scalars: Sequence[object], shape: Sequence[int]) -> np.ndarray:
@@ -61,7 +61,7 @@ def scalars_of(*values: Value) -> list[Array]:
         for value in values
         for entry in (
             map(value.load, range(math.prod(value.shape)))
-            if isinstance(value, Table)
+            if isinstance(value, ScalarTable)
             else value.flat
         )
     ]
@@ -74,7 +74,7 @@ def shaped_like(scalars: Sequence[Array], likes: Sequence[Any]) -> list[np.ndarr
 
 
 @dataclass(frozen=True)
-class Evaluator:
+class ScalarEvaluator:
     """Evaluates a jaxpr one scalar at a time. It raises on an operation that it does not know."""
 
     bind: Bind
@@ -110,7 +110,7 @@ class Evaluator:
             return (self._branch if name == "cond" else self._loop)(equation, inputs)
         if all(map(_is_known, inputs)):
             return _on_host(equation.primitive, inputs, params)
-        if name == "reshape" and isinstance(inputs[0], Table) and not params["dimensions"]:
+        if name == "reshape" and isinstance(inputs[0], ScalarTable) and not params["dimensions"]:
             return [replace(inputs[0], shape=shape)]
         if name in ("gather", "dynamic_slice"):
             return [self._gather(equation, inputs)]
@@ -189,7 +189,7 @@ class Evaluator:
         return cells([self._entry(source, position) for position in wanted], places.shape)
 
     def _entry(self, source: Value, position: Array) -> Array:
-        if isinstance(source, Table):
+        if isinstance(source, ScalarTable):
             return source.load(position)
         if not isinstance(position, jax.Array):
             return source.flat[position]

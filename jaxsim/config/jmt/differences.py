@@ -3,7 +3,7 @@
 from collections.abc import Iterator
 from typing import Any
 
-from jaxsim.config.jmt.jsim import Simulation
+from jaxsim.config.jmt.jsim import JsimFile
 from jaxsim.config.jmt.tables import rule_if_full
 from jaxsim.core.errors import shown
 
@@ -16,7 +16,7 @@ def _has_trace(node: object) -> bool:
     return isinstance(node, list) and any(map(_has_trace, node))
 
 
-def differences(model: Simulation, table: dict[str, Any]) -> Iterator[str]:
+def differences(model: JsimFile, table: dict[str, Any]) -> Iterator[str]:
     if _has_trace(table):
         yield "a trace's times are drawn at random, not in order, so any pattern in them is lost"
     queues = {queue["name"]: queue for queue in table["queue"]}

@@ -15,7 +15,7 @@ MAX_BYTES, MAX_DEPTH, MAX_ELEMENTS = 1 << 25, 64, 1 << 20
 _DECLARED = re.compile(rb"\s*<\?xml[^>]*?encoding\s*=\s*[\"']([\w.:-]+)[\"']")
 
 
-class _Builder(ElementTree.TreeBuilder):
+class _ElementBuilder(ElementTree.TreeBuilder):
     depth = count = 0
 
     def start(self, tag: str, attributes: dict[str, str], /) -> Element:
@@ -40,7 +40,7 @@ def parse(data: bytes) -> Element:
             "its XML has a DOCTYPE, which could expand entities or read other files; remove it"
         )
     try:
-        return ElementTree.XML(text, ElementTree.XMLParser(target=_Builder()))
+        return ElementTree.XML(text, ElementTree.XMLParser(target=_ElementBuilder()))
     except ElementTree.ParseError as error:
         raise InputError(f"broken XML: {error}; save it again from JMT") from None
 

@@ -7,7 +7,7 @@ from xml.etree.ElementTree import Element
 
 from jaxsim.config.jmt.elements import lacking, name_of, number, whole
 from jaxsim.config.jmt.laws import NO_TIME, Law, stretched
-from jaxsim.config.jmt.nodes import Node, Place
+from jaxsim.config.jmt.nodes import JmtNode, Place
 from jaxsim.config.jmt.routing import Routes, routes_of
 from jaxsim.config.jmt.stations import queue_keys
 from jaxsim.config.jmt.tables import Changes, network_table, timing_keys
@@ -16,7 +16,7 @@ from jaxsim.core.errors import InputError, located, shown
 _BY_CHANCE = "probabilities"
 
 
-class Simulation:
+class JsimFile:
     """
     Attributes:
         routes: From each place that a customer can reach.
@@ -29,7 +29,7 @@ class Simulation:
         for link in sim.findall("connection"):
             outputs[name_of(link, "source")].append(name_of(link, "target"))
         nodes = [
-            Node(each, self.classes, list(dict.fromkeys(outputs[name_of(each)])))
+            JmtNode(each, self.classes, list(dict.fromkeys(outputs[name_of(each)])))
             for each in sim.findall("node")
         ]
         self.nodes = {node.name: node for node in nodes}
@@ -130,7 +130,7 @@ class Simulation:
                 self.routes[place] = self._routes(self.nodes[place[0]], place[1])
             starts += self.routes[place].targets
 
-    def _routes(self, node: Node, kind: str) -> Routes:
+    def _routes(self, node: JmtNode, kind: str) -> Routes:
         node.check_known()
         switches, targets = node.switches(kind), defaultdict[Place, float](float)
         for other, chance in switches.items():
@@ -206,7 +206,9 @@ class Simulation:
                 self.arrivals[to] = self.arrivals.pop(source)
                 del self.routes[source]
 
-    def _queue(self, node: Node, changes: Changes, customers: Mapping[str, int]) -> dict[str, Any]:
+    def _queue(
+        self, node: JmtNode, changes: Changes, customers: Mapping[str, int]
+    ) -> dict[str, Any]:
         name, kinds = node.name, self.kinds_at(node.name)
         keys: dict[str, Any] = (
             queue_keys(node, kinds, self.priorities)

@@ -18,7 +18,7 @@ from jaxsim.config.jmt.elements import (
     value_of,
 )
 from jaxsim.core.errors import InputError, shown
-from jaxsim.models.queueing.general.laws import time_law
+from jaxsim.models.queueing.spec.laws import time_law
 
 Law = dict[str, Any]
 NO_TIME = {"law": "deterministic", "mean": 0}

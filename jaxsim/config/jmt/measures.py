@@ -4,7 +4,7 @@ from collections.abc import Iterable
 from typing import Any
 from xml.etree.ElementTree import Element
 
-from jaxsim.config.jmt.jsim import Simulation
+from jaxsim.config.jmt.jsim import JsimFile
 from jaxsim.config.jmt.tables import rule_if_full
 
 Sum = dict[str, float]
@@ -41,7 +41,7 @@ _NONE = (
 )
 
 
-def measures_of(model: Simulation, table: dict[str, Any]) -> list[dict[str, Any]]:
+def measures_of(model: JsimFile, table: dict[str, Any]) -> list[dict[str, Any]]:
     found = {}
     for each in model.sim.findall("measure"):
         sort, where, kind = (
@@ -60,7 +60,7 @@ def measures_of(model: Simulation, table: dict[str, Any]) -> list[dict[str, Any]
 class _Measure:
     """For one class, or with an empty `kind` for all."""
 
-    def __init__(self, model: Simulation, table: dict[str, Any], kind: str) -> None:
+    def __init__(self, model: JsimFile, table: dict[str, Any], kind: str) -> None:
         self.model, self.kind = model, kind
         self.queues = {queue["name"]: queue for queue in table["queue"]}
 

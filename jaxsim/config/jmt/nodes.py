@@ -41,7 +41,7 @@ _TOLERANCE = 1e-5
 Place = tuple[str, str]
 
 
-class Node:
+class JmtNode:
     def __init__(self, element: Element, classes: list[str], outputs: list[str]) -> None:
         self.name, self.classes, self.outputs = name_of(element), classes, outputs
         self.sections = {kind_of(section): section for section in element.findall("section")}

@@ -8,7 +8,7 @@ from typing import Any
 from jaxsim.config.jmt.differences import differences
 from jaxsim.config.jmt.elements import parse
 from jaxsim.config.jmt.jmva import Analytic
-from jaxsim.config.jmt.jsim import Simulation
+from jaxsim.config.jmt.jsim import JsimFile
 from jaxsim.config.jmt.measures import measures_of
 from jaxsim.config.jmt.tables import Changes
 from jaxsim.config.jmt.what_if import what_if_of
@@ -26,7 +26,7 @@ def jmt_table(data: bytes) -> dict[str, Any]:
         if (element := root.find("whatIf")) is not None and element.get("type"):
             what_if = partial(analytic.what_if, element)
     elif (sim := next(root.iter("sim"), None)) is not None:
-        model = Simulation(sim)
+        model = JsimFile(sim)
         table = model.table(Changes())
         table |= {"measure": measures} if (measures := measures_of(model, table)) else {}
         if (element := next(root.iter("parametric"), None)) is not None and element.get(

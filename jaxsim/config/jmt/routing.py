@@ -17,7 +17,7 @@ from jaxsim.config.jmt.elements import (
     whole,
 )
 from jaxsim.config.jmt.laws import mean_of
-from jaxsim.config.jmt.nodes import Node, Place, chances
+from jaxsim.config.jmt.nodes import JmtNode, Place, chances
 from jaxsim.core.errors import InputError, shown
 
 _EVEN = {
@@ -41,7 +41,7 @@ class Routes(NamedTuple):
     targets: dict[Place, float]
 
 
-def routes_of(node: Node, kind: str, onward: list[Node]) -> Routes:
+def routes_of(node: JmtNode, kind: str, onward: list[JmtNode]) -> Routes:
     """`onward` leaves out the sinks, for a closed class."""
     outputs = [each.name for each in onward]
     if node.has("JobSink"):
@@ -96,7 +96,7 @@ def routes_of(node: Node, kind: str, onward: list[Node]) -> Routes:
     return Routes("probabilities", chances(targets, f"the routes of class {shown(kind)}"))
 
 
-def _fastest(node: Node, kind: str, onward: list[Node]) -> str:
+def _fastest(node: JmtNode, kind: str, onward: list[JmtNode]) -> str:
     """JMT goes by the mean service times so far, which tend to the true means."""
     means = {each.name: mean_of(each.service(kind)) for each in onward}
     if (
@@ -117,11 +117,11 @@ def _fastest(node: Node, kind: str, onward: list[Node]) -> str:
     return best[0]
 
 
-def _warn(node: Node, kind: str, text: str) -> None:
+def _warn(node: JmtNode, kind: str, text: str) -> None:
     warnings.warn(f"station {shown(node.name)}, class {shown(kind)}: {text}", stacklevel=1)
 
 
-def _copies(node: Node, kind: str, outputs: list[str]) -> dict[Place, float]:
+def _copies(node: JmtNode, kind: str, outputs: list[str]) -> dict[Place, float]:
     numbers = [
         whole(text_of(each), each.get("name", "")) for each in node.parameters("Fork", "Integer")
     ]
@@ -157,7 +157,7 @@ def _copies(node: Node, kind: str, outputs: list[str]) -> dict[Place, float]:
 
 
 def _connected(
-    node: Node, targets: Mapping[Place, float], outputs: list[str]
+    node: JmtNode, targets: Mapping[Place, float], outputs: list[str]
 ) -> dict[Place, float]:
     for (to, kind), share in targets.items():
         if share and (share < 0 or to not in outputs or kind not in node.classes):

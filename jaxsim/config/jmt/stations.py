@@ -14,7 +14,7 @@ from jaxsim.config.jmt.elements import (
     whole,
 )
 from jaxsim.config.jmt.laws import law_of, mean_of
-from jaxsim.config.jmt.nodes import SERVERS, Node
+from jaxsim.config.jmt.nodes import SERVERS, JmtNode
 from jaxsim.core.errors import shown
 
 _ORDERS = {
@@ -44,7 +44,7 @@ _READ = (
 _UNSET = {"null", "0", "0.0", "false"}
 
 
-def queue_keys(node: Node, kinds: list[str], priorities: Mapping[str, int]) -> dict[str, Any]:
+def queue_keys(node: JmtNode, kinds: list[str], priorities: Mapping[str, int]) -> dict[str, Any]:
     """A queue's keys that say who is admitted and served, for the classes that come."""
     keys: dict[str, Any] = {"servers": "inf"}
     if section := next(filter(node.has, SERVERS), None):
@@ -86,7 +86,7 @@ def queue_keys(node: Node, kinds: list[str], priorities: Mapping[str, int]) -> d
 
 
 def _server_keys(
-    node: Node, section: str, kinds: list[str], priorities: Mapping[str, int]
+    node: JmtNode, section: str, kinds: list[str], priorities: Mapping[str, int]
 ) -> dict[str, Any]:
     keys: dict[str, Any] = {"servers": 1}
     services = next(iter(node.parameters(section, "ServiceStrategy")), None)
@@ -129,7 +129,7 @@ def _server_keys(
     )
 
 
-def _sharing(node: Node, kinds: list[str]) -> dict[str, Any]:
+def _sharing(node: JmtNode, kinds: list[str]) -> dict[str, Any]:
     given, weights = (
         node.by_class("PSServer", "PSStrategy"),
         node.by_class("PSServer", "Double"),
@@ -145,7 +145,7 @@ def _sharing(node: Node, kinds: list[str]) -> dict[str, Any]:
     }
 
 
-def _order(node: Node, kinds: list[str], priorities: Mapping[str, int]) -> dict[str, Any]:
+def _order(node: JmtNode, kinds: list[str], priorities: Mapping[str, int]) -> dict[str, Any]:
     given = node.by_class("Queue", "QueuePutStrategy")
     for getter in parts(node.sections["Queue"]) if node.has("Queue") else ():
         if "GetStrateg" in getter.get("classPath", "") and kind_of(getter) != "FCFSstrategy":

@@ -7,13 +7,13 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from jaxsim.config.jmt.elements import lacking, number, whole
-from jaxsim.config.jmt.jsim import Simulation
+from jaxsim.config.jmt.jsim import JsimFile
 from jaxsim.config.jmt.laws import mean_of
 from jaxsim.config.jmt.tables import MAX_STEPS, Changes, population_changes, what_if_table
 from jaxsim.core.errors import InputError, shown
 
 
-def what_if_of(model: Simulation, parametric: Element) -> dict[str, Any]:
+def what_if_of(model: JsimFile, parametric: Element) -> dict[str, Any]:
     fields = {
         each.get("name", ""): each.get("value", "").strip() for each in parametric.findall("field")
     }

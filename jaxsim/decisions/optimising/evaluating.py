@@ -14,22 +14,25 @@ from jaxsim.core.devices import in_float64
 from jaxsim.core.errors import CoalescenceError, InputError
 from jaxsim.core.metric import labelled_entry
 from jaxsim.core.model import Model, checked_model, has_quick_sampler
+from jaxsim.decisions.adding_times import TimeEstimator
 from jaxsim.decisions.estimate import estimate
 from jaxsim.decisions.optimising.problem import Design, Problem
 from jaxsim.decisions.optimising.trials import Trial
+from jaxsim.decisions.routes import exact_routes, first_fitting
+from jaxsim.decisions.simulate import simulate
 from jaxsim.decisions.sweep import sweep
 from jaxsim.estimates.summary import Summary, labels_of, metric_labels
-from jaxsim.exact.solve import affordable_solution, any_formula
 from jaxsim.models.queueing.customers.records import LOGGED_STEPS
 from jaxsim.models.queueing.customers.simulator import Simulator
-from jaxsim.models.queueing.figures import Report
-from jaxsim.models.queueing.general.counting import state_estimate
-from jaxsim.models.queueing.general.network import GeneralNetwork
-from jaxsim.models.queueing.network import Network
-from jaxsim.models.queueing.recipes import as_general
+from jaxsim.models.queueing.figures import MetricSet
+from jaxsim.models.queueing.forms import (
+    cheapest_form,
+    general_form,
+    quickest_formula_form,
+    simulated_labels,
+)
 from jaxsim.simulation.averages import warning_of, widened
 from jaxsim.simulation.paths import Sums, outlook_of
-from jaxsim.simulation.simulate import simulate
 from jaxsim.simulation.starts import repeated
 from jaxsim.simulation.stretches import Runner
 from jaxsim.simulation.to_precision import Measurement
@@ -40,23 +43,20 @@ from jaxsim.simulation.warming import (
     replications_for,
     until_settled,
 )
-from jaxsim.times.adding import Following
-from jaxsim.times.asked import (
-    Asked,
-    Percentiles,
-    asked_of,
-    named_percentiles,
-    with_times,
-)
 from jaxsim.times.estimated import add_logged, logged_steps
 from jaxsim.times.exact import exact_times
 from jaxsim.times.observed import Observed
+from jaxsim.times.request import (
+    Percentiles,
+    TimeRequest,
+    named_percentiles,
+    time_request,
+    with_times,
+)
 from jaxsim.variates.stream import SEARCH, root_of, stream_of
 
-# The most states that are solved for one design: of counts, and of a general network.
-_CHEAP_STATES, _CHEAP_LISTED = 40_000, 8000
-# About the nanoseconds of a solve, of a state in it, of a listed one, and of a sample.
-_SOLVE_WORK, _STATE_WORK, _LISTED_WORK, _SAMPLE_WORK = 2e7, 2e4, 2e5, 1e5
+# About the nanoseconds of a trial however small, of a sample, and of the most that a solve may take.
+_TRIAL_WORK, _SAMPLE_WORK, _SOLVE_BUDGET = 2e7, 1e5, 1.1e9
 _STEPS, _SAMPLES = 2 * LOGGED_STEPS, 1024
 
 
@@ -133,16 +133,17 @@ class Evaluator:
         return None
 
     def _tried(self, design: Design, within: Round) -> Trial:
-        self.work += _SOLVE_WORK
+        self.work += _TRIAL_WORK
         try:
             model = self.model(design)
         except InputError as error:
             return Trial(self.problem, design, None, note=str(error))
-        asked = asked_of(model, named=self.problem.metrics, **self.times)
+        own_labels, model = metric_labels(model) | simulated_labels(model), cheapest_form(model)
+        asked = time_request(model, named=self.problem.metrics, **self.times)
         self.problem.check_names(
             metric_labels(model)
             | {name: each.labels for name, each in asked.metrics.items()}
-            | self._only_simulated(model)
+            | own_labels
         )
         asked = asked.only(
             name
@@ -158,29 +159,14 @@ class Evaluator:
         except (InputError, CoalescenceError) as error:
             return Trial(self.problem, design, None, note=str(error))
 
-    def _only_simulated(self, model: Model) -> dict[str, tuple[str, ...]]:
-        has_schedule = isinstance(model, GeneralNetwork) and model.design.periods > 1
-        return metric_labels(model.simulator()) if has_schedule else {}  # type: ignore[attr-defined]
-
-    def _solved(self, model: Model, asked: Asked) -> Summary | None:
-        if (
-            isinstance(model, Network)
-            and model.layout.groups
-            and not (asked.metrics or model.layout.binds.any())
-        ):
-            with suppress(InputError):  # that form's formula compiles nothing
-                model = general if (general := as_general(model)).has_formula() else model
-        if isinstance(model, GeneralNetwork | Network) and not any_formula(model):
-            listed = isinstance(model, GeneralNetwork)
-            count = (
-                state_estimate(model.design)
-                if isinstance(model, GeneralNetwork)
-                else model.state_count()
-            )
-            if count > (_CHEAP_LISTED if listed else _CHEAP_STATES):
-                return None
-            self.work += count * (_LISTED_WORK if listed else _STATE_WORK)
-        if not (found := affordable_solution(model, quickly=True)) or not asked.metrics:
+    def _solved(self, model: Model, asked: TimeRequest) -> Summary | None:
+        if not asked.metrics:
+            model = quickest_formula_form(model)
+        if not (route := first_fitting(exact_routes(model, _SOLVE_BUDGET))):
+            return None
+        self.work += route.work
+        found = route.solution()
+        if not asked.metrics:
             return found
         with in_float64():
             times = exact_times(model, found, found.states, found.probabilities, asked, tails=False)
@@ -195,16 +181,15 @@ class Evaluator:
         )
         return None if any(gaps) else with_times(found, asked, times)
 
-    def _simulator(self, model: Model, asked: Asked) -> Simulator | None:
-        if isinstance(model, Network):
-            with suppress(InputError):
-                model = as_general(model)
-        if not isinstance(model, GeneralNetwork):
+    def _simulator(self, model: Model, asked: TimeRequest) -> Simulator | None:
+        try:
+            network = general_form(model)
+        except InputError:
             return None
-        return model.simulator("synchronised", *["timed"] * bool(asked.metrics))
+        return network.simulator(timed=bool(asked.metrics), synchronised=True)
 
     def _simulated(
-        self, design: Design, simulator: Simulator, asked: Asked, within: Round
+        self, design: Design, simulator: Simulator, asked: TimeRequest, within: Round
     ) -> Trial:
         """With the warm-up that served the first design, unless this one drifts after it."""
         model, is_search = self._already_compiled(simulator), not within.number
@@ -273,7 +258,7 @@ class Evaluator:
         )
         return self._simulators[-1]
 
-    def _estimated(self, design: Design, model: Model, asked: Asked, within: Round) -> Trial:
+    def _estimated(self, design: Design, model: Model, asked: TimeRequest, within: Round) -> Trial:
         key, n = self._key(within), _SAMPLES * within.size
         self.work += n * _SAMPLE_WORK
         if not has_quick_sampler(model):
@@ -281,7 +266,9 @@ class Evaluator:
             return Trial(self.problem, design, run, "warmed up", "; ".join(run.warnings))
         self._sampled.add(design)
         found = estimate(key, model, n, confidence=within.confidence)
-        found = Following(key, model, asked, within.confidence).add_to(found, n, [])[0]
+        found = TimeEstimator(
+            key=key, model=model, asked=asked, confidence=within.confidence
+        ).add_to(found, n, [])[0]
         return Trial(self.problem, design, found, "unbiased")
 
     def _key(self, within: Round) -> Array:
@@ -289,7 +276,7 @@ class Evaluator:
 
 
 def _measured(
-    runner: Runner, report: Report, asked: Asked, steps: int
+    runner: Runner, report: MetricSet, asked: TimeRequest, steps: int
 ) -> tuple[Measurement, Observed | None]:
     """So many more steps, with the times of their customers if any are asked for."""
     measured, observed = Measurement(runner), Observed(report, asked) if asked.metrics else None

@@ -11,17 +11,17 @@ from jaxsim.core.errors import InputError, OversightWarning
 from jaxsim.core.model import Model, checked_model
 from jaxsim.core.parallel import is_transforming
 from jaxsim.core.validation import function, positive_number
-from jaxsim.decisions.analyse import RUNGS
 from jaxsim.decisions.optimising.evaluating import Evaluator, Round
 from jaxsim.decisions.optimising.problem import checked_problem
 from jaxsim.decisions.optimising.result import Candidate, Optimum
 from jaxsim.decisions.optimising.search import Search
 from jaxsim.decisions.optimising.selection import race, ranked
 from jaxsim.decisions.optimising.trials import Trial
+from jaxsim.decisions.routes import RUNGS
 from jaxsim.estimates.summary import Summary, checked_confidence
 from jaxsim.models.queueing.recipes import with_values
 from jaxsim.simulation.steady import WORK
-from jaxsim.times.asked import Percentiles
+from jaxsim.times.request import Percentiles
 from jaxsim.variates.stream import key_from_seed
 
 Builder = Callable[[dict[str, float]], Model]

@@ -1,6 +1,5 @@
 """A network's picture: its graph with loads and flows, and the law of each queue's length."""
 
-from collections import defaultdict
 from collections.abc import Callable
 from functools import partial
 from typing import TYPE_CHECKING, Any
@@ -14,22 +13,19 @@ from jaxsim.estimates.intervals import Estimate
 from jaxsim.estimates.plots.figures import blank_figure, literal
 from jaxsim.estimates.plots.panels import draw_law, draw_metric
 from jaxsim.estimates.summary import Summary
-from jaxsim.models.queueing.general.network import GeneralNetwork
-from jaxsim.models.queueing.metrics import roles_of
-from jaxsim.models.queueing.network import Network
-from jaxsim.models.queueing.table import OUTSIDE, UNLIMITED
+from jaxsim.models.queueing.flows import Flows, ample_queues, flows_of
+from jaxsim.models.queueing.forms import metric_set_of
+from jaxsim.models.queueing.spec.parts import OUTSIDE
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
     from matplotlib.figure import Figure
 
 _MOST_NODES, _MOST_LAWS, _MOST_LABELS, _COLUMNS = 40, 12, 24, 4
-#: By origin and destination. A flow that the metrics do not give is NaN.
-Flows = dict[tuple[int, int], float]
 
 
 def is_network(model: Model) -> bool:
-    return isinstance(model, Network | GeneralNetwork)
+    return metric_set_of(model) is not None
 
 
 def network_figure(
@@ -85,64 +81,6 @@ def network_figure(
     return figure
 
 
-def _flows(model: Network | GeneralNetwork, summary: Summary) -> Flows:
-    """What each queue sends on, including any that is then lost."""
-    served, flows = (
-        np.ravel(summary.get("class_throughput", summary["throughput"]).mean),
-        defaultdict[tuple[int, int], float](float),
-    )
-    if isinstance(model, GeneralNetwork):
-        classes, arrivals = model.design.shape[1], model.host_rates()[0].sum(axis=1)
-        for at, place in enumerate(model.design.places):
-            by_length = place.routing in ("shortest_queue", "least_work")
-            for target, share in place.routes:
-                flows[at // classes, max(target // classes, OUTSIDE)] += (
-                    np.nan if by_length else served[at] * share
-                )
-        return flows | {(OUTSIDE, int(q)): arrivals[q] for q in np.flatnonzero(arrivals)}
-    roles, rates = roles_of(model.layout), np.asarray(model.rates_of(model.tables.rules, np))
-    places, totals = roles.rules.terms.place, roles.total(rates, roles.served, roles.amount).ravel()
-    # Where a queue's rules differ in more than their rates, those do not say how its flow divides.
-    unequal = (
-        roles.total(rates, roles.served & roles.blocks, roles.amount).ravel()
-        % np.where(totals > 0, totals, 1)
-        > 1e-12
-    )
-    for rule in np.flatnonzero(rates > 0):
-        origins = np.flatnonzero(roles.served[rule] | roles.abandoned[rule] & roles.goes_on[rule])
-        targets = roles.queue[rule, roles.entering[rule] | roles.loops[rule]].tolist() or [OUTSIDE]
-        shares = {
-            int(roles.queue[rule, t]): served[p] * roles.amount[rule, t] / (totals[p] or np.nan)
-            for t in origins
-            for p in [places[rule, t]]
-        }
-        is_unknown = (
-            roles.candidate[rule].sum() > 1
-            or roles.abandoned[rule].any()
-            or unequal[places[rule, origins]].any()
-        )
-        for origin, share in (
-            shares or ({OUTSIDE: 1} if roles.entering[rule].any() else {})
-        ).items():
-            for target in targets:
-                flows[origin, target] += np.nan if is_unknown else share * rates[rule]
-    return (
-        _balanced(flows, summary) if roles.keeps_identity and not roles.abandoned.any() else flows
-    )
-
-
-def _balanced(flows: Flows, summary: Summary) -> Flows:
-    """With each unknown flow that is the only one into a queue, or out of one, worked out."""
-    flows, totals = dict(flows), (summary["throughput"].mean, summary["arrival_rate"].mean)
-    for _ in range(sum(map(np.isnan, flows.values()))):
-        for pair in [pair for pair, flow in flows.items() if np.isnan(flow)]:
-            for end in (end for end in (0, 1) if pair[end] != OUTSIDE):
-                others = [flow for at, flow in flows.items() if at[end] == pair[end] and at != pair]
-                if np.isfinite(known := sum(others)):
-                    flows[pair] = max(totals[end][pair[end]] - known, 0)
-    return flows
-
-
 def _positions(flows: Flows, count: int) -> np.ndarray:
     """In columns by distance from the entry, or for a closed network round an ellipse."""
     origins, targets = np.array([pair for pair in flows if pair[1] != OUTSIDE], np.int32).reshape(
@@ -177,9 +115,12 @@ def _bottlenecks(utilisation: Estimate, ample: np.ndarray) -> np.ndarray:
 def _draw_graph(model: Any, summary: Summary, axes: "Axes") -> None:
     from matplotlib import colormaps
 
-    names, flows = summary.labels["queue_length"], _flows(model, summary)
-    stations = (model.design if isinstance(model, GeneralNetwork) else model.layout).stations
-    ample = np.array([np.max(each.servers or UNLIMITED) >= UNLIMITED for each in stations])
+    means = {name: np.asarray(estimate.mean) for name, estimate in summary.items()}
+    names, flows, ample = (
+        summary.labels["queue_length"],
+        flows_of(model, means),
+        ample_queues(model),
+    )
     busy, points = summary["utilisation"].mean, _positions(flows, len(names))
     size, loads = (
         "medium" if len(names) <= 6 else "small" if len(names) <= 12 else "xx-small",

@@ -31,6 +31,7 @@ from jaxsim.core.derivatives import Directions, directional_derivatives, frozen,
 from jaxsim.core.dynamics import Dynamics, Visit
 from jaxsim.core.errors import InputError
 from jaxsim.core.model import Method, Model
+from jaxsim.core.pytree import single_precision
 from jaxsim.models.chains import solved
 from jaxsim.models.chains.box import ListedSpace
 from jaxsim.models.chains.walks import EventWalk, Walk, copies_kernel
@@ -233,14 +234,21 @@ def with_solved(chain: EventChain, methods: list[Method], horizon: float) -> lis
         rates = frozen(model.unit_rates(), chain.dormant_moves())
         return lambda state: (model.moves(state)[0], rates * model.paces(state))
 
-    band, work = 0, np.inf
+    def listed_moves() -> tuple[Array, Array]:
+        states = chain.states()
+        targets, rates = jax.vmap(single_precision(chain).moves)(jnp.asarray(states))
+        return solved.rows_among(states, targets.reshape(*rates.shape, -1)), rates
+
+    band, work, entries = 0, np.inf, np.inf
     if (count := chain.state_count()) <= solved.MAX_STATES:
-        band = chain.band()
-        work = solved.solving_work(
-            count, band, chain.move_count() * np.size(chain.state_space().initial)
-        )
+        band, entries = chain.band(), chain.move_count() * np.size(chain.state_space().initial)
+        work = solved.solving_work(count, band, int(entries))
     method = solved.solved_method(chain, band, work, chain.parameters_valid, scored_moves)
     first = work <= max(solved.LITTLE_WORK, _WORK_PER_EVENT * horizon)
+    if not method.fits and count * entries <= solved.MAX_LISTED:
+        method = solved.on_host_method(chain, chain.states, listed_moves, chain.parameters_valid)
+        method = replace(method, follows=lambda directions: False)
+        first = all(other.name == "all-states" for other in methods if other.fits)
     return [method, *methods] if first and method.fits else [*methods, method]
 
 

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
 from jaxsim.cftp.bounds import MonotonePair, Pair, pair_kernel
-from jaxsim.cftp.checker import Counterexample, Search
+from jaxsim.cftp.checker import CaseSearch, Counterexample
 from jaxsim.cftp.envelopes import Envelope
 from jaxsim.cftp.past import TableEvents
 from jaxsim.core.arrays import Values
@@ -35,7 +35,7 @@ Index = Array | tuple[Array, ...]
 
 
 @dataclass(frozen=True)
-class Rules:
+class EventRules:
     """The static part of an event model."""
 
     step: Callable[..., Array]
@@ -64,13 +64,13 @@ class Rules:
     def _index(self, event: Array) -> Index:
         return jnp.unravel_index(event, self.event_shape) if len(self.event_shape) > 1 else event
 
-    def search(self) -> Search:
+    def search(self) -> CaseSearch:
         """The checker's trials."""
-        return Search(self.transition, *self.box, int(np.prod(self.event_shape)))
+        return CaseSearch(self.transition, *self.box, int(np.prod(self.event_shape)))
 
 
 @lru_cache(maxsize=64)
-def _counterexample(rules: Rules, claim: str) -> Counterexample | None:
+def _counterexample(rules: EventRules, claim: str) -> Counterexample | None:
     """Rates play no part in it, so one search serves every model with these rules."""
     search = rules.search()
 
@@ -89,7 +89,7 @@ def _counterexample(rules: Rules, claim: str) -> Counterexample | None:
 
 
 @lru_cache(maxsize=16)
-def _state_space(rules: Rules) -> ListedSpace:
+def _state_space(rules: EventRules) -> ListedSpace:
     """Kept, since it remembers what it has searched."""
     events = int(np.prod(rules.event_shape))
     if rules.initial is None:
@@ -104,7 +104,7 @@ class EventModel(EventChain):
     kind: ClassVar[str] = "event_model"
 
     rates: Values
-    rules: Rules = static()
+    rules: EventRules = static()
     reported: tuple[tuple[str, Callable[[Array], Array]], ...] = static()
 
     def describe(self) -> str:
@@ -199,7 +199,7 @@ def event_model(
         raise InputError(f"rates must be an array of 1 to {MAX_OUTCOMES:,} numbers, one per event")
     corners = checked_corners(lowest, highest)
     step, limits = function("step", step), Constant.of(corners)
-    rules = Rules(
+    rules = EventRules(
         step=step,
         event_shape=rates.shape,
         corners=limits,

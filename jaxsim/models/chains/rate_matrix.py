@@ -34,7 +34,7 @@ def count_in_words(count: int | float) -> str:
 
 def check_size(model: Listable) -> None:
     """Refuses a chain that is too large, before anything is built."""
-    if isinstance(model, ListedBySearch) and (obstacle := model.listing_obstacle(quickly=False)):
+    if isinstance(model, ListedBySearch) and (obstacle := model.listing_obstacle()):
         raise InputError(f"it has no exact solution, as {obstacle}; use jaxsim analyse")
     if (count := model.state_count()) > MAX_STATES:
         raise InputError(

@@ -11,19 +11,24 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
+from scipy import sparse
 
 from jaxsim.core.abilities import Listable
+from jaxsim.core.arrays import Flag
+from jaxsim.core.callbacks import on_host
 from jaxsim.core.derivatives import Directions, ScoredSample, directional_derivatives
 from jaxsim.core.model import Method
 from jaxsim.core.pytree import single_precision
 from jaxsim.core.sampler import NO_SINGLE_LAW, Options, Sampler, Samples, Shapes, direct_samples
+from jaxsim.models.chains.rate_matrix import recurrent_class
+from jaxsim.models.chains.stationary import stationary_law
 from jaxsim.variates.alias import AliasTable, alias_table
 from jaxsim.variates.stream import stream_of
 
 #: In the units of `solving_work`: about two seconds of a CPU core, and about a twentieth of one.
 MAX_WORK, LITTLE_WORK = 1 << 32, 1 << 27
 MAX_STATES = 1 << 21
-_MAX_LISTED = 1 << 25
+MAX_LISTED = 1 << 25
 
 #: The states that a state can move to, and the rate of each move.
 Moves = Callable[[Array], tuple[Array, Array]]
@@ -32,7 +37,7 @@ Moves = Callable[[Array], tuple[Array, Array]]
 def solving_work(states: int | float, band: int, entries: int) -> float:
     """`band` is the furthest that a move goes in the list of states, and `entries` the numbers in
     all the moves of one state."""
-    if states > MAX_STATES or states * max(entries, band) > _MAX_LISTED:
+    if states > MAX_STATES or states * max(entries, band) > MAX_LISTED:
         return np.inf
     return states * (band**2 + 20 * entries + 300)
 
@@ -101,6 +106,37 @@ def solved_method(
         reason = f"solves for the law of its {chain.state_count():,} states, and draws from that"
     gradients = gradient_sampler if scored_moves else None
     return Method("solved", fits, reason, sampler=lambda: sampler(law), gradient_sampler=gradients)
+
+
+def on_host_method(
+    chain: Listable,
+    samples: Callable[[], np.ndarray],
+    moves: Callable[[], tuple[Array, Array]],
+    valid: Callable[[], Flag],
+) -> Method:
+    """For a chain too widely linked to eliminate under `jit`. `moves` gives the row that each move
+    of each state leads to, and its rate."""
+
+    count = int(chain.state_count())
+
+    def sparse_law(targets: np.ndarray, rates: np.ndarray, is_valid: np.ndarray) -> np.ndarray:
+        law, (rows, _) = np.zeros(count), np.nonzero(rates > 0)
+        if is_valid:
+            ends = rows, targets[rates > 0].astype(int)
+            matrix = sparse.csr_array((rates[rates > 0], ends), (len(law),) * 2)
+            recurrent = recurrent_class(matrix, chain.states())
+            law[recurrent] = stationary_law(matrix[recurrent][:, recurrent])[0]
+        return law.clip(0)
+
+    def weights() -> Array:
+        return on_host(sparse_law, jnp.zeros(count), *moves(), valid())
+
+    return Method(
+        name="solved",
+        fits=True,
+        reason=f"solves for the law of its {count:,} states, and draws from that",
+        sampler=lambda: given_law(samples(), weights),
+    )
 
 
 def given_law(states: np.ndarray, weights: Callable[[], Array]) -> Solved:

@@ -1,13 +1,11 @@
 """Samplers for a chain that is given by a table of the moves of each state."""
 
 from collections.abc import Callable
-from dataclasses import replace
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from scipy import sparse
 
 from jaxsim.cftp.bounds import AllStates, all_states_kernel
 from jaxsim.cftp.driver import Coupling
@@ -15,12 +13,9 @@ from jaxsim.cftp.merging import Merging, merging_kernel
 from jaxsim.cftp.past import Past
 from jaxsim.core.abilities import Listable
 from jaxsim.core.arrays import Flag
-from jaxsim.core.callbacks import on_host
 from jaxsim.core.model import Method
 from jaxsim.core.pytree import single_precision
 from jaxsim.models.chains import solved
-from jaxsim.models.chains.rate_matrix import recurrent_class
-from jaxsim.models.chains.stationary import stationary_law
 from jaxsim.variates.alias import SLOTS, alias_rows
 from jaxsim.variates.stream import Stream
 
@@ -97,26 +92,10 @@ def tabulated_methods(
         )
         return past.coupling(lambda row: jnp.asarray(samples)[row])
 
-    def sparse_law(targets: np.ndarray, rates: np.ndarray, valid: np.ndarray) -> np.ndarray:
-        law, (rows, _) = np.zeros(count), np.nonzero(rates > 0)
-        if valid:
-            matrix = sparse.csr_array(
-                (rates[rates > 0], (rows, targets[rates > 0].astype(int))), (count,) * 2
-            )
-            recurrent = recurrent_class(matrix, chain.states())
-            law[recurrent] = stationary_law(matrix[recurrent][:, recurrent])[0]
-        return law.clip(0)
-
     work = solved.solving_work(count, band, samples.shape[1] * 8)
     direct = solved.solved_method(
         chain, band, min(work, solved.MAX_WORK), valid, lambda each: each.moves, samples
     )
     if work > solved.MAX_WORK:  # too wide to eliminate under `jit`
-
-        def sampler() -> solved.Solved:
-            return solved.given_law(
-                samples, lambda: on_host(sparse_law, jnp.zeros(count), *moves(), valid())
-            )
-
-        direct = replace(direct, sampler=sampler, gradient_sampler=None)
+        direct = solved.on_host_method(chain, lambda: samples, moves, valid)
     return [direct, all_rows_method(count, coupling)]

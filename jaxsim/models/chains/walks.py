@@ -19,7 +19,7 @@ from jaxsim.cftp.bounds import Storage
 from jaxsim.cftp.kernel import BlockKernel, Tuning
 from jaxsim.cftp.past import Past, Trail, draw_block
 from jaxsim.core.arrays import select_lanes
-from jaxsim.core.compiling import as_one_cpu_function, stored
+from jaxsim.core.compiling import as_one_cpu_function, materialise
 from jaxsim.variates.stream import Stream
 from jaxsim.variates.uniform import uniform
 from jaxsim.variates.weighted import choose_weighted, fine_uniforms
@@ -172,19 +172,21 @@ class JumpWalk(Walk):
 
         def jump(carry: tuple[Array, Array], drawn: tuple) -> tuple[tuple[Array, Array], None]:
             (states, elapsed), (point, wait, level) = carry, drawn
-            rates = stored(self.rates(states).astype(jnp.float32))
+            rates = materialise(self.rates(states).astype(jnp.float32))
             fastest = (
-                rates[:, 0] if level is None else stored(_folded(jnp.maximum, rates.swapaxes(0, 1)))
+                rates[:, 0]
+                if level is None
+                else materialise(_folded(jnp.maximum, rates.swapaxes(0, 1)))
             )
             moves = jnp.arange(len(rates), dtype=jnp.int32)
             chosen = choose_weighted(fastest, point, moves)[0]
-            elapsed = stored(elapsed + wait / _folded(jnp.add, fastest))
+            elapsed = materialise(elapsed + wait / _folded(jnp.add, fastest))
             made = (elapsed < left)[None]
             if level is not None:
                 is_chosen = moves[:, None, None] == chosen[None, None]
                 own = _folded(jnp.add, jnp.where(is_chosen, rates, 0))
                 made &= own > (level * _folded(jnp.maximum, own))[None]
-            return (self.move(states, chosen, stored(made)), elapsed), None
+            return (self.move(states, chosen, materialise(made)), elapsed), None
 
         return lax.scan(jump, (states, 0 * jnp.clip(left, 0, 1)), noise)[0]
 

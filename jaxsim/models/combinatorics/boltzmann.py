@@ -17,7 +17,7 @@ from jaxsim.models.combinatorics import oracle
 from jaxsim.models.combinatorics.automaton import automaton
 from jaxsim.models.combinatorics.decoding import decode
 from jaxsim.models.combinatorics.grammar import MAX_SIZE, Grammar, read_grammar
-from jaxsim.models.combinatorics.rejection import WORD, Encoded, Rejection
+from jaxsim.models.combinatorics.rejection import WORD, Encoded, SizeRejection
 from jaxsim.models.combinatorics.series import products, series
 
 MAX_CHOICES = 1 << 27
@@ -95,7 +95,7 @@ class Boltzmann(Model):
         if (choices := self._grammar.most_steps(self.max_size)) > MAX_CHOICES:
             raise InputError(f"one object can take over {MAX_CHOICES:,} choices; lower max_size")
         machine = automaton(self._grammar, self.x)
-        return Rejection(machine, self.min_size, self.max_size, math.ceil(choices / WORD))
+        return SizeRejection(machine, self.min_size, self.max_size, math.ceil(choices / WORD))
 
     def metrics(self) -> dict[str, Metric]:
         return {

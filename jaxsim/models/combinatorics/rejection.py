@@ -55,7 +55,7 @@ class _Search(NamedTuple):
     too_large: Array
 
 
-class Rejection(Sampler):
+class SizeRejection(Sampler):
     """`words` must hold the choices of any object of up to `max_size`."""
 
     chunk = 1 << 14

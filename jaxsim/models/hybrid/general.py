@@ -25,7 +25,7 @@ from jaxsim.models.chains.coupled import Verdict, coupled_method
 from jaxsim.models.hybrid.bracket import TUNING, with_scores
 from jaxsim.models.hybrid.forward import RuleDynamics
 from jaxsim.models.hybrid.order import find_disorder
-from jaxsim.models.hybrid.rules import RuleBracket, RuleJumps, Rules, System, finest_epsilon
+from jaxsim.models.hybrid.rules import HybridRules, RuleBracket, RuleJumps, System, finest_epsilon
 from jaxsim.models.hybrid.settings import check_precision, check_settings
 from jaxsim.models.hybrid.state import HybridSpace, HybridState
 from jaxsim.variates.alias import MAX_OUTCOMES
@@ -38,7 +38,7 @@ _REFUTED = Counterexample("the order failed for the parameters it was built with
 
 @lru_cache(maxsize=64)
 def _disorder(
-    rules: Rules, values: Any, structure: Any, across_modes: bool
+    rules: HybridRules, values: Any, structure: Any, across_modes: bool
 ) -> Counterexample | None:
     leaves = [np.frombuffer(data).reshape(shape) for data, shape in values]
     parameters = jax.tree.unflatten(structure, leaves)
@@ -191,7 +191,7 @@ def hybrid_model(
     if math.prod(levels.shape[1:]) > MAX_FLUIDS:
         raise InputError(f"fluids must have at most {MAX_FLUIDS:,} entries")
     limits = Constant.of(checked_corners(*modes)), Constant.of(levels)
-    rules = Rules(drift, jump, flow, len(rates), *limits, bool(monotone))
+    rules = HybridRules(drift, jump, flow, len(rates), *limits, bool(monotone))
     rules.check_shapes(parameters)
     model = HybridModel(
         rates=rates,

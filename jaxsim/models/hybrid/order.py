@@ -6,12 +6,12 @@ import jax
 import numpy as np
 
 from jaxsim.cftp.checker import Counterexample
-from jaxsim.models.hybrid.rules import Rules
+from jaxsim.models.hybrid.rules import HybridRules
 
 _ENTRIES = 1 << 16
 
 
-def find_disorder(rules: Rules, parameters: Any, across_modes: bool) -> Counterexample | None:
+def find_disorder(rules: HybridRules, parameters: Any, across_modes: bool) -> Counterexample | None:
     """Compares states in order: in any modes that are in order, or else in the same mode."""
     random = np.random.default_rng(0)
     (mode_low, mode_high), (low, high) = rules.modes, rules.fluids

@@ -23,7 +23,7 @@ from jaxsim.variates.uniform import unit_exponential
 
 
 @dataclass(frozen=True)
-class Rules:
+class HybridRules:
     """The static part of a hybrid model."""
 
     drift: Callable[..., Array]
@@ -98,7 +98,7 @@ class Rules:
         return jnp.where(fluid <= low, low, jnp.where(fluid >= high, high, fluid))
 
 
-def finest_epsilon(rules: Rules) -> float:
+def finest_epsilon(rules: HybridRules) -> float:
     """The narrowest bracket that JAX's default precision can deliver."""
     scale = float(np.abs(rules.fluid_limits.array).max())
     return 64 * float(jnp.finfo(jnp.result_type(float)).eps) * scale
@@ -110,7 +110,7 @@ class System:
 
     rates: Values
     parameters: Any
-    rules: Rules = static()
+    rules: HybridRules = static()
     epsilon: float = static()
     integrator: str = static()
 

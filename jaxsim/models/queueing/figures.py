@@ -11,7 +11,7 @@ from jaxsim.core.arrays import Values
 from jaxsim.core.metric import Metric
 
 
-class Reading(NamedTuple):
+class QueueTotals(NamedTuple):
     """Numbers of customers, and customers per unit of time, each `[queues, classes]`. None is a
     difference of two others, since keeping one above 0 would put a kink in its derivative."""
 
@@ -33,6 +33,8 @@ class Reading(NamedTuple):
     turned_away: Any = 0  # those, and the other copies of a fork that could not be made
     finished: Any = 0  # jobs that left the system served, or ended a cycle
     unjoined: Any = 0  # copies that wait at a join for the rest of their job, and are not `present`
+    arrived: Any = 0  # from outside, whether they then enter or not
+    available: Any = 0  # the share of the servers that are up, in the first class's column
 
 
 class _Figure(NamedTuple):
@@ -49,6 +51,7 @@ _VISITS = "visits"
 _FIGURES = {
     "queue_length": _Figure("present unjoined"),
     "utilisation": _Figure("busy"),
+    "availability": _Figure("available"),
     "throughput": _Figure("completed"),
     "response_time": _Figure("present", _DEPARTURES),
     "loss_probability": _Figure("lost", "lost entered", True),
@@ -66,8 +69,11 @@ _FIGURES = {
     "system_length": _Figure("jobs"),
     "system_throughput": _Figure("finished"),
     "system_response_time": _Figure("jobs", "finished"),
+    "network_loss": _Figure("lost", "arrived"),
 }
-_COUNTS = "present", "busy", "waiting", "holding", "outside", "jobs"
+# Those that a network has only if it asks, and that have no form by class.
+_OPTIONAL = "availability", "network_loss"
+_COUNTS = "present", "busy", "waiting", "holding", "outside", "jobs", "available"
 #: Those that need customers who enter the system and leave it, or go round it.
 OF_THE_SYSTEM = "visits", "residence_time", "system_length", "system_throughput"
 
@@ -75,18 +81,24 @@ OF_THE_SYSTEM = "visits", "residence_time", "system_length", "system_throughput"
 def metric_names(by_class: bool, **wanted: bool) -> tuple[str, ...]:
     """Every metric, but for those that are named and not wanted."""
     wanted["abandonment_rate"] = wanted["abandonment_probability"]
-    names = [name for name in _FIGURES if wanted.get(name, True)]
-    return (*names, *(f"class_{name}" for name in names if by_class))
+    names = [name for name in _FIGURES if wanted.get(name, name not in _OPTIONAL)]
+    class_forms = [f"class_{name}" for name in names if by_class and name not in _OPTIONAL]
+    return (*names, *class_forms)
+
+
+def _is_of_the_system(name: str) -> bool:
+    """As opposed to having an entry for each queue."""
+    return "system" in name or name == "network_loss"
 
 
 def entry_labels(name: str, queues: tuple[str, ...], classes: tuple[str, ...]) -> tuple[str, ...]:
     by_class = name.startswith("class_")
-    if "system" in name:
-        return classes * by_class
+    if _is_of_the_system(name):
+        return classes if by_class else ()
     return tuple(f"{queue}/{kind}" for queue in queues for kind in classes) if by_class else queues
 
 
-class Report(NamedTuple):
+class MetricSet(NamedTuple):
     """Which metrics a network has, and what it takes to make them from readings.
 
     Attributes:
@@ -111,13 +123,16 @@ class Report(NamedTuple):
         return {name: entry_labels(name, self.queues, self.classes) for name in self.metrics}
 
     def of(
-        self, read: Callable[[Any, list[str]], Iterable[Array]], most: Reading, room: Reading
+        self,
+        read: Callable[[Any, list[str]], Iterable[Array]],
+        most: QueueTotals,
+        room: QueueTotals,
     ) -> dict[str, Metric]:
         """`read(state, fields)` gives those fields of the state's reading. `most` bounds each, and
         `room` bounds some of them summed over the classes, or else is 0."""
         return {name: self._metric(name, read, most, room) for name in self.metrics}
 
-    def means(self, reading: Reading) -> dict[str, np.ndarray]:
+    def means(self, reading: QueueTotals) -> dict[str, np.ndarray]:
         """The metrics, from the mean reading."""
 
         def mean(name: str, fields: str) -> np.ndarray:
@@ -146,16 +161,16 @@ class Report(NamedTuple):
             unknown = np.isin(np.arange(len(self.queues)), self.unknown_waits)
             values = xp.where(unknown[:, None], 0, values)
         per_job = _FIGURES[name.removeprefix("class_")].denominator == "finished"
-        if "system" not in name and fields != "finished":
+        if not _is_of_the_system(name) and fields != "finished":
             return values if by_class else values.sum(axis=1)
         total = values.sum(axis=0 if by_class else None)
         if by_class and per_job:  # a customer's time belongs to all the classes that it takes
             chains = np.array(self.chains)
             total = xp.where(chains[:, None] == chains, total[None], 0).sum(axis=1)
         shape = values.shape if by_class else values.shape[:1]
-        return total if "system" in name else xp.broadcast_to(total, shape)
+        return total if _is_of_the_system(name) else xp.broadcast_to(total, shape)
 
-    def _metric(self, name: str, read: Callable, most: Reading, room: Reading) -> Metric:
+    def _metric(self, name: str, read: Callable, most: QueueTotals, room: QueueTotals) -> Metric:
         figure = _FIGURES[name.removeprefix("class_")]
         by_class, blank = name.startswith("class_"), np.zeros(np.shape(most.present), np.float32)
 

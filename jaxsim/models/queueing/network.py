@@ -1,229 +1,347 @@
-"""What open and closed networks share: rates on a layout, one transition and one set of metrics."""
+"""The model of a network that is not spelt as counts, and the methods that sample it."""
 
-from abc import abstractmethod
+import math
+from collections.abc import Callable
+from dataclasses import replace
+from functools import cached_property, partial
 from types import ModuleType
-from typing import Any, Self
+from typing import Any, Self, cast
 
 import jax
 import jax.numpy as jnp
 import numpy as np
-from jax import Array
+from jax import Array, lax
 from jax.typing import ArrayLike
 
-from jaxsim.cftp.kernel import BlockKernel
+from jaxsim.core.abilities import Formula
 from jaxsim.core.arrays import Flag, Values
-from jaxsim.core.derivatives import is_dormant
-from jaxsim.core.errors import InputError, shown, unknown
+from jaxsim.core.derivatives import Directions, ScoredSample, directional_derivatives
+from jaxsim.core.errors import InputError
 from jaxsim.core.metric import Metric
-from jaxsim.core.pytree import is_traced, single_precision
-from jaxsim.core.validation import check_rates, near_one, real_array
-from jaxsim.models.chains.coupled import EventChain
-from jaxsim.models.chains.walks import Walk
-from jaxsim.models.queueing import walks
-from jaxsim.models.queueing.layout import Layout
-from jaxsim.models.queueing.lowering import Tables, tables_of
-from jaxsim.models.queueing.metrics import network_labels, network_means, network_metrics, paces
-from jaxsim.models.queueing.queues import in_queue
+from jaxsim.core.model import Method, Model, has_quick_sampler
+from jaxsim.core.pytree import is_traced, pytree, static
+from jaxsim.core.sampler import Sampler
+from jaxsim.core.text import counted
+from jaxsim.models.chains.converting import converted_method
+from jaxsim.models.chains.tabulated import tabulated_methods
+from jaxsim.models.queueing import leaves
+from jaxsim.models.queueing.counts.from_spec import counts_for, has_only_counts
+from jaxsim.models.queueing.counts.metrics import totals_of
+from jaxsim.models.queueing.counts.network import CountedNetwork
+from jaxsim.models.queueing.customers.building import simulator_of
+from jaxsim.models.queueing.customers.simulator import Simulator
+from jaxsim.models.queueing.figures import MetricSet
+from jaxsim.models.queueing.formulas import product_structure
+from jaxsim.models.queueing.formulas.product_form import ProductForm
+from jaxsim.models.queueing.formulas.product_samples import (
+    ProductSampler,
+    open_flows,
+    routing_of,
+    state_reading,
+)
+from jaxsim.models.queueing.formulas.single_queue import is_single_queue, single_queue_reading
+from jaxsim.models.queueing.listed import sample_forms
+from jaxsim.models.queueing.listed.counting import (
+    MAX_STATES,
+    QUICK_STATES,
+    STATE_WORK,
+    size_obstacle,
+    state_estimate,
+)
+from jaxsim.models.queueing.listed.listing import Listing, full_listing
+from jaxsim.models.queueing.listed.local_chains import local_chains
+from jaxsim.models.queueing.listed.queue_sets import queue_sets_sampler
 from jaxsim.models.queueing.recipes import Recipe
-from jaxsim.models.queueing.slowness import slowness
-from jaxsim.models.queueing.table import Table
-from jaxsim.models.queueing.transition import OnHost, Transition
-from jaxsim.variates.alias import AliasTable, alias_table
+from jaxsim.models.queueing.reporting import metrics_of, report_of
+from jaxsim.models.queueing.spec.description import NetworkSpec
+from jaxsim.models.queueing.spec.loads import check_stability, top_speeds
+from jaxsim.models.queueing.spec.normalising import normalised
+from jaxsim.models.queueing.spec.parsing import Described, NamedRate
+from jaxsim.models.queueing.spec.parts import Rates, flat_rates
+from jaxsim.models.queueing.spec.soundness import check_spec
+from jaxsim.models.queueing.tandem.chain import ZONES, TandemChain
+from jaxsim.models.queueing.tandem.counters import Tandem, tandem_of
 
-MAX_EVENTS, MAX_CLASS_EVENTS = (1 << 20) + (1 << 17), 1 << 16
+_NO_COUPLING = "the product form needs no coupling"
 
 
-class Network(EventChain):
-    """A state is the queue lengths, by class if there are classes, then any servers' phases.
+@pytree
+class GeneralNetwork(Model):
+    """Each rate is one over a law's mean. The first three are queues by classes, or one for each
+    queue. The others are None in a network that has no use for them.
 
     Attributes:
-        service_rate: Of one server, for each queue and any class.
-        route_probability: One entry for each of `layout.routes`.
+        event_rate: Of the events that are no spelling of a queue's keys, in order.
+        failure_rate, repair_rate: For each queue, of the breakdowns of a server.
+        route_probability: Those that were traced when the network was built.
+        one_rate: For each queue, whether its classes were given the same service rate.
     """
 
+    arrival_rate: Values
     service_rate: Values
-    route_probability: Values
-    layout: Layout
-    recipe: Recipe
-
-    @abstractmethod
-    def flow_rates(self, xp: ModuleType = jnp) -> Array:
-        """The vector that the tables index: any arrivals, the routes, then the further rates."""
+    abandon_rate: Values
+    event_rate: Values | None = None
+    failure_rate: Values | None = None
+    repair_rate: Values | None = None
+    route_probability: Values | None = None
+    spec: NetworkSpec = static()
+    one_rate: tuple[bool, ...] = static()
+    named_rates: tuple[NamedRate, ...] = static(default=())
+    recipe: Recipe = static(default=Recipe())
 
     @property
-    def tables(self) -> Tables:
-        return tables_of(self.layout)
+    def kind(self) -> str:  # type: ignore[override]
+        return "closed_network" if self.spec.closed.all() else "open_network"
 
-    def route_rates(self, xp: ModuleType = jnp) -> Array:
-        """Of one server along each route."""
-        origin, _, kind = self.layout.route_table
-        rates = xp.asarray(self.service_rate).reshape(self.layout.visitors.shape)
-        return rates[origin, kind] * xp.asarray(self.route_probability)
+    def describe(self) -> str:
+        spec = self.spec
+        word = "closed" if spec.closed.all() else "mixed" if spec.closed.any() else "open"
+        classes = f" and {len(spec.classes)} classes" if len(spec.classes) > 1 else ""
+        return f"{word} network of {counted(len(spec.names), 'queue')}{classes}"
 
-    def rates_of(self, table: Table, xp: ModuleType = jnp) -> Array:
-        """The rate of each row of the rules or of the events."""
-        flows = self.flow_rates(xp)
-        flows = xp.concatenate([flows, xp.zeros(1, flows.dtype)])
-        return (flows[table.plus] - flows[table.minus]) * table.share.astype(flows.dtype)
+    def rates(self, xp: ModuleType = jnp) -> Rates:
+        """With NumPy for `xp` they are in float64, and must not be traced."""
+        return leaves.as_rates(xp, self.spec, vars(self))
 
-    def event_rates(self) -> Array:
-        return self.rates_of(self.tables.events)
+    def flat_rates(self, xp: ModuleType = jnp) -> Any:
+        return flat_rates(xp, self.rates(xp))
 
-    def event_obstacle(self) -> str | None:
-        most = MAX_CLASS_EVENTS if self.layout.classes else MAX_EVENTS
-        if self.tables.event_counts.sum() <= most:
-            return None
-        return f"its servers, classes and waiting places make over {most:,} events"
-
-    def unit_rates(self) -> Array:
-        return self.rates_of(self.tables.rules)
-
-    def move_count(self) -> int:
-        return len(self.tables.rules.pace)
-
-    def paces(self, state: Array) -> Array:
-        return paces(self.layout, state.reshape(-1))
-
-    def dormant_moves(self) -> Array:
-        rates = self.unit_rates()
-        return is_dormant(rates, jnp.max(rates * (self.tables.event_counts > 0)))
-
-    def make_move(self, state: Array, move: Array) -> Array:
-        transition = Transition(self.tables.rules, self.layout.ranks.array)
-        return transition.step(state, transition.row(move))
-
-    def total_event_rate(self) -> float:
-        """Of all the events together, for concrete rates."""
-        return float(self.rates_of(self.tables.rules, np) @ self.tables.greatest_paces)
-
-    def fastest_service(self) -> np.ndarray:
-        """The most customers that each queue can pass on in a unit of time, for concrete rates."""
-        rules, queues = self.tables.rules, len(self.layout.names)
-        origin = rules.terms.place[:, 0] // self.layout.visitors.shape[1]
-        leaving = (rules.terms.change[:, 0] < 0) & (origin < queues)
-        rates = self.rates_of(rules, np) * self.tables.greatest_paces
-        return np.bincount(origin[leaving], rates[leaving], queues)
-
-    def guessed_horizon(self) -> float:
-        """The events during which the slowest queue drains; 0 if the rates are traced."""
-        if is_traced(self):
-            return 0
-        fastest = self.fastest_service()
-        return self.total_event_rate() * np.max(
-            self.layout.room / np.where(fastest > 0, fastest, np.inf)
-        )
-
-    def forward_kernel(self, table: AliasTable) -> BlockKernel:
-        return walks.event_kernel(self.layout, table)
-
-    def prefers_jumps(self) -> bool:
-        if (obstacle := self.event_obstacle()) or is_traced(self):
-            return bool(obstacle)
-        jumps = walks.usual_jump_rate(
-            np, self.layout, np.asarray(self.rates_of(self.tables.rules, np))
-        )
-        return bool(0 < jumps * walks.jump_cost(self.layout) < self.total_event_rate())
-
-    def walk(self, by_jumps: bool, table: AliasTable | None = None, on_gpu: bool = False) -> Walk:
-        if by_jumps:
-            return walks.jump_walk(self.layout, self.unit_rates())
-        return EventChain.walk(self, by_jumps, table, on_gpu)
-
-    def slowness(self) -> str | None:
-        return slowness(self.layout, self.fastest_service())
-
-    def drawn_rates(self) -> Array:
-        rates, count = self.event_rates(), self.tables.drawn_events
-        if count == len(rates):
-            return rates
-        return jnp.where(rates[count:].any(), jnp.nan, rates[:count])
-
-    def event_table(self) -> AliasTable:
-        return alias_table(single_precision(self).drawn_rates())
-
-    def step(self, state: Array, event: Array) -> Array:
-        transition = Transition(self.tables.events, self.layout.ranks.array)
-        return transition.step(state, transition.row(event))
-
-    def moves(self, state: Array) -> tuple[Array, Array]:
-        transition = Transition(self.tables.rules, self.layout.ranks.array)
-        moved, rates = (
-            jax.vmap(transition.step, (None, 0))(state, transition.row()),
-            self.unit_rates(),
-        )
-        return moved, rates * self.paces(state).astype(rates.dtype)
-
-    def metrics(self) -> dict[str, Metric]:
-        return network_metrics(self.layout, self.rates_of(self.tables.rules))
-
-    def labels(self) -> dict[str, tuple[str, ...]]:
-        return network_labels(self.layout)
-
-    def host_moves(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
-        transition = Transition(self.tables.rules, self.layout.ranks.array, OnHost())
-        flat: Any = states.reshape(len(states), -1)
-        rates = self.rates_of(self.tables.rules, np) * paces(self.layout, flat, np)
-        return np.asarray(transition.step(flat, transition.row())), np.asarray(rates)
-
-    def host_means(self, states: np.ndarray, law: np.ndarray) -> dict[str, np.ndarray]:
-        rates = np.asarray(self.rates_of(self.tables.rules, np))
-        return network_means(self.layout, rates, states.reshape(len(states), -1), law)
-
-    def columns(self) -> tuple[str, ...]:
-        names, classes = self.layout.names, self.layout.classes
-        counts = tuple(f"{name}/{kind}" for name in names for kind in classes) or names
-        return counts + tuple(f"{names[server.queue]}.phase" for server in self.layout.phases)
+    def validate(self) -> None:
+        leaves.check(self.spec, self.one_rate, vars(self))
+        rates = self.rates(np)
+        check_stability(self.spec.with_routes(rates.route), rates)
 
     def parameters_valid(self) -> Flag:
-        origin, _, kind = self.layout.route_table
-        sums = jnp.zeros(self.layout.visitors.shape).at[origin, kind].add(self.route_probability)
-        routed = near_one(sums[origin, kind], np.bincount(origin, minlength=1).max())
-        spares = self.unit_rates()[self.tables.drawn_rules :]
-        return EventChain.parameters_valid(self) & routed & ~spares.any()
+        """The part of `validate` that can be done on traced rates."""
+        valid = leaves.are_valid(self.spec, self.one_rate, rates := self.rates())
+        if self._product_obstacle():
+            return valid
+        work = open_flows(self.spec, rates) / jnp.where(rates.service > 0, rates.service, jnp.inf)
+        return valid & jnp.all(work.sum(axis=1) < top_speeds(self.spec))
 
     def with_value(self, parameter: str, value: ArrayLike) -> Self:
-        """With the rate `QUEUE.KEY` or `EVENT.rate` changed, or `*.KEY` in every queue."""
-        names, (name, _, key) = self.layout.names, parameter.removeprefix("queue.").rpartition(".")
-        keys = [key for key in ("service_rate", "arrival_rate") if hasattr(self, key)]
-        if key == "rate" and self.layout.rate_names.count(name.removeprefix("event.")) == 1:
-            names, name, key = self.layout.rate_names, name.removeprefix("event."), "event_rate"
-        elif key not in keys or not name:
-            raise InputError(
-                f"parameter is {shown(parameter)}; name a queue's {' or '.join(keys)}, as in "
-                f"{shown(f'{names[0]}.service_rate')}, or pass a function that builds the model"
-            )
-        if name != "*" and name not in names:
-            raise unknown("queue", name, names)
-        chosen, rates = np.array([name in ("*", other) for other in names]), getattr(self, key)
-        where = jnp.where if is_traced((value, rates)) else np.where
-        chosen = chosen.reshape(-1, *[1] * (rates.ndim - 1))
-        return self.replace(**{key: where(chosen, value, rates)})
+        """With the rate `QUEUE.KEY`, `QUEUE.KEY.CLASS` or `EVENT.rate` changed; `*` is every
+        queue."""
+        changes = leaves.changed(self.spec, self.named_rates, vars(self), parameter, value)
+        return self.replace(**changes)
 
-    def _axis_names(self, field: str) -> tuple[tuple[str, ...], ...]:
-        if field == "event_rate":
-            return (self.layout.rate_names,)
-        return (
-            (self.layout.names, self.layout.classes)
-            if field in ("arrival_rate", "service_rate")
-            else ()
+    def metric_set(self) -> MetricSet:
+        return report_of(self.spec)
+
+    def labels(self) -> dict[str, tuple[str, ...]]:
+        return self.metric_set().labels()
+
+    def metrics(self) -> dict[str, Metric]:
+        by_departures = not self._product_obstacle()
+        return metrics_of(self.spec, self._read, self.rates(), by_departures=by_departures)
+
+    def columns(self) -> tuple[str, ...]:
+        names, classes = self.spec.names, self.spec.classes
+        counts = tuple(f"{name}/{kind}" for name in names for kind in classes) or names
+        return counts + (
+            sample_forms.further_columns(self.spec) if self._product_obstacle() else ()
         )
 
-    def check_rates(self, **shapes: tuple[int, ...]) -> None:
-        """The leaves have these shapes and hold rates, and each queue's routes sum to 1."""
-        layout, (origin, _, kind) = self.layout, self.layout.route_table
-        for key, shape in (shapes | {"route_probability": origin.shape}).items():
-            rates = real_array(key, getattr(self, key))
-            if rates.shape != shape:
-                raise InputError(f"{key} has shape {rates.shape}; it must keep the shape {shape}")
-            if key in ("arrival_rate", "service_rate"):
-                for name, rate in zip(layout.names, rates, strict=True):
-                    with in_queue(name):
-                        check_rates(key, rate)
-            check_rates(key, rates)
-        totals = np.zeros(layout.visitors.shape)
-        np.add.at(totals, (origin, kind), np.asarray(self.route_probability))
-        if not np.allclose(totals[origin, kind], 1):
-            raise InputError(
-                "route_probability must sum to 1 from each queue, for each class; in an open "
-                "network it lists each queue's routes and then its exit"
-            )
+    def methods(self) -> list[Method]:
+        """Its own, and where it is a network of counts in another spelling, that one's too."""
+        direct = [self._by_product_form(), *self._by_listing()]
+        coupled = [self._by_zones(), self._by_queue_sets()]
+        fitting = {method.name for method in (*direct, *coupled) if method.fits}
+        borrowed = [method for method in self._by_counts() if method.name not in fitting]
+        taken = {method.name for method in borrowed}
+        direct, coupled = ([m for m in own if m.name not in taken] for own in (direct, coupled))
+        return [*direct, *borrowed, *coupled]
+
+    def default_samples(self) -> int:
+        slow = any(method.fits for method in self.methods()) and not has_quick_sampler(self)
+        return super().default_samples() // (10 if slow else 1)
+
+    @cached_property
+    def as_counts(self) -> CountedNetwork | None:
+        """The same network, if counts can follow it."""
+        return counts_for(self.spec, self.rates(self._numpy()), self.one_rate)
+
+    def simulator(self, timed: bool = False, synchronised: bool = False) -> Simulator:
+        return simulator_of(
+            self.spec,
+            self.rates(self._numpy()),
+            description=self.describe(),
+            valid=self.parameters_valid() if is_traced(self) else np.True_,
+            timed=timed,
+            synchronised=synchronised,
+        )
+
+    def tandem_chain(self) -> TandemChain | None:
+        """The same network as a chain with perfect starts, if it is a tandem."""
+        if isinstance(self._tandem(), str):
+            return None
+        return TandemChain(
+            rates=self.flat_rates(self._numpy()),
+            valid=self.parameters_valid() if is_traced(self) else np.True_,
+            spec=self.spec,
+            description=self.describe(),
+        )
+
+    def has_formula(self) -> bool:
+        return not self._product_obstacle() or is_single_queue(self.spec)
+
+    def formula(self) -> Formula | None:
+        """None also if the network is unstable, as traced rates may turn out to be."""
+        if not self.has_formula():
+            return None
+        rates = self.rates(np)
+        spec = self.spec.with_routes(rates.route)
+        try:
+            check_stability(spec, rates)
+        except InputError:
+            return None
+        if self._product_obstacle():
+            totals = single_queue_reading(spec, rates.arrival, rates.service)
+            return "Pollaczek-Khinchine formula", self.metric_set().means(totals)
+        totals = ProductForm(spec, rates.arrival, rates.service).reading()
+        return "product form (BCMP)", self.metric_set().means(totals)
+
+    def listing_work(self) -> float:
+        if (estimate := state_estimate(self.spec)) <= MAX_STATES:
+            return estimate * STATE_WORK
+        return self.state_count() * STATE_WORK
+
+    def listing_obstacle(self) -> str | None:
+        too_many = f"its states are too many to list (the limit is {MAX_STATES:,})"
+        return None if self._listing() else size_obstacle(self.spec) or too_many
+
+    def state_count(self) -> int | float:
+        return len(found.states) if (found := self._listing()) else math.inf
+
+    def states(self) -> np.ndarray:
+        return self._listed().checked().states
+
+    def moves(self, state: Array) -> tuple[Array, Array]:
+        rows, rates = self._listed().moves.of(state[-1], self.flat_rates())
+        return lax.optimization_barrier(jnp.asarray(self._listed().states))[rows], rates
+
+    def host_moves(self, states: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
+        rows, rates = self._listed().moves.on_host(states[:, -1], self.flat_rates(np))
+        return self._listed().states[rows], rates
+
+    def host_means(self, states: np.ndarray, law: np.ndarray) -> dict[str, np.ndarray]:
+        totals = self._listed().mean_reading(self.spec, law, self.flat_rates(np))
+        return self.metric_set().means(totals)
+
+    def _numpy(self) -> ModuleType:
+        """That which can hold the rates."""
+        return jnp if is_traced(self) else np
+
+    def _axis_names(self, field: str) -> tuple[tuple[str, ...], ...]:
+        return leaves.axis_names(self.spec, field)
+
+    def _product_obstacle(self) -> str | None:
+        return product_structure.obstacle(self.spec, self.one_rate)
+
+    def _tandem(self) -> Tandem | str:
+        return tandem_of(self.spec) if self._product_obstacle() else _NO_COUPLING
+
+    def _listing(self) -> Listing | None:
+        return full_listing(self.spec) if self._product_obstacle() else None
+
+    def _listed(self) -> Listing:
+        if not (found := self._listing()):
+            raise InputError(f"{self.listing_obstacle()}; use jaxsim analyse")
+        return found
+
+    def _read(self, state: Array, fields: list[str]) -> list[Array]:
+        if not self._product_obstacle():
+            totals = state_reading(self.spec, self.rates(), state)
+        elif jnp.size(state) == len(self.spec.places) and self.as_counts:
+            totals = totals_of(self.as_counts.layout, self.as_counts.unit_rates(), state)
+        else:
+            totals = sample_forms.reading_of(self.spec, state, self.flat_rates())
+        return [getattr(totals, field) for field in fields]
+
+    def _by_product_form(self) -> Method:
+        obstacle = self._product_obstacle()
+        return Method(
+            name="product-form",
+            fits=not obstacle,
+            reason=obstacle or "its law is a product over the queues (BCMP), and needs no coupling",
+            sampler=self._product_sampler,
+            gradient_sampler=self._scored_sampler,
+        )
+
+    def _by_listing(self) -> list[Method]:
+        if not self._product_obstacle():
+            reason = "the product form needs no list of states"
+        elif found := sample_forms.drawn_listing(self.spec):
+            samples = sample_forms.of_listed(self.spec)
+            methods = tabulated_methods(self, samples, found.band, self.parameters_valid)
+            return [replace(method, validate=found.checked) for method in methods]
+        elif QUICK_STATES < state_estimate(self.spec) <= MAX_STATES:
+            reason = "its states would take long to list"
+        else:
+            reason = self.listing_obstacle() or "coupling gives its samples sooner"
+        return [Method(name, False, reason) for name in ("solved", "all-states")]
+
+    def _by_counts(self) -> list[Method]:
+        counts = self.as_counts if self._product_obstacle() else None
+        if not (counts and has_only_counts(counts)):
+            return []
+        finish = partial(sample_forms.from_counts, self.spec)
+        return [
+            converted_method(method, self, lambda model: model.as_counts, finish)
+            for method in counts.methods()
+            if method.fits
+        ]
+
+    def _by_zones(self) -> Method:
+        if isinstance(tandem := self._tandem(), str):
+            return Method("zones", False, tandem)
+
+        def sampler() -> Sampler:
+            chain = cast(TandemChain, self.tandem_chain())
+            return chain.sampler(partial(sample_forms.from_counters, tandem))
+
+        return Method("zones", True, ZONES, sampler=sampler, slow=True)
+
+    def _by_queue_sets(self) -> Method:
+        found = local_chains(self.spec) if self._product_obstacle() else _NO_COUPLING
+        if isinstance(found, str):
+            return Method("queue-sets", False, found)
+
+        def sampler() -> Sampler:
+            finish = partial(sample_forms.from_local_rows, self.spec)
+            return queue_sets_sampler(self.spec, self.flat_rates(), self.parameters_valid(), finish)
+
+        reason = "couples by keeping the set of states that each queue may be in"
+        return Method("queue-sets", True, reason, sampler=sampler, slow=True)
+
+    def _product_sampler(self, finish: Callable[[Array], object] = lambda state: state) -> Sampler:
+        return ProductSampler(self.spec, self.rates(), self.parameters_valid(), finish)
+
+    def _scored_sampler(self, directions: Directions) -> Sampler:
+        """The score lacks the constant's derivative, which a covariance does not notice."""
+
+        def log_demands(model: GeneralNetwork) -> Array:
+            rates = model.rates()
+            visits = open_flows(self.spec, rates) + routing_of(self.spec, rates).closed_visits
+            visits, service = (jnp.where(each > 0, each, 1) for each in (visits, rates.service))
+            return (jnp.log(visits) - jnp.log(service)).ravel()
+
+        slopes = directional_derivatives(log_demands, jax.tree.map(jnp.asarray, self), directions)
+        return self._product_sampler(
+            lambda state: ScoredSample(state, jnp.sum(slopes * state.reshape(1, -1), 1))
+        )
+
+
+def general_network(described: Described) -> GeneralNetwork:
+    """From a description whose synonyms already have one form."""
+    described = normalised(described)
+    check_spec(described.spec)
+    network = GeneralNetwork(
+        **leaves.of(described),
+        spec=described.spec,
+        one_rate=leaves.have_one_rate(described),
+        named_rates=described.named_rates,
+    )
+    if not is_traced(network):
+        network.validate()
+    return network

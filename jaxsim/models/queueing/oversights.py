@@ -1,8 +1,8 @@
 """Warnings of what a network allows, but its author probably did not mean."""
 
 import warnings
-from collections.abc import Iterator, Sequence
-from numbers import Integral
+from collections.abc import Iterator
+from itertools import islice
 
 import numpy as np
 from scipy import sparse
@@ -10,35 +10,41 @@ from scipy.sparse import csgraph
 
 from jaxsim.core.errors import OversightWarning, shown
 from jaxsim.core.pytree import is_traced
-from jaxsim.models.queueing.general.network import GeneralNetwork
-from jaxsim.models.queueing.metrics import roles_of
-from jaxsim.models.queueing.network import Network
-from jaxsim.models.queueing.queues import Queue
+from jaxsim.models.queueing.counts.metrics import roles_of
+from jaxsim.models.queueing.counts.network import CountedNetwork
+from jaxsim.models.queueing.network import GeneralNetwork
+from jaxsim.models.queueing.spec.description import NetworkSpec
+from jaxsim.models.queueing.spec.parts import UNLIMITED
 
 _MOST_WARNINGS = 5
 
 
-def warn_of_oversights(network: Network | GeneralNetwork, queues: Sequence[Queue]) -> None:
+def warn_of_oversights(network: CountedNetwork | GeneralNetwork, written: NetworkSpec) -> None:
     if not is_traced(network):
-        for _, text in zip(range(_MOST_WARNINGS), _oversights(network, queues), strict=False):
-            warnings.warn(text, OversightWarning, stacklevel=3)
+        for text in islice(_oversights(network, written), _MOST_WARNINGS):
+            warnings.warn(text, OversightWarning, stacklevel=4)
 
 
-def _oversights(network: Network | GeneralNetwork, queues: Sequence[Queue]) -> Iterator[str]:
-    for queue in queues:
-        servers, capacity = queue.servers, queue.capacity
-        if (
-            isinstance(servers, Integral)
-            and isinstance(capacity, Integral)
-            and int(servers) > int(capacity)
-        ):
+def _oversights(network: CountedNetwork | GeneralNetwork, written: NetworkSpec) -> Iterator[str]:
+    queues, capacities = written.stations, written.column("admitted_below").max(axis=1)
+    for queue, capacity in zip(queues, capacities, strict=True):
+        if capacity < (servers := min(queue.servers)) < UNLIMITED:
             yield (
                 f"queue {shown(queue.name)} has {servers:,} servers but a capacity of "
-                f"{capacity:,}, which includes those in "
-                "service, so the other servers never work; for a waiting room, "
-                "add the servers to it"
+                f"{capacity:,}, which includes those in service, so the other servers never "
+                "work; for a waiting room, add the servers to it"
             )
-    for server in network.layout.phases if isinstance(network, Network) else ():
+    open_classes = [
+        name for name, n in zip(written.classes, written.customers, strict=False) if n is None
+    ]
+    for event in written.events:
+        brings_customers = not event.origins and event.type != "negative"
+        if brings_customers and event.kind is None and len(open_classes) > 1:
+            yield (
+                f"{event.label} has one rate, so it brings class {shown(open_classes[0])} alone; "
+                "give rate as a table by class"
+            )
+    for server in network.layout.phases if isinstance(network, CountedNetwork) else ():
         if not server.only_service:
             name = shown(queues[server.queue].name)
             yield (
@@ -57,19 +63,19 @@ def _oversights(network: Network | GeneralNetwork, queues: Sequence[Queue]) -> I
         )
 
 
-def _has_idle_patience(network: Network | GeneralNetwork) -> np.ndarray:
+def _has_idle_patience(network: CountedNetwork | GeneralNetwork) -> np.ndarray:
     """For each queue, whether it shares its servers and yet has abandonment."""
     if isinstance(network, GeneralNetwork):
-        design = network.design
-        shares = np.array([bool(station.discipline.shares) for station in design.stations])
-        return shares & [any(p.patience for p in design.at(at)) for at in range(len(shares))]
+        spec = network.spec
+        shares = np.array([bool(station.discipline.shares) for station in spec.stations])
+        return shares & [any(p.patience for p in spec.at(at)) for at in range(len(shares))]
     roles, shares = roles_of(network.layout), network.layout.shares
     return shares & np.isin(np.arange(len(shares)), roles.queue[roles.abandoned])
 
 
-def _is_entered(network: Network | GeneralNetwork) -> np.ndarray:
+def _is_entered(network: CountedNetwork | GeneralNetwork) -> np.ndarray:
     if isinstance(network, GeneralNetwork):
-        return np.asarray(network.design.live.any(axis=1))
+        return np.asarray(network.spec.live.any(axis=1))
     count, roles = len(network.layout.names), roles_of(network.layout)
     if network.layout.groups:  # a closed one is refused unless it is connected
         return np.ones(count, bool)

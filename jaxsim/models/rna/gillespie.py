@@ -32,7 +32,7 @@ class Trajectory(NamedTuple):
     censored: Array
 
 
-class _Lanes(NamedTuple):
+class _FoldingLanes(NamedTuple):
     state: Array
     step: Array
     jumps: Array
@@ -61,13 +61,13 @@ class Gillespie(Sampler):
         limit = options.max_horizon or self.jumps.max_horizon
         target = self.jumps.state(self.jumps.target)[..., None]
 
-        def advance(streams: Stream, lanes: _Lanes) -> _Lanes:
+        def advance(streams: Stream, lanes: _FoldingLanes) -> _FoldingLanes:
             times = lanes.step[None] + jnp.arange(_BLOCK, dtype=jnp.int32)[:, None]
             state, means = self.jumps.run(plan, streams, times, lanes.state)
             draws = unit_exponential(streams.bits_by_lane(times))
             waits = jnp.where(times < limit, means.astype(float) * draws, 0)
             time, rounding = add_compensated(lanes.time, lanes.rounding, ordered_sum(waits))
-            return _Lanes(
+            return _FoldingLanes(
                 state,
                 jnp.minimum(lanes.step + _BLOCK, limit),
                 lanes.jumps + jnp.sum(means > 0, 0, dtype=jnp.int32),
@@ -76,13 +76,13 @@ class Gillespie(Sampler):
                 (state == target).reshape(-1, len(time)).all(0),
             )
 
-        def outcome(lanes: _Lanes) -> tuple[Array, Array, Trajectory]:
+        def outcome(lanes: _FoldingLanes) -> tuple[Array, Array, Trajectory]:
             hit, jumps = lanes.hit & (lanes.jumps <= limit), jnp.minimum(lanes.jumps, limit)
             result = Trajectory(jnp.where(hit, lanes.time, jnp.nan), lanes.time, jumps, ~hit)
             return hit | (lanes.step == limit), jnp.zeros_like(hit), result
 
         zero, time, state = jnp.int32(0), jnp.zeros(()), jnp.asarray(self.jumps.state(self.start))
-        start = _Lanes(state, zero, zero, time, time, jnp.bool_(False))
+        start = _FoldingLanes(state, zero, zero, time, time, jnp.bool_(False))
         width = options.lanes or self.jumps.lanes
         ends = run_lanes(root, first, count, rows, width, start, advance, outcome)
         return Samples(states=ends, horizon=ends.jumps, coalesced=jnp.ones(rows, bool))

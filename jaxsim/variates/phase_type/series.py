@@ -18,7 +18,7 @@ from jaxsim.variates.uniform import uniform
 _WHOLE_FIELDS = ("crossed", "length", "successor")
 
 
-class Series(NamedTuple):
+class StageSeries(NamedTuple):
     """Stages that each pass through one block and lead to a later one. Stage `n` is the end."""
 
     entry: Values  # [n + 1]
@@ -32,7 +32,7 @@ class Series(NamedTuple):
 class Stages(Generator[AliasTable]):
     """Draws one Erlang for each stage, after a geometric number of loops."""
 
-    def __init__(self, series: Series, valid: Array, *, as_published: bool) -> None:
+    def __init__(self, series: StageSeries, valid: Array, *, as_published: bool) -> None:
         """As published, every block draws its loops, feedback or not, and with two logarithms."""
         # Callers may have turned every leaf of the model into floats.
         whole = {name: jnp.asarray(getattr(series, name), jnp.int32) for name in _WHOLE_FIELDS}

@@ -11,8 +11,8 @@ from hypothesis import strategies as st
 import jaxsim
 from jaxsim import Queue, Sync
 from jaxsim.core.abilities import event_moves
-from jaxsim.models.queueing.closed.bits import BitDiagram
-from jaxsim.models.queueing.closed.gap_free import GapFreeDiagram
+from jaxsim.models.queueing.counts.closed.bits import BitDiagram
+from jaxsim.models.queueing.counts.closed.gap_free import GapFreeDiagram
 from tests.laws import (
     CONFIGS,
     FOUR_SIGMA,

@@ -11,8 +11,8 @@ import pytest
 import jaxsim
 from jaxsim import Event, Queue
 from jaxsim.core.abilities import event_moves
-from jaxsim.models.queueing.packed import Packing
-from jaxsim.models.queueing.table import monotone
+from jaxsim.models.queueing.counts.packed import Packing
+from jaxsim.models.queueing.counts.table import monotone
 from tests.laws import (
     CONFIGS,
     FOUR_SIGMA,

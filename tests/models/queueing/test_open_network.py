@@ -8,7 +8,7 @@ from hypothesis import strategies as st
 
 import jaxsim
 from jaxsim.cftp.kernel import only_lane
-from jaxsim.models.queueing.packed import PackedPair, Packing
+from jaxsim.models.queueing.counts.packed import PackedPair, Packing
 from tests.laws import FOUR_SIGMA, KEY, SIGNIFICANCE, chi_square, covers, kernel_of
 from tests.networks import random_queues, reference_law, single_queue
 

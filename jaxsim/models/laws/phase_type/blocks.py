@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsim.models.laws.phase_type.representation import Floats, Representation, with_zero_mass
 from jaxsim.variates.phase_type.operations import Cost
-from jaxsim.variates.phase_type.series import Series
+from jaxsim.variates.phase_type.series import StageSeries
 
 
 class Block(NamedTuple):
@@ -50,7 +50,7 @@ class Blocks(NamedTuple):
         rates = [block.rate for block in self.blocks for _ in range(block.length)]
         return Blocks(self.initial, [Block(1, rate) for rate in rates])
 
-    def series(self, *, loops: bool = False) -> Series:
+    def series(self, *, loops: bool = False) -> StageSeries:
         """One stage for each phase at which a block can be entered."""
         size, start, rows = len(self.initial), 0, []
         for block, entry in zip(self.blocks, _entries(self.blocks), strict=True):
@@ -60,7 +60,7 @@ class Blocks(NamedTuple):
             for left in range(block.length, 0, -1):
                 rows.append((left, block.length, block.rate, odds, onward))
         crossed, length, rate, odds_of, successor = np.array(rows).T
-        return Series(
+        return StageSeries(
             entry=with_zero_mass(self.initial),
             crossed=crossed.astype(np.int32),
             length=length.astype(np.int32),
@@ -107,7 +107,7 @@ def read_blocks(law: Representation) -> Blocks | None:
     return Blocks(law.initial, blocks) if same.all() else None
 
 
-def series_cost(series: Series, *, as_published: bool) -> Cost:
+def series_cost(series: StageSeries, *, as_published: bool) -> Cost:
     """The mean operations of a draw."""
     passes = np.array(series.entry, np.float64)
     for stage, successor in enumerate(np.asarray(series.successor, int)):

@@ -11,7 +11,7 @@ from jaxsim.models.laws.phase_type.representation import Representation
 from jaxsim.models.laws.phase_type.search import cheapest_mixture, descended
 from jaxsim.variates.phase_type.chain import Chain
 from jaxsim.variates.phase_type.operations import MAX_MEAN_VISITS, Cost
-from jaxsim.variates.phase_type.series import Series
+from jaxsim.variates.phase_type.series import StageSeries
 
 # Further bases differ from these only in how they group eigenvalues that nearly coincide.
 _MIXED_BASES = 2
@@ -21,7 +21,7 @@ class Found(NamedTuple):
     """By name: the representations of one law, and the arrays of those that can be drawn from."""
 
     representations: dict[str, Representation]
-    forms: dict[str, Chain | Series]
+    forms: dict[str, Chain | StageSeries]
 
 
 def find_forms(law: Representation) -> Found:
@@ -29,9 +29,9 @@ def find_forms(law: Representation) -> Found:
     return _find(law.initial.tobytes(), law.generator.tobytes())
 
 
-def form_cost(form: Chain | Series, method: str) -> Cost:
+def form_cost(form: Chain | StageSeries, method: str) -> Cost:
     """The mean operations of one draw."""
-    if isinstance(form, Series):
+    if isinstance(form, StageSeries):
         return series_cost(form, as_published=method == "monocyclic")
     entry, moves = (np.asarray(part, np.float64) for part in form[:2])
     jumps = moves[:, :-1] / moves.sum(axis=1, keepdims=True)
@@ -46,7 +46,7 @@ def _find(initial: bytes, generator: bytes) -> Found:
     with np.errstate(all="ignore"):  # a conversion that overflows fails its check
         named, searched = _named_forms(given)
     representations = {"chain": given} | {name: s.representation() for name, s in named.items()}
-    forms: dict[str, Chain | Series] = {"chain": given.chain()}
+    forms: dict[str, Chain | StageSeries] = {"chain": given.chain()}
     forms |= {name: form.series(loops=name == "monocyclic") for name, form in named.items()}
 
     def rank(candidate: Blocks | Representation) -> tuple[float, float]:
@@ -60,7 +60,7 @@ def _find(initial: bytes, generator: bytes) -> Found:
     return Found(representations, {name: forms[name] for name in fast})
 
 
-def _form(candidate: Blocks | Representation) -> Chain | Series:
+def _form(candidate: Blocks | Representation) -> Chain | StageSeries:
     return candidate.series() if isinstance(candidate, Blocks) else candidate.chain()
 
 

@@ -24,7 +24,7 @@ from jaxsim.models.laws.phase_type.occupancy import traced_transitions, transiti
 from jaxsim.models.laws.phase_type.representation import Representation
 from jaxsim.variates.phase_type.chain import NeutsPagano, Play
 from jaxsim.variates.phase_type.operations import MAX_MEAN_VISITS, Cost, Generator
-from jaxsim.variates.phase_type.series import Series, Stages
+from jaxsim.variates.phase_type.series import Stages, StageSeries
 
 _SLOW = f"a draw would visit over {MAX_MEAN_VISITS:,.0f} phases"
 _CONVERTED = f"a law of up to {MAX_CONVERTED} phases is converted"
@@ -96,7 +96,7 @@ class PhaseType(Model):
     def _generator(self, method: str) -> Generator:
         form = self.forms[_METHODS[method][0]]
         same = jnp.all(self.initial == self.source[0]) & jnp.all(self.generator == self.source[1])
-        if isinstance(form, Series):
+        if isinstance(form, StageSeries):
             return Stages(form, same, as_published=method == "monocyclic")
         player = NeutsPagano if method == "neuts-pagano" else Play
         return player(form, same & checking.is_valid_chain(form))

@@ -7,7 +7,7 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim.core.arrays import take
-from jaxsim.models.queueing.customers.moment import Moment
+from jaxsim.models.queueing.customers.context import StepContext
 from jaxsim.models.queueing.customers.queues import (
     IN_LINE,
     WITH_A_SERVER,
@@ -16,11 +16,13 @@ from jaxsim.models.queueing.customers.queues import (
     least,
     picked,
 )
-from jaxsim.models.queueing.customers.records import DEADLOCKED, Sums
+from jaxsim.models.queueing.customers.records import DEADLOCKED, BlockSums
 from jaxsim.models.queueing.customers.tables import (
+    EVENT,
     FORKED,
     JOINED,
     PERIOD,
+    SERVER,
     SERVING,
     SOURCE,
     STARTING,
@@ -28,7 +30,7 @@ from jaxsim.models.queueing.customers.tables import (
 )
 
 # The order of records that are due together, after those of forks. The manual states it.
-_PRECEDENCE = STARTING, PERIOD, SERVING, WAITING, SOURCE
+_PRECEDENCE = STARTING, PERIOD, SERVING, SERVER, WAITING, SOURCE, EVENT
 
 
 class NextEvent(NamedTuple):
@@ -44,7 +46,7 @@ class NextEvent(NamedTuple):
     unstaffed: Array
 
 
-def run_clocks(step: Moment) -> NextEvent:
+def run_clocks(step: StepContext) -> NextEvent:
     now, run, clock = step.now, step.run, step.run.records.clock
     speeds = now.speeds()
     due = clock if speeds is None else jnp.where(clock > 0, clock / speeds, 0)
@@ -92,7 +94,7 @@ def is_anything_due(now: Queues) -> Array:
     return due
 
 
-def _timetable_in_step(step: Moment, due: Array) -> Array:
+def _timetable_in_step(step: StepContext, due: Array) -> Array:
     """Of fixed arrivals and the end of the period, those that only rounding has parted from the
     next one are due with it."""
     tables, now = step.tables, step.now
@@ -102,7 +104,7 @@ def _timetable_in_step(step: Moment, due: Array) -> Array:
     return jnp.where(on_timetable & (due <= soonest + tables.timetable_tolerance), soonest, due)
 
 
-def _first_due(step: Moment, due: Array) -> tuple[Array, Array]:
+def _first_due(step: StepContext, due: Array) -> tuple[Array, Array]:
     """The record's position, and the time until it is due."""
     order = lax.bitcast_convert_type(due, jnp.int32)  # times that are not negative sort alike
     soonest = folded(jnp.minimum, order)
@@ -113,15 +115,17 @@ def _first_due(step: Moment, due: Array) -> tuple[Array, Array]:
     return picked(least(tied, _precedence(step)), step.index), wait
 
 
-def _precedence(step: Moment) -> Array:
+def _precedence(step: StepContext) -> Array:
     """For each record, one number that sorts by the kind of its event, then from the last queue to
     the first, then by class for arrivals, and then from the oldest."""
     now, records, (queues, classes) = step.now, step.run.records, step.features[:2]
-    stage = sum(at * now.having(status) for at, status in enumerate(_PRECEDENCE, 1))
+    needs = {SERVER: "breakdowns", EVENT: "events"}
+    statuses = [each for each in _PRECEDENCE if each not in needs or needs[each] in step.flags]
+    stage = sum(at * now.having(status) for at, status in enumerate(statuses, 1))
     place = lax.rem(records.cell, np.int32(step.places))
     queue, kind = lax.div(place, np.int32(classes)), lax.rem(place, np.int32(classes))
     where = (queues - 1 - queue) * classes + jnp.where(now.having(SOURCE), kind, 0)
-    ages = (1 << 30) >> ((len(_PRECEDENCE) + 1) * step.places).bit_length()
+    ages = (1 << 30) >> ((len(statuses) + 1) * step.places).bit_length()
     age = jnp.minimum(step.run.step - records.ticket, ages - 1)
     return ((stage * step.places + where) * ages + ages - 1 - age).astype(jnp.int32)
 
@@ -132,17 +136,21 @@ def _of_forks(now: Queues) -> Array:
 
 def _unstaffed_queue(now: Queues) -> Array:
     idle = now.counts(WITH_A_SERVER).sum(axis=1) < now.seats
+    if "breakdowns" in now.flags:
+        idle &= now.counts((SERVING,)).sum(axis=1) < now.working_seats
     has_line = now.counts(IN_LINE).sum(axis=1) > 0
     return picked(idle & has_line, jnp.arange(len(idle), dtype=jnp.int32))
 
 
-def _integrated(sums: Sums, now: Queues, wait: Array) -> Sums:
+def _integrated(sums: BlockSums, now: Queues, wait: Array) -> BlockSums:
     run = now.run
     sums = sums._replace(
         time=sums.time + wait, counts=sums.counts + wait * run.counts.astype(jnp.float32)
     )
     if sums.busy is not None:
         sums = sums._replace(busy=sums.busy + wait * now.busy)
+    if sums.available is not None:
+        sums = sums._replace(available=sums.available + wait * now.availability)
     if sums.jobs is not None:
         sums = sums._replace(jobs=sums.jobs + wait * run.jobs.astype(jnp.float32))
     if sums.by_period is not None:

@@ -14,7 +14,7 @@ from jax.scipy.special import ndtri
 from scipy import special
 
 from jaxsim.core.arrays import Values, take
-from jaxsim.models.queueing.general.laws import EXPONENTIAL, Law, exit_rates, positive_mean
+from jaxsim.models.queueing.spec.laws import ENDLESS, EXPONENTIAL, Law, exit_rates, positive_mean
 from jaxsim.variates.stream import Stream
 from jaxsim.variates.uniform import uniform, uniform_index
 
@@ -52,8 +52,10 @@ def recipes(laws: Sequence[Law | None], rates: Values) -> tuple[tuple[Law, ...],
 
 def _recipe(law: Law | None) -> tuple[Law | None, float, float, float]:
     """Its column, power, scale and offset, for a mean of 1."""
-    if law is None or law.family in ("instant", "deterministic"):
-        return None, 0, 0, law.family != "instant" if law else np.inf
+    if law is None or law == ENDLESS:
+        return None, 0, 0, np.inf
+    if law.family in ("instant", "deterministic"):
+        return None, 0, 0, float(law.family == "deterministic")
     shape = law.shape
     match law.family:
         case "uniform":

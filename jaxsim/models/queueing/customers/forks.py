@@ -9,11 +9,10 @@ import numpy as np
 from jax import Array
 
 from jaxsim.core.arrays import Flag, take
-from jaxsim.models.queueing.customers.moment import NEVER, Moment
+from jaxsim.models.queueing.customers.context import NEVER, StepContext
 from jaxsim.models.queueing.customers.records import JOB_ENDED
 from jaxsim.models.queueing.customers.tables import FORKED, JOINED, STARTING
-from jaxsim.models.queueing.general.design import ROUTINGS
-from jaxsim.models.queueing.table import OUTSIDE
+from jaxsim.models.queueing.spec.parts import OUTSIDE, ROUTINGS
 
 # In place of a join, for a job whose last copy was lost or gave up.
 _LOST = -2
@@ -59,9 +58,11 @@ class NoForking:
 
 
 class Forking(NoForking):
-    def __init__(self, step: Moment, finishes: Array, released: Flag, arrives: Flag) -> None:
+    def __init__(self, step: StepContext, finishes: Array, released: Flag, arrives: Flag) -> None:
         self.step, records, slot = step, step.run.records, step.slot
         at_a_fork = take(step.tables.routing, step.place) == ROUTINGS.index("fork")
+        if "taking_events" in step.flags:  # one whom an event took, and that was held, is no fork's
+            released &= take(records.target, slot) >= step.features.first_fork
         self.is_served = self.begins = (finishes | released) & at_a_fork
         if "gated_forks" in step.flags:
             self.begins &= take(step.now.copies_fit.all(axis=1), step.place)

@@ -7,20 +7,20 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim.core.arrays import Values, take
-from jaxsim.core.compiling import stored
-from jaxsim.models.queueing.customers.records import LATEST, Records, Run, counted_cells
+from jaxsim.core.arrays import Flag, Values, take
+from jaxsim.core.compiling import materialise
+from jaxsim.models.queueing.customers.records import DOWN, LATEST, Records, RunState, counted_cells
 from jaxsim.models.queueing.customers.tables import (
     HELD,
     PAUSED,
     QUEUED_OUTSIDE,
     SERVING,
     WAITING,
-    Features,
-    Tables,
+    SimulatorTables,
+    StepShape,
 )
-from jaxsim.models.queueing.general.design import server_shares
-from jaxsim.models.queueing.table import UNLIMITED
+from jaxsim.models.queueing.spec.description import server_shares
+from jaxsim.models.queueing.spec.parts import UNLIMITED
 
 PRESENT, WITH_A_SERVER, IN_LINE = (
     (SERVING, WAITING, PAUSED, HELD),
@@ -40,7 +40,7 @@ _REDUCTIONS: dict[Callable, Callable] = {
 class Queues:
     """Whatever is not asked for is never compiled."""
 
-    def __init__(self, features: Features, tables: Tables, run: Run) -> None:
+    def __init__(self, features: StepShape, tables: SimulatorTables, run: RunState) -> None:
         self.features, self.tables, self.run, self.flags = features, tables, run, features.flags
 
     def counts(self, statuses: tuple[int, ...]) -> Array:
@@ -89,6 +89,42 @@ class Queues:
         )
 
     @cached_property
+    def servers_up(self) -> Array:
+        """For each queue, those on duty that have not broken down."""
+        tables = self.tables.breakdowns
+        assert tables
+        on_duty = tables.number < take(self.servers, jnp.asarray(tables.queue))
+        return self.servers - self._servers_down(on_duty)
+
+    @cached_property
+    def availability(self) -> Array:
+        """For each queue, the share of all its servers that are up."""
+        every = jnp.max(self.tables.servers, axis=0).astype(jnp.float32)
+        return 1 - self._servers_down(np.True_).astype(jnp.float32) / every
+
+    def _servers_down(self, counted: Values | Flag) -> Array:
+        tables = self.tables
+        assert tables.breakdowns
+        is_down = self.run.records.work[tables.first_server : tables.period_slot] == DOWN
+        queues = np.arange(self.features.queues, dtype=np.int32)
+        own = tables.breakdowns.queue[None] == queues[:, None]
+        return jnp.sum(own & (is_down & counted)[None], axis=1, dtype=jnp.int32)
+
+    @cached_property
+    def working_seats(self) -> Array:
+        """How many customers each queue can have in service, given its breakdowns."""
+        assert self.tables.breakdowns
+        breaks_down = self.tables.breakdowns.means[: self.features.queues] > 0
+        return jnp.where(breaks_down & (self.tables.shares == 0), self.servers_up, UNLIMITED)
+
+    def is_idle(self, queue: Array) -> Array:
+        """Whether a service could begin there."""
+        idle = self.count(WITH_A_SERVER, queue) < take(self.seats, queue)
+        if "breakdowns" in self.flags:
+            idle &= self.count((SERVING,), queue) < take(self.working_seats, queue)
+        return idle
+
+    @cached_property
     def has_room(self) -> Array:
         """For each place."""
         lengths = self._by_place(self.lengths)
@@ -97,17 +133,24 @@ class Queues:
         )
 
     @cached_property
-    def region_has_room(self) -> Array:
-        """For each place."""
-        tables = self.tables
-        members = (
-            tables.region[None] == np.arange(len(tables.region_capacity), dtype=np.int32)[:, None]
-        )
+    def queue_room(self) -> Array:
+        """For each place, how many more customers its own limits admit."""
+        in_all = self.tables.admitted_below - self._by_place(self.lengths)
+        return jnp.minimum(in_all, self.tables.class_capacity - self.counts(PRESENT).ravel())
+
+    @cached_property
+    def region_room(self) -> Array:
+        """The same for the limits of its region."""
+        tables, regions = self.tables, np.arange(len(self.tables.region_capacity), dtype=np.int32)
+        members = tables.region[None] == regions[:, None]
         inside = jnp.sum(members[..., None] * self.counts(PRESENT)[None], axis=1, dtype=jnp.int32)
-        free = (inside.sum(axis=1) < tables.region_capacity)[:, None] & (
-            inside < tables.region_class_capacity
-        )
-        return free[tables.region].ravel()
+        in_all = tables.region_capacity - inside.sum(axis=1, dtype=jnp.int32)
+        room = jnp.minimum(in_all[:, None], tables.region_class_capacity - inside)
+        return room[tables.region].ravel()
+
+    @cached_property
+    def region_has_room(self) -> Array:
+        return self.region_room > 0
 
     @cached_property
     def copies_fit(self) -> Array:
@@ -127,7 +170,7 @@ class Queues:
         blocked = self.having(HELD) | self.having(QUEUED_OUTSIDE)
         targets = jnp.where(blocked, self.run.records.target, 0)
         if len(fits) > 32 * _MOST_WORDS:
-            return blocked & (take(stored(fits.astype(jnp.int32)), targets) > 0)
+            return blocked & (take(materialise(fits.astype(jnp.int32)), targets) > 0)
         word = jnp.uint32(0)  # a shift vectorises, and a look-up does not
         for first in range(0, len(fits), 32):
             part = fits[first : first + 32].astype(jnp.uint32)
@@ -144,6 +187,8 @@ class Queues:
         )
         if "hold" in self.flags:  # one who is held keeps a whole server
             servers = jnp.maximum(servers - self.counts((HELD,)).sum(axis=1), 0)
+        if "breakdowns" in self.flags:
+            servers = jnp.minimum(servers, self.servers_up.astype(jnp.float32))
         shares = self.tables.shares[:, None]
         if "weights" in self.flags:
             weights = self.tables.weight.reshape(serving.shape) * jnp.where(shares == 1, serving, 1)
@@ -176,7 +221,40 @@ class Queues:
         if records.server is not None:
             own = jnp.where(self.having(SERVING), take(tables.server_speeds, records.server), 1)
             speeds = own if speeds is None else speeds * own
+        if tables.events:
+            after = len(records.cell) - tables.first_server
+            own = jnp.pad(self._event_rates(), (tables.first_event, after), constant_values=1)
+            speeds = own if speeds is None else speeds * own
         return speeds
+
+    def _event_rates(self) -> Array:
+        events = self.tables.events
+        assert events
+        rows, place = jnp.arange(len(events.place), dtype=jnp.int32), jnp.asarray(events.place)
+        queue = place // self.features.classes
+        rate = by_length(events.rates, rows, take(self.lengths, queue) - events.has_origin)
+        if "taking_events" not in self.flags:
+            return rate
+        busy = take(self.busy, place)
+        # A list gives the rate of all the classes together.
+        by_class = self.busy.reshape(self.features.queues, -1)
+        all_busy = take(reduce(jnp.add, list(by_class.T)), queue)
+        share = busy / jnp.where((events.by_length > 0) & (all_busy > 0), all_busy, 1)
+        return rate * jnp.where(events.has_origin > 0, share, 1)
+
+    def next_in_line(self, queue: Array, word: Array) -> Array:
+        """The mask of the customer who is served next."""
+        chosen = self.next_in(self.at(IN_LINE, queue), queue, word)
+        if "breakdowns" not in self.flags:
+            return chosen
+        resumes = (self.count((PAUSED,), queue) > 0) & (take(self.tables.preempts, queue) == 0)
+        return jnp.where(
+            resumes, least(self.at((PAUSED,), queue), self.run.records.paused_at), chosen
+        )
+
+    def any_of(self, mask: Array, word: Array) -> Array:
+        """Of the marked customers, the mask of one at random."""
+        return least(mask, scrambled(self.run.records.ticket, word))
 
     def next_in(self, mask: Array, queue: Array, word: Array, last: bool = False) -> Array:
         """Of the marked records, the mask of the one that the queue's discipline puts first, or
@@ -185,7 +263,7 @@ class Queues:
         order = records.ticket
         if "orders" in self.flags:
             rule = take(self.tables.order, queue)
-            order = jnp.where(rule == 0, _scrambled(order, word), rule * order)
+            order = jnp.where(rule == 0, scrambled(order, word), rule * order)
         if records.rank is not None:
             mask = least(mask, sign * records.rank)
         return least(mask, sign * order)
@@ -234,7 +312,7 @@ def _looked_up(table: Array, cells: Array, first: int) -> Array:
     than they are looked up."""
     if len(table) - first > _WIDTH:
         return take(
-            stored(jnp.pad(table, (0, 1), constant_values=1)), jnp.minimum(cells, len(table))
+            materialise(jnp.pad(table, (0, 1), constant_values=1)), jnp.minimum(cells, len(table))
         )
     found = jnp.ones(cells.shape, table.dtype)
     for cell in range(first, len(table)):
@@ -242,7 +320,7 @@ def _looked_up(table: Array, cells: Array, first: int) -> Array:
     return found
 
 
-def _scrambled(tickets: Array, word: Array) -> Array:
+def scrambled(tickets: Array, word: Array) -> Array:
     """A different permutation of the integers for each word: three rounds of multiply and shift."""
     bits = tickets.astype(jnp.uint32) + word
     for factor in (0x9E3779B1, 0x85EBCA6B, 0xC2B2AE35):

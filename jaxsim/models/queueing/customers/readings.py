@@ -9,25 +9,27 @@ from jax import Array, lax
 from jaxsim.core.arrays import take
 from jaxsim.models.queueing.customers import records as events
 from jaxsim.models.queueing.customers.queues import IN_LINE, PRESENT, WITH_A_SERVER, Queues
-from jaxsim.models.queueing.customers.records import Run, Sums, event_kinds
+from jaxsim.models.queueing.customers.records import BlockSums, RunState, event_kinds
 from jaxsim.models.queueing.customers.tables import (
     HELD,
     JOINED,
     QUEUED_OUTSIDE,
     SERVING,
     WAITING,
-    Features,
-    Tables,
+    SimulatorTables,
+    StepShape,
 )
-from jaxsim.models.queueing.figures import Reading
+from jaxsim.models.queueing.figures import QueueTotals
 
 
-class Seen(NamedTuple):
-    reading: Reading
+class BlockAverages(NamedTuple):
+    reading: QueueTotals
     by_period: Array | None
 
 
-def seen_in(features: Features, tables: Tables, sums: Sums, time: Array) -> Seen:
+def block_averages(
+    features: StepShape, tables: SimulatorTables, sums: BlockSums, time: Array
+) -> BlockAverages:
     """The sums, per unit of time."""
     shape = features.queues, features.classes
     areas = dict(zip(features.counted, sums.counts.reshape(-1, *shape), strict=True))
@@ -50,7 +52,10 @@ def seen_in(features: Features, tables: Tables, sums: Sums, time: Array) -> Seen
         if sums.jobs is None
         else jnp.zeros(shape, jnp.float32).at[0].set(sums.jobs / time)
     )
-    reading = Reading(
+    available = jnp.zeros(shape, jnp.float32)
+    if sums.available is not None:
+        available = available.at[:, 0].set(sums.available / time)
+    reading = QueueTotals(
         present=present,
         busy=total(areas, SERVING) if sums.busy is None else sums.busy.reshape(shape) / time,
         waiting=total(areas, WAITING),
@@ -61,7 +66,9 @@ def seen_in(features: Features, tables: Tables, sums: Sums, time: Array) -> Seen
         repeated=total(numbers, events.REPEATED),
         held=total(numbers, events.HOLDS),
         abandoned=total(numbers, events.ABANDONED),
-        removed=0 * present,
+        removed=total(numbers, events.REMOVED),
+        arrived=total(numbers, events.ARRIVED),
+        available=available,
         entered=jnp.maximum(total(numbers, events.BEGAN, events.DELAYED) - returned, 0),
         returned=returned,
         delayed=total(numbers, events.DELAYED) - total(numbers, events.NOT_DELAYED),
@@ -71,23 +78,26 @@ def seen_in(features: Features, tables: Tables, sums: Sums, time: Array) -> Seen
         + completed * (tables.ends_cycle > 0).reshape(shape),
         unjoined=total(areas, JOINED),
     )
-    return Seen(reading, None if sums.by_period is None else sums.by_period / time)
+    return BlockAverages(reading, None if sums.by_period is None else sums.by_period / time)
 
 
-def at_this_moment(features: Features, tables: Tables, run: Run, sums: Sums, time: Array) -> Seen:
+def at_this_moment(
+    features: StepShape, tables: SimulatorTables, run: RunState, sums: BlockSums, time: Array
+) -> BlockAverages:
     """The customers as they are now, with the flows of the time just gone."""
-    busy = None if sums.busy is None else Queues(features, tables, run).busy * time
-    jobs = None if sums.jobs is None else run.jobs.astype(jnp.float32) * time
-    seen = seen_in(
-        features,
-        tables,
-        sums._replace(counts=run.counts.astype(jnp.float32) * time, busy=busy, jobs=jobs),
-        time,
+    now = Queues(features, tables, run)
+    sums = sums._replace(
+        counts=run.counts.astype(jnp.float32) * time,
+        busy=None if sums.busy is None else now.busy * time,
+        jobs=None if sums.jobs is None else run.jobs.astype(jnp.float32) * time,
+        available=None if sums.available is None else now.availability * time,
     )
-    return seen
+    return block_averages(features, tables, sums, time)
 
 
-def deadlocked(features: Features, tables: Tables, run: Run, certain: bool = False) -> Array:
+def deadlocked(
+    features: StepShape, tables: SimulatorTables, run: RunState, certain: bool = False
+) -> Array:
     """The queues where nobody is served, and everyone held waits for another such queue. If a
     deadlock is `certain` and there are none, those that hold anyone."""
     now, records = Queues(features, tables, run), run.records
@@ -96,6 +106,8 @@ def deadlocked(features: Features, tables: Tables, run: Run, certain: bool = Fal
         return occupied & certain
     waiting, holding = (now.counts(statuses).sum(axis=1) for statuses in (IN_LINE, WITH_A_SERVER))
     patient = jnp.isinf(tables.patience.offset).reshape(features.queues, -1).all(axis=1)
+    if tables.events:
+        patient &= ~tables.events.removable.reshape(features.queues, -1).any(axis=1)
     settled = (waiting == 0) | (patient & (holding >= tables.servers.max(axis=0)))
     all_held = now.counts((HELD,)).sum(axis=1) >= tables.servers.max(axis=0)
     stopped = ~now.counts((SERVING,)).any(axis=1) | (all_held & (tables.shares > 0))

@@ -12,7 +12,16 @@ import numpy as np
 from jax import Array
 
 from jaxsim.core.arrays import Values
-from jaxsim.models.queueing.customers.tables import FREE, PERIOD, SOURCE, STARTING, Features, Tables
+from jaxsim.models.queueing.customers.tables import (
+    EVENT,
+    FREE,
+    PERIOD,
+    SERVER,
+    SOURCE,
+    STARTING,
+    SimulatorTables,
+    StepShape,
+)
 
 #: Why a run has stopped.
 OUTGROWN, DEADLOCKED = 1, 2
@@ -31,7 +40,11 @@ LATEST = np.iinfo(np.int32).max
     LOST,
     RETURNED,
     JOB_ENDED,
-) = range(11)
+    REMOVED,  # by a negative customer
+    ARRIVED,  # from outside
+) = range(13)
+#: The `work` of a source, an event or a server before its first draw, and of a server afterwards.
+NOT_DRAWN, UP, DOWN = -1, 0, 1
 
 
 class Records(NamedTuple):
@@ -39,12 +52,13 @@ class Records(NamedTuple):
 
     Attributes:
         clock: The work or the time left until its event.
-        work: What one who waits has yet to be served. A source keeps its phase here, which is -1
-            before its first draw; and -1 marks one who is served with a batch.
+        work: What one who waits has yet to be served. It is -1 for one who is served with a batch.
+            A source keeps its phase here, and a server whether it is UP or DOWN.
         ticket: The step at which it joined its line.
-        target: What it waits for: see `Features.first_fork`. For a forked job, the join that its
+        target: What it waits for: see `StepShape.first_fork`. For a forked job, the join that its
             copies came to, or how the last one left.
         server: Its position in the table of unequal servers.
+        paused_at: The step at which a breakdown interrupted it.
         parent: A copy's job.
         unsent, unfinished: Of a forked job's copies.
         waited, stayed, lived: So far: until its service began, in this queue, and in the system.
@@ -57,6 +71,7 @@ class Records(NamedTuple):
     target: Any = None
     rank: Array | None = None
     server: Array | None = None
+    paused_at: Any = None
     parent: Any = None
     unsent: Any = None
     unfinished: Any = None
@@ -90,7 +105,7 @@ class Departures(NamedTuple):
     lived: Array
 
 
-class Run(NamedTuple):
+class RunState(NamedTuple):
     """
     Attributes:
         counts: The records in each counted cell.
@@ -101,6 +116,8 @@ class Run(NamedTuple):
         period, tick: Of the schedules, and within that period.
         instant_began: The first step since time last passed.
         left: The time until the run must stop.
+        event_steps, batch_lost: The further steps that the event in progress needs, and whether
+            the batch that it brings is lost.
         log: Of a timed run.
         stream, drawn: Of a synchronised run: its randomness, and the services begun and ended and
             the arrivals in each place, `[3, places]`.
@@ -118,12 +135,14 @@ class Run(NamedTuple):
     instant_began: Array
     left: Array
     trouble: Array
+    event_steps: Any = None
+    batch_lost: Any = None
     log: Any = None
     stream: Any = None
     drawn: Any = None
 
 
-class Sums(NamedTuple):
+class BlockSums(NamedTuple):
     """Over some steps: their length of time, integrals over it, and numbers of events."""
 
     time: Array
@@ -132,16 +151,18 @@ class Sums(NamedTuple):
     jobs: Array | None
     by_period: Array | None  # [periods, queues + 1]: customers, and then time
     events: Array
+    available: Array | None  # [queues]: the share of the servers that are up
 
 
-def counted_cells(features: Features) -> np.ndarray:
+def counted_cells(features: StepShape) -> np.ndarray:
     places = np.arange(features.places, dtype=np.int32)
     return np.concatenate([status * features.places + places for status in features.counted])
 
 
-def event_kinds(features: Features) -> tuple[int, ...]:
+def event_kinds(features: StepShape) -> tuple[int, ...]:
     optional = {ABANDONED: "patience", REPEATED: "block", HOLDS: "hold", LOST: "lose"}
     optional |= {NOT_DELAYED: "empty_waits", RETURNED: "loops", JOB_ENDED: "fork"}
+    optional |= {REMOVED: "negative", ARRIVED: "events"}
     return (
         SERVED,
         EXITED,
@@ -151,28 +172,31 @@ def event_kinds(features: Features) -> tuple[int, ...]:
     )
 
 
-def no_sums(features: Features, tables: Tables) -> Sums:
+def no_sums(features: StepShape, tables: SimulatorTables) -> BlockSums:
     def zeros(flag: str, *shape: int) -> Array | None:
         return jnp.zeros(shape, jnp.float32) if flag in features.flags else None
 
-    return Sums(
-        jnp.float32(0),
-        jnp.zeros(len(counted_cells(features)), jnp.float32),
-        zeros("shares", features.places),
-        zeros("fork", features.classes),
-        zeros("schedule", len(tables.servers), features.queues + 1),
-        jnp.zeros(len(event_kinds(features)) * features.places, jnp.int32),
+    return BlockSums(
+        time=jnp.float32(0),
+        counts=jnp.zeros(len(counted_cells(features)), jnp.float32),
+        busy=zeros("shares", features.places),
+        jobs=zeros("fork", features.classes),
+        by_period=zeros("schedule", len(tables.servers), features.queues + 1),
+        events=jnp.zeros(len(event_kinds(features)) * features.places, jnp.int32),
+        available=zeros("breakdowns", features.queues),
     )
 
 
-def first_run(features: Features, tables: Tables, counts: Array, size: int) -> Run:
-    """With so many records. The sources come first, and then any schedule's clock. Those in
-    `counts` enter by steps of their own, which take no time."""
+def first_run(features: StepShape, tables: SimulatorTables, counts: Array, size: int) -> RunState:
+    """With so many records. Those in `counts` enter by steps of their own, which take no time."""
     flags, places, counts = features.flags, features.places, counts.ravel().astype(jnp.int32)
-    timers = [
-        SOURCE * places + jnp.asarray(tables.sources),
-        jnp.full(int("schedule" in flags), PERIOD * places),
-    ]
+    timers = [SOURCE * places + jnp.asarray(tables.sources)]
+    if tables.events:
+        timers.append(EVENT * places + jnp.asarray(tables.events.place))
+    if tables.breakdowns:
+        timers.append(SERVER * places + jnp.asarray(tables.breakdowns.queue) * features.classes)
+    if "schedule" in flags:
+        timers.append(jnp.array([PERIOD * places]))
     cells = jnp.concatenate(timers).astype(jnp.int32)
     place = jnp.searchsorted(jnp.cumsum(counts), jnp.arange(size - len(cells)), side="right")
     cell = jnp.append(
@@ -185,10 +209,11 @@ def first_run(features: Features, tables: Tables, counts: Array, size: int) -> R
 
     forks = "fork" in flags
     records = Records(
-        cell,
-        clock.astype(jnp.float32),
-        jnp.full(size, -1, jnp.float32),
-        jnp.zeros(size, jnp.int32),
+        cell=cell,
+        clock=clock.astype(jnp.float32),
+        work=jnp.full(size, NOT_DRAWN, jnp.float32),
+        ticket=jnp.zeros(size, jnp.int32),
+        paused_at=column("breakdowns" in flags),
         target=column(bool(flags & {"hold", "wait", "fork"})),
         rank=column("ranks" in flags),
         server=column("unequal" in flags),
@@ -197,14 +222,13 @@ def first_run(features: Features, tables: Tables, counts: Array, size: int) -> R
         unfinished=column(forks),
     )
     if "timed" in flags:
-        records = records._replace(
-            **dict.fromkeys(Departures._fields[2:], jnp.zeros(size, jnp.float32))
-        )
+        no_time = jnp.zeros(size, jnp.float32)
+        records = records._replace(waited=no_time, stayed=no_time, lived=no_time)
 
     def zeros(*shape: int) -> Array:
         return jnp.zeros(shape, jnp.int32)
 
-    return Run(
+    return RunState(
         records=records,
         counts=zeros(len(counted_cells(features))),
         jobs=zeros(features.classes),
@@ -217,6 +241,8 @@ def first_run(features: Features, tables: Tables, counts: Array, size: int) -> R
         instant_began=zeros(),
         left=jnp.float32(jnp.inf),
         trouble=jnp.where(counts.sum() + len(cells) > size, OUTGROWN, 0).astype(jnp.int32),
+        event_steps=zeros() if "events" in flags else None,
+        batch_lost=jnp.bool_(False) if "batch_arrivals" in flags else None,
         log=empty_log() if "timed" in flags else None,
     )
 
@@ -226,15 +252,14 @@ def empty_log() -> Departures:
     return Departures(*(jnp.full(LOGGED_STEPS, -1, each) for each in types))
 
 
-def enlarged(features: Features, runs: Run, size: int) -> Run:
+def enlarged(features: StepShape, runs: RunState, size: int) -> RunState:
     """Runs, side by side, with more free records. What they do next stays the same."""
-    free = Records(FREE * features.places, np.inf, 0, 0, 0, 0, 0, -1, 0, 0, 0, 0, 0)  # type: ignore[arg-type]
-
-    def padded(column: Array | None, value: float) -> Array | None:
-        return (
-            column
-            if column is None
-            else jnp.pad(column, [(0, 0), (0, size - column.shape[1])], constant_values=value)
-        )
-
-    return runs._replace(records=Records(*map(padded, jax.device_get(runs.records), free)))  # type: ignore[arg-type]
+    free = {"cell": FREE * features.places, "clock": np.inf, "parent": -1}  # and otherwise 0
+    records = jax.device_get(runs.records)
+    padding = [(0, 0), (0, size - records.cell.shape[1])]
+    padded = {
+        name: jnp.pad(column, padding, constant_values=free.get(name, 0))
+        for name, column in records._asdict().items()
+        if column is not None
+    }
+    return runs._replace(records=Records(**padded))

@@ -1,19 +1,18 @@
-"""Where a customer goes once it is served."""
+"""Where a customer goes once it is served, and what it does if there is no room."""
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim.core.arrays import take
-from jaxsim.models.queueing.customers.moment import Moment
+from jaxsim.core.arrays import Flag, take
+from jaxsim.models.queueing.customers.context import NEVER, StepContext
 from jaxsim.models.queueing.customers.queues import IN_LINE, least, picked
-from jaxsim.models.queueing.customers.tables import SERVING
-from jaxsim.models.queueing.general.design import ROUTINGS
-from jaxsim.models.queueing.table import UNLIMITED
+from jaxsim.models.queueing.customers.tables import BLOCK, LOSE, NO_RULE, SERVING, WAIT
+from jaxsim.models.queueing.spec.parts import ROUTINGS, UNLIMITED
 from jaxsim.variates.uniform import uniform
 
 
-def next_place(step: Moment, finishes: Array) -> Array:
+def next_place(step: StepContext, finishes: Array) -> Array:
     """A place, or OUTSIDE."""
     tables, place = step.tables, step.place
     point, width = uniform(step.noise.choice, dtype=jnp.float32), tables.targets.shape[1]
@@ -43,10 +42,49 @@ def next_place(step: Moment, finishes: Array) -> Array:
         target = jnp.where(
             by("shortest_queue") | by("least_work"), picked(tied & drawn, options), target
         )
+    if "overflow" in step.flags:
+        options, order = tables.targets[place], jnp.arange(width, dtype=jnp.int32)
+        first = picked(least(have_room(step, options, np.True_), order), order)
+        target = jnp.where(by("overflow"), take(options, jnp.maximum(first, 0)), target)
     return target
 
 
-def _work(step: Moment, queue: Array) -> Array:
+def have_room(step: StepContext, places: Array, is_inside: Flag) -> Array:
+    """Whether each would admit the step's customer, who `is_inside` its queue or else outside."""
+    now, places = step.now, jnp.maximum(places, 0)
+    queues, fits = step.queue_of(places), take(now.has_room, places)
+    if "regions" in step.flags:
+        region = step.tables.region
+        stays_in_region = is_inside & (take(region, queues) == take(region, step.queue))
+        fits &= stays_in_region | take(now.region_has_room, places)
+    return fits | (is_inside & (queues == step.queue))
+
+
+def refusal(
+    step: StepContext, asks: Array, target: Array, own_rule: Array, has_server: Array, is_new: Flag
+) -> tuple[Array, Flag]:
+    """What a customer who `asks` to enter does for lack of room, if anything; and whether it needs
+    room in a region too. `own_rule` holds where the target sets none."""
+    if "limits" not in step.flags:
+        return jnp.int32(NO_RULE), NEVER
+    tables, now, queue = step.tables, step.now, step.queue_of(target)
+    if_full = take(tables.if_full, target)
+    rule = jnp.where(if_full != NO_RULE, if_full, jnp.where(is_new, LOSE, own_rule))
+    without_server = jnp.where((rule == LOSE) | (is_new & (rule == BLOCK)), LOSE, WAIT)
+    rule = jnp.where(has_server, rule, without_server)
+    rule = jnp.where(take(now.has_room, target), NO_RULE, rule)
+    crossing: Flag = NEVER
+    if "regions" in step.flags:
+        region, classes = take(tables.region, queue), step.features.classes
+        crossing = ~has_server | (region != take(tables.region, step.queue))
+        region_rule = take(tables.region_rule, region * classes + target % classes)
+        rule = jnp.where(crossing & ~take(now.region_has_room, target), region_rule, rule)
+        crossing |= rule == WAIT
+    comes_back = has_server & (queue == step.queue)  # and so always fits
+    return jnp.where(asks & ~comes_back, rule, NO_RULE), crossing
+
+
+def _work(step: StepContext, queue: Array) -> Array:
     """What the customers at a queue have yet to be served, for each of its servers."""
     now, records = step.now, step.run.records
     left = jnp.where(

@@ -1,5 +1,6 @@
 """A network as the simulator reads it: numbers in arrays, and the features to compile."""
 
+from types import ModuleType
 from typing import NamedTuple
 
 import jax.numpy as jnp
@@ -7,14 +8,22 @@ import numpy as np
 from scipy.sparse import csgraph
 
 from jaxsim.core.arrays import Values
+from jaxsim.core.errors import InputError
 from jaxsim.models.queueing.customers import ties
 from jaxsim.models.queueing.customers.draws import Choices, Recipes, recipes
-from jaxsim.models.queueing.general import design as rules
-from jaxsim.models.queueing.general.design import ROUTINGS, WHEN_FULL, Design
-from jaxsim.models.queueing.general.laws import Law, usual_phases
-from jaxsim.models.queueing.general.reporting import counts_cycles
-from jaxsim.models.queueing.general.time_scales import Pacing, ticks_per_period
-from jaxsim.models.queueing.table import OUTSIDE, UNLIMITED
+from jaxsim.models.queueing.customers.event_tables import (
+    BreakdownTables,
+    EventTables,
+    breakdown_tables,
+    event_tables,
+)
+from jaxsim.models.queueing.customers.time_scales import Pacing, ticks_per_period
+from jaxsim.models.queueing.reporting import counts_cycles
+from jaxsim.models.queueing.spec import parts as rules
+from jaxsim.models.queueing.spec.description import NetworkSpec
+from jaxsim.models.queueing.spec.features import Feature, Lowering
+from jaxsim.models.queueing.spec.laws import Law, usual_phases
+from jaxsim.models.queueing.spec.parts import OUTSIDE, ROUTINGS, UNLIMITED, WHEN_FULL, Rates
 
 #: What a record of the simulator stands for.
 (
@@ -29,12 +38,63 @@ from jaxsim.models.queueing.table import OUTSIDE, UNLIMITED
     STARTING,  # a customer who is there at time 0
     PERIOD,  # the end of a schedule's period
     FREE,
-) = range(11)
+    EVENT,  # the next occurrence of an event
+    SERVER,  # the next breakdown of one, or the end of its repair
+) = range(13)
 LOSE, BLOCK, HOLD, WAIT = range(len(WHEN_FULL))
 NO_RULE = -1
 
+SIMULATOR = Lowering(
+    name="Simulator",
+    supports=frozenset(
+        {
+            Feature.OPEN,
+            Feature.CLOSED,
+            Feature.CLASSES,
+            Feature.SWITCHING,
+            Feature.CAPACITIES,
+            Feature.UNBOUNDED,
+            Feature.CLASS_LIMITS,
+            Feature.REGIONS,
+            Feature.SERVERS,
+            Feature.BLOCKING,
+            Feature.HOLDING,
+            Feature.WAITING_OUTSIDE,
+            Feature.IF_FULL,
+            Feature.PHASE_SERVICE,
+            Feature.GENERAL_SERVICE,
+            Feature.INSTANT_SERVICE,
+            Feature.PHASE_ARRIVALS,
+            Feature.GENERAL_ARRIVALS,
+            Feature.PATIENCE,
+            Feature.GENERAL_PATIENCE,
+            Feature.SCHEDULES,
+            Feature.ORDERS,
+            Feature.PRIORITIES,
+            Feature.PREEMPTION,
+            Feature.SHARING,
+            Feature.WEIGHTS,
+            Feature.SPEEDS,
+            Feature.UNEQUAL_SERVERS,
+            Feature.BULK_SERVICE,
+            Feature.BAULKING,
+            Feature.BREAKDOWNS,
+            Feature.ROUND_ROBIN,
+            Feature.SHORTEST_QUEUE,
+            Feature.LEAST_WORK,
+            Feature.OVERFLOW,
+            Feature.INDEX_ROUTING,
+            Feature.FORKS,
+            Feature.TRACED_ROUTES,
+            Feature.BATCH_ARRIVALS,
+            Feature.NEGATIVE_CUSTOMERS,
+            Feature.FURTHER_ROUTES,
+        }
+    ),
+)
 
-class Features(NamedTuple):
+
+class StepShape(NamedTuple):
     """A step compiles to what these ask for, and no more."""
 
     queues: int
@@ -43,6 +103,7 @@ class Features(NamedTuple):
     arrivals: tuple[Law, ...]
     patience: tuple[Law, ...]
     flags: frozenset[str]
+    breakdowns: tuple[Law, ...] = ()
 
     @property
     def places(self) -> int:
@@ -57,7 +118,7 @@ class Features(NamedTuple):
     @property
     def counted(self) -> tuple[int, ...]:
         """The statuses whose records are counted, place by place."""
-        optional = {PAUSED: "preempts", HELD: "hold", QUEUED_OUTSIDE: "wait", JOINED: "fork"}
+        optional = {PAUSED: "pauses", HELD: "hold", QUEUED_OUTSIDE: "wait", JOINED: "fork"}
         return (
             SERVING,
             WAITING,
@@ -65,7 +126,7 @@ class Features(NamedTuple):
         )
 
 
-class Tables(NamedTuple):
+class SimulatorTables(NamedTuple):
     """The first axis is the places or the queues, after any periods."""
 
     services: Recipes
@@ -109,50 +170,65 @@ class Tables(NamedTuple):
     region_capacity: Values  # [regions + 1]
     region_class_capacity: Values  # [regions + 1, classes], as is the rule
     region_rule: Values
+    events: EventTables | None
+    breakdowns: BreakdownTables | None
+
+    @property
+    def first_event(self) -> int:
+        """The records begin with the sources, then the events, then the servers that break down."""
+        return len(self.sources)
+
+    @property
+    def first_server(self) -> int:
+        return self.first_event + (len(self.events.place) if self.events else 0)
+
+    @property
+    def period_slot(self) -> int:
+        """That of a schedule's clock, which follows them."""
+        return self.first_server + (len(self.breakdowns.queue) if self.breakdowns else 0)
 
 
 def lower(
-    design: Design, rates: tuple[Values, Values, Values], pacing: Pacing | None
-) -> tuple[Features, Tables]:
-    """`rates` are those of arrivals, services and abandonment."""
-    xp, ticks = np if isinstance(rates[0], np.ndarray) else jnp, ticks_per_period(design, pacing)
-    places, stations, classes = design.places, design.stations, design.shape[1]
-    (arrival_columns, arrivals), (service_columns, services), (patience_columns, patience) = (
-        recipes([getattr(place, key) for place in places], own)
-        for key, own in zip(("arrivals", "service", "patience"), rates, strict=True)
-    )
+    spec: NetworkSpec, rates: Rates, pacing: Pacing | None
+) -> tuple[StepShape, SimulatorTables]:
+    if reason := SIMULATOR.refusal(spec):
+        raise InputError(f"it cannot be simulated customer by customer, as {reason}")
+    xp, ticks = np if isinstance(rates.service, np.ndarray) else jnp, ticks_per_period(spec, pacing)
+    places, stations, classes = spec.places, spec.stations, spec.shape[1]
+    arrival_columns, arrivals = recipes([place.arrivals for place in places], rates.arrival)
+    service_columns, services = recipes([place.service for place in places], rates.service)
+    patience_columns, patience = recipes([place.patience for place in places], rates.abandon)
+    breakdown_columns, breakdowns = breakdown_tables(spec, rates)
 
     def cyclic(lists: list) -> np.ndarray:
-        return np.transpose([np.resize(each, design.periods) for each in lists])
+        return np.transpose([np.resize(each, spec.periods) for each in lists])
 
     targets = _padded([[to for to, _ in place.routes] or [OUTSIDE] for place in places])
-    shares = [
-        [share for _, share in p.routes] if p.routing == "probabilities" else [] for p in places
-    ]
-    chances = np.array(
-        [np.pad(row or [1.0], (0, targets.shape[1] - len(row or [1]))) for row in shares]
-    )
     schedules = [p.arrival_schedule for p in places] + [p.service_schedule for p in places]
     regions = [
-        rules.Limit(UNLIMITED, (UNLIMITED,) * classes, (rules.WAIT,) * classes),
-        *design.regions,
+        rules.Limit(
+            capacity=UNLIMITED,
+            class_capacity=(UNLIMITED,) * classes,
+            if_full=(rules.WAIT,) * classes,
+        ),
+        *spec.regions,
     ]
     whole = {
         "sources": [at for at, place in enumerate(places) if place.arrivals],
         "routing": [ROUTINGS.index(place.routing) for place in places],
         "targets": targets,
         "target_count": [len(place.routes) for place in places],
-        "fork_rule": [_fork_rule(design, at) for at in range(len(places))],
-        "copy_limits": _copy_limits(design, targets.shape[1]),
+        "fork_rule": [_fork_rule(spec, at) for at in range(len(places))],
+        "copy_limits": _copy_limits(spec, targets.shape[1]),
         "modulated": [bool(p.arrivals and p.arrivals.family == "modulated") for p in places],
         "ticks": ticks,
-        "admitted_below": design.column("admitted_below").ravel(),
-        "class_capacity": design.column("class_capacity").ravel(),
-        "when_full": [WHEN_FULL.index(place.when_full) for place in places],
+        "admitted_below": spec.column("admitted_below").ravel(),
+        "class_capacity": spec.column("class_capacity").ravel(),
+        "when_full": [WHEN_FULL.index(place.when_full or rules.LOSE) for place in places],
         "if_full": [WHEN_FULL.index(p.if_full) if p.if_full else NO_RULE for p in places],
-        "rank": design.column("rank").ravel(),
-        "ends_cycle": counts_cycles(design).ravel(),
-        "chain": np.tile(design.chains, len(stations)),
+        "rank": spec.column("rank").ravel(),
+        "ends_cycle": counts_cycles(spec).ravel(),
+        "chain": np.tile(spec.chains, len(stations)),
         "servers": cyclic([station.servers for station in stations]),
         "order": [{"fifo": 1, "lifo": -1, "random": 0}[each.discipline.order] for each in stations],
         "preempts": [station.discipline.preempts for station in stations],
@@ -166,9 +242,9 @@ def lower(
         "region_rule": [list(map(WHEN_FULL.index, region.if_full)) for region in regions],
     }
     real = {
-        "weight": design.column("weight").ravel(),
+        "weight": spec.column("weight").ravel(),
         "rate_factors": cyclic(schedules),
-        "tick": design.period / ticks,
+        "tick": spec.period / ticks,
         "speeds": _padded([station.speeds for station in stations]),
         "joining": _padded([station.joining for station in stations]),
         "server_speeds": _padded([station.server_speeds or [1] for station in stations]),
@@ -176,26 +252,60 @@ def lower(
     arrays: dict = {key: np.array(value, np.int32) for key, value in whole.items()}
     arrays |= {key: np.array(value, np.float32) for key, value in real.items()}
     arrays["step_time"] = xp.asarray(pacing.step_time if pacing else 0, np.float32)
-    tick = design.period / ticks
-    arrays["tolerance"] = ties.tolerance(xp, design, rates, tick)
-    arrays["timetable_tolerance"] = ties.timetable_tolerance(xp, design, rates[0], tick)
-    draws = services, arrivals, patience
+    tick = spec.period / ticks
+    arrays["tolerance"] = ties.tolerance(xp, spec, rates, tick)
+    arrays["timetable_tolerance"] = ties.timetable_tolerance(xp, spec, rates, tick)
     phases, stays = _arrival_phases([place.arrivals for place in places])
-    tables = Tables(
-        *draws, phases=phases, stays=stays, choices=Choices.of(chances, targets), **arrays
+    tables = SimulatorTables(
+        services=services,
+        arrivals=arrivals,
+        patience=patience,
+        phases=phases,
+        stays=stays,
+        choices=_route_choices(xp, spec, targets, rates.route),
+        events=event_tables(spec, rates),
+        breakdowns=breakdowns,
+        **arrays,
     )
-    columns = service_columns, arrival_columns, patience_columns
-    flags = _flags(design) | {"paced"} if pacing else _flags(design)
-    return Features(*design.shape, *columns, flags), tables
+    shape = StepShape(
+        queues=len(stations),
+        classes=classes,
+        services=service_columns,
+        arrivals=arrival_columns,
+        patience=patience_columns,
+        flags=_flags(spec) | {"paced"} if pacing else _flags(spec),
+        breakdowns=breakdown_columns,
+    )
+    return shape, tables
 
 
-def _flags(design: Design) -> frozenset[str]:
-    stations, places = design.stations, [place for place in design.places if place.service]
-    origins, targets = (ends // design.shape[1] for ends in design.moves.nonzero())
+def _route_choices(
+    xp: ModuleType, spec: NetworkSpec, targets: np.ndarray, traced: Values
+) -> Choices:
+    chances, slots = np.zeros(targets.shape), np.full(targets.shape, -1)
+    for at, place in enumerate(spec.places):
+        own = [chance for _, chance in place.routes] if place.routing == "probabilities" else []
+        chances[at, : len(own) or 1] = own or 1
+        slots[at, : len(place.route_slots)] = place.route_slots
+    if not spec.has_traced_routes:
+        return Choices.of(chances, targets)
+    ends = xp.where(slots >= 0, traced[slots], chances).cumsum(axis=1)
+    return Choices(outcomes=targets.astype(np.int32), ends=ends[:, :-1].astype(np.float32))
+
+
+def _flags(spec: NetworkSpec) -> frozenset[str]:
+    stations, places = spec.stations, [place for place in spec.places if place.service]
+    origins, targets = (ends // spec.shape[1] for ends in spec.moves.nonzero())
     flags = {
         "open": any(place.arrivals for place in places),
-        "limits": bool(design.refusals),
-        "regions": bool(design.regions),
+        "events": bool(spec.events),
+        "batch_arrivals": any(event.size > 1 for event in spec.events),
+        "negative": any(event.type == "negative" for event in spec.events),
+        "taking_events": any(event.origins for event in spec.events),
+        "breakdowns": spec.breaks_down,
+        "pauses": spec.breaks_down or any(station.discipline.preempts for station in stations),
+        "limits": bool(spec.refusals),
+        "regions": bool(spec.regions),
         "ranks": any(place.rank for place in places),
         "orders": any(station.discipline.order != "fifo" for station in stations),
         "preempts": any(station.discipline.preempts for station in stations),
@@ -208,51 +318,51 @@ def _flags(design: Design) -> frozenset[str]:
         "batches": any(station.batch > 1 for station in stations),
         "patience": any(place.patience for place in places),
         "modulated": any(p.arrivals and p.arrivals.family == "modulated" for p in places),
-        "schedule": design.periods > 1,
+        "schedule": spec.periods > 1,
         "loops": bool(np.any(origins == targets)),
-        "deadlocks": _may_deadlock(design),
-        "gated_forks": any(_fork_rule(design, at) != NO_RULE for at in range(len(design.places))),
-        "ties": ties.may_tie(design),
-        "timetable": ties.has_timetable(design),
+        "deadlocks": _may_deadlock(spec),
+        "gated_forks": any(_fork_rule(spec, at) != NO_RULE for at in range(len(spec.places))),
+        "ties": ties.may_tie(spec),
+        "timetable": ties.has_timetable(spec),
     }
     # One departure can let in two customers where the limits are by class or by region.
-    two_limits = design.does(rules.HOLD) and (bool(design.regions) or design.shape[1] > 1)
+    two_limits = spec.does(rules.HOLD) and (bool(spec.regions) or spec.shape[1] > 1)
     flags["empty_waits"] = (
-        flags["loops"] or flags["ties"] or two_limits or any(design.holds_on_a_cycle)
+        flags["loops"] or flags["ties"] or two_limits or any(spec.holds_on_a_cycle)
     )
-    flags |= {rule: design.does(rule) for rule in WHEN_FULL}
+    flags |= {rule: spec.does(rule) for rule in WHEN_FULL}
     return frozenset([*filter(flags.get, flags), *(place.routing for place in places)])
 
 
-def _fork_rule(design: Design, place: int) -> int:
-    if design.places[place].routing != "fork":
+def _fork_rule(spec: NetworkSpec, place: int) -> int:
+    if spec.places[place].routing != "fork":
         return NO_RULE
-    own = {design.rule(place, target, False) for target in design.gated_copies(place)}
+    own = {spec.rule(place, target) for target in spec.gated_copies(place)}
     return HOLD if rules.HOLD in own else BLOCK if own else NO_RULE
 
 
-def _copy_limits(design: Design, width: int) -> np.ndarray:
+def _copy_limits(spec: NetworkSpec, width: int) -> np.ndarray:
     """Each copy needs room after those before it have come, and once the job itself has left."""
-    limits, classes = np.full((2, len(design.places), width), UNLIMITED), design.shape[1]
-    for fork, place in enumerate(design.places):
-        gated = design.gated_copies(fork) if place.routing == "fork" else []
-        added = np.zeros(design.shape, int) if gated else None
+    limits, classes = np.full((2, len(spec.places), width), UNLIMITED), spec.shape[1]
+    for fork, place in enumerate(spec.places):
+        gated = spec.gated_copies(fork) if place.routing == "fork" else []
+        added = np.zeros(spec.shape, int) if gated else None
         for route, (target, _) in enumerate(place.routes):
             if added is None or target not in gated:
                 continue
             own_queue, own_place = target // classes == fork // classes, target == fork
             in_queue = added[target // classes].sum() - own_queue
             in_place = added.flat[target] - own_place
-            limits[0, fork, route] = design.places[target].admitted_below - in_queue
-            limits[1, fork, route] = design.places[target].class_capacity - in_place
+            limits[0, fork, route] = spec.places[target].admitted_below - in_queue
+            limits[1, fork, route] = spec.places[target].class_capacity - in_place
             added.flat[target] += 1
     return limits.clip(max=UNLIMITED)
 
 
-def _may_deadlock(design: Design) -> bool:
+def _may_deadlock(spec: NetworkSpec) -> bool:
     """Whether the queues that hold customers for one another form a cycle."""
-    links, classes = np.zeros((len(design.names),) * 2), design.shape[1]
-    for origin, target, rule in design.refusals:
+    links, classes = np.zeros((len(spec.names),) * 2), spec.shape[1]
+    for origin, target, rule in spec.refusals:
         if rule == rules.HOLD:
             links[origin // classes, target // classes] = 1
     has_cycle = csgraph.connected_components(links, connection="strong")[0] < len(links)

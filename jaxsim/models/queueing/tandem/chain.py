@@ -20,8 +20,9 @@ from jaxsim.core.pytree import pytree, static
 from jaxsim.models.chains.box import ListedSpace
 from jaxsim.models.chains.coupled import EventChain
 from jaxsim.models.chains.walks import StoredCopies
-from jaxsim.models.queueing.general.design import Design
-from jaxsim.models.queueing.general.reporting import metrics_of
+from jaxsim.models.queueing.reporting import metrics_of
+from jaxsim.models.queueing.spec.description import NetworkSpec
+from jaxsim.models.queueing.spec.parts import Rates
 from jaxsim.models.queueing.tandem.counters import Events, Tandem, tandem_of
 from jaxsim.models.queueing.tandem.occupancy import occupancy_of, tandem_reading
 from jaxsim.models.queueing.tandem.zones import extreme, rules_by_lane, zone_kernel
@@ -43,12 +44,12 @@ class TandemChain(EventChain):
 
     rates: Values
     valid: Flag
-    design: Design = static()
+    spec: NetworkSpec = static()
     description: str = static()
 
     @property
     def tandem(self) -> Tandem:
-        return cast(Tandem, tandem_of(self.design))
+        return cast(Tandem, tandem_of(self.spec))
 
     def describe(self) -> str:
         return self.description
@@ -71,7 +72,11 @@ class TandemChain(EventChain):
             reading = reading._replace(completed=flow, finished=flow / len(flow))
             return [getattr(reading, field) for field in fields]
 
-        return metrics_of(self.design, read, *rates)
+        arrival, service, abandon = rates
+        none = dict.fromkeys(("event", "failure", "repair", "route"), jnp.zeros(0))
+        return metrics_of(
+            self.spec, read, Rates(arrival=arrival, service=service, abandon=abandon, **none)
+        )
 
     def methods(self) -> list[Method]:
         return [Method("zones", True, ZONES, sampler=self.sampler)]
@@ -94,12 +99,12 @@ class TandemChain(EventChain):
     def events_per_change(self) -> float:
         """At least: the events that are drawn for each one that ends a stage."""
         tandem, events, rates = self.tandem, self.tandem.events(), np.reshape(self.rates, (3, -1))
-        supply = rates[0].sum() or (self.design.customers[0] or 0) / np.sum(1 / rates[1])
+        supply = rates[0].sum() or (self.spec.customers[0] or 0) / np.sum(1 / rates[1])
         flow = min(supply, np.min(tandem.servers * rates[1]))
         return rates.ravel()[events.rate] @ events.multiple / (flow * len(tandem.speed))
 
     def move_count(self) -> int:
-        return len(self.design.names)
+        return len(self.spec.names)
 
     def forward_work(self) -> int:
         return 6 + len(self.tandem.speed) // 2

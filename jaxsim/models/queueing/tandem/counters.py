@@ -14,14 +14,30 @@ from typing import NamedTuple
 import numpy as np
 
 from jaxsim.core.errors import shown
-from jaxsim.models.queueing.general import counting
-from jaxsim.models.queueing.general.design import BLOCK, HOLD, Design, Station
-from jaxsim.models.queueing.general.laws import EXPONENTIAL, Law, exit_rates
-from jaxsim.models.queueing.table import OUTSIDE
+from jaxsim.models.queueing.spec.description import NetworkSpec
+from jaxsim.models.queueing.spec.features import Feature, Lowering
+from jaxsim.models.queueing.spec.laws import Law, exit_rates
+from jaxsim.models.queueing.spec.parts import BLOCK, HOLD, OUTSIDE
 
 MAX_COUNTERS, MAX_EVENTS, MAX_CUSTOMERS = 256, 8192, 1 << 24
 #: An offset so large that it never gives the minimum.
 NEVER = 1 << 29
+
+TANDEM = Lowering(
+    name="Tandem",
+    supports=frozenset(
+        {
+            Feature.OPEN,
+            Feature.CLOSED,
+            Feature.CAPACITIES,
+            Feature.SERVERS,
+            Feature.HOLDING,
+            Feature.ORDERS,
+            Feature.IF_FULL,
+        }
+    ),
+    limited=frozenset({Feature.BLOCKING, Feature.PHASE_SERVICE}),
+)
 
 
 class Events(NamedTuple):
@@ -46,7 +62,7 @@ class Tandem:
         speed: Of each counter's stage, as a multiple of its queue's service rate.
     """
 
-    design: Design
+    spec: NetworkSpec
     entrance: int
     before: np.ndarray
     after: np.ndarray
@@ -59,7 +75,7 @@ class Tandem:
 
     @property
     def is_open(self) -> bool:
-        return not self.design.closed.any()
+        return not self.spec.closed.any()
 
     @property
     def stage_queues(self) -> np.ndarray:
@@ -106,7 +122,7 @@ class Tandem:
         return gaps
 
     def _laps(self) -> np.ndarray:
-        return (np.arange(len(self.first)) == self.entrance) * (self.design.customers[0] or 0)
+        return (np.arange(len(self.first)) == self.entrance) * (self.spec.customers[0] or 0)
 
     def _room_after(self, left: np.ndarray) -> np.ndarray:
         """The offsets for how many each queue can have sent on before the next is full."""
@@ -118,16 +134,16 @@ def _capped(offsets: np.ndarray) -> np.ndarray:
 
 
 @lru_cache(maxsize=16)
-def tandem_of(design: Design) -> Tandem | str:
+def tandem_of(spec: NetworkSpec) -> Tandem | str:
     """The tandem, or why the network is none."""
-    if reason := counting.obstacle(design) or _obstacle(design):
+    if reason := TANDEM.refusal(spec) or _obstacle(spec):
         return reason
-    count, places = len(design.names), design.places
+    count, places = len(spec.names), spec.places
     entrances = [at for at, place in enumerate(places) if place.arrivals] or [0]
     order = entrances[:1]
     while len(order) <= count and order[-1] != OUTSIDE:
         order.append(places[order[-1]].routes[0][0])
-    end = order[0] if design.closed.all() else OUTSIDE
+    end = order[0] if spec.closed.all() else OUTSIDE
     if len(entrances) > 1 or order[count:] != [end] or len(set(order[:count])) < count:
         return "its customers do not all pass through every queue in turn"
     after = np.roll(order[:count], -1)[np.argsort(order[:count])]
@@ -136,41 +152,41 @@ def tandem_of(design: Design) -> Tandem | str:
 
     limit, rule = np.full(count, NEVER), np.full(count, "", object)
     speeds = [_stage_speeds(place.service) for place in places]
-    for origin, target, what in design.refusals:
+    for origin, target, what in spec.refusals:
         limit[target] = places[target].limit
         if origin != OUTSIDE:
             if what != HOLD and (what != BLOCK or len(speeds[origin]) > 1):
-                return f"queue {shown(design.names[origin])} does not hold when the next is full"
+                return f"queue {shown(spec.names[origin])} does not hold when the next is full"
             rule[origin] = what
-    if limit.sum() <= (design.customers[0] or 0):
+    if limit.sum() <= (spec.customers[0] or 0):
         return "its customers fill every queue"
-    servers = np.minimum([station.servers[0] for station in design.stations], design.room)
+    servers = np.minimum([station.servers[0] for station in spec.stations], spec.room)
     stages, admissions = np.array(list(map(len, speeds))), int(end == OUTSIDE)
     if admissions + stages.sum() > MAX_COUNTERS or admissions + stages @ servers > MAX_EVENTS:
         return f"it has over {MAX_COUNTERS - 1} stages, or {MAX_EVENTS - 1:,} counting each server"
-    if (design.customers[0] or design.room.sum()) > MAX_CUSTOMERS:
+    if (spec.customers[0] or spec.room.sum()) > MAX_CUSTOMERS:
         return f"it can hold over {MAX_CUSTOMERS:,} customers"
     last, speed = admissions + np.cumsum(stages) - 1, np.concatenate([[0] * admissions, *speeds])
-    whole = np.argsort(after), after, servers, limit, last - stages + 1, last
-    return Tandem(design, order[0], *np.array(whole, np.int32), rule, speed)  # type: ignore[call-arg]
+    return Tandem(
+        spec=spec,
+        entrance=order[0],
+        before=np.argsort(after).astype(np.int32),
+        after=after.astype(np.int32),
+        servers=servers.astype(np.int32),
+        limit=limit.astype(np.int32),
+        first=(last - stages + 1).astype(np.int32),
+        last=last.astype(np.int32),
+        rule=rule,
+        speed=speed,
+    )
 
 
-def _obstacle(design: Design) -> str | None:
-    if design.shape[1] > 1 or design.regions:
-        return "it has regions" if design.regions else "it has several classes"
-    for station, place in zip(design.stations, design.places, strict=True):
-        plain = Station(station.name, station.servers, station.discipline)
-        features = {
-            "a choice of routes": len(place.routes) != 1 or place.routing != "probabilities",
-            "a service that is no series of exponential stages": not _stage_speeds(place.service),
-            "arrivals that are not Poisson": place.arrivals not in (None, EXPONENTIAL),
-            "abandonment": place.patience,
-            "sharing or preemption": station.discipline.shares or station.discipline.preempts,
-            "speeds, batches, baulking or a join": station != plain,
-            "no server or no room": not (station.servers[0] and place.limit),
-        }
-        for feature in filter(features.get, features):
-            return f"queue {shown(station.name)} has {feature}"
+def _obstacle(spec: NetworkSpec) -> str | None:
+    for name, place in zip(spec.names, spec.places, strict=True):
+        if len(place.routes) != 1:
+            return f"queue {shown(name)} has a choice of routes"
+        if not _stage_speeds(place.service):
+            return f"queue {shown(name)} has a service that is no series of exponential stages"
     return None
 
 

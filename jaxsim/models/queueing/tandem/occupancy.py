@@ -11,18 +11,18 @@ import numpy as np
 from jax import Array
 
 from jaxsim.models.chains.solved import rows_among
-from jaxsim.models.queueing.figures import Reading
-from jaxsim.models.queueing.general.design import BLOCK, HOLD
-from jaxsim.models.queueing.general.local_chains import LocalChain
-from jaxsim.models.queueing.general.local_readings import first_rows
-from jaxsim.models.queueing.general.moves import State
-from jaxsim.models.queueing.general.reporting import counts_cycles
+from jaxsim.models.queueing.figures import QueueTotals
+from jaxsim.models.queueing.listed.local_chains import LocalChain
+from jaxsim.models.queueing.listed.local_readings import first_rows
+from jaxsim.models.queueing.listed.states import State
+from jaxsim.models.queueing.reporting import counts_cycles
+from jaxsim.models.queueing.spec.parts import BLOCK, HOLD
 from jaxsim.models.queueing.tandem.counters import Tandem
 
 
 def further_columns(tandem: Tandem) -> tuple[str, ...]:
     """The names of the entries that follow the customers in each queue."""
-    names, stages = tandem.design.names, tandem.last - tandem.first + 1
+    names, stages = tandem.spec.names, tandem.last - tandem.first + 1
     return tuple(f"held in {name}" for name in names) + tuple(
         f"in stage {stage + 1} of {name}"
         for name, count in zip(names, stages, strict=True)
@@ -40,7 +40,7 @@ def occupancy_of(tandem: Tandem, counters: Array) -> Array:
 
 
 @partial(jax.jit, static_argnums=0)
-def tandem_reading(tandem: Tandem, occupancy: Array, rates: Array) -> Reading:
+def tandem_reading(tandem: Tandem, occupancy: Array, rates: Array) -> QueueTotals:
     """`rates` is the network's three arrays, flattened."""
     count, servers = len(tandem.first), tandem.servers.astype(rates.dtype)
     present, holding, working = jnp.split(occupancy.astype(rates.dtype), [count, 2 * count])
@@ -57,7 +57,7 @@ def tandem_reading(tandem: Tandem, occupancy: Array, rates: Array) -> Reading:
     is_entrance = (np.arange(count) == tandem.entrance) & tandem.is_open
     direct = jnp.where(is_entrance, jnp.where(full, 0, rates[:count]), passing[tandem.before])
     released = jnp.where(holding[tandem.before] > 0, completed, 0)
-    finishes = is_entrance[tandem.after] | counts_cycles(tandem.design)[:, 0]
+    finishes = is_entrance[tandem.after] | counts_cycles(tandem.spec)[:, 0]
     prompt = _served_at_once(tandem, present - servers, holding > 0)
     fields = {
         "present": present,
@@ -74,7 +74,7 @@ def tandem_reading(tandem: Tandem, occupancy: Array, rates: Array) -> Reading:
         "lost": jnp.where(full, rates[:count], 0),
         "finished": jnp.where(finishes, completed, 0),
     }
-    return Reading._make(fields.get(name, 0 * present)[:, None] for name in Reading._fields)
+    return QueueTotals._make(fields.get(name, 0 * present)[:, None] for name in QueueTotals._fields)
 
 
 def _served_at_once(tandem: Tandem, waiting: Array, holds: Array) -> Array:
@@ -83,7 +83,7 @@ def _served_at_once(tandem: Tandem, waiting: Array, holds: Array) -> Array:
     if tandem.is_open:
         return 0 * waiting
     others_hold = holds.sum() - holds[tandem.before] == len(holds) - 1
-    order = np.array([station.discipline.order for station in tandem.design.stations])
+    order = np.array([station.discipline.order for station in tandem.spec.stations])
     in_random_order = 1 / (jnp.maximum(waiting, 0) + 1)
     is_chosen = jnp.where(order == "random", in_random_order, (order == "lifo") | (waiting == 0))
     return jnp.where(others_hold, is_chosen, 0)

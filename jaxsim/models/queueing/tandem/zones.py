@@ -16,7 +16,7 @@ from jaxsim.cftp.bound import Bound
 from jaxsim.cftp.kernel import BlockKernel, Tuning, scan_steps
 from jaxsim.cftp.past import TableEvents
 from jaxsim.core.arrays import take
-from jaxsim.core.compiling import as_one_cpu_function, stored
+from jaxsim.core.compiling import as_one_cpu_function, materialise
 from jaxsim.models.queueing.tandem.counters import Events, Tandem
 from jaxsim.variates.alias import AliasTable
 
@@ -29,14 +29,14 @@ def rules_by_lane(events: Events, event: Array) -> tuple[Array, Array]:
     """`[counters, lanes]`: a 1 at the counter of each lane's event, and that event's offsets."""
     count, size = events.offsets.shape
     every = np.arange(size, dtype=np.int32)[:, None]
-    own = every == stored(take(events.counter, event))[None]
+    own = every == materialise(take(events.counter, event))[None]
     offsets = take(events.offsets.T.copy(), count * every + event[None])
-    return stored((own.astype(offsets.dtype), offsets))
+    return materialise((own.astype(offsets.dtype), offsets))
 
 
 def extreme(choose: Callable[[Array, Array], Array], values: list[Array]) -> Array:
     """A few at a time, since a CPU does not vectorise a loop that reads very many arrays."""
-    found = stored(reduce(choose, values[:_AT_ONCE]))
+    found = materialise(reduce(choose, values[:_AT_ONCE]))
     return extreme(choose, [found, *values[_AT_ONCE:]]) if values[_AT_ONCE:] else found
 
 

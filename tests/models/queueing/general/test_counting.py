@@ -4,7 +4,7 @@ import pytest
 
 import jaxsim
 from jaxsim import Queue, Region
-from jaxsim.models.queueing.general.counting import MAX_STATES, state_bound, state_estimate
+from jaxsim.models.queueing.listed.counting import MAX_STATES, state_bound, state_estimate
 from tests.laws import FOUR_SIGMA, KEY, covers
 
 ERLANG = {"law": "erlang", "mean": 1, "phases": 2}
@@ -42,8 +42,8 @@ def holding():
 def test_a_network_is_solved_though_its_bound_is_far_too_high(build):
     model = build()
     count = len(jaxsim.solve(model).states)
-    assert state_bound(model.design) > max(MAX_STATES, 20 * count)
-    assert count / 2 < state_estimate(model.design) < 2 * count
+    assert state_bound(model.spec) > max(MAX_STATES, 20 * count)
+    assert count / 2 < state_estimate(model.spec) < 2 * count
     assert [m.name for m in model.methods() if m.fits] == ["solved", "all-states"]
 
 
@@ -53,7 +53,7 @@ def test_the_estimate_keeps_within_a_region_and_names_its_limit():
         return Queue(f"m{at}", capacity=5, arrival_rate=0.5 * (at == 0), service=ERLANG, **onward)
 
     region = Region([f"m{at}" for at in range(9)], 5, if_full="lose")
-    design = jaxsim.open_network(list(map(machine, range(9))), regions=[region]).design
+    design = jaxsim.open_network(list(map(machine, range(9))), regions=[region]).spec
     assert state_estimate(design) < MAX_STATES < 1e-5 * state_bound(design)
     pair = [Queue(a, service=ERLANG, routes=[b]) for a, b in ("ab", "ba")]
     with pytest.raises(jaxsim.InputError, match="over 10,000 customers"):
@@ -64,7 +64,7 @@ def test_the_estimate_keeps_within_a_region_and_names_its_limit():
 def test_samples_keep_their_form_where_only_the_estimate_allows_a_list():
     model = holding()
     exact = jaxsim.solve(model)
-    assert state_bound(model.design) > MAX_STATES and len(exact.states) > 3000
+    assert state_bound(model.spec) > MAX_STATES and len(exact.states) > 3000
     assert exact.states.shape[1] == 7 and len(model.columns()) == 12
     for method in "solved", "zones":
         found = jaxsim.estimate(KEY, model, 20_000, method=method, confidence=FOUR_SIGMA)

@@ -1,17 +1,16 @@
 """Coupling by the sets of each queue's states, against a plain chain and the listed states."""
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 import pytest
 
 import jaxsim
 from jaxsim import Queue
 from jaxsim.exact.solve import solve_states
-from jaxsim.models.queueing.general.listing import listing
-from jaxsim.models.queueing.general.local_chains import local_rows
-from jaxsim.models.queueing.general.local_readings import local_reading
-from jaxsim.models.queueing.general.queue_sets import QueueSets
+from jaxsim.models.queueing.listed.listing import listing
+from jaxsim.models.queueing.listed.local_chains import local_rows
+from jaxsim.models.queueing.listed.local_readings import local_reading
+from jaxsim.models.queueing.listed.queue_sets import QueueSets
 from jaxsim.variates.stream import Stream
 from tests.laws import KEY, SIGNIFICANCE, chi_square, covers
 from tests.reference.general_chain import GeneralChain, general_file
@@ -70,16 +69,16 @@ def model(request, tmp_path):
 
 
 def test_local_states_give_the_readings_of_the_listed_ones(model, x64):
-    listed, rates = listing(model.design), jnp.stack(model.rates()).ravel()
-    ours = jax.vmap(lambda rows: local_reading(model.design, rows, rates))(local_rows(model.design))
-    theirs = jax.vmap(lambda state: listed.reading(model.design, state, rates))(listed.states)
-    unknown = model.design.holds_on_a_cycle[:, None]
+    listed, rates = listing(model.spec), model.flat_rates()
+    ours = jax.vmap(lambda rows: local_reading(model.spec, rows, rates))(local_rows(model.spec))
+    theirs = jax.vmap(lambda state: listed.reading(model.spec, state, rates))(listed.states)
+    unknown = model.spec.holds_on_a_cycle[:, None]
     theirs = theirs._replace(delayed=np.where(unknown, np.nan, theirs.delayed))
     jax.tree.map(lambda a, b: np.testing.assert_allclose(a, b, atol=1e-12), ours, theirs)
 
 
 def test_a_step_of_sets_encloses_the_step_of_each_state(model):
-    bound, rows = QueueSets(model.design, abs), local_rows(model.design)
+    bound, rows = QueueSets(model.spec, abs), local_rows(model.spec)
     random, step = np.random.default_rng(0), jax.jit(jax.vmap(bound.step, (0, None)))
     singles, known = rows[..., None] == np.arange(bound.sizes.max()), set(map(tuple, rows))
     for _ in range(200):

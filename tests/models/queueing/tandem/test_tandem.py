@@ -11,9 +11,9 @@ from hypothesis import strategies as st
 
 import jaxsim
 from jaxsim import Queue
-from jaxsim.models.queueing.general.listing import listing
-from jaxsim.models.queueing.general.local_chains import fitting_chains, local_rows
-from jaxsim.models.queueing.general.reporting import report_of
+from jaxsim.models.queueing.listed.listing import listing
+from jaxsim.models.queueing.listed.local_chains import fitting_chains, local_rows
+from jaxsim.models.queueing.reporting import report_of
 from jaxsim.models.queueing.tandem import occupancy
 from jaxsim.models.queueing.tandem.chain import TandemChain
 from jaxsim.models.queueing.tandem.zones import CounterZone
@@ -88,23 +88,23 @@ def test_the_counters_have_the_figures_of_the_plain_chain_and_the_listed_states(
     seed, tmp_path, x64
 ):
     model = load(tandem_file(seed), tmp_path)
-    chain, listed = model.tandem_chain(), listing(model.design)
+    chain, listed = model.tandem_chain(), listing(model.spec)
     (states, targets), tandem = searched(chain), chain.tandem
     assert len(states) == len(listed.states) and all(map(chain.state_space().contains, states))
 
     seen = each_row(partial(occupancy.occupancy_of, tandem))(states)
     ours = each_row(lambda each: occupancy.tandem_reading(tandem, each, chain.rates))(seen)
     rows = each_row(partial(occupancy.listed_row, tandem, listed.arrangements))(seen)
-    theirs = each_row(lambda s: listed.reading(model.design, s, chain.rates))(listed.states[rows])
+    theirs = each_row(lambda s: listed.reading(model.spec, s, chain.rates))(listed.states[rows])
     jax.tree.map(partial(np.testing.assert_allclose, atol=1e-12), ours, theirs)
     if tandem.is_open:
-        local = partial(occupancy.local_rows, tandem, fitting_chains(model.design)[1])
-        np.testing.assert_array_equal(each_row(local)(seen), local_rows(model.design)[rows])
+        local = partial(occupancy.local_rows, tandem, fitting_chains(model.spec)[1])
+        np.testing.assert_array_equal(each_row(local)(seen), local_rows(model.spec)[rows])
 
     rates = np.zeros((len(states),) * 2)
     np.add.at(rates, (np.arange(len(states))[:, None], targets), np.asarray(chain.event_rates()))
     law = stationary_law(rates)
-    found = report_of(model.design).means(jax.tree.map(partial(np.tensordot, law, axes=1), ours))
+    found = report_of(model.spec).means(jax.tree.map(partial(np.tensordot, law, axes=1), ours))
     for name in "throughput", "system_throughput":  # which forward runs read in another way
         values = each_row(chain.metrics()[name].value)(states)
         np.testing.assert_allclose(law @ values, found[name], rtol=1e-5)

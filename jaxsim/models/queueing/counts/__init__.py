@@ -1,0 +1,1 @@
+"""Networks whose state is the number of customers in each queue."""

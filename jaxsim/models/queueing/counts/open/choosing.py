@@ -1,0 +1,87 @@
+"""The methods that can sample an open network, cheapest first.
+
+The order comes from counted work. Where rates are traced, it comes from the layout alone.
+"""
+
+import re
+
+import numpy as np
+
+from jaxsim.core.errors import BeyondCountsError, shown
+from jaxsim.core.model import Method
+from jaxsim.core.pytree import is_traced
+from jaxsim.models.chains.coupled import with_solved
+from jaxsim.models.queueing.counts.network import CountedNetwork
+from jaxsim.models.queueing.counts.open.dominated import dominated_method
+from jaxsim.models.queueing.counts.open.jackson import product_form_method
+from jaxsim.models.queueing.counts.open.jump_chain import jump_chain_method
+from jaxsim.models.queueing.counts.open.loads import Loads
+from jaxsim.models.queueing.counts.open.unbounded import UnboundedNetwork, unbounded_network
+from jaxsim.models.queueing.counts.packed import Packing
+from jaxsim.models.queueing.spec.parts import UNLIMITED
+
+# About the nanoseconds that a CPU core takes for an event on packed words, and on an array.
+_PACKED_COST, _INDEXED_COST = 3, 20
+# The same for a jump of the twin, and for each of its edges.
+_JUMP_COST, _EDGE_COST = 10, 1
+# Beyond this, a jump costs more than the events that it stands for.
+_MOST_EDGES = 400
+_JUMPS = "follows the jumps of the network without capacities, which bounds this one"
+
+
+def unbounded_methods(network: CountedNetwork) -> list[Method]:
+    layout, twin = network.layout, unbounded_network(network.layout)
+    reason = "no queue has a capacity, so the law is a product and needs no coupling"
+    if losing := [station.name for station in layout.stations if station.capacity]:
+        reason = f"queue {shown(losing[0])} loses customers"
+    elif not twin.exact:
+        reason = "where a customer goes depends on the length of its queue"
+    product = product_form_method(network, twin, twin.exact and not losing, reason)
+    jumps, capped = (
+        jump_chain_method(network, twin, (True, _JUMPS)),
+        unbounded_network(layout, True),
+    )
+    fault: str | None = "it needs plain service by a finite number of servers"
+    if len(capped.edges) == network.tables.first_further and np.all(capped.steady_from < UNLIMITED):
+        fault = _instability(network, capped) if capped.plain.all() else fault
+    dominated = dominated_method(network, fault)
+    if len(twin.edges) > _MOST_EDGES and np.array_equal(twin.servers, capped.servers):
+        return [product, dominated, jumps]
+    return [product, jumps, dominated]
+
+
+def bounded_methods(network: CountedNetwork, coupled: list[Method]) -> list[Method]:
+    """`coupled` are the methods that follow the network's own events, cheapest first."""
+    twin, horizon = unbounded_network(network.layout), network.guessed_horizon()
+    fault = twin.obstacle
+    if not fault and (unstable := _instability(network, twin)):
+        fault = "without capacities, " + re.split("[;,] ", unstable)[0]
+    jumps = jump_chain_method(network, twin, (not fault, fault or _JUMPS))
+    methods = [*coupled, jumps]
+    if not (fault or is_traced(network)):
+        loads = Loads(network, twin)
+        horizon = network.total_event_rate() * loads.forgetting_times(from_full=True).sum()
+        packs = Packing(network.layout.highest).fits
+        by_events = horizon * (_PACKED_COST if packs else _INDEXED_COST)
+        count = loads.edge_flows.sum() * loads.forgetting_times(from_full=False).sum()
+        if (
+            by_jumps := count * (_JUMP_COST + _EDGE_COST * len(twin.edges))
+        ) < by_events or not coupled[0].fits:
+            methods, horizon = [jumps, *coupled], by_jumps / _PACKED_COST
+    hard = len(network.layout.highest) == 1 or not (coupled[0].fits or methods[0] is jumps)
+    return with_solved(network, methods, np.inf if hard else horizon)
+
+
+def check_stability(network: CountedNetwork) -> None:
+    """Refuses an unbounded network that has no twin, or whose twin has no steady state."""
+    layout, twin = network.layout, unbounded_network(network.layout)
+    if twin.obstacle:
+        name = shown(layout.names[int(np.argmax(layout.highest))])
+        remedy = f"no bound is valid while queue {name} is unbounded; set a capacity"
+        raise BeyondCountsError(f"{twin.obstacle}, so {remedy}")
+    if fault := _instability(network, twin):
+        raise BeyondCountsError(fault)
+
+
+def _instability(network: CountedNetwork, twin: UnboundedNetwork) -> str | None:
+    return None if is_traced(network) else Loads(network, twin).instability()

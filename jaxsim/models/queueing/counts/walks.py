@@ -1,0 +1,178 @@
+"""The kernels that run a network forwards, and the choice between events and jumps."""
+
+from functools import partial
+from types import ModuleType
+
+import jax
+import jax.numpy as jnp
+import numpy as np
+from jax import Array, lax
+
+from jaxsim.cftp.kernel import BlockKernel, Tuning, scan_steps
+from jaxsim.cftp.past import TableEvents
+from jaxsim.core.arrays import Values, take
+from jaxsim.core.compiling import as_one_cpu_function, materialise
+from jaxsim.models.chains.walks import Copies, JumpWalk, copies_kernel
+from jaxsim.models.queueing.counts import table as roles
+from jaxsim.models.queueing.counts.layout import Layout
+from jaxsim.models.queueing.counts.lowering import tables_of
+from jaxsim.models.queueing.counts.metrics import paces
+from jaxsim.models.queueing.counts.packed import Packing, packed_kernel
+from jaxsim.models.queueing.counts.table import FIXED, PER_WAITING, Term, as_moves
+from jaxsim.models.queueing.counts.transition import Indexed, Transition
+from jaxsim.models.queueing.spec.parts import OUTSIDE, UNLIMITED
+from jaxsim.variates.alias import AliasTable
+
+# Up to this many bytes, visiting every queue of all lanes at once beats indexing each lane's.
+_MOST_VISITED = 256
+_ROUNDS = 200
+
+
+def event_kernel(layout: Layout, table: AliasTable) -> BlockKernel:
+    events, packing = tables_of(layout).events, Packing(layout.highest)
+    if not (layout.further or layout.classes):
+        if packing.fits:
+            return packed_kernel(table, as_moves(events), layout.highest, forward=True)
+        if len(layout.names) <= _MOST_VISITED // (copies := _Lengths(layout)).dtype.itemsize:
+            apply = as_one_cpu_function(partial(scan_steps, copies))
+            return BlockKernel(TableEvents(table), copies, Tuning(), apply)
+    storage = packing if packing.fits and not layout.classes else Indexed()
+    transition = Transition(events, layout.ranks.array, storage)
+    return copies_kernel(TableEvents(table, transition.row), transition.step, storage)
+
+
+class _Lengths(Copies[Array, Array]):
+    """`[queues, copies]` in the smallest integers that hold them, for plain moves."""
+
+    steps_all_lanes = True
+
+    def __init__(self, layout: Layout) -> None:
+        largest = max(layout.highest.max() + 1, len(layout.names))
+        self.dtype = np.dtype(np.min_scalar_type(-int(largest) - 1))
+        origin, destination, need, blocks = as_moves(tables_of(layout).events)
+        self.room, self.blocks = layout.highest.astype(self.dtype), blocks.any()
+        limit = np.where(blocks, self.room[destination], np.iinfo(self.dtype).max)
+        self.moves = np.stack([origin, destination, need * (origin != OUTSIDE), limit]).astype(
+            self.dtype
+        )
+
+    def enter(self, states: Array) -> Array:
+        return states.T.astype(self.dtype)
+
+    def leave(self, bound: Array) -> Array:
+        return bound.T.astype(jnp.int32)
+
+    def step(self, bound: Array, event: Array) -> Array:
+        origin, destination, need, limit = materialise(
+            [take(row, event)[None] for row in self.moves]
+        )
+
+        def length(queue: Array) -> Array:
+            found = jnp.zeros_like(bound[0])
+            for place in range(len(bound)):
+                found = jnp.where(queue == place, bound[place], found)
+            return found
+
+        fires = (length(origin) >= need) & (length(destination) < limit if self.blocks else True)
+        moved, queues = (
+            materialise(fires.astype(self.dtype))[None],
+            np.arange(len(bound), dtype=self.dtype)[:, None, None],
+        )
+        change = jnp.where(
+            queues == origin[None], -moved, jnp.where(queues == destination[None], moved, 0)
+        )
+        return jnp.minimum(bound + change, self.room[:, None, None])
+
+
+def jump_walk(layout: Layout, rates: Array) -> JumpWalk:
+    """`rates` are those of the rules."""
+    rules, order = tables_of(layout).rules, jnp.argsort(rates, stable=True)
+    terms, transition = rules.terms, Transition(rules, layout.ranks.array)
+    special = np.isin(terms.role, (roles.RESET, roles.WHOLE, roles.CANDIDATE)).any()
+    elementwise = not (special or layout.classes) and len(layout.highest) <= _MOST_VISITED
+    origin, wide = terms.place[:, 0] * (rules.pace != FIXED), np.s_[:, None, None]
+
+    def plain_rates(states: Array) -> Array:
+        held, changes, passes = states[origin], jnp.bool_(False), jnp.bool_(True)
+        serving = jnp.minimum(held, layout.working_servers[origin % len(layout.names)][wide])
+        pace = jnp.where((rules.pace == PER_WAITING)[wide], held - serving, serving)
+        for term in map(Term, *(field.T for field in terms)):
+            length = states[term.place]
+            passes &= (term.low[wide] <= length) & (length <= term.high[wide])
+            changes |= jnp.clip(length + term.change[wide], 0, term.room[wide]) != length
+        return rates[wide] * jnp.where(
+            passes & changes, jnp.where((rules.pace == FIXED)[wide], 1, pace), 0
+        )
+
+    def plain_move(states: Array, rule: Array, made: Array) -> Array:
+        places, change = np.arange(len(states), dtype=np.int32)[wide], jnp.zeros_like(states)
+        for columns in zip(terms.place.T, terms.change.T, strict=True):
+            place, amount = materialise(
+                [take(jnp.asarray(column)[order], rule)[None, None] for column in columns]
+            )
+            change += jnp.where(made[None] & (places == place), amount, 0)
+        return jnp.clip(states + change, 0, layout.highest[wide])
+
+    def any_rates(state: Array) -> Array:
+        changes = jnp.any(jnp.stack(transition.effect(state, transition.row())[1]) != 0, axis=0)
+        return rates * paces(layout, state.reshape(-1)) * changes
+
+    def any_move(state: Array, rule: Array, made: Array) -> Array:
+        return jnp.where(made, transition.step(state, transition.row(order[rule])), state)
+
+    every_rate = plain_rates if elementwise else jax.vmap(jax.vmap(any_rates, -1, -1), -1, -1)
+    move = jax.vmap(jax.vmap(any_move, (-1, None, -1), -1), -1, -1)
+    usual = jnp.asarray(usual_jump_rate(jnp, layout, rates))
+    # With the slowest rules first, each keeps its relative precision.
+    return JumpWalk(
+        lambda states: materialise(every_rate(states))[order],
+        plain_move if elementwise else move,
+        usual,
+        elementwise,
+    )
+
+
+def jump_cost(layout: Layout) -> float:
+    """In events: a jump visits every term of every rule."""
+    return 3 + tables_of(layout).rules.terms.place.size / (2 if layout.classes else 8)
+
+
+def usual_jump_rate(xp: ModuleType, layout: Layout, rates: Values) -> Values:
+    """Roughly how often the state changes, were the customers a fluid that each queue passes on as
+    fast as they come, or as it can. It is used for speed and for the meaning of a step alone."""
+    tables, size = tables_of(layout), len(layout.highest)
+    terms, fastest = tables.rules.terms, rates * tables.greatest_paces.astype(rates.dtype)
+    origin, leaves = terms.place[:, 0], terms.change[:, 0] < 0
+    enters = (terms.change > 0) & (terms.role > roles.RESET)
+    # A customer who may take one of several queues is shared among them.
+    choices = np.maximum((terms.role == roles.CANDIDATE).sum(axis=1, keepdims=True), 1)
+    given = (enters * terms.change / choices).astype(rates.dtype)
+
+    def totals(places: np.ndarray, values: Values) -> Values:
+        return xp.bincount(
+            places.ravel(), values.ravel(), **{"length" if xp is jnp else "minlength": size}
+        )
+
+    most, unit = totals(origin, fastest * leaves), totals(origin, rates * leaves)
+    share = rates / xp.where(unit > 0, unit, 1)[origin]
+
+    def flows(through: Values) -> Values:
+        return xp.where(
+            leaves, through[origin] * share, xp.where(terms.low[:, 0] > 0, rates, fastest)
+        )
+
+    def improve(_: object, through: Values) -> Values:
+        return (
+            through + xp.minimum(most, totals(terms.place, flows(through)[:, None] * given))
+        ) / 2
+
+    through = most * bool(layout.groups)
+    if xp is jnp:
+        through = lax.fori_loop(0, _ROUNDS, improve, through)
+    for turn in range(_ROUNDS if xp is np else 0):
+        through = improve(turn, through)
+    # Arrivals that a full queue turns away change nothing.
+    admitted = xp.minimum(
+        flows(through), xp.where(enters[:, 0] & (most[origin] > 0), most[origin], UNLIMITED * rates)
+    )
+    return admitted.sum()

@@ -1,0 +1,1 @@
+"""Networks whose figures have a closed form."""

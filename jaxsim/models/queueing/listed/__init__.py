@@ -1,0 +1,1 @@
+"""Networks whose states, or those of each queue, can be listed."""

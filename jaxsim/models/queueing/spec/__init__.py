@@ -1,0 +1,1 @@
+"""The one description of a network, and the parser that makes it."""

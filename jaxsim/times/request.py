@@ -1,0 +1,187 @@
+"""The metrics that need customers to be followed, since no average over states gives them."""
+
+import math
+import re
+from collections.abc import Iterable, Mapping, Sequence
+from dataclasses import replace
+from typing import NamedTuple, TypeVar
+
+import numpy as np
+
+from jaxsim.core.errors import InputError, shown
+from jaxsim.core.metric import Metric
+from jaxsim.core.model import Model
+from jaxsim.core.validation import positive_number, real_array
+from jaxsim.estimates.intervals import Estimate, plain_estimate
+from jaxsim.estimates.summary import Summary
+from jaxsim.models.queueing.figures import MetricSet, entry_labels
+from jaxsim.models.queueing.forms import has_system_time, metric_set_of
+from jaxsim.models.queueing.passages.kinds import RESPONSE, SYSTEM, WAITING, Time
+
+MAX_PERCENTILES = 20
+#: One percentile, or several.
+Percentiles = float | Sequence[float] | None
+Result = TypeVar("Result", bound=Summary)
+_NAMED_PERCENTILE = re.compile(
+    r"(?:class_)?(?:waiting|response|system_response)_time_p(\d+(?:\.\d+)?)"
+)
+
+
+class TimeMetric(NamedTuple):
+    """
+    Attributes:
+        statistic: "mean"; "positive", the chance of that; "within" `value`; or its "quantile".
+        entries: For each, its time and the classes that it is over.
+    """
+
+    statistic: str
+    value: float
+    entries: tuple[tuple[Time, tuple[int, ...]], ...]
+    labels: tuple[str, ...]
+    shape: tuple[int, ...]
+
+
+class TimeRequest(NamedTuple):
+    """`explicit` is False if the metrics are only those of the default that states do not give."""
+
+    metrics: dict[str, TimeMetric]
+    explicit: bool = False
+
+    def only(self, names: Iterable[str]) -> "TimeRequest":
+        return self._replace(
+            metrics={name: self.metrics[name] for name in names if name in self.metrics}
+        )
+
+    def ranges(self) -> dict[str, Metric]:
+        """What goals of precision need to know."""
+        return {
+            name: Metric(
+                abs,
+                0,
+                1 if metric.statistic in ("within", "positive") else math.inf,
+                labels=metric.labels,
+                compared_with=name.replace(WAITING, RESPONSE) if WAITING in name else "",
+            )
+            for name, metric in self.metrics.items()
+        }
+
+
+class Times(NamedTuple):
+    """The figures of some time metrics. `missing` marks the entries that were not found."""
+
+    estimates: dict[str, Estimate]
+    missing: dict[str, np.ndarray]
+    tails: dict[str, tuple[np.ndarray, np.ndarray]]
+
+    def filled_from(self, other: "Times") -> "Times":
+        estimates = {
+            name: _chosen(self.missing[name], other.estimates[name], own)
+            if name in other.estimates
+            else own
+            for name, own in self.estimates.items()
+        }
+        missing = {
+            name: gaps & other.missing.get(name, True) for name, gaps in self.missing.items()
+        }
+        return Times(estimates, missing, other.tails | self.tails)
+
+    def left_out(self, asked: TimeRequest) -> list[str]:
+        """Whole metrics by name, and others entry by entry."""
+        names = []
+        for name, gaps in self.missing.items():
+            labels = np.array(asked.metrics[name].labels or [""])[gaps.ravel()]
+            names += [name] if gaps.all() else [f"{name}.{label}" for label in labels]
+        return names
+
+
+def time_request(
+    model: Model, within: object = None, percentile: object = None, named: Iterable[str] = ()
+) -> TimeRequest:
+    """`named` are metrics that goals or constraints mention. A percentile in one is asked for."""
+    named = [name for name in named if isinstance(name, str)]
+    levels = named_percentiles(percentile, named)
+    limit = None if within is None else positive_number("within", within, or_zero=True)
+    if not (report := metric_set_of(model)):
+        if limit is not None or levels:
+            raise InputError(
+                f"within and percentile are for networks, not a {model.describe()}; remove them"
+            )
+        return TimeRequest({})
+    if limit is None and any(
+        name.removeprefix("class_").startswith("service_level") for name in named
+    ):
+        raise InputError("service_level needs a time; give within (--within)")
+    times = [WAITING, RESPONSE] + [SYSTEM] * has_system_time(model)
+    wanted: dict[str, tuple[str, str, float]] = {}
+    if SYSTEM in times and SYSTEM not in report.metrics:
+        wanted[SYSTEM] = SYSTEM, "mean", 0
+    if report.unknown_waits:
+        wanted |= {WAITING: (WAITING, "mean", 0), "wait_probability": (WAITING, "positive", 0)}
+    heads = {name.partition(".")[0].removeprefix("class_") for name in named}
+    explicit = limit is not None or bool(levels) or bool(heads & wanted.keys())
+    if limit is not None:
+        wanted["service_level"] = WAITING, "within", limit
+    wanted |= {
+        f"{time}_p{level:.12g}": (time, "quantile", level / 100)
+        for time in times
+        for level in levels
+    }
+    prefixes = ["", "class_"] if report.classes else [""]
+    names = [(prefix + name, details) for prefix in prefixes for name, details in wanted.items()]
+    return TimeRequest({name: _metric(report, name, *details) for name, details in names}, explicit)
+
+
+def named_percentiles(given: object, named: list[str]) -> list[float]:
+    levels = [] if given is None else np.ravel(real_array("percentile", given)).tolist()
+    levels += [float(match[1]) for name in named if (match := _NAMED_PERCENTILE.match(name))]
+    for level in levels:
+        if not 1 <= level <= 99.9999:
+            raise InputError(
+                f"percentile is {shown(level)}; give one from 1 to 99.9999, such as 95"
+            )
+    if len(set(levels)) > MAX_PERCENTILES:
+        raise InputError(
+            f"percentile is given {len(levels)} times; ask for at most {MAX_PERCENTILES}"
+        )
+    return sorted(set(levels))
+
+
+def _metric(report: MetricSet, name: str, time: str, statistic: str, value: float) -> TimeMetric:
+    queues, kinds = range(len(report.queues)), range(len(report.chains))
+    groups = [tuple(kinds)]
+    if by_class := name.startswith("class_"):  # a customer's whole time belongs to all its classes
+        same = report.chains if time == SYSTEM else kinds
+        groups = [tuple(other for other in kinds if same[other] == same[kind]) for kind in kinds]
+    entries = tuple(
+        (Time(time, q), group)
+        for q in (queues[:1] if time == SYSTEM else queues)
+        for group in groups
+    )
+    shape = (len(queues),) * (time != SYSTEM) + (len(kinds),) * by_class
+    return TimeMetric(
+        statistic, value, entries, entry_labels(name, report.queues, report.classes), shape
+    )
+
+
+def tail_label(report: MetricSet, time: Time) -> str:
+    return time.name if time.name == SYSTEM else f"{time.name}.{report.queues[time.queue]}"
+
+
+def with_times(summary: Result, asked: TimeRequest, times: Times, *notes: str) -> Result:
+    """A figure that the states already gave is kept, and a metric with no entry is left out."""
+    found = {name: each for name, each in times.estimates.items() if not times.missing[name].all()}
+    for name in found.keys() & summary.estimates.keys():
+        found[name] = _chosen(np.isnan(summary[name].mean), found[name], summary[name])
+    labels: Mapping = {name: asked.metrics[name].labels for name in found}
+    return replace(
+        summary,
+        estimates=summary.estimates | found,
+        labels={**summary.labels, **labels},
+        notes=(*summary.notes, *notes),
+        tails=times.tails,
+    )
+
+
+def _chosen(where: np.ndarray, first: Estimate, second: Estimate) -> Estimate:
+    parts = zip(vars(first).values(), vars(second).values(), strict=True)
+    return plain_estimate(*(np.where(where, *pair) for pair in parts))
