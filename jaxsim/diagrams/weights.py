@@ -132,7 +132,7 @@ def draw_paths(walk: WeightedWalk, streams: Stream, layers: int) -> Array:
 
 
 def walk_odds(graph: Graph, log_weights: np.ndarray) -> np.ndarray:
-    """For each arc, the log-odds that a `WeightedWalk` takes it. This is for weights known on the host:
+    """For each arc, the log-odds that a walk takes it. This is for weights known on the host:
     it works in float64 whatever JAX's precision, and compiles nothing."""
     through = np.maximum(log_weights, _NEVER)[graph.layer, graph.choice]
     nodes = np.zeros(len(graph.totals))

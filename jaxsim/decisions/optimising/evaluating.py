@@ -55,7 +55,7 @@ from jaxsim.times.request import (
 )
 from jaxsim.variates.stream import SEARCH, root_of, stream_of
 
-# About the nanoseconds of a trial however small, of a sample, and of the most that a solve may take.
+# About the nanoseconds of the smallest trial, of a sample, and of the largest solve.
 _TRIAL_WORK, _SAMPLE_WORK, _SOLVE_BUDGET = 2e7, 1e5, 1.1e9
 _STEPS, _SAMPLES = 2 * LOGGED_STEPS, 1024
 

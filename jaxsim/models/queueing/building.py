@@ -142,7 +142,8 @@ def _counts(described: Described) -> OpenNetwork | ClosedNetwork:
 def _only_by_counts(written: Described, described: Described) -> OpenNetwork | ClosedNetwork:
     """For a network with a feature that the simulator lacks. A refusal names that feature, and
     the one that counts lack."""
-    first, where = next(iter(SIMULATOR.unsupported(described.spec).items()))
+    lacking_in_simulator = SIMULATOR.unsupported(described.spec)
+    first, where = next(iter(lacking_in_simulator.items()))
     counts = (
         CLOSED_COUNTS if first in CLOSED_COUNTS.supports | CLOSED_COUNTS.limited else OPEN_COUNTS
     )
@@ -155,7 +156,11 @@ def _only_by_counts(written: Described, described: Described) -> OpenNetwork | C
     try:
         return _counts(written)
     except BeyondCountsError as error:
-        limited = [each for each in features_of(described.spec) if each in counts.limited]
+        limited = [
+            each
+            for each in features_of(described.spec)
+            if each != first and (each in counts.limited or each in lacking_in_simulator)
+        ]
         beside = f", here beside {' and '.join(limited)}" if limited else ""
         raise InputError(
             f"{where} has {first}, which only counts can follow{beside}: {error}"

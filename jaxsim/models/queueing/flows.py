@@ -60,7 +60,7 @@ def _by_rules(network: CountedNetwork, served: np.ndarray) -> Flows:
     places, flows = roles.rules.terms.place, defaultdict[tuple[int, int], float](float)
     totals = roles.total(rates, roles.served, roles.amount).ravel()
     blocking = roles.total(rates, roles.served & roles.blocks, roles.amount).ravel()
-    # Where only some of a queue's rules can be blocked, their rates do not say how its flow divides.
+    # If only some of a queue's rules can block, their rates do not say how its flow divides.
     unequal = blocking % np.where(totals > 0, totals, 1) > 1e-12
     for rule in np.flatnonzero(rates > 0):
         terms = np.flatnonzero(roles.served[rule] | roles.abandoned[rule] & roles.goes_on[rule])

@@ -25,7 +25,7 @@ from jaxsim.models.queueing.spec.parts import (
 
 
 def report_of(spec: NetworkSpec) -> MetricSet:
-    impatient = any(place.patience for place in spec.places)
+    impatient = bool(spec.abandons.any())
     lost_inside = any(origin != OUTSIDE and rule == LOSE for origin, _, rule in spec.refusals)
     removes = any(event.type == "negative" for event in spec.events)
     names = metric_names(
@@ -54,9 +54,11 @@ def report_of(spec: NetworkSpec) -> MetricSet:
 def metrics_of(
     spec: NetworkSpec, read: Callable, rates: Rates, by_departures: bool = False
 ) -> dict[str, Metric]:
-    """Of single states, which `read` reads as for `MetricSet.of`. An entry that is the same in all of
-    them gets that as its whole range, or an interval would allow for rare other values. Arrivals
-    are not the same where they are read `by_departures`."""
+    """Of single states, which `read` reads as for `MetricSet.of`.
+
+    An entry that is the same in every state gets that value as its whole range, or an interval
+    would allow for rare other values. Arrivals vary where they are read `by_departures`.
+    """
     metrics = report_of(spec).of(read, peaks_of(spec, rates), room_of(spec))
     poisson = np.reshape([p.arrivals in (None, EXPONENTIAL) for p in spec.places], spec.shape)
     all_join = np.array([[station.joining == (1,)] for station in spec.stations])
@@ -120,7 +122,7 @@ def peaks_of(spec: NetworkSpec, rates: Rates) -> QueueTotals:
         completed=served,
         repeated=xp.where(senders[BLOCK], served, 0),
         held=xp.where(senders[HOLD], served, 0),
-        abandoned=_flow(xp, rates.abandon, present),
+        abandoned=_flow(xp, (rates.abandon + rates.event.sum()) * spec.abandons, present),
         removed=xp.where(spec.removable, any_flow, 0),
         entered=coming,
         delayed=xp.where(has_line, coming, 0),
@@ -157,6 +159,10 @@ def _peak_flows(
         fastest, origin = rates.event[np.array(event.rates)].max(), spec.event_places(event)[0]
         if origin == OUTSIDE:
             arriving += fastest * event.size
+        elif event.type == "abandon":
+            arriving += fastest * np.float32(
+                np.inf if spec.most.flat[origin] >= UNLIMITED else spec.most.flat[origin]
+            )
         else:
             is_origin = np.arange(busy.size).reshape(spec.shape) == origin
             served += _flow(xp, fastest, np.where(is_origin, busy, 0))

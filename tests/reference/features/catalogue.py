@@ -59,7 +59,7 @@ FEATURES = {
     "FURTHER_ROUTES": Feature(("OPEN",)),
     "BREAKDOWNS": Feature(),
     "TRANSFERS": Feature(("OPEN", "CAPACITIES"), restricted=True),
-    "MOVING_ON": Feature(("OPEN",), restricted=True),
+    "MOVING_ON": Feature(("OPEN",)),
     "SYNCS": Feature(("CLOSED",), restricted=True),
     "LONGEST": Feature(("CLASSES",), restricted=True),
 }
@@ -103,7 +103,7 @@ BESIDE_INSTANT = {
 }
 CLASHES = [
     (DISCIPLINES, DISCIPLINES),
-    ({"SHARING", "WEIGHTS"}, IMPATIENCE | {"BULK_SERVICE", "UNEQUAL_SERVERS"}),
+    ({"SHARING", "WEIGHTS"}, IMPATIENCE | {"BULK_SERVICE", "UNEQUAL_SERVERS", "PRIORITIES"}),
     ({"BREAKDOWNS"}, {"UNEQUAL_SERVERS"}),
     ({"LONGEST"}, {"PRIORITIES"}),
     # A service of no time that is repeated stops the clock.
@@ -118,6 +118,8 @@ def clashes(name, others):
 
 
 def with_needs(names, dice):
+    if {"SYNCS", "PREEMPTION"} <= names:
+        names = names | {"PRIORITIES"}  # or it would be spelt with lifo, which is a third feature
     names = names | {need for name in names for need in FEATURES[name].needs}
     if {"SYNCS", "OPEN"} <= names:
         raise CannotBeWrittenError("syncs belong to a closed network, and arrivals to an open one")

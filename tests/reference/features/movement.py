@@ -34,8 +34,7 @@ def waiting_places(layout, queue):
 def limited_queues(layout):
     if not layout.has("CAPACITIES"):
         return []
-    # A join that is full of unmatched copies must be able to lose their siblings.
-    free_end = layout.line[-1] is layout.home or (layout.has("FORKS") and layout.has(*RULES))
+    free_end = layout.line[-1] is layout.home or layout.has("FORKS")  # a join has no capacity
     limited = layout.line[:-1] if free_end else layout.line
     if not layout.has("UNBOUNDED"):
         return limited
@@ -59,6 +58,8 @@ def add_region(layout):
         may_be_second = False
     start = int(layout.has("FORKS") or (may_be_second and layout.dice.chance(0.5)))
     inside = layout.line[start : start + 2]
+    if layout.closed and len(inside) == len(layout.queues):  # its customers need somewhere else
+        inside = inside[1:]
     region = {"queues": [queue["name"] for queue in inside], "capacity": 1 + max(map(room, inside))}
     if layout.open and not layout.has("WAITING_OUTSIDE"):
         region["if_full"] = "lose"

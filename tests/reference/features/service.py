@@ -59,8 +59,8 @@ def discipline_keys(layout, names):
     dice, classes = layout.dice, layout.classes
     (name,) = names & DISCIPLINES or {None}
     is_ranked = "PRIORITIES" in names
-    if layout.has("LONGEST") and (is_ranked or name == "PREEMPTION"):
-        return {"discipline": "priority"}  # the one spelling that combines with `longest`
+    if layout.has("LONGEST", "SYNCS") and (is_ranked or name == "PREEMPTION"):
+        return {"discipline": "priority"}  # the one spelling that counts can follow
     if is_ranked and name in (None, "PREEMPTION") and (names & IMPATIENCE or dice.chance(0.6)):
         return {"discipline": "priority" if name else "priority-nonpreemptive"}
     keys = {}

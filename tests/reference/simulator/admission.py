@@ -44,7 +44,7 @@ def queue_rule(queue, kind, when_full, closed, forking=False):
     return rule
 
 
-def refusal(origin, queue, kind, when_full=None, closed=False, forking=False, by_event=False):
+def refusal(origin, queue, kind, when_full=None, closed=False, forking=False):
     """None if the customer fits, and otherwise its rule. One from outside has no `origin`."""
     if queue is origin:
         return None
@@ -52,7 +52,7 @@ def refusal(origin, queue, kind, when_full=None, closed=False, forking=False, by
         if origin not in region.queues and not region.admits(kind):
             rule = region.limits.if_full[kind] or "wait"
             if closed and rule == "lose":
-                return "block" if by_event else "wait"
+                return "wait"
             return rule
     if queue.limits.admit(kind, queue.counts):
         return None

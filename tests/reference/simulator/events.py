@@ -74,7 +74,7 @@ class Route(Event):
         customer = self.taken_customer()
         kind = customer.kind
         destinations = ((self.destination(kind), kind),) if self.to else ()
-        self.network.try_move(customer, Move(destinations, self.when_full[kind], by_event=True))
+        self.network.try_move(customer, Move(destinations, self.when_full[kind]))
 
 
 class Index(Route):
@@ -125,6 +125,8 @@ class Negative(Event):
     def happen(self):
         if self.origin:
             self.network.try_move(self.taken_customer(), Move(()))
+            self.network.join_whole_jobs()
+            self.network.let_blocked_in()
         queue = self.to[0]
         waiting = [c for c in queue.line if not c.job.reference]
         if removable := waiting or [c for c in queue.serving if not c.job.reference]:

@@ -8,7 +8,7 @@ from .customers import Customer, Job
 from .tallies import ClassTally, QueueTally
 
 # What a served customer asks for. `destinations` are pairs of a queue and a class.
-Move = namedtuple("Move", "destinations when_full forking by_event", defaults=[None, False, False])
+Move = namedtuple("Move", "destinations when_full forking", defaults=[None, False])
 Blocked = namedtuple("Blocked", "ticket since customer")
 
 
@@ -173,7 +173,7 @@ class Network:
         if move.forking:
             return fork_refusal(customer.queue, move.destinations, move.when_full, closed)
         queue, kind = move.destinations[0]
-        return refusal(customer.queue, queue, kind, move.when_full, closed, by_event=move.by_event)
+        return refusal(customer.queue, queue, kind, move.when_full, closed)
 
     def complete_visit(self, customer):
         origin, job = customer.queue, customer.job

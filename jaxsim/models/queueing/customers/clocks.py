@@ -30,7 +30,7 @@ from jaxsim.models.queueing.customers.tables import (
 )
 
 # The order of records that are due together, after those of forks. The manual states it.
-_PRECEDENCE = STARTING, PERIOD, SERVING, SERVER, WAITING, SOURCE, EVENT
+_PRECEDENCE = STARTING, EVENT, PERIOD, SERVING, SERVER, WAITING, SOURCE
 
 
 class NextEvent(NamedTuple):

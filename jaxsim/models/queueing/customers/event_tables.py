@@ -25,10 +25,12 @@ class EventTables(NamedTuple):
             times its length, plus `indices[start + min(length, span)]`.
         victims: The queue from which it removes a customer, or OUTSIDE.
         removable: For each place, whether its customers may be removed.
+        line_shrinks: For each queue, whether some event takes customers from its line.
     """
 
     place: Values
     has_origin: Values
+    takes_waiting: Values
     by_length: Values
     rates: Values
     size: Values
@@ -42,6 +44,7 @@ class EventTables(NamedTuple):
     indices: Values
     victims: Values
     removable: Values
+    line_shrinks: Values
 
 
 def event_tables(spec: NetworkSpec, rates: Rates) -> EventTables | None:
@@ -73,6 +76,7 @@ def event_tables(spec: NetworkSpec, rates: Rates) -> EventTables | None:
     return EventTables(
         place=whole(firsts),
         has_origin=whole([origin != OUTSIDE for origin in origins]),
+        takes_waiting=whole([event.type == "abandon" for event in events]),
         by_length=whole([event.by_length for event in events]),
         rates=rates.event[np.array(positions)].astype(np.float32),
         size=whole([event.size for event in events]),
@@ -86,6 +90,7 @@ def event_tables(spec: NetworkSpec, rates: Rates) -> EventTables | None:
         indices=np.array(indices, np.float32),
         victims=whole([e.target_queues[0] if e.type == "negative" else OUTSIDE for e in events]),
         removable=whole(spec.removable.ravel()),
+        line_shrinks=whole((spec.removable | spec.abandons).any(axis=1)),
     )
 
 

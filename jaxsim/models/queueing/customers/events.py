@@ -23,8 +23,9 @@ from jaxsim.models.queueing.customers.queues import (
     scrambled,
 )
 from jaxsim.models.queueing.customers.records import NOT_DRAWN
-from jaxsim.models.queueing.customers.routing import have_room
+from jaxsim.models.queueing.customers.routing import have_room, refusal
 from jaxsim.models.queueing.customers.tables import (
+    BLOCK,
     EVENT,
     HOLD,
     LOSE,
@@ -46,6 +47,7 @@ class Occurrence(NamedTuple):
         brings: Whether a customer comes from outside.
         is_lost: Whether that one belongs to a batch that does not fit.
         takes: Whether the step's customer is taken out of service, and moves on.
+        gives_up, moves_on: Whether it leaves the line instead, and whether for another queue.
         removes: Whether the step's customer is removed.
         target, when_full: For one who is brought or taken.
     """
@@ -53,6 +55,8 @@ class Occurrence(NamedTuple):
     brings: Flag = NEVER
     is_lost: Flag = NEVER
     takes: Flag = NEVER
+    gives_up: Flag = NEVER
+    moves_on: Flag = NEVER
     removes: Flag = NEVER
     target: Array | int = 0
     when_full: Array | int = LOSE
@@ -81,25 +85,39 @@ def fire_event(step: StepContext) -> Occurrence:
     if "joining" in step.flags:
         queue = step.queue_of(jnp.maximum(target, 0))
         chance = by_length(step.tables.joining, queue, step.now.count(PRESENT, queue))
-        brings &= uniform(step.noise.event.joining, dtype=jnp.float32) < chance
+        brings &= is_lost | (uniform(step.noise.event.joining, dtype=jnp.float32) < chance)
+    when_full, takes_waiting = take(tables.when_full, event), take(tables.takes_waiting, event) > 0
     takes: Flag = NEVER
     removes: Flag = NEVER
     if "taking_events" in step.flags:
-        serving = step.run.records.cell == SERVING * step.places + step.place
-        takes = _hand_over(
-            step, step.now.any_of(serving, step.noise.event.customer), begins & has_origin
-        )
+        takes = _take_customer(step, begins & has_origin, takes_waiting, target, when_full)
+    gives_up = takes & takes_waiting if "abandon_events" in step.flags else NEVER
     if "negative" in step.flags:
         is_last_step = happens & (victims >= 0) & (left == 0)
         removes = _hand_over(step, _last_removable(step, tables, victims.clip(0)), is_last_step)
     return Occurrence(
         brings=brings,
         is_lost=brings & is_lost,
-        takes=takes,
+        takes=takes & ~gives_up,
+        gives_up=gives_up,
+        moves_on=gives_up & (target >= 0),
         removes=removes,
         target=target,
-        when_full=take(tables.when_full, event),
+        when_full=when_full,
     )
+
+
+def _take_customer(
+    step: StepContext, when: Array, from_line: Array, target: Array, when_full: Array
+) -> Array:
+    """Any of those in service at the event's place, or else in its line."""
+    if "abandon_events" in step.flags:  # with no server to keep, one who is refused stays in line
+        asks = from_line & (target >= 0)
+        rule = refusal(step, asks, jnp.maximum(target, 0), when_full, jnp.bool_(True), NEVER)[0]
+        when &= (rule != BLOCK) & (rule != HOLD)
+    cell = jnp.where(from_line, WAITING, SERVING) * step.places + step.place
+    chosen = step.now.any_of(step.run.records.cell == cell, step.noise.event.customer)
+    return _hand_over(step, chosen, when)
 
 
 def _hand_over(step: StepContext, chosen: Array, when: Array) -> Array:

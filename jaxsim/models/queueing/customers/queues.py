@@ -240,6 +240,9 @@ class Queues:
         by_class = self.busy.reshape(self.features.queues, -1)
         all_busy = take(reduce(jnp.add, list(by_class.T)), queue)
         share = busy / jnp.where((events.by_length > 0) & (all_busy > 0), all_busy, 1)
+        if "abandon_events" in self.flags:
+            waiting = take(self.counts((WAITING,)), place).astype(jnp.float32)
+            share = jnp.where(events.takes_waiting > 0, waiting, share)
         return rate * jnp.where(events.has_origin > 0, share, 1)
 
     def next_in_line(self, queue: Array, word: Array) -> Array:

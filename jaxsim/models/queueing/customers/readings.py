@@ -107,7 +107,7 @@ def deadlocked(
     waiting, holding = (now.counts(statuses).sum(axis=1) for statuses in (IN_LINE, WITH_A_SERVER))
     patient = jnp.isinf(tables.patience.offset).reshape(features.queues, -1).all(axis=1)
     if tables.events:
-        patient &= ~tables.events.removable.reshape(features.queues, -1).any(axis=1)
+        patient &= tables.events.line_shrinks == 0
     settled = (waiting == 0) | (patient & (holding >= tables.servers.max(axis=0)))
     all_held = now.counts((HELD,)).sum(axis=1) >= tables.servers.max(axis=0)
     stopped = ~now.counts((SERVING,)).any(axis=1) | (all_held & (tables.shares > 0))

@@ -160,7 +160,7 @@ def counted_cells(features: StepShape) -> np.ndarray:
 
 
 def event_kinds(features: StepShape) -> tuple[int, ...]:
-    optional = {ABANDONED: "patience", REPEATED: "block", HOLDS: "hold", LOST: "lose"}
+    optional = {ABANDONED: "abandons", REPEATED: "block", HOLDS: "hold", LOST: "lose"}
     optional |= {NOT_DELAYED: "empty_waits", RETURNED: "loops", JOB_ENDED: "fork"}
     optional |= {REMOVED: "negative", ARRIVED: "events"}
     return (

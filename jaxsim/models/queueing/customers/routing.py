@@ -61,26 +61,27 @@ def have_room(step: StepContext, places: Array, is_inside: Flag) -> Array:
 
 
 def refusal(
-    step: StepContext, asks: Array, target: Array, own_rule: Array, has_server: Array, is_new: Flag
+    step: StepContext, asks: Array, target: Array, own_rule: Array, from_queue: Array, is_new: Flag
 ) -> tuple[Array, Flag]:
     """What a customer who `asks` to enter does for lack of room, if anything; and whether it needs
-    room in a region too. `own_rule` holds where the target sets none."""
+    room in a region too. `own_rule` holds where the target sets none. One who comes
+    `from_queue` is still in the step's queue."""
     if "limits" not in step.flags:
         return jnp.int32(NO_RULE), NEVER
     tables, now, queue = step.tables, step.now, step.queue_of(target)
     if_full = take(tables.if_full, target)
     rule = jnp.where(if_full != NO_RULE, if_full, jnp.where(is_new, LOSE, own_rule))
     without_server = jnp.where((rule == LOSE) | (is_new & (rule == BLOCK)), LOSE, WAIT)
-    rule = jnp.where(has_server, rule, without_server)
+    rule = jnp.where(from_queue, rule, without_server)
     rule = jnp.where(take(now.has_room, target), NO_RULE, rule)
     crossing: Flag = NEVER
     if "regions" in step.flags:
         region, classes = take(tables.region, queue), step.features.classes
-        crossing = ~has_server | (region != take(tables.region, step.queue))
+        crossing = ~from_queue | (region != take(tables.region, step.queue))
         region_rule = take(tables.region_rule, region * classes + target % classes)
         rule = jnp.where(crossing & ~take(now.region_has_room, target), region_rule, rule)
         crossing |= rule == WAIT
-    comes_back = has_server & (queue == step.queue)  # and so always fits
+    comes_back = from_queue & (queue == step.queue)  # and so always fits
     return jnp.where(asks & ~comes_back, rule, NO_RULE), crossing
 
 

@@ -75,7 +75,7 @@ class Step(StepContext):
 
     Attributes:
         finishes: A customer's service ends. It `ends_own_service` unless an event took it.
-        drops_out: A customer `gives_up`, or is removed.
+        drops_out: A customer `gives_up`, or is removed, and so leaves its queue unserved.
         released: One who was held, or waited outside, now fits.
         has_server: The one who moves on had a server.
         arrives: A new customer comes from outside.
@@ -92,6 +92,7 @@ class Step(StepContext):
         self.released = was_held | self.is_(QUEUED_OUTSIDE, "wait")
         self.event = fire_event(self) if "events" in flags else Occurrence()
         self.finishes = self.ends_own_service | self.event.takes
+        self.gives_up |= self.event.gives_up
         self.drops_out = self.gives_up | self.event.removes
         self.has_server = self.finishes | was_held
         if "synchronised" in flags:
@@ -149,7 +150,7 @@ class Step(StepContext):
         self.change(mover & way.enters, rank=take(self.tables.rank, way.target), server=server)
         if "timed" in self.flags:
             self._log(mover, way.frees, way.enters, way.exits & fork.is_whole)
-        ends = way.leaves | way.lost | self.drops_out
+        ends = way.leaves | way.lost | self.drops_out & ~self.event.moves_on
         fork.finish(mover, way.target, kept, way.joins, way.exits, ends)
         self._count(way, begins)
         return way.frees
@@ -159,7 +160,8 @@ class Step(StepContext):
         own = self.ends_own_service
         target = jnp.where(own, routing.next_place(self, own), self.place)
         if "events" in self.flags:
-            target = jnp.where(self.event.brings | self.event.takes, self.event.target, target)
+            by_event = self.event.brings | self.event.takes | self.event.moves_on
+            target = jnp.where(by_event, self.event.target, target)
         if self.run.records.target is None:
             return target
         awaited = take(self.run.records.target, self.slot)
@@ -169,13 +171,16 @@ class Step(StepContext):
     def _way_on(self) -> _WayOn:
         fork, starts, destination = self.fork, self.status == STARTING, self._destination()
         goes_on = (self.finishes | self.released) & ~fork.is_served
-        moves = goes_on | self.arrives | starts | fork.moves
+        moves = goes_on | self.arrives | starts | fork.moves | self.event.moves_on
         leaves, target = moves & (destination < 0), jnp.maximum(destination, 0)
         asks = moves & ~leaves & ~self.released & ~starts
         own_rule = take(self.tables.when_full, self.place)
         if "taking_events" in self.flags:
-            own_rule = jnp.where(self.event.takes, self.event.when_full, own_rule)
-        rule, crossing = refusal(self, asks, target, own_rule, self.finishes, self.arrives)
+            own_rule = jnp.where(
+                self.event.takes | self.event.moves_on, self.event.when_full, own_rule
+            )
+        from_queue = self.finishes | self.event.moves_on
+        rule, crossing = refusal(self, asks, target, own_rule, from_queue, self.arrives)
         rule = fork.rule(rule)
         if "batch_arrivals" in self.flags:
             rule = jnp.where(self.event.is_lost, codes.LOSE, rule)

@@ -89,6 +89,7 @@ SIMULATOR = Lowering(
             Feature.BATCH_ARRIVALS,
             Feature.NEGATIVE_CUSTOMERS,
             Feature.FURTHER_ROUTES,
+            Feature.MOVING_ON,
         }
     ),
 )
@@ -302,6 +303,8 @@ def _flags(spec: NetworkSpec) -> frozenset[str]:
         "batch_arrivals": any(event.size > 1 for event in spec.events),
         "negative": any(event.type == "negative" for event in spec.events),
         "taking_events": any(event.origins for event in spec.events),
+        "abandon_events": any(event.type == "abandon" for event in spec.events),
+        "abandons": spec.abandons.any(),
         "breakdowns": spec.breaks_down,
         "pauses": spec.breaks_down or any(station.discipline.preempts for station in stations),
         "limits": bool(spec.refusals),

@@ -43,7 +43,6 @@ def _bring_batch(move: Move, target: int, size: int) -> None:
         is_lost |= move.region_room(target) < size
     for _ in range(size):
         move.come(target, is_lost)
-        move.settle()
 
 
 def _remove_last(move: Move, queue: int) -> None:

@@ -93,10 +93,10 @@ class Move:
             self.come(self.rules.streams[stream])
 
     def come(self, place: int, is_lost: bool = False) -> None:
-        """A customer from outside baulks, or else tries to enter unless it `is_lost` anyway."""
+        """A customer from outside. Unless it `is_lost` anyway, it baulks or tries to enter."""
         joining = self.spec.stations[place // self.classes].joining
         chance = joining[min(self.length(place // self.classes), len(joining) - 1)]
-        if not self.choose(options_of(np.array([1 - chance, chance]))):
+        if not (is_lost or self.choose(options_of(np.array([1 - chance, chance])))):
             return
         if self.spec.events:
             self.counted.append(("arrived", place))

@@ -73,10 +73,8 @@ def plain_rates(network: CountedNetwork, queue: int) -> tuple[np.ndarray, float]
     """Each class's rate of service, and that of giving up, if the queue is such a line."""
     layout, marks = network.layout, roles_of(network.layout)
     rules, terms, rates = marks.rules, marks.rules.terms, network.rates_of(marks.rules, np)
-    in_order = (
-        layout.stations[queue].discipline == "fifo"
-        or layout.working_servers[queue] >= layout.room[queue]
-    )
+    is_ample = layout.working_servers[queue] >= layout.room[queue] and not layout.has_line[queue]
+    in_order = layout.stations[queue].discipline == "fifo" or is_ample
     own = marks.leaving & (marks.queue == queue) & (np.asarray(rates) > 0)[:, None]
     guards = (terms.high < UNLIMITED) | (terms.low > 0) & ~own
     unusual = (

@@ -258,6 +258,13 @@ class NetworkSpec:
         return int(np.lcm.reduce(list(map(len, lists))))
 
     @cached_property
+    def abandons(self) -> np.ndarray:
+        """The places whose waiting customers may give up."""
+        found = np.array([bool(place.patience) for place in self.places])
+        found[[self.event_places(e)[0] for e in self.events if e.type == "abandon"]] = True
+        return found.reshape(self.shape)
+
+    @cached_property
     def removable(self) -> np.ndarray:
         """The places from which a negative customer may take someone."""
         found = np.zeros(self.shape, bool)

@@ -1,5 +1,6 @@
 """What the routes and rates of a general network say of its flows, before anything is run."""
 
+import math
 from types import ModuleType
 
 import numpy as np
@@ -85,7 +86,10 @@ def check_stability(spec: NetworkSpec, rates: Rates) -> None:
     onward = np.array([place.routing not in ADAPTIVE_ROUTINGS for place in spec.places])
     onward &= np.repeat([not station.join for station in spec.stations], classes)
     joining = np.array([min(station.joining) for station in spec.stations])[:, None]
-    moves = spec.moves.multiply((_KEPT * onward)[:, None]).multiply(certain.reshape(1, -1))
+    # A join serves one job for all its copies, of which there are at most so many.
+    copies = math.prod(float(len(p.routes)) for p in spec.places if p.routing == "fork")
+    jobs = certain / np.array([[copies if station.join else 1] for station in spec.stations])
+    moves = spec.moves.multiply((_KEPT * onward)[:, None]).multiply(jobs.reshape(1, -1))
     coming = flows(moves.tocsr(), arrivals * joining * certain)
     speeds = top_speeds(spec) * availabilities(np, rates)
     for queue, station in enumerate(spec.stations):

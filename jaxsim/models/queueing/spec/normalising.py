@@ -37,7 +37,7 @@ def normalised(described: Described) -> Described:
     opened = _reached(spec, _entries(spec))
     spec = replace(spec, customers=_with_switched(spec, closed, opened))
     events = _events_in_use(spec, closed | opened)
-    emptied = {spec.event_places(event)[0] for event in events}
+    emptied = {spec.event_places(event)[0] for event in events if event.type != "abandon"}
     places = []
     for at in range(len(spec.places)):
         with in_queue(spec.names[at // count]):
@@ -154,7 +154,7 @@ def _events_in_use(spec: NetworkSpec, reached: set[int]) -> tuple[EventSpec, ...
             events.append(event._replace(when_full=None))
             continue
         is_closed = spec.closed[origin % spec.shape[1]]
-        if origin not in reached or (is_closed and not targets):
+        if origin not in reached or (is_closed and (event.type == "abandon" or not targets)):
             continue
         rule = event.when_full or LOSE
         events.append(event._replace(when_full=BLOCK if is_closed and rule == LOSE else rule))

@@ -51,7 +51,7 @@ class NetworkInputs:
 
 
 class NamedRate(NamedTuple):
-    """The rate of the event `name`, times `factor`, is at these `positions` of a field of `Rates`."""
+    """Event `name`'s rate, times `factor`, is at these `positions` in a field of `Rates`."""
 
     name: str
     field: str

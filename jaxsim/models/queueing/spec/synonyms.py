@@ -15,7 +15,8 @@ from jaxsim.models.queueing.spec.parts import OUTSIDE, UNLIMITED, EventSpec, Pha
 def without_synonyms(written: Described) -> Described:
     """The events that are left have a class each, and none has a rate that is known to be 0."""
     rewriter = _Rewriter(written)
-    for event in written.spec.events:
+    # A route has no memory, so it can race with a phase_service, but not the reverse.
+    for event in sorted(written.spec.events, key=lambda event: not event.phases):
         rewriter.add(event)
     spec = replace(
         written.spec,

@@ -124,9 +124,7 @@ def _sync_rule(sync: EventSpec, layout: Layout) -> Rule:
     if sync.type != "sync":
         raise BeyondCountsError(f"{sync.label} is no sync")
     if layout.classes:
-        raise InputError(
-            "a sync cannot be combined with several classes; use syncs or groups with one class"
-        )
+        raise BeyondCountsError("a sync cannot be combined with classes; use groups of queues")
     takes, gives = dict(sync.origins), dict(sync.targets)
     for members, _ in layout.groups:
         taken, given = (sum(side.get(queue, 0) for queue in members) for side in (takes, gives))
