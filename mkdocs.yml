@@ -47,6 +47,7 @@ nav:
       - events.md
       - classes-and-laws.md
       - closed-networks.md
+      - features.md
       - diagrams.md
       - load-sharing.md
       - hybrid.md

@@ -4,6 +4,7 @@ import inspect
 import re
 import subprocess
 import sys
+from collections import Counter
 
 import pytest
 
@@ -20,7 +21,9 @@ LAYERS = [
     {"models"},
     {"estimates"},
     {"sampling"},
-    {"simulation", "gradients", "exact", "times"},
+    {"simulation", "gradients"},
+    {"times"},
+    {"exact"},
     {"decisions"},
     {"config"},
     {"storage"},
@@ -55,6 +58,25 @@ def test_imports_point_down():
 def test_no_modules_import_each_other():
     graph = {module: set(imports(tree)) for module, tree in MODULES.items()}
     assert len(list(graphlib.TopologicalSorter(graph).static_order())) == len(MODULES)
+
+
+def test_nothing_above_the_models_knows_a_class_of_network():
+    classes = {"OpenNetwork", "ClosedNetwork", "CountedNetwork", "GeneralNetwork", "NetworkSpec"}
+    known = [
+        (module, alias.name)
+        for module, tree in MODULES.items()
+        for node in ast.walk(tree)
+        if isinstance(node, ast.ImportFrom) and not module.startswith("jaxsim.models")
+        for alias in node.names
+        if alias.name in classes
+    ]
+    assert known == []
+
+
+def test_no_two_classes_share_a_name():
+    nodes = (node for tree in MODULES.values() for node in ast.walk(tree))
+    names = Counter(node.name for node in nodes if isinstance(node, ast.ClassDef))
+    assert [name for name, count in names.items() if count > 1] == []
 
 
 @pytest.mark.parametrize("interface", [jaxsim.Model, Bound])

@@ -9,6 +9,7 @@ import shutil
 import pytest
 
 import jaxsim
+from jaxsim.models.queueing.lowerings import feature_table
 from tests.laws import CONFIGS, ROOT
 
 pytestmark = pytest.mark.slow
@@ -58,3 +59,8 @@ def test_links_lead_somewhere(page):
 def test_the_api_page_lists_every_public_name():
     page = (ROOT / "docs" / "api.md").read_text()
     assert [name for name in jaxsim.__all__ if not re.search(rf"`{name}[`(]", page)] == []
+
+
+def test_the_table_of_features_is_that_of_the_lowerings():
+    """`python -m jaxsim.models.queueing.lowerings` prints it."""
+    assert feature_table() in (ROOT / "docs" / "features.md").read_text()

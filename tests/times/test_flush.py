@@ -7,6 +7,8 @@ from scipy import optimize, stats
 import jaxsim
 from jaxsim import Event, Queue
 from jaxsim.models.queueing.counts import events, table
+from jaxsim.models.queueing.spec import events as spec_events
+from jaxsim.models.queueing.spec import features
 from tests.reference.stationary import stationary_law
 
 ARRIVALS, FLUSHES, CAPACITY = 2.0, 0.3, 5
@@ -16,12 +18,14 @@ ARRIVALS, FLUSHES, CAPACITY = 2.0, 0.3, 5
 def _with_flush(monkeypatch):
     usual = events.EventCompiler._endings
 
-    def endings(self, event, targets):
+    def endings(self, event):
         if event.type != "flush":
-            return usual(self, event, targets)
-        return [(tuple(table.Term(q, table.REMOVED, -self.capacity[q]) for q in targets), 1.0)]
+            return usual(self, event)
+        terms = (table.Term(q, table.REMOVED, -self.capacity[q]) for q in event.target_queues)
+        return [(tuple(terms), 1.0)]
 
-    monkeypatch.setitem(events._KEYS, "flush", {"rate", "to"})
+    monkeypatch.setitem(spec_events._KEYS, "flush", {"type", "rate", "to"})
+    monkeypatch.setitem(features._EVENT_TYPES, "flush", features.Feature.TRANSFERS)
     monkeypatch.setattr(events.EventCompiler, "_endings", endings)
 
 

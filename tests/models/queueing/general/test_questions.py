@@ -166,7 +166,7 @@ def test_times_are_read_from_a_file_beside_the_model(tmp_path):
         ({"api.weights": {"batch": 3}}, "needs a discipline that shares"),
         ({"database.routes": {"api": 1}, "api.routes": {"database": 1}}, "never leave"),
         ({"region": [{"queues": ["api"]}]}, "capacity is missing"),
-        ({"event": [{"type": "negative", "rate": 1, "to": "api"}]}, "cannot be combined"),
+        ({"event": [{"type": "fork", "rate": 1, "to": "api"}]}, "cannot be combined"),
         ({"customers": {"batch": 2}}, "both arrivals and a fixed number"),
     ],
 )

@@ -206,7 +206,7 @@ def test_a_figure_that_is_the_same_in_every_state_has_no_other_values():
         ((2, 2), {"service": {"mean": 1, "scv": 2}}, "no series of exponential stages"),
         ((2, 2), {"routes": {"m1": 0.5}}, "a choice of routes"),
         ((2, 2), {"arrival_rate": 1}, "through every queue in turn"),
-        ((2, 2), {"discipline": "processor-sharing"}, "sharing"),
+        ((2, 2), {"discipline": "processor-sharing"}, "shared servers"),
         (
             (2, 2),
             {"when_full": "block", "service": {"law": "erlang", "mean": 1, "phases": 2}},
