@@ -85,21 +85,26 @@ class Diagram:
         >>> pairs.of_states([(0, 2), (1, 1)]).count()
         2
         """
-        graph, states = self.graph, np.asarray(list(states))
+        graph = self.graph
+        states = np.asarray(list(states))
         shape = (graph.layers, *graph.values[0].shape[1:])
         arcs, node = np.zeros(len(graph.origin), bool), np.zeros(len(states), np.int64)
-        if len(states) and states.shape[1:] != shape:
+        if not len(states):
+            return dataclasses.replace(self, arcs=arcs)
+        if states.shape[1:] != shape:
             raise InputError(f"states has shape {states.shape}; each state has shape {shape}")
-        for layer, row in enumerate(graph.values if len(states) else ()):
+        for layer, row in enumerate(graph.values):
             span = graph.arcs(layer)
             matches = (states[:, layer, None] == row).reshape(len(states), len(row), -1).all(-1)
             keys = graph.origin[span].astype(np.int64) * len(row) + graph.choice[span]
             wanted = node * len(row) + matches.argmax(1)
             place = np.searchsorted(keys, wanted).clip(max=len(keys) - 1)
-            if not (found := matches.any(1) & (keys[place] == wanted)).all():
+            found = matches.any(1) & (keys[place] == wanted)
+            if not found.all():
                 missing = shown(states[np.argmin(found)].tolist())
                 raise InputError(f"state {missing} is not in the complete diagram; leave it out")
-            arcs[span.start + place], node = True, graph.target[span][place].astype(np.int64)
+            arcs[span.start + place] = True
+            node = graph.target[span][place].astype(np.int64)
         return dataclasses.replace(self, arcs=arcs)
 
     def count(self) -> int:
@@ -129,7 +134,8 @@ class Diagram:
         left = self.count() if limit is None else whole_number("limit", limit, 0, 1 << 62)
         for batch in self.batches():
             yield from batch[: min(left, len(batch))]
-            if (left := left - len(batch)) <= 0:
+            left -= len(batch)
+            if left <= 0:
                 return
 
     def batches(self) -> Iterator[np.ndarray]:
@@ -213,7 +219,8 @@ class Diagram:
         from matplotlib import pyplot
         from matplotlib.collections import LineCollection
 
-        graph, present = self.graph, np.asarray(self.arcs)
+        graph = self.graph
+        present = np.asarray(self.arcs)
         if len(present) > MAX_DRAWN_ARCS:
             raise InputError(
                 f"the diagram has over {MAX_DRAWN_ARCS:,} arcs to draw; use a smaller one"
@@ -240,10 +247,12 @@ class Diagram:
 
     def _paths(self, dtype: type) -> np.ndarray:
         """For each node, how many paths lead to the sink; in Booleans, whether any does."""
-        graph, arcs = self.graph, np.asarray(self.arcs)
+        graph = self.graph
+        arcs = np.asarray(self.arcs)
         paths: np.ndarray = np.ones(len(graph.totals), dtype)
         for layer in reversed(range(graph.layers)):
-            span, nodes = graph.arcs(layer), slice(*graph.node_starts[layer : layer + 2])
+            span = graph.arcs(layer)
+            nodes = slice(*graph.node_starts[layer : layer + 2])
             onward = np.where(arcs[span], paths[graph.target[span]], False)
             paths[nodes] = np.add.reduceat(onward, graph.first_arc[nodes] - span.start, dtype=dtype)
         return paths

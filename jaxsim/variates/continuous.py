@@ -111,7 +111,8 @@ def exponential(key: Array, rate: ArrayLike, n: int) -> Array:
     if not is_traced(rate):
         rates = check_rates("rate", rate)
         require("rate", rates, rates > 0, "use a positive number")
-    if (rate := jnp.asarray(rate, float)).ndim:
+    rate = jnp.asarray(rate, float)
+    if rate.ndim:
         raise InputError("rate holds several numbers; give one, and vmap over rates and keys")
     return by_inversion(key, lambda u: -jnp.log(u) / jnp.where(rate > 0, rate, jnp.nan), n)
 
@@ -162,7 +163,8 @@ def mixture(
     if checked:
         weights = check_weights("weights", weights)
         weights = weights / weights.max()
-    weights, components = jnp.asarray(weights, float), listed("components", components)
+    weights = jnp.asarray(weights, float)
+    components = listed("components", components)
     if weights.shape != (len(components),):
         raise InputError(f"weights has shape {weights.shape}; give one weight for each component")
     for index, component in enumerate(components):
@@ -171,7 +173,8 @@ def mixture(
 
     def one(stream: Stream) -> Draw:
         drawn = [component(jax_key(stream, 1)) for component in components]
-        for index, shapes in enumerate(layouts := [jax.tree.map(jnp.shape, x) for x in drawn]):
+        layouts = [jax.tree.map(jnp.shape, x) for x in drawn]
+        for index, shapes in enumerate(layouts):
             if shapes != layouts[0]:
                 raise InputError(
                     f"components[{index}] has shape {shapes}; give {layouts[0]}, like the first"
@@ -311,7 +314,7 @@ def _accepted(
 
 @jax.jit
 def _poisson(streams: Stream, mean: Array, steps: Array) -> Array:
-    """The table is built outwards from the mode, since `exp(-mean)` underflows."""
+    """Inverts a table that is built outwards from the mode, since `exp(-mean)` underflows."""
     mean = jnp.where((mean >= 0) & (mean <= MAX_POISSON_MEAN), mean, 0)
     mode = jnp.floor(mean)
 

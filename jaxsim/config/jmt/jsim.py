@@ -17,15 +17,18 @@ _BY_CHANCE = "probabilities"
 
 
 class JsimFile:
-    """
+    """The stations, classes and routes of a JSIM file. A place is a station and a class.
+
     Attributes:
-        routes: From each place that a customer can reach.
+        routes: The routes from each place that a customer can reach.
         arrivals: The law of each source's classes, by the place where they first stay.
     """
 
     def __init__(self, sim: Element) -> None:
-        self.sim, classes = sim, {name_of(each): each for each in sim.findall("userClass")}
-        self.classes, outputs = list(classes), defaultdict[str, list[str]](list)
+        self.sim = sim
+        classes = {name_of(each): each for each in sim.findall("userClass")}
+        self.classes = list(classes)
+        outputs = defaultdict[str, list[str]](list)
         for link in sim.findall("connection"):
             outputs[name_of(link, "source")].append(name_of(link, "target"))
         nodes = [
@@ -57,12 +60,8 @@ class JsimFile:
                     if kind in classes and kind not in closed
                 }
         self.routes: dict[Place, Routes] = {}
-        self._explore(
-            [
-                *self.arrivals,
-                *((self.references[kind], kind) for kind, n in self.customers.items() if n),
-            ]
-        )
+        closed_starts = [(self.references[kind], kind) for kind, n in self.customers.items() if n]
+        self._explore([*self.arrivals, *closed_starts])
         self._check_preload()
         self._check_joins()
         measured = {each.get("referenceNode", "").strip() for each in sim.findall("measure")}
@@ -100,8 +99,9 @@ class JsimFile:
         return [kind for kind in self.kinds if (name, kind) in self.routes]
 
     def between(self, fork: Place) -> set[Place]:
-        """The places of its copies, up to and including their joins."""
-        seen, left = set[tuple[Place, int]](), [(to, 1) for to in self.routes[fork].targets]
+        """The places that a fork's copies can visit, up to and including their joins."""
+        seen = set[tuple[Place, int]]()
+        left = [(to, 1) for to in self.routes[fork].targets]
         while left:
             place, depth = entry = left.pop()
             if entry not in seen and depth <= len(self.nodes):
@@ -119,20 +119,22 @@ class JsimFile:
                 "the model has no customers; add a class with a source or a population"
             )
         while starts:
-            if (place := starts.pop(0)) in self.routes:
+            place = starts.pop(0)
+            if place in self.routes:
                 continue
-            if place[0] not in self.nodes:
+            station, kind = place
+            if station not in self.nodes:
                 raise InputError(
-                    f"class {shown(place[1])} goes to {shown(place[0])}, which is no station; "
-                    "correct it"
+                    f"class {shown(kind)} goes to {shown(station)}, which is no station; correct it"
                 )
-            with at_station(place[0]):
-                self.routes[place] = self._routes(self.nodes[place[0]], place[1])
+            with at_station(station):
+                self.routes[place] = self._routes(self.nodes[station], kind)
             starts += self.routes[place].targets
 
     def _routes(self, node: JmtNode, kind: str) -> Routes:
         node.check_known()
-        switches, targets = node.switches(kind), defaultdict[Place, float](float)
+        switches = node.switches(kind)
+        targets = defaultdict[Place, float](float)
         for other, chance in switches.items():
             onward = [self.nodes[to] for to in node.outputs]
             is_open = other not in self.customers
@@ -166,7 +168,9 @@ class JsimFile:
 
     def _check_joins(self) -> None:
         for fork, routes in self.routes.items():
-            for name, kind in self.between(fork) if routes.routing == "fork" else ():
+            if routes.routing != "fork":
+                continue
+            for name, kind in self.between(fork):
                 if self.nodes[name].has("Join") and kind != fork[1]:
                     with at_station(name):
                         raise lacking("join of copies that have changed class")
@@ -209,7 +213,8 @@ class JsimFile:
     def _queue(
         self, node: JmtNode, changes: Changes, customers: Mapping[str, int]
     ) -> dict[str, Any]:
-        name, kinds = node.name, self.kinds_at(node.name)
+        name = node.name
+        kinds = self.kinds_at(node.name)
         keys: dict[str, Any] = (
             queue_keys(node, kinds, self.priorities)
             if not node.has("RandomSource", "JobSink")
@@ -252,12 +257,10 @@ class JsimFile:
             kind: way for kind in kinds if (way := self.routes[name, kind].routing) != _BY_CHANCE
         }
         moves = {"routing": routing, "routes": {kind: to for kind, to in routes.items() if to}}
-        timing = timing_keys("arrival_rate", "arrivals", arrivals) | timing_keys(
-            "service_rate", "service", services
-        )
         return {
             "name": name,
-            **timing,
+            **timing_keys("arrival_rate", "arrivals", arrivals),
+            **timing_keys("service_rate", "service", services),
             **keys,
             **{key: value for key, value in moves.items() if value},
         }
@@ -296,10 +299,8 @@ class JsimFile:
             raise lacking("limits on groups of classes")
         if not (members and (jobs or memory)):
             return None
-        weights, sizes = (
-            set(limits("classWeight", "weight").values()),
-            set(limits("classSize", "size").values()) or {1},
-        )
+        weights = set(limits("classWeight", "weight").values())
+        sizes = set(limits("classSize", "size").values()) or {1}
         if (jobs and weights - {1}) or (memory and (len(sizes) > 1 or 0 in sizes)):
             raise lacking("regions whose classes have weights, or different sizes")
         for kind, room in memory.items():
@@ -321,9 +322,8 @@ class JsimFile:
             "class_capacity": jobs or None,
         }
         rules = {kind: "lose" if kind in drops else "wait" for kind in self.kinds if kind in kinds}
-        return {key: value for key, value in table.items() if value is not None} | {
-            "if_full": rules
-        }
+        given = {key: value for key, value in table.items() if value is not None}
+        return given | {"if_full": rules}
 
 
 def at_station(name: str) -> Any:

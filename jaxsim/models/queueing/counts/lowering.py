@@ -23,7 +23,9 @@ _MOST_CELLS = 8192
 
 
 class RuleTables:
-    """Rules index one vector of rates: any arrivals, then the routes, then the further rates.
+    """The table of a network's rules, and that of the events into which they are split.
+
+    Rules index one vector of rates: any arrivals, then the routes, then the further rates.
 
     Attributes:
         first_further: Where the further rates begin in that vector.
@@ -34,13 +36,14 @@ class RuleTables:
     def __init__(self, layout: Layout) -> None:
         self.layout = layout
         arrivals = [] if layout.groups else range(len(layout.stations))
-        rules = [Rule((Term(queue, roles.ENTERS, 1),), queue) for queue in arrivals]
+        rules = [
+            Rule(terms=(Term(queue, roles.ENTERS, change=1),), plus=queue) for queue in arrivals
+        ]
         rules += [self._route(rate, *route) for rate, route in enumerate(layout.routes, len(rules))]
         self.first_further = first = len(rules)
-        rules += [
-            rule._replace(plus=first + rule.plus, minus=rule.minus + first * (rule.minus >= 0))
-            for rule in layout.further
-        ]
+        for rule in layout.further:
+            minus = first + rule.minus if rule.minus >= 0 else rule.minus
+            rules.append(rule._replace(plus=first + rule.plus, minus=minus))
         self._rules, self.drawn_rules = self._with_fresh_phases(rules)
         self.rules = tabulate(self._rules, layout.highest)
 
@@ -55,7 +58,9 @@ class RuleTables:
     @cached_property
     def event_counts(self) -> np.ndarray:
         """How many events each rule becomes. A self-loop changes nothing and has none."""
-        layout, terms, pace = self.layout, self.rules.terms, self.rules.pace
+        layout = self.layout
+        terms = self.rules.terms
+        pace = self.rules.pace
         queue = terms.place[:, 0] // layout.visitors.shape[1] * (pace != FIXED)
         servers = layout.working_servers[queue]
         if layout.classes and np.prod(layout.most_counts + 1.0, axis=1).max() > _MOST_CELLS:
@@ -65,7 +70,8 @@ class RuleTables:
         changes = terms.change.any(axis=1)
         counts = np.choose(pace, [1, servers * changes, layout.room[queue] - servers])
         counts = counts.astype(np.int64)
-        counts[0] += not counts.any()  # a lone closed queue still needs something to draw
+        if not counts.any():  # a lone closed queue still needs something to draw
+            counts[0] = 1
         return counts
 
     @property
@@ -90,12 +96,14 @@ class RuleTables:
         return table._replace(pace=np.full_like(table.pace, FIXED))
 
     def _route(self, rate: int, origin: int, destination: int, kind: int) -> Rule:
-        layout, classes = self.layout, self.layout.visitors.shape[1]
-        leaving = Term(origin * classes + kind, roles.SERVED, -int(destination != origin), low=1)
-        rule = Rule((leaving,), rate, pace=roles.PER_SERVER)
+        layout = self.layout
+        classes = self.layout.visitors.shape[1]
+        change = 0 if destination == origin else -1
+        leaving = Term(origin * classes + kind, roles.SERVED, change=change, low=1)
+        rule = Rule(terms=(leaving,), plus=rate, pace=roles.PER_SERVER)
         if destination in (origin, OUTSIDE):
             return rule
-        entering = Term(destination * classes + kind, roles.ENTERS, 1)
+        entering = Term(destination * classes + kind, roles.ENTERS, change=1)
         if layout.stations[origin].blocks and layout.binds[destination]:
             most = int(layout.room[destination]) - 1
             if layout.classes:
@@ -111,7 +119,8 @@ class RuleTables:
     @lru_cache(maxsize=4096)  # noqa: B019
     def _levels(self, place: int) -> list[Fraction]:
         """The numbers of servers that one class can have in one queue."""
-        layout, (queue, kind) = self.layout, divmod(place, self.layout.visitors.shape[1])
+        layout = self.layout
+        queue, kind = divmod(place, self.layout.visitors.shape[1])
         counts = Box(0 * layout.most_counts[queue], layout.most_counts[queue]).states()
         counts = counts[counts.sum(axis=1) <= layout.room[queue]]
         numerator, denominator = layout.service(np, counts, np.full(len(counts), queue))
@@ -119,19 +128,28 @@ class RuleTables:
         return sorted({Fraction(*pair) for pair in pairs.tolist()})
 
     def _class_events(self, rule: Rule) -> Iterator[Rule]:
-        """Under each discipline, that a class has so many servers is a few guards on sums."""
-        origin, classes = rule.terms[0], len(self.layout.classes)
+        """Splits a rule into an event for each number of servers that its class can have.
+
+        Under each discipline, having at least so many servers is a few guards on sums.
+        """
+        origin = rule.terms[0]
+        classes = len(self.layout.classes)
         queue, kind = divmod(origin.place, classes)
         discipline = self.layout.stations[queue].discipline
-        servers, unit = int(self.layout.working_servers[queue]), np.eye(classes, dtype=int)
-        for below, level in itertools.pairwise(self._levels(origin.place) if origin.change else ()):
+        servers = int(self.layout.working_servers[queue])
+        unit = np.eye(classes, dtype=int)
+        if not origin.change:
+            return
+        for below, level in itertools.pairwise(self._levels(origin.place)):
             if discipline == "priority":
                 sums = [(unit[:kind].sum(axis=0), servers - int(level))]
             elif discipline == "longest":
                 sums = [(unit[other] - unit[kind], -(other < kind)) for other in range(classes)]
-            else:  # its share of the customers, times the servers, reaches the level
+            elif servers < self.layout.room[queue]:
+                # Its share of the customers, times the servers, reaches the level.
                 sums = [(level.numerator - level.denominator * servers * unit[kind], 0)]
-                sums *= bool(servers < self.layout.room[queue])
+            else:
+                sums = []
             yield rule._replace(
                 terms=(origin._replace(low=-(-level // 1)), *rule.terms[1:]),
                 sums=(*rule.sums, *(self._sum(queue, list(row), most) for row, most in sums)),
@@ -165,7 +183,8 @@ def _restarting(rule: Rule, place: int, server: PhaseServer) -> list[Rule]:
     taking = [t.place == server.queue and t.change < 0 and t.role in losses for t in rule.terms]
     if not any(taking) or len(server.initial) == 1 or any(t.place == place for t in rule.terms):
         return [rule]
-    at, variants = taking.index(True), []
+    at = taking.index(True)
+    variants = []
 
     def guarded(**limits: int) -> Rule:
         term = rule.terms[at]._replace(**limits)
@@ -173,7 +192,8 @@ def _restarting(rule: Rule, place: int, server: PhaseServer) -> list[Rule]:
 
     if rule.terms[at].role == roles.REMOVED:  # the one in service is the last to be removed
         removed = -rule.terms[at].change
-        variants, rule = [guarded(low=removed + 1)], guarded(high=removed)
+        variants = [guarded(low=removed + 1)]
+        rule = guarded(high=removed)
     return variants + [
         rule._replace(terms=(*rule.terms, Term(place, roles.RESET, new)), share=rule.share * chance)
         for new, chance in enumerate(server.initial)

@@ -23,7 +23,8 @@ from jaxsim.models.queueing.spec.parts import UNLIMITED
 
 def paces(layout: Layout, state: Values, xp: ModuleType = jnp) -> Array:
     """What each rule's rate is multiplied by. A state's coordinates are on the last axis."""
-    rules, counts = tables_of(layout).rules, _counts(layout, state)
+    rules = tables_of(layout).rules
+    counts = _counts(layout, state)
     place = rules.terms.place[:, 0] * (rules.pace != FIXED)
     busy = layout.busy(xp, counts).reshape(*state.shape[:-1], -1)[..., place]
     pace = np.broadcast_to(rules.pace, busy.shape)
@@ -48,8 +49,10 @@ class Roles:
     """
 
     def __init__(self, layout: Layout) -> None:
-        self.layout, self.rules = layout, tables_of(layout).rules
-        terms, role = self.rules.terms, self.rules.terms.role
+        self.layout = layout
+        self.rules = tables_of(layout).rules
+        terms = self.rules.terms
+        role = self.rules.terms.role
         self.amount = np.maximum(np.abs(terms.change), 1)
         self.queue = (terms.place // layout.visitors.shape[1]).clip(max=len(layout.names) - 1)
         self.served, self.abandoned, self.removed, self.candidate = (
@@ -57,7 +60,8 @@ class Roles:
         )
         self.direct = (role == roles.ENTERS) | (role == roles.WHOLE)
         self.leaving = self.served | self.abandoned | self.removed
-        self.entering, self.loops = self.direct | self.candidate, self.served & (terms.change == 0)
+        self.entering = self.direct | self.candidate
+        self.loops = self.served & (terms.change == 0)
         self.aimed = self.direct | self.candidate & (np.cumsum(self.candidate, axis=1) == 1)
         self.outside = ~(self.served | self.abandoned).any(axis=1, keepdims=True)
         guarded = (self.direct & (terms.high < UNLIMITED)).any(axis=1)
@@ -70,7 +74,8 @@ class Roles:
         self.exits = self.served & (ends_cycle if layout.groups else ~self.goes_on)
         self.exits &= ~merges | (np.cumsum(self.served, axis=1) == 1)
         self.per_job = np.where(merges, self.amount, 1)
-        origins, targets = (self.served | self.abandoned).sum(axis=1), self.aimed.sum(axis=1)
+        origins = (self.served | self.abandoned).sum(axis=1)
+        targets = self.aimed.sum(axis=1)
         taken, given = (np.sum(self.amount * end, axis=1) for end in (self.leaving, self.aimed))
         whole = (origins <= 1) & (targets <= 1) & ((taken == given) | (origins * targets == 0))
         self.keeps_identity = bool(whole.all() and not merges.any()) and len(layout.groups) <= 1
@@ -78,12 +83,17 @@ class Roles:
         self.all_finish = not np.any(self.losable & ~self.outside | gives_up | self.removed)
 
     def flows(self, xp: ModuleType, state: Values, total: Callable[..., Values]) -> QueueTotals:
-        """`total(mask, customers)` sums the flow through the marked terms, each of which moves so
-        many customers. On the host, `state` has a row for each of many states."""
-        layout, terms = self.layout, self.rules.terms
+        """The flows of customers in a state. On the host, `state` has a row for each of many.
+
+        `total(mask, customers)` sums the flow through the marked terms, each of which moves so
+        many customers.
+        """
+        layout = self.layout
+        terms = self.rules.terms
         transition = Transition(self.rules, layout.ranks.array, OnHost() if xp is np else None)
         fired, each_change = transition.effect(state, transition.row())  # type: ignore[arg-type]
-        fires, changes = fired[..., None], xp.stack(each_change, axis=-1)
+        fires = fired[..., None]
+        changes = xp.stack(each_change, axis=-1)
         lengths = state[..., terms.place]
         within = (terms.low <= lengths) & (lengths <= terms.high)
         ready = xp.all(self.direct | within, axis=-1, keepdims=True)
@@ -125,7 +135,8 @@ class Roles:
 
     def total(self, rates: Values, where: np.ndarray, customers: Values) -> Any:
         """By place, the flow through the marked terms, where the rules fire at these rates."""
-        (rule, term), visitors = np.nonzero(where), self.layout.visitors
+        rule, term = np.nonzero(where)
+        visitors = self.layout.visitors
         places = self.rules.terms.place[rule, term]
         flows = rates[..., rule] * customers[..., rule, term]
         if isinstance(flows, np.ndarray):
@@ -144,7 +155,8 @@ def roles_of(layout: Layout) -> Roles:
 
 
 def report_of(layout: Layout) -> MetricSet:
-    marks, several = roles_of(layout), np.count_nonzero(layout.visitors, axis=1) > 1
+    marks = roles_of(layout)
+    several = np.count_nonzero(layout.visitors, axis=1) > 1
     blocks = any(station.blocks for station in layout.stations)
     names = metric_names(
         bool(layout.classes),
@@ -161,11 +173,11 @@ def report_of(layout: Layout) -> MetricSet:
     unknown = tuple(np.flatnonzero(layout.has_line & interrupts & several).tolist())
     chains = tuple(range(layout.visitors.shape[1]))
     return MetricSet(
-        names,
-        layout.names,
-        layout.classes,
-        servers,
-        chains,
+        metrics=names,
+        queues=layout.names,
+        classes=layout.classes,
+        servers=servers,
+        chains=chains,
         by_departures=True,
         unknown_waits=unknown,
     )
@@ -186,12 +198,14 @@ def _with_lengths(layout: Layout, flows: QueueTotals, present: Values, busy: Val
 
 def network_metrics(layout: Layout, rates: Array) -> dict[str, Metric]:
     """The metrics, given the rate of each rule."""
-    marks, last = roles_of(layout), list[tuple[Array, QueueTotals]]()
+    marks = roles_of(layout)
+    last = list[tuple[Array, QueueTotals]]()
 
     def flows(state: Array) -> QueueTotals:
-        """Every metric of one state shares them, which saves tracing them again."""
+        """The flows in a state, kept so that its other metrics need not trace them again."""
         if not (last and last[0][0] is state):
-            now = rates * paces(layout, flat := jnp.ravel(state))
+            flat = jnp.ravel(state)
+            now = rates * paces(layout, flat)
             last[:] = [(state, marks.flows(jnp, flat, lambda *terms: marks.total(now, *terms)))]
         return last[0][1]
 
@@ -220,8 +234,10 @@ def network_metrics(layout: Layout, rates: Array) -> dict[str, Metric]:
 
 
 def totals_of(layout: Layout, rates: Array, state: Array) -> QueueTotals:
-    """Of one state, with every field that the metrics of a `GeneralNetwork` read."""
-    marks, flat, counts = roles_of(layout), jnp.ravel(state), jnp.asarray(layout.counts(state))
+    """The totals of one state, with every field that the metrics of a `GeneralNetwork` read."""
+    marks = roles_of(layout)
+    flat = jnp.ravel(state)
+    counts = jnp.asarray(layout.counts(state))
     now = rates * paces(layout, flat)
     flows = marks.flows(jnp, flat, lambda *terms: marks.total(now, *terms))
     departed = flows.completed + flows.abandoned + flows.removed
@@ -234,13 +250,15 @@ def network_means(
     layout: Layout, rates: np.ndarray, states: np.ndarray, law: np.ndarray
 ) -> dict[str, np.ndarray]:
     """The metrics under a law of some flat states, on the host."""
-    marks, counts = roles_of(layout), _counts(layout, states)
+    marks = roles_of(layout)
+    counts = _counts(layout, states)
     weighted = law[:, None] * rates * paces(layout, states, np)
     flows = marks.flows(np, states, lambda *terms: marks.total(weighted, *terms))
-    lengths = (np.tensordot(law, each, 1) for each in (counts, layout.busy(np, counts)))
+    present, busy = (np.tensordot(law, each, 1) for each in (counts, layout.busy(np, counts)))
     with np.errstate(all="ignore"):
         loss = np.asarray(flows.turned_away.sum() / marks.offered(rates))
-    return report_of(layout).means(_with_lengths(layout, flows, *lengths)) | {"network_loss": loss}
+    totals = _with_lengths(layout, flows, present, busy)
+    return report_of(layout).means(totals) | {"network_loss": loss}
 
 
 def unblocked_means(

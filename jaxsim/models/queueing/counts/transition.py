@@ -45,7 +45,7 @@ class Indexed(Storage):
         return take(state, address)
 
     def entry(self, column: np.ndarray, index: Array) -> Array:
-        """Of one column of a table."""
+        """The entry at `index` in one column of a table."""
         return take(column, index) if column.ndim == 1 else jnp.asarray(column)[index]
 
     def add(self, state: Array, addresses: list[Array], changes: list[Array]) -> Array:
@@ -64,7 +64,7 @@ class OnHost(Indexed):
         return state[:, address]
 
     def add(self, state: Array, addresses: list[Array], changes: list[Array]) -> Array:
-        """`[states, rules, coordinates]`."""
+        """Each state after each rule, `[states, rules, coordinates]`."""
         rules = np.arange(len(addresses[0]))
         moved = np.repeat(state[:, None], len(rules), axis=1)
         for address, change in zip(addresses, changes, strict=True):
@@ -104,7 +104,9 @@ class Transition:
     """The rows of one table, on one storage."""
 
     def __init__(self, table: RuleTable, ranks: np.ndarray, storage: Indexed | None = None) -> None:
-        self.table, self.ranks, self.storage = table, ranks, storage or Indexed()
+        self.table = table
+        self.ranks = ranks
+        self.storage = storage or Indexed()
         self.xp = self.storage.xp
         special = roles.CANDIDATE, roles.WHOLE, roles.RESET
         self.chooses, self.whole, self.resets = (
@@ -122,7 +124,8 @@ class Transition:
         terms = self.table.terms._replace(place=self.storage.address(self.table.terms.place))
         columns = zip(*(field.T for field in terms), strict=True)
         sums = SumGuard(*map(entry, self.table.sums)) if self.table.sums.most.size else None
-        return Row([Term(*map(entry, column)) for column in columns], sums, entry(self.table.waits))
+        row_terms = [Term(*map(entry, column)) for column in columns]
+        return Row(terms=row_terms, sums=sums, waits=entry(self.table.waits))
 
     def effect(self, state: Array, row: Row) -> tuple[Array, list[Array]]:
         """Whether the row fires, and each term's change."""
@@ -155,9 +158,12 @@ class Transition:
         overlaps = [(term.low <= high) & (low <= term.high) for term, low, high in ranges]
         some_fire = _all(overlaps) & ~all_wait
         failing = [jnp.int32((low < term.low) | (high > term.high)) for term, low, high in ranges]
-        failures, rises, falls = sum(failing), [], []
+        failures = sum(failing)
+        rises = []
+        falls = []
         for index, (term, low, high) in enumerate(ranges):
-            first, last = jnp.maximum(low, term.low), jnp.minimum(high, term.high)
+            first = jnp.maximum(low, term.low)
+            last = jnp.minimum(high, term.high)
             least = self._moved(index, term, first, low_choice)
             most = self._moved(index, term, last, high_choice)
             if self.whole[index]:  # a batch that fits overtakes one that does not
@@ -182,12 +188,12 @@ class Transition:
         xp = self.xp
         chosen, best = xp.int32(-1), xp.int32(UNLIMITED)
         for index in np.flatnonzero(self.chooses).tolist():
-            term, length = row.terms[index], lengths[index]
+            term = row.terms[index]
+            length = lengths[index]
             rank = term.offset  # the first ranks are 0, 1, 2, ...: all that an overflow list needs
             if len(self.ranks) > MAX_TERMS:
-                rank = (take if xp is jnp else np.take)(
-                    self.ranks, term.offset + xp.minimum(length, term.span)
-                )
+                look_up = take if xp is jnp else np.take
+                rank = look_up(self.ranks, term.offset + xp.minimum(length, term.span))
             wins = (term.role == roles.CANDIDATE) & (length < term.room) & (rank < best)
             chosen, best = xp.where(wins, index, chosen), xp.where(wins, rank, best)
         return chosen, row.waits & (chosen < 0)

@@ -29,11 +29,13 @@ _ROUNDS = 200
 
 
 def event_kernel(layout: Layout, table: AliasTable) -> BlockKernel:
-    events, packing = tables_of(layout).events, Packing(layout.highest)
+    events = tables_of(layout).events
+    packing = Packing(layout.highest)
     if not (layout.further or layout.classes):
         if packing.fits:
             return packed_kernel(table, as_moves(events), layout.highest, forward=True)
-        if len(layout.names) <= _MOST_VISITED // (copies := _Lengths(layout)).dtype.itemsize:
+        copies = _Lengths(layout)
+        if len(layout.names) <= _MOST_VISITED // copies.dtype.itemsize:
             apply = as_one_cpu_function(partial(scan_steps, copies))
             return BlockKernel(TableEvents(table), copies, Tuning(), apply)
     storage = packing if packing.fits and not layout.classes else Indexed()
@@ -50,11 +52,11 @@ class _Lengths(Copies[Array, Array]):
         largest = max(layout.highest.max() + 1, len(layout.names))
         self.dtype = np.dtype(np.min_scalar_type(-int(largest) - 1))
         origin, destination, need, blocks = as_moves(tables_of(layout).events)
-        self.room, self.blocks = layout.highest.astype(self.dtype), blocks.any()
+        self.room = layout.highest.astype(self.dtype)
+        self.blocks = blocks.any()
         limit = np.where(blocks, self.room[destination], np.iinfo(self.dtype).max)
-        self.moves = np.stack([origin, destination, need * (origin != OUTSIDE), limit]).astype(
-            self.dtype
-        )
+        moves = np.stack([origin, destination, need * (origin != OUTSIDE), limit])
+        self.moves = moves.astype(self.dtype)
 
     def enter(self, states: Array) -> Array:
         return states.T.astype(self.dtype)
@@ -74,10 +76,8 @@ class _Lengths(Copies[Array, Array]):
             return found
 
         fires = (length(origin) >= need) & (length(destination) < limit if self.blocks else True)
-        moved, queues = (
-            materialise(fires.astype(self.dtype))[None],
-            np.arange(len(bound), dtype=self.dtype)[:, None, None],
-        )
+        moved = materialise(fires.astype(self.dtype))[None]
+        queues = np.arange(len(bound), dtype=self.dtype)[:, None, None]
         change = jnp.where(
             queues == origin[None], -moved, jnp.where(queues == destination[None], moved, 0)
         )
@@ -85,15 +85,20 @@ class _Lengths(Copies[Array, Array]):
 
 
 def jump_walk(layout: Layout, rates: Array) -> JumpWalk:
-    """`rates` are those of the rules."""
-    rules, order = tables_of(layout).rules, jnp.argsort(rates, stable=True)
-    terms, transition = rules.terms, Transition(rules, layout.ranks.array)
+    """Runs a network forwards from jump to jump, given the rate of each rule."""
+    rules = tables_of(layout).rules
+    order = jnp.argsort(rates, stable=True)
+    terms = rules.terms
+    transition = Transition(rules, layout.ranks.array)
     special = np.isin(terms.role, (roles.RESET, roles.WHOLE, roles.CANDIDATE)).any()
     elementwise = not (special or layout.classes) and len(layout.highest) <= _MOST_VISITED
-    origin, wide = terms.place[:, 0] * (rules.pace != FIXED), np.s_[:, None, None]
+    origin = terms.place[:, 0] * (rules.pace != FIXED)
+    wide = np.s_[:, None, None]
 
     def plain_rates(states: Array) -> Array:
-        held, changes, passes = states[origin], jnp.bool_(False), jnp.bool_(True)
+        held = states[origin]
+        changes = jnp.bool_(False)
+        passes = jnp.bool_(True)
         serving = jnp.minimum(held, layout.working_servers[origin % len(layout.names)][wide])
         pace = jnp.where((rules.pace == PER_WAITING)[wide], held - serving, serving)
         for term in map(Term, *(field.T for field in terms)):
@@ -105,7 +110,8 @@ def jump_walk(layout: Layout, rates: Array) -> JumpWalk:
         )
 
     def plain_move(states: Array, rule: Array, made: Array) -> Array:
-        places, change = np.arange(len(states), dtype=np.int32)[wide], jnp.zeros_like(states)
+        places = np.arange(len(states), dtype=np.int32)[wide]
+        change = jnp.zeros_like(states)
         for columns in zip(terms.place.T, terms.change.T, strict=True):
             place, amount = materialise(
                 [take(jnp.asarray(column)[order], rule)[None, None] for column in columns]
@@ -125,33 +131,36 @@ def jump_walk(layout: Layout, rates: Array) -> JumpWalk:
     usual = jnp.asarray(usual_jump_rate(jnp, layout, rates))
     # With the slowest rules first, each keeps its relative precision.
     return JumpWalk(
-        lambda states: materialise(every_rate(states))[order],
-        plain_move if elementwise else move,
-        usual,
-        elementwise,
+        rates=lambda states: materialise(every_rate(states))[order],
+        move=plain_move if elementwise else move,
+        rate=usual,
+        elementwise=elementwise,
     )
 
 
 def jump_cost(layout: Layout) -> float:
-    """In events: a jump visits every term of every rule."""
+    """The cost of a jump, counted in events. A jump visits every term of every rule."""
     return 3 + tables_of(layout).rules.terms.place.size / (2 if layout.classes else 8)
 
 
 def usual_jump_rate(xp: ModuleType, layout: Layout, rates: Values) -> Values:
     """Roughly how often the state changes, were the customers a fluid that each queue passes on as
     fast as they come, or as it can. It is used for speed and for the meaning of a step alone."""
-    tables, size = tables_of(layout), len(layout.highest)
-    terms, fastest = tables.rules.terms, rates * tables.greatest_paces.astype(rates.dtype)
-    origin, leaves = terms.place[:, 0], terms.change[:, 0] < 0
+    tables = tables_of(layout)
+    size = len(layout.highest)
+    terms = tables.rules.terms
+    fastest = rates * tables.greatest_paces.astype(rates.dtype)
+    origin = terms.place[:, 0]
+    leaves = terms.change[:, 0] < 0
     enters = (terms.change > 0) & (terms.role > roles.RESET)
     # A customer who may take one of several queues is shared among them.
     choices = np.maximum((terms.role == roles.CANDIDATE).sum(axis=1, keepdims=True), 1)
     given = (enters * terms.change / choices).astype(rates.dtype)
 
     def totals(places: np.ndarray, values: Values) -> Values:
-        return xp.bincount(
-            places.ravel(), values.ravel(), **{"length" if xp is jnp else "minlength": size}
-        )
+        if xp is jnp:
+            return xp.bincount(places.ravel(), values.ravel(), length=size)
+        return xp.bincount(places.ravel(), values.ravel(), minlength=size)
 
     most, unit = totals(origin, fastest * leaves), totals(origin, rates * leaves)
     share = rates / xp.where(unit > 0, unit, 1)[origin]
@@ -162,15 +171,15 @@ def usual_jump_rate(xp: ModuleType, layout: Layout, rates: Values) -> Values:
         )
 
     def improve(_: object, through: Values) -> Values:
-        return (
-            through + xp.minimum(most, totals(terms.place, flows(through)[:, None] * given))
-        ) / 2
+        inflow = totals(terms.place, flows(through)[:, None] * given)
+        return (through + xp.minimum(most, inflow)) / 2
 
     through = most * bool(layout.groups)
     if xp is jnp:
         through = lax.fori_loop(0, _ROUNDS, improve, through)
-    for turn in range(_ROUNDS if xp is np else 0):
-        through = improve(turn, through)
+    else:
+        for turn in range(_ROUNDS):
+            through = improve(turn, through)
     # Arrivals that a full queue turns away change nothing.
     admitted = xp.minimum(
         flows(through), xp.where(enters[:, 0] & (most[origin] > 0), most[origin], UNLIMITED * rates)

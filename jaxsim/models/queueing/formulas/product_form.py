@@ -28,13 +28,13 @@ _LENGTHS_AT_ONCE, _LONGEST_LINE = 1024, 1 << 24
 
 def speeds_at(station: Station, lengths: np.ndarray) -> np.ndarray:
     """The work that a queue does in a unit of time."""
-    return np.minimum(lengths, station.servers[0]) * np.take(
-        station.speeds, lengths - 1, mode="clip"
-    )
+    busy = np.minimum(lengths, station.servers[0])
+    return busy * np.take(station.speeds, lengths - 1, mode="clip")
 
 
 class ProductForm:
-    """
+    """The product-form law of a network at given rates, and the means that follow from it.
+
     Attributes:
         visits: `[queues, classes]`: for an open class, the customers in a unit of time.
         demands: `[queues, groups]`: the work that those visits bring.
@@ -44,24 +44,23 @@ class ProductForm:
     def __init__(
         self, spec: NetworkSpec, arrival_rate: np.ndarray, service_rate: np.ndarray
     ) -> None:
-        self.spec, self.structure, self.times = (
-            spec,
-            structure(spec),
-            mean_times(service_rate),
-        )
+        self.spec = spec
+        self.structure = structure(spec)
+        self.times = mean_times(service_rate)
         opened = np.tile(~spec.closed, len(spec.names))[None]
         self.visits = (
             flows(spec.moves.multiply(opened).tocsr(), arrival_rate) + self.structure.visits
         )
-        work, groups = self.visits * self.times, self.structure.groups
+        work = self.visits * self.times
+        groups = self.structure.groups
         self.demands = work @ (groups[:, None] == np.arange(len(self.structure.totals) + 1))
         self.shares = work / np.where(self.demands > 0, self.demands, 1)[:, groups]
-        self.counts = np.arange(self.structure.totals.sum() + 2)
-        self.cells = (
-            Box(0 * self.structure.totals, self.structure.totals).states()
-            if len(self.counts) > 2
-            else np.zeros((1, 0), int)
-        )
+        totals = self.structure.totals
+        self.counts = np.arange(totals.sum() + 2)
+        if len(self.counts) > 2:
+            self.cells = Box(0 * totals, totals).states()
+        else:
+            self.cells = np.zeros((1, 0), int)
 
     def open_weights(self, queue: int) -> np.ndarray:
         """`[closed customers, parts]`: the logs of the parts of the sum over the open customers.
@@ -69,21 +68,17 @@ class ProductForm:
         With `m` the steady length, part `t < m` is that of `t` customers in all. The rest is a
         mixture: in part `m + d` there are `m - d` open customers and a negative binomial more.
         """
-        station, load, n = (
-            self.spec.stations[queue],
-            self.demands[queue, -1],
-            self.counts[:, None],
-        )
+        station = self.spec.stations[queue]
+        load = self.demands[queue, -1]
+        n = self.counts[:, None]
         steady = self.structure.steady_from[queue]
         lengths = np.arange(1, max(len(n), steady + 1))
         products = np.append(0, np.cumsum(np.log(speeds_at(station, lengths))))
         if steady == 1:  # the open customers are Poisson, if there are any
             return load - products[n]
-        head, more, top = (
-            np.arange(steady),
-            np.arange(steady + 1),
-            speeds_at(station, lengths[steady - 1]),
-        )
+        head = np.arange(steady)
+        more = np.arange(steady + 1)
+        top = speeds_at(station, lengths[steady - 1])
         with np.errstate(all="ignore"):
             near = _log_choose(head, n) + special.xlogy(head - n, load) - products[head]
             far = _log_choose(steady, more) + special.xlogy(steady - more, load) - products[steady]
@@ -101,7 +96,9 @@ class ProductForm:
     def independent(self) -> tuple[np.ndarray, np.ndarray]:
         """Laws of the queues, `[queues, cells]`, that are right given the chains' totals and make
         those likely; and the log of the factor for each chain that does so."""
-        cells, sizes, totals = self.cells, self.cells.sum(axis=1), self.structure.totals
+        cells = self.cells
+        sizes = self.cells.sum(axis=1)
+        totals = self.structure.totals
         weights = (
             self.open_sums[:, sizes]
             + special.gammaln(sizes + 1)
@@ -110,17 +107,20 @@ class ProductForm:
         weights = weights + special.xlogy(cells[None], self.demands[:, None, :-1]).sum(axis=2)
 
         def cost(logs: np.ndarray) -> tuple[float, np.ndarray]:
-            tilted, aim = weights + cells @ logs, totals - 0.25
+            tilted = weights + cells @ logs
+            aim = totals - 0.25
             means = special.softmax(tilted, axis=1).sum(axis=0) @ cells
             return special.logsumexp(tilted, axis=1).sum() - logs @ aim, means - aim
 
         logs = -np.log(self.demands[:, :-1].max(axis=0))
-        logs = scipy.optimize.minimize(cost, logs, jac=True).x if len(totals) else logs
+        if len(totals):
+            logs = scipy.optimize.minimize(cost, logs, jac=True).x
         return special.softmax(weights + cells @ logs, axis=1), logs
 
     def reading(self) -> QueueTotals:
         """The mean of every reading."""
-        (laws, logs), totals = self.independent, self.structure.totals
+        laws, logs = self.independent
+        totals = self.structure.totals
         others = laws_of_the_others(laws, totals) if len(totals) else laws
         box, rest = (each[0].reshape(totals + 1) for each in (laws, others))
         fewer = [np.sum(np.delete(box, -1, r) * np.delete(rest, 0, r)) for r in range(len(totals))]
@@ -141,20 +141,32 @@ class ProductForm:
             if chance and self.spec.stations[queue].servers[0] < self.spec.room[queue]:
                 work = self._work_before_own_draw(queue, joint[queue])[self.structure.groups]
                 delayed[queue] -= chance * work * self.shares[queue] * mean_times(self.times[queue])
-        return product_reading(np, self.spec, routing, present, busy, completed, delayed.clip(0))
+        return product_reading(
+            np,
+            self.spec,
+            routing,
+            present=present,
+            busy=busy,
+            completed=completed,
+            delayed=delayed.clip(0),
+        )
 
     def _moments(self, queue: int, law: np.ndarray) -> np.ndarray:
         """For each group: its mean customers; its busy servers less its work at the last speed;
         and its work while nobody waits."""
-        station, n, load = self.spec.stations[queue], self.counts[:-1], self.demands[queue, -1]
-        sums, (chances, closed) = self.open_sums[queue], self._by_closed_customers(law)
+        station = self.spec.stations[queue]
+        n = self.counts[:-1]
+        load = self.demands[queue, -1]
+        sums = self.open_sums[queue]
+        chances, closed = self._by_closed_customers(law)
         present = np.append(closed.sum(axis=1), chances @ ((n + 1) * load * np.exp(np.diff(sums))))
         steady = self.structure.steady_from[queue]
         lengths = n[:, None] if steady == 1 else np.arange(steady)[None]
         given = (
             1 if steady == 1 else np.exp(self.open_weights(queue)[:-1, :steady] - sums[:-1, None])
         )
-        work, servers = speeds_at(station, lengths), station.servers[0]
+        work = speeds_at(station, lengths)
+        servers = station.servers[0]
 
         slack = np.minimum(lengths, servers) - work / station.speeds[-1]
         prompt = work * (lengths <= servers)
@@ -164,12 +176,17 @@ class ProductForm:
     def _work_before_own_draw(self, queue: int, law: np.ndarray) -> np.ndarray:
         """For each group: its work while others wait, times the chance that a customer who came
         back then would be drawn from the line at once."""
-        station, closed = self.spec.stations[queue], self.counts[:-1, None]
-        sums, load = self.open_sums[queue, :-1, None], self.demands[queue, -1]
-        total, unseen, product = np.zeros(self.demands.shape[1]), 1.0, 0.0
+        station = self.spec.stations[queue]
+        closed = self.counts[:-1, None]
+        sums = self.open_sums[queue, :-1, None]
+        load = self.demands[queue, -1]
+        total = np.zeros(self.demands.shape[1])
+        unseen = 1.0
+        product = 0.0
         for first in range(0, _LONGEST_LINE, _LENGTHS_AT_ONCE):
             lengths = first + np.arange(_LENGTHS_AT_ONCE)
-            work, waiting = speeds_at(station, lengths), lengths - station.servers[0]
+            work = speeds_at(station, lengths)
+            waiting = lengths - station.servers[0]
             products = product + np.cumsum(np.log(np.where(lengths > 0, work, 1)))
             with np.errstate(all="ignore"):
                 logs = _log_choose(lengths, closed) + special.xlogy(lengths - closed, load)
@@ -184,13 +201,15 @@ class ProductForm:
 
     def _by_closed_customers(self, law: np.ndarray) -> tuple[np.ndarray, np.ndarray]:
         """For each number of them in a queue: its chance, and that times each chain's mean."""
-        sizes, count = self.cells.sum(axis=1), len(self.counts) - 1
+        sizes = self.cells.sum(axis=1)
+        count = len(self.counts) - 1
         means = [np.bincount(sizes, law * column, count) for column in self.cells.T]
         return np.bincount(sizes, law, count), np.reshape(means, (-1, count))
 
     def _by_group(self, law: np.ndarray, lengths: np.ndarray, terms: np.ndarray) -> np.ndarray:
         """Sums `terms`, `[closed customers, lengths]`, and shares each among those present."""
-        (chances, closed), each = self._by_closed_customers(law), terms / np.maximum(lengths, 1)
+        chances, closed = self._by_closed_customers(law)
+        each = terms / np.maximum(lengths, 1)
         opened = lengths - self.counts[:-1, None]
         return np.append(closed @ each.sum(axis=1), chances @ (each * opened).sum(axis=1))
 
@@ -204,7 +223,7 @@ def product_reading(
     completed: Values,
     delayed: Values,
 ) -> QueueTotals:
-    """The rest of the reading, where nobody is lost. `delayed` counts only at a line."""
+    """Completes the totals of a network that loses nobody. `delayed` counts only at a line."""
     rules = [station.discipline for station in spec.stations]
     queued = np.array([not (r.shares or (r.preempts and r.order == "lifo")) for r in rules])
     queued = (queued & (np.array([s.servers[0] for s in spec.stations]) < spec.room))[:, None]

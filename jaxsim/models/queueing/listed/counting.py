@@ -109,9 +109,11 @@ def _passes_at_once(spec: NetworkSpec, queue: int) -> bool:
 
 
 class _Queue(NamedTuple):
-    """
+    """The states of one queue on its own, counted by its length.
+
     Attributes:
-        kinds: Of a customer with a server: its place, and the place that it is held for or OUTSIDE.
+        kinds: For each kind of customer with a server: its place, and the place that it is held
+            for, or OUTSIDE.
         ordered: Whether the order of the classes in its line matters.
         served, ways: For each length: the customers with a server, and the states.
     """
@@ -124,18 +126,20 @@ class _Queue(NamedTuple):
 
 
 def _queue(spec: NetworkSpec, queue: int) -> _Queue:
-    station, classes = spec.stations[queue], spec.shape[1]
+    station = spec.stations[queue]
+    classes = spec.shape[1]
     places = queue * classes + np.flatnonzero(spec.live[queue])
     kinds = [(int(at), OUTSIDE) for at in places for _ in range(_phase_count(spec.places[at]))]
     kinds += [(at, to) for at, to, rule in spec.refusals if rule == HOLD and at in places]
     lengths = np.arange(spec.room[queue] + 1)
     served = lengths if station.discipline.shares else np.minimum(lengths, station.servers[0])
-    ranks, waiting = {place.rank for place in spec.at(queue)}, lengths - served
+    ranks = {place.rank for place in spec.at(queue)}
+    waiting = lengths - served
     ordered = station.discipline.order != "random" and len(ranks) < len(places)
     with np.errstate(over="ignore"):
         lines = float(len(places)) ** waiting if ordered else _bags(waiting, len(places))
         ways = (_bags(served, len(kinds)) * lines).clip(max=_HUGE)
-    return _Queue(places, np.array(kinds), ordered, served, ways)
+    return _Queue(places=places, kinds=np.array(kinds), ordered=ordered, served=served, ways=ways)
 
 
 def _phase_count(place: Place) -> int:
@@ -173,7 +177,7 @@ class _Group(NamedTuple):
 def _groups(spec: NetworkSpec, by_region: bool) -> list[_Group]:
     queues = {at: _queue(spec, at) for at in _occupied(spec)}
     if spec.closed.all():
-        return [_Group(list(queues.values()), _customers(spec), not spec.does(WAIT))]
+        return [_Group(list(queues.values()), _customers(spec), exactly=not spec.does(WAIT))]
     groups = []
     for region, (capacity, by_class, _) in enumerate(spec.regions if by_region else ()):
         if (most := min(capacity, sum(by_class))) <= MAX_CUSTOMERS:
@@ -187,7 +191,7 @@ def _customers(spec: NetworkSpec) -> int:
 
 
 def _product(spec: NetworkSpec, groups: list[_Group]) -> float:
-    """With the turns of round robins, the phases of arrivals, and those of servers."""
+    """The groups' states, times the turns of round robins and phases of arrivals and servers."""
     turns = [len(place.routes) for place in spec.places if place.routing == "round_robin"]
     phases = [len(p.arrivals.arrival_process()[0]) for p in spec.places if p.arrivals]  # type: ignore[index]
     servers = []
@@ -200,9 +204,11 @@ def _product(spec: NetworkSpec, groups: list[_Group]) -> float:
 
 def size_obstacle(spec: NetworkSpec) -> str | None:
     """As `obstacle`, or else that a single state is too large to list quickly."""
-    too_many = _customers(spec) > MAX_CUSTOMERS
-    message = f"its states cannot be listed with over {MAX_CUSTOMERS:,} customers"
-    return obstacle(spec) or (message if too_many else None)
+    if reason := obstacle(spec):
+        return reason
+    if _customers(spec) > MAX_CUSTOMERS:
+        return f"its states cannot be listed with over {MAX_CUSTOMERS:,} customers"
+    return None
 
 
 @lru_cache(maxsize=16)
@@ -215,20 +221,25 @@ def state_bound(spec: NetworkSpec) -> float:
 
 @lru_cache(maxsize=16)
 def state_estimate(spec: NetworkSpec) -> float:
-    """It draws nothing for a count that is small, or so large that no share could be listed."""
+    """About how many states can occur.
+
+    It draws nothing for a count that is small, or so large that no share could be listed.
+    """
     overlooks = spec.shape[1] > 1 or spec.regions or spec.does(HOLD)
-    if (bound := state_bound(spec)) == math.inf or not overlooks:
+    bound = state_bound(spec)
+    if bound == math.inf or not overlooks:
         return bound
     groups = _groups(spec, by_region=True)
     count = _product(spec, groups)
     if not _DRAWS < count <= _DRAWS * MAX_STATES:
         return count
-    hits = np.count_nonzero(_can_occur(spec, *_draw(spec, groups)))
+    counts, wanting = _draw(spec, groups)
+    hits = np.count_nonzero(_can_occur(spec, counts, wanting))
     return count * min(1, (hits + 1) / _DRAWS)
 
 
 def _lengths(group: _Group, random: np.random.Generator) -> Iterator[tuple[_Queue, np.ndarray]]:
-    """Of each queue, from the last to the first, with every state of the group as likely."""
+    """Draws each queue's lengths, last queue first, with every state of the group as likely."""
 
     def choose(weights: np.ndarray, count: int) -> np.ndarray:
         return random.choice(len(weights), count, p=weights / weights.sum())
@@ -238,7 +249,8 @@ def _lengths(group: _Group, random: np.random.Generator) -> Iterator[tuple[_Queu
     for queue, before in zip(group.queues[::-1], earlier[::-1], strict=True):
         lengths = left.copy()
         for customers in np.unique(left) if len(before) > 1 else ():
-            rest, own = customers - np.arange(len(queue.ways)), left == customers
+            rest = customers - np.arange(len(queue.ways))
+            own = left == customers
             ways = before.take(rest, mode="clip") * (rest >= 0) * (rest < len(before))
             lengths[own] = choose(ways * queue.ways, own.sum())
         left -= lengths
@@ -251,12 +263,12 @@ def _draw(spec: NetworkSpec, groups: list[_Group]) -> tuple[np.ndarray, np.ndarr
     random = np.random.default_rng(0)
 
     def split(sizes: np.ndarray, parts: int, ordered: bool) -> np.ndarray:
-        """Every bag is as likely, or every sequence."""
+        """Splits each size into parts, with every multiset as likely, or every sequence."""
         shares = np.full(parts, 1 / parts) if ordered else random.dirichlet([1] * parts, _DRAWS)
         return random.multinomial(sizes, shares).T
 
     for queue, lengths in (each for group in groups for each in _lengths(group, random)):
-        served = split(queue.served[lengths], len(queue.kinds), False)
+        served = split(queue.served[lengths], len(queue.kinds), ordered=False)
         np.add.at(counts, queue.kinds[:, 0], served)
         np.add.at(wanting, queue.kinds[:, 1], served)
         waiting = lengths - served.sum(axis=0)

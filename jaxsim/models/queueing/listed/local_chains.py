@@ -60,7 +60,7 @@ class Link(NamedTuple):
 
 
 class LocalOutcome(NamedTuple):
-    """`released` is the link of a held customer who has now come in."""
+    """One way in which a move can end. `released` is the link of a held customer who came in."""
 
     chance: float
     after: int
@@ -79,7 +79,8 @@ class Action(NamedTuple):
 
 
 class LocalChain(NamedTuple):
-    """
+    """The local states of one queue, and the moves between them.
+
     Attributes:
         actions: For each state, by clock.
         offers: For each link into the queue and each state: whether a customer is accepted, and the
@@ -94,7 +95,7 @@ class LocalChain(NamedTuple):
 
 
 class _UnfitError(Exception):
-    """Its argument is the reason."""
+    """The network has no local chains, for the reason given as its argument."""
 
 
 @lru_cache(maxsize=4)
@@ -103,7 +104,9 @@ def local_chains(spec: NetworkSpec) -> tuple[list[Link], list[LocalChain]] | str
     try:
         if reason := QUEUE_SETS.refusal(spec) or counting.obstacle(spec):
             return reason
-        links, rules, chains = _links(spec), MoveRules(spec), []
+        links = _links(spec)
+        rules = MoveRules(spec)
+        chains = []
         _check_links(spec, links)
         for queue in range(len(spec.names)):
             chains.append(_LocalSearch(rules, links, queue).chain())
@@ -142,7 +145,8 @@ def _check_links(spec: NetworkSpec, links: list[Link]) -> None:
         raise _UnfitError(f"it has over {MAX_LINKS:,} routes between queues")
     if _may_deadlock(spec, links):
         raise _UnfitError("its queues may block one another for good")
-    classes, cycles = spec.shape[1], spec.cycles
+    classes = spec.shape[1]
+    cycles = spec.cycles
     # One move could then both send such a queue a customer and free a place in it. Whom that
     # releases would depend on the order of the two, which the readings do not follow.
     for queue in {link.target // classes for link in links if link.rule == HOLD}:
@@ -156,7 +160,8 @@ def _check_links(spec: NetworkSpec, links: list[Link]) -> None:
 
 def _may_deadlock(spec: NetworkSpec, links: list[Link]) -> bool:
     """Whether some queues can each have a customer who must wait for room in one of them."""
-    classes, rules = spec.shape[1], {link[:2]: link.rule for link in links}
+    classes = spec.shape[1]
+    rules = {link[:2]: link.rule for link in links}
 
     def must_wait(place: int, stuck: set[int]) -> bool:
         ways = [
@@ -166,7 +171,8 @@ def _may_deadlock(spec: NetworkSpec, links: list[Link]) -> bool:
         ]
         return HOLD in ways or set(ways) == {BLOCK}
 
-    stuck, places = set(range(spec.shape[0])), np.flatnonzero(spec.live).tolist()
+    stuck = set(range(spec.shape[0]))
+    places = np.flatnonzero(spec.live).tolist()
     while (still := {at // classes for at in places if must_wait(at, stuck)}) != stuck:
         stuck = still
     return bool(stuck)
@@ -180,7 +186,8 @@ def held_on(link: Link, state: State) -> int:
 @lru_cache(maxsize=1)
 def local_rows(spec: NetworkSpec) -> np.ndarray:
     """`[states, queues]`: the local states of each state of a network that can be listed."""
-    listed, columns = listing.full_listing(spec), []
+    listed = listing.full_listing(spec)
+    columns = []
     for queue, chain in enumerate(fitting_chains(spec)[1]):
         rows = {state: row for row, state in enumerate(chain.states)}
         states = listed.arrangements if listed else []
@@ -190,7 +197,8 @@ def local_rows(spec: NetworkSpec) -> np.ndarray:
 
 def _local_state(spec: NetworkSpec, state: State, queue: int) -> State:
     """One queue's part of a state of the whole network."""
-    classes, blocked = spec.shape[1], []
+    classes = spec.shape[1]
+    blocked = []
     for target, holding, _ in state.blocked:
         if holding and holding.place // classes == queue:
             blocked.append(Blocked(target, holding))
@@ -198,7 +206,7 @@ def _local_state(spec: NetworkSpec, state: State, queue: int) -> State:
             blocked.append(Blocked(target, Customer(holding.place, 0)))
     lines = tuple(line if at == queue else Line() for at, line in enumerate(state.lines))
     own = [at // classes == queue for at, place in enumerate(spec.places) if place.arrivals]
-    phases = tuple(phase * is_own for phase, is_own in zip(state.phases, own, strict=True))
+    phases = tuple(phase if is_own else 0 for phase, is_own in zip(state.phases, own, strict=True))
     return State(lines=lines, blocked=tuple(blocked), phases=phases, turns=())
 
 
@@ -216,7 +224,8 @@ class _LocalMove(Move):
         self.released: list[tuple[int, int]] = []
 
     def offer(self, link: Link) -> None:
-        self.accepted = not (rule := self._refusal(link.origin, link.target))
+        rule = self._refusal(link.origin, link.target)
+        self.accepted = not rule
         if rule != BLOCK:
             self._send(Customer(link.origin, 0), link.target)
 
@@ -255,11 +264,14 @@ class _LocalSearch:
     def __init__(self, rules: MoveRules, links: list[Link], queue: int) -> None:
         self.rules, self.links, self.queue = rules, links, queue
         self.numbers = {link[:2]: at for at, link in enumerate(links)}
-        self.states, self.name = [rules.empty_state()], shown(rules.spec.names[queue])
+        self.states = [rules.empty_state()]
+        self.name = shown(rules.spec.names[queue])
         self.rows = {self.states[0]: 0}
 
     def chain(self) -> LocalChain:
-        chain = LocalChain(self.states, [], defaultdict(list), defaultdict(list))
+        chain = LocalChain(
+            states=self.states, actions=[], offers=defaultdict(list), leaves=defaultdict(list)
+        )
         for state in self.states:
             chain.actions.append(self._actions(state))
             for at, link in enumerate(self.links):
@@ -279,16 +291,21 @@ class _LocalSearch:
                 continue
             accepted, refused = (list(self._moves(state, act, each)) for each in (False, True))
             for sent in dict.fromkeys(move.sent for move in accepted):
-                ways = [
-                    [move for move in each if move.sent == sent] for each in (accepted, refused)
-                ]
-                share, link = sum(move.chance for move in ways[0]), self.numbers.get(sent, NO_LINK)  # type: ignore[arg-type]
-                actions[clock].append(Action(multiple * share, link, *map(self._outcomes, ways)))
+                if_accepted = [move for move in accepted if move.sent == sent]
+                if_refused = [move for move in refused if move.sent == sent]
+                action = Action(
+                    multiple=multiple * sum(move.chance for move in if_accepted),
+                    link=self.numbers.get(sent, NO_LINK),  # type: ignore[arg-type]
+                    accepted=self._outcomes(if_accepted),
+                    refused=self._outcomes(if_refused),
+                )
+                actions[clock].append(action)
         return actions
 
     def _offer(self, state: State, link: Link) -> tuple[bool, list[LocalOutcome]]:
         moves = list(self._moves(state, methodcaller("offer", link)))
-        spec, origin = self.rules.spec, link.origin // self.rules.classes
+        spec = self.rules.spec
+        origin = link.origin // self.rules.classes
         most = min(spec.room[origin], spec.stations[origin].servers[0])
         if link.rule == HOLD and most > MAX_HELD:
             raise _UnfitError(f"over {MAX_HELD} customers can be held for queue {self.name}")
@@ -304,11 +321,12 @@ class _LocalSearch:
         for move in moves:
             if len(move.released) > 1:
                 raise _UnfitError(f"one departure from queue {self.name} can release two customers")
-            if (row := self.rows.setdefault(move.state(), len(self.states))) == len(self.states):
+            row = self.rows.setdefault(move.state(), len(self.states))
+            if row == len(self.states):
                 self.states.append(move.state())
             released = self.numbers[move.released[0]] if move.released else NO_LINK
             counted = [each for each in move.counted if self._is_own(each[1])]
-            found.append(LocalOutcome(move.chance, row, released, counted))
+            found.append(LocalOutcome(move.chance, after=row, released=released, counted=counted))
         total = sum(outcome.chance for outcome in found)
         return [outcome._replace(chance=outcome.chance / total) for outcome in found]
 

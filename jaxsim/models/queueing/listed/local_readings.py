@@ -32,13 +32,16 @@ class _Terms(NamedTuple):
 
 
 def first_rows(chains: list[LocalChain]) -> np.ndarray:
-    """Of each queue, in a list of all local states."""
+    """The row of each queue's first state, in a list of all local states."""
     return np.cumsum([0, *(len(chain.states) for chain in chains[:-1])], dtype=np.int32)
 
 
 class LocalReadings:
-    """A flow may depend on two queues, or on a run of them that release one another's customers.
-    So the flows on the links are found first, by substitution, and the reading from those."""
+    """The tables from which `local_reading` computes a state's totals.
+
+    A flow may depend on two queues, or on a run of them that release one another's customers.
+    So the flows on the links are found first, by substitution, and the reading from those.
+    """
 
     def __init__(self, spec: NetworkSpec, links: list[Link], chains: list[LocalChain]) -> None:
         self.spec, self.links, self.chains = spec, links, chains
@@ -61,33 +64,35 @@ class LocalReadings:
         width = max(map(len, rows))
         table = np.array([[*row, *[(0, 0, 0.0)] * (width - len(row))] for row in rows])
         entry, factor = table[..., :2].astype(np.int32).transpose(2, 0, 1)
-        self.terms = _Terms(entry, factor, table[..., 2])
+        self.terms = _Terms(entry=entry, factor=factor, multiple=table[..., 2])
         self.accepts = np.zeros((count, max(len(chain.states) for chain in chains)), bool)
         for chain in chains:
             for link, offers in chain.offers.items():
                 self.accepts[link, : len(offers)] = [accepted for accepted, _ in offers]
 
     def _terms(self, rules: MoveRules, queue: int, row: int) -> list[tuple[int, int, float]]:
-        chain, places = self.chains[queue], len(self.spec.places)
+        chain = self.chains[queue]
+        places = len(self.spec.places)
         terms: dict[tuple[int, int], float] = {}
 
         def add(entry: int, factor: int, multiple: float) -> None:
             terms[entry, factor] = terms.get((entry, factor), 0) + multiple
+
+        def entry_of(field: str, place: int) -> int:
+            return QueueTotals._fields.index(field) * places + place
 
         def add_outcomes(
             outcomes: Iterable[LocalOutcome], factor: int, multiple: float = 1
         ) -> None:
             for chance, _, released, counted in outcomes:
                 for field, place in counted:
-                    add(
-                        QueueTotals._fields.index(field) * places + place, factor, multiple * chance
-                    )
+                    add(entry_of(field, place), factor, multiple * chance)
                 if released != NO_LINK:
                     add(self.released + released, factor, multiple * chance)
 
         for field, place, amount in standing(rules, chain.states[row]):
             if place // rules.classes == queue:
-                add(QueueTotals._fields.index(field) * places + place, self.one, amount)
+                add(entry_of(field, place), self.one, amount)
         for clock, actions in chain.actions[row].items():
             for multiple, link, accepted, refused in actions:
                 if link == NO_LINK:
@@ -110,8 +115,12 @@ def _readings(spec: NetworkSpec) -> LocalReadings:
 
 @partial(jax.jit, static_argnums=0)  # every metric reads it, and this traces it once
 def local_reading(spec: NetworkSpec, rows: Array, rates: Array) -> QueueTotals:
-    """`rows` has each queue's local state, and `rates` is the network's three arrays, flattened."""
-    tables, count = _readings(spec), len(_readings(spec).links)
+    """The totals of one state.
+
+    `rows` has each queue's local state, and `rates` is the network's three arrays, flattened.
+    """
+    tables = _readings(spec)
+    count = len(tables.links)
     origins, targets = np.array([link[:2] for link in tables.links], np.int32).reshape(-1, 2).T
     entry, factor, multiple = (
         jnp.asarray(column.copy())[first_rows(tables.chains) + rows] for column in tables.terms

@@ -54,7 +54,8 @@ class _Ways(NamedTuple):
                 for way, (chance, found) in enumerate(ways):
                     if way:
                         starts[at, way - 1, state] = min(max(round(total * _WORD), 1), _WORD) - 1
-                    results[at, way, :, state], total = found, total + chance
+                    results[at, way, :, state] = found
+                    total = total + chance
         return _Ways(starts, results)
 
     def draw(self, row: Array, word: Array) -> Array:
@@ -70,7 +71,7 @@ def _ways(outcomes: list[LocalOutcome]) -> list[Way]:
 
 
 def _joined(accepted: list[LocalOutcome], refused: list[LocalOutcome]) -> list[Way]:
-    """Only one of the two happens, so any joint law will do."""
+    """Pairs the outcomes of acceptance and refusal. Only one happens, so any joint law will do."""
     return [(p * q, (*one, *other)) for p, one in _ways(accepted) for q, other in _ways(refused)]
 
 
@@ -97,32 +98,40 @@ class QueueSets(Bound[Array, tuple[Array, Stream], Array]):
     state of each queue."""
 
     def __init__(self, spec: NetworkSpec, finish: Callable[[Array], Array]) -> None:
-        (links, chains), classes, self.finish = fitting_chains(spec), spec.shape[1], finish
+        links, chains = fitting_chains(spec)
+        classes = spec.shape[1]
+        self.finish = finish
         self.sizes = np.array([len(chain.states) for chain in chains])
-        size, count = self.sizes.max(), max(len(links), 1)
+        size = self.sizes.max()
+        count = max(len(links), 1)
         clocks = sorted({clock for chain in chains for each in chain.actions for clock in each})
         self.rates = np.array([clock.rate(len(spec.places)) for clock in clocks])
         self.queues = np.array([clock.place // classes for clock in clocks], np.int32)
         peaks, rows = [], []
         for clock, queue in zip(clocks, self.queues, strict=True):
             actions = [each.get(clock, []) for each in chains[queue].actions]
-            peaks.append(peak := max(sum(action.multiple for action in own) for own in actions))
+            peak = max(sum(action.multiple for action in own) for own in actions)
+            peaks.append(peak)
             rows.append([
                 [
                     (action.multiple / peak * chance, (action.link, *results))
                     for action in own
                     for chance, results in _joined(action.accepted, action.refused)
                 ]
-                + [(0, (NO_LINK, *(state, NO_LINK) * 2))]  # the rest of the time, nothing happens
+                + [(0, (NO_LINK, state, NO_LINK, state, NO_LINK))]  # otherwise nothing happens
                 for state, own in enumerate(actions)
             ])  # fmt: skip
-        self.peaks, self.actions = np.array(peaks, np.float32), _Ways.of(rows, size, 5)
+        self.peaks = np.array(peaks, np.float32)
+        self.actions = _Ways.of(rows, size, fields=5)
 
         self.ends = np.zeros((2, count), np.int32)  # the queues of each link
         self.held = np.zeros((2, count, size), np.int32)  # as a bit, in the local states of each
-        self.holds, offers, leaves = np.zeros(count, bool), [], []
+        self.holds = np.zeros(count, bool)
+        offers = []
+        leaves = []
         for at, link in enumerate(links):
-            self.ends[:, at], self.holds[at] = np.array(link[:2]) // classes, link.rule == HOLD
+            self.ends[:, at] = np.array(link[:2]) // classes
+            self.holds[at] = link.rule == HOLD
             origin, target = (chains[queue] for queue in self.ends[:, at])
             for side, chain in enumerate((origin, target)):
                 bits = [1 << held_on(link, state) for state in chain.states]
@@ -132,7 +141,8 @@ class QueueSets(Bound[Array, tuple[Array, Stream], Array]):
                 for accepts, outcomes in target.offers[at]
             ])  # fmt: skip
             leaves.append(list(map(_ways, origin.leaves.get(at, []))))
-        self.offers, self.leaves = _Ways.of(offers, size, 2), _Ways.of(leaves, size, 2)
+        self.offers = _Ways.of(offers, size, fields=2)
+        self.leaves = _Ways.of(leaves, size, fields=2)
         into = [np.flatnonzero(self.holds & (self.ends[1] == q)) for q in range(len(chains))]
         self.into = np.full((len(chains), max(map(len, into))), NO_LINK, np.int32)
         for queue, own in enumerate(into):
@@ -143,17 +153,21 @@ class QueueSets(Bound[Array, tuple[Array, Stream], Array]):
 
     def step(self, bound: Array, event: tuple[Array, Stream]) -> Array:
         clock, stream = event
-        queue, (own_word, offer_word) = jnp.asarray(self.queues)[clock], stream.bits(0)
-        link, *moved = self.actions.draw(clock, own_word)
+        queue = jnp.asarray(self.queues)[clock]
+        own_word, offer_word = stream.bits(0)
+        drawn = self.actions.draw(clock, own_word)
+        link, after_accepted, released_accepted, after_refused, released_refused = drawn
         before = bound[queue]
         bound, accepted, refused = self._offer(bound, before, link, offer_word)
-        after = _image((accepted, moved[0]), (refused, moved[2]))
+        after = _image((accepted, after_accepted), (refused, after_refused))
         bound = _with_row(bound, queue, after)
         if not self.holds.any():
             return bound
         none = jnp.zeros(len(self.holds), jnp.int32)
-        calls = _Calls(none, none, none > 0)
-        calls = self._call(calls, queue, True, (accepted, moved[1]), (refused, moved[3]))
+        calls = _Calls(released=none, kept=none, pending=none > 0)
+        calls = self._call(
+            calls, queue, True, (accepted, released_accepted), (refused, released_refused)
+        )
         release = partial(self._release, stream)
         return lax.while_loop(lambda now: now[1].pending.any(), release, (bound, calls))[0]
 
@@ -171,7 +185,8 @@ class QueueSets(Bound[Array, tuple[Array, Stream], Array]):
         def along_a_link(now: tuple[Array, ...]) -> tuple[Array, ...]:
             left, reached, accepted, refused = now
             link = jnp.max(jnp.where(left, links, 0))
-            target, senders = jnp.asarray(self.ends[1])[link], left & (links == link)
+            target = jnp.asarray(self.ends[1])[link]
+            senders = left & (links == link)
             after, accepts = self.offers.draw(link, word)
             there = bound[target] & (after >= 0)
             unmoved = bound[target] & jnp.any(own & (targets != target))
@@ -201,7 +216,7 @@ class QueueSets(Bound[Array, tuple[Array, Stream], Array]):
                 for is_it in (True, False)
             )
             here = np.arange(len(self.holds), dtype=np.int32) == link
-            news = _Calls(released, kept, (released != 0) | always)
+            news = _Calls(released=released, kept=kept, pending=(released != 0) | always)
             calls = jax.tree.map(lambda new, old, at=here: jnp.where(at, new, old), news, calls)
         return calls
 
@@ -209,9 +224,12 @@ class QueueSets(Bound[Array, tuple[Array, Stream], Array]):
         """Answers the call furthest upstream, so that no link gets a second before its first is."""
         bound, calls = now
         link = jnp.argmax(calls.pending).astype(jnp.int32)
-        queue, held = jnp.asarray(self.ends[0])[link], jnp.asarray(self.held[0])[link]
+        queue = jnp.asarray(self.ends[0])[link]
+        held = jnp.asarray(self.held[0])[link]
         after, called = self.leaves.draw(link, stream.bits(1, queue)[0])
-        leaving, staying = (bound[queue] & (held & mask[link] != 0) for mask in calls[:2])
+        leaving, staying = (
+            bound[queue] & (held & mask[link] != 0) for mask in (calls.released, calls.kept)
+        )
         calls = calls._replace(pending=calls.pending & (np.arange(len(self.holds)) != link))
         calls = self._call(calls, queue, False, (leaving, called), (staying, jnp.int16(NO_LINK)))
         return _with_row(bound, queue, staying | _image((leaving, after))), calls
@@ -222,7 +240,7 @@ def _with_row(bound: Array, queue: Array, row: Array) -> Array:
 
 
 def _union(mask: Array, bits: Array) -> Array:
-    """Of the marked bits, along every axis."""
+    """The union of the marked bits, along every axis."""
     marked = jnp.where(mask, jnp.broadcast_to(bits, mask.shape), 0)
     return materialise(lax.reduce_or(marked, range(marked.ndim)))
 
@@ -230,7 +248,8 @@ def _union(mask: Array, bits: Array) -> Array:
 def _image(*maps: tuple[Array, Array]) -> Array:
     """The set that marked states move to, gathered as bits in words, since a scatter is slow."""
     after = jnp.concatenate([jnp.where(*each, _NO_STATE) for each in maps]).astype(jnp.int32)
-    size, after = len(maps[0][0]), materialise(after)
+    size = len(maps[0][0])
+    after = materialise(after)
     in_word = after[None] >> 5 == np.arange(-(-size // 32), dtype=np.int32)[:, None]
     words = jax.vmap(_union, (0, None))(in_word, 1 << (after & 31))
     return materialise(words[:, None] >> np.arange(32, dtype=np.int32)[None] & 1 > 0).ravel()[:size]
@@ -239,8 +258,8 @@ def _image(*maps: tuple[Array, Array]) -> Array:
 def queue_sets_sampler(
     spec: NetworkSpec, rates: Array, valid: Flag, finish: Callable[[Array], Array]
 ) -> Coupling:
-    """`rates` is the network's three arrays, flattened."""
+    """Couples on sets of local states. `rates` is the network's three arrays, flattened."""
     bound = QueueSets(spec, finish)
     past = _Events(rates.astype(jnp.float32)[bound.rates] * bound.peaks, valid)
-    tuning = Tuning(32, samples_per_lane=8, max_horizon=1 << 20, lanes_first=True)
+    tuning = Tuning(block=32, samples_per_lane=8, max_horizon=1 << 20, lanes_first=True)
     return Coupling(BlockKernel(past, bound, tuning.with_lanes_up_to(32)))

@@ -71,13 +71,15 @@ class ExactPassages:
         return no_wait(np.atleast_1d(flows))
 
     def _line_of(self, queue: int) -> ExponentialLine | None:
-        if isinstance(network := self.model, GeneralNetwork):
+        network = self.model
+        if isinstance(network, GeneralNetwork):
             is_product = self.states is None and network.methods()[0].fits
             return open_product_line(network, queue) if is_product else None
         assert isinstance(network, CountedNetwork)
         layout = network.layout
         if self.states is not None:
-            flat, classes = self.states.reshape(len(self.states), -1), layout.visitors.shape[1]
+            flat = self.states.reshape(len(self.states), -1)
+            classes = layout.visitors.shape[1]
             return line_of(
                 network, queue, flat[:, queue * classes : (queue + 1) * classes], self.law
             )
@@ -89,13 +91,15 @@ class ExactPassages:
         return line_of(network, queue, lengths[:, None], chances)
 
     def _end_to_end(self) -> PassageChain | None:
-        """By a formula, if the queues are independent and nobody overtakes."""
-        if isinstance(network := self.model, GeneralNetwork):
+        """The time in the system by a formula, if queues are independent and nobody overtakes."""
+        network = self.model
+        if isinstance(network, GeneralNetwork):
             alone = len(network.spec.names) == 1 and not network.spec.moves.nnz
             line = self._line(0) if alone else None
             return line and PassageChain(*line.nodes(), only_served=True)
         assert isinstance(network, CountedNetwork)
-        marks, count = roles_of(network.layout), len(network.layout.names)
+        marks = roles_of(network.layout)
+        count = len(network.layout.names)
         rates = np.asarray(network.rates_of(marks.rules, np))
         moves = np.flatnonzero((marks.goes_on & ~marks.outside)[:, 0] & (rates > 0))
         if (
@@ -107,7 +111,8 @@ class ExactPassages:
         lines = [line for queue in range(count) if (line := self._line(queue))]
         if len(lines) < count:
             return None
-        onward, origin = np.zeros((count, count)), marks.queue[moves, 0]
+        onward = np.zeros((count, count))
+        origin = marks.queue[moves, 0]
         target = np.where(marks.aimed | marks.loops, marks.queue, -1)[moves].max(axis=1, initial=-1)
         np.add.at(
             onward,

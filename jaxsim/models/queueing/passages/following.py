@@ -54,7 +54,7 @@ class Visits(NamedTuple):
 
 
 class _TaggedLane(NamedTuple):
-    """`elapsed` and `waited` are over one block of steps."""
+    """A state and its tagged customer. `elapsed` and `waited` are over one block of steps."""
 
     state: Values
     place: Values
@@ -71,20 +71,27 @@ def follow(
 ) -> tuple[Visits, int]:
     """The visits, and the steps taken in all lanes. State `i` uses the stream of `first + i`. One
     in which nobody begins has no visit."""
-    count, flat = len(states), np.array(states, np.int32).reshape(len(states), -1)
-    place, position, waits = (
-        np.full(count, _NOT_YET, np.int32),
-        np.ones(count, np.int32),
-        np.zeros(count, bool),
-    )
-    waited, stayed, weight = np.zeros(count), np.zeros(count), np.ones(count)
-    times, rates = np.zeros(count, np.int32), jax.tree.map(np.float32, network)
+    count = len(states)
+    flat = np.array(states, np.int32).reshape(len(states), -1)
+    place = np.full(count, _NOT_YET, np.int32)
+    position = np.ones(count, np.int32)
+    waits = np.zeros(count, bool)
+    waited = np.zeros(count)
+    stayed = np.zeros(count)
+    weight = np.ones(count)
+    times = np.zeros(count, np.int32)
+    rates = jax.tree.map(np.float32, network)
     lanes = lane_count(jax.local_devices()[0], _LANES, 64 * _BLOCK + 64 * flat.shape[1])
-    found, steps, active, fresh = [], 0, np.zeros(0, np.int64), 0
+    found = []
+    steps = 0
+    active = np.zeros(0, np.int64)
+    fresh = 0
     while len(active) or fresh < count:
         joining = np.arange(fresh, min(count, fresh + lanes - len(active)))
-        active, fresh = np.append(active, joining), fresh + len(joining)
-        if (steps := steps + lanes * _BLOCK) > most_steps:
+        active = np.append(active, joining)
+        fresh = fresh + len(joining)
+        steps += lanes * _BLOCK
+        if steps > most_steps:
             raise TooLongError("the customers stay for too many events to follow")
         rows = np.resize(active, lanes)
         given: tuple = (
@@ -102,20 +109,24 @@ def follow(
         waited[active] += lane.waited
         stayed[active] += lane.elapsed
         ends = (lane.outcome != _STAYING) & (place[active] != _NOT_YET)
-        done, onward = active[ends], active[lane.outcome == _MOVING_ON]
-        began = lane.waits[ends] == 0
+        done = active[ends]
+        onward = active[lane.outcome == _MOVING_ON]
+        began = np.asarray(lane.waits[ends] == 0)
         found.append(
-            (
-                done,
-                place[done],
-                waited[done],
-                stayed[done],
-                began,
-                weight[done],
-                lane.outcome[ends] == _FINISHED,
+            Visits(
+                customer=done,
+                place=place[done],
+                waited=waited[done],
+                stayed=stayed[done],
+                began=began,
+                weight=weight[done],
+                finished=np.asarray(lane.outcome[ends] == _FINISHED),
             )
         )
-        flat[active], place[active], position[active], waits[active] = lane[:4]
+        flat[active] = lane.state
+        place[active] = lane.place
+        position[active] = lane.position
+        waits[active] = lane.waits
         weight[active] *= lane.growth
         waited[onward], stayed[onward], waits[onward] = 0, 0, True
         active = active[lane.outcome <= _MOVING_ON]
@@ -133,8 +144,16 @@ def _block(
     words = spare, *streams.bits_by_lane(times, 3)
     wait, *points = materialise([uniform(word, dtype=jnp.float32) for word in words])
     zeros = jnp.zeros(len(indices), jnp.float32)
-    start = _TaggedLane._make(
-        [lanes[0].T, *lanes[1:], zeros.astype(jnp.int32), zeros, zeros, zeros + 1]
+    states, place, position, waits = lanes
+    start = _TaggedLane(
+        state=states.T,
+        place=place,
+        position=position,
+        waits=waits,
+        outcome=zeros.astype(jnp.int32),
+        elapsed=zeros,
+        waited=zeros,
+        growth=zeros + 1,
     )
     step = partial(_step, single_precision(network))
     end = lax.scan(step, start, (point, -jnp.log(wait), *points))[0]
@@ -144,10 +163,17 @@ def _block(
 def _step(
     network: CountedNetwork, lane: _TaggedLane, drawn: tuple[Array, ...]
 ) -> tuple[_TaggedLane, None]:
-    """The uniforms choose a rule, the customer's fate, and which it is of those the rule gives."""
-    (which_rule, wait, chance, which), layout = drawn, network.layout
-    marks, storage, state = Marks.of(layout), ByLane(), jnp.asarray(lane.state)
-    starts, new = marks.starts.sum(axis=1, dtype=np.int32), lane.place == _NOT_YET
+    """Makes one move in each lane whose visit has not ended.
+
+    The uniforms choose a rule, the customer's fate, and which it is of those the rule gives.
+    """
+    which_rule, wait, chance, which = drawn
+    layout = network.layout
+    marks = Marks.of(layout)
+    storage = ByLane()
+    state = jnp.asarray(lane.state)
+    starts = marks.starts.sum(axis=1, dtype=np.int32)
+    new = lane.place == _NOT_YET
     peaks = np.where(starts > 0, network.tables.greatest_paces, 1).astype(np.float32)
     pace = materialise(paces(layout, state.T).T.astype(jnp.float32))
     greatest = (peaks * starts).astype(np.float32)[:, None]
@@ -156,14 +182,16 @@ def _step(
 
     transition = Transition(network.tables.rules, layout.ranks.array, storage)
     own = Marks(*(jnp.stack([storage.entry(term, rule) for term in each.T]) for each in marks))
-    row, serving = transition.row(rule), in_service(jnp, layout, state.T).T
+    row = transition.row(rule)
+    serving = in_service(jnp, layout, state.T).T
     fires, changes = transition.effect(state, row)
     before = [
         jnp.stack([storage.read(each, at) for at in own.place.clip(0)]) for each in (state, serving)
     ]
     changes = materialise(changes)
     move = FiredRule.of(jnp, own, fires, jnp.stack(changes), *materialise(before))
-    fate, given = fate_of(jnp, move, lane.place, lane.position), total(move.given)
+    fate = fate_of(jnp, move, lane.place, lane.position)
+    given = total(move.given)
     if layout.groups:
         carried = storage.read(pace, rule) / storage.entry(peaks, rule) * fires
     else:
@@ -177,20 +205,18 @@ def _step(
 
     place, position = _landing(move, (which * given).astype(jnp.int32))
     waits = lane.waits & (lane.position > storage.read(serving, jnp.maximum(lane.place, 0)))
-    wait, taken = (
-        materialise(wait / reduce(operator.add, list(flows))),
-        total(move.taken * ~own.removes),
-    )
+    wait = materialise(wait / reduce(operator.add, list(flows)))
+    taken = total(move.taken * ~own.removes)
     moves_on = outcome == _MOVING_ON
     after = _TaggedLane(
-        storage.add(state, [term.place for term in row.terms], changes),
-        jnp.where(moves_on, place, lane.place),
-        jnp.where(moves_on, position, lane.position - advances * fate.steps),
-        waits & ~(leaves & fate.served),
-        outcome,
-        lane.elapsed + wait,
-        lane.waited + jnp.where(waits, wait, 0),
-        jnp.where(moves_on & ~new, given / jnp.maximum(taken, 1), 1).astype(jnp.float32),
+        state=storage.add(state, [term.place for term in row.terms], changes),
+        place=jnp.where(moves_on, place, lane.place),
+        position=jnp.where(moves_on, position, lane.position - advances * fate.steps),
+        waits=waits & ~(leaves & fate.served),
+        outcome=outcome,
+        elapsed=lane.elapsed + wait,
+        waited=lane.waited + jnp.where(waits, wait, 0),
+        growth=jnp.where(moves_on & ~new, given / jnp.maximum(taken, 1), 1).astype(jnp.float32),
     )
     return select_lanes(jnp.asarray(lane.outcome == _STAYING), after, lane), None
 

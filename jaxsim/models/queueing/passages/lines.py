@@ -24,7 +24,8 @@ _MOST_POSITIONS = 1 << 20
 
 
 class ExponentialLine(NamedTuple):
-    """
+    """A first-come queue of exponential servers, as those who enter it see it.
+
     Attributes:
         entries: `[classes, positions]`: those who enter at each position in the line, in a unit of
             time. Position 0 is in service.
@@ -41,7 +42,13 @@ class ExponentialLine(NamedTuple):
         rates = _downwards(advance[1:], len(advance))
         served = np.where(np.arange(len(advance)) == 0, advance, 0)
         giving_up = np.full(len(advance), self.abandon_rate)
-        return PassageChain(rates, served, giving_up, self.entries[:, 1:], self.entries[:, 0])
+        return PassageChain(
+            rates,
+            served=served,
+            unserved=giving_up,
+            entries=self.entries[:, 1:],
+            at_once=self.entries[:, 0],
+        )
 
     def response(self) -> PassageChain:
         rates, served, unserved, entries = self.nodes()
@@ -71,8 +78,11 @@ def _downwards(rates: np.ndarray, size: int) -> sparse.csr_array:
 
 def plain_rates(network: CountedNetwork, queue: int) -> tuple[np.ndarray, float] | None:
     """Each class's rate of service, and that of giving up, if the queue is such a line."""
-    layout, marks = network.layout, roles_of(network.layout)
-    rules, terms, rates = marks.rules, marks.rules.terms, network.rates_of(marks.rules, np)
+    layout = network.layout
+    marks = roles_of(network.layout)
+    rules = marks.rules
+    terms = marks.rules.terms
+    rates = network.rates_of(marks.rules, np)
     is_ample = layout.working_servers[queue] >= layout.room[queue] and not layout.has_line[queue]
     in_order = layout.stations[queue].discipline == "fifo" or is_ample
     own = marks.leaving & (marks.queue == queue) & (np.asarray(rates) > 0)[:, None]
@@ -95,27 +105,36 @@ def plain_rates(network: CountedNetwork, queue: int) -> tuple[np.ndarray, float]
 def line_of(
     network: CountedNetwork, queue: int, counts: np.ndarray, law: np.ndarray
 ) -> ExponentialLine | None:
-    """`counts` is `[cases, classes]`, and `law` has the chance that the queue holds each."""
+    """A queue as an exponential line, or None if it is not one.
+
+    `counts` is `[cases, classes]`, and `law` has the chance that the queue holds each.
+    """
     if not (rates := plain_rates(network, queue)):
         return None
-    servers, lengths = int(network.layout.working_servers[queue]), counts.sum(axis=1)
-    ahead, shares = np.maximum(lengths - servers, 0), counts / np.maximum(lengths, 1)[:, None]
-    leaving = (
-        law[:, None] * shares * ((lengths - ahead)[:, None] * rates[0] + ahead[:, None] * rates[1])
-    )
+    service_rate, abandon_rate = rates
+    servers = int(network.layout.working_servers[queue])
+    lengths = counts.sum(axis=1)
+    ahead = np.maximum(lengths - servers, 0)
+    shares = counts / np.maximum(lengths, 1)[:, None]
+    departure_rate = (lengths - ahead)[:, None] * service_rate + ahead[:, None] * abandon_rate
+    leaving = law[:, None] * shares * departure_rate
     entries = np.array([np.bincount(ahead, column) for column in leaving.T])
     remaining = np.cumsum(entries.sum(axis=0)[::-1])[::-1]
+    positions = max(np.count_nonzero(remaining > NEGLIGIBLE * remaining[0]), 1)
     return ExponentialLine(
-        entries[:, : max(np.count_nonzero(remaining > NEGLIGIBLE * remaining[0]), 1)],
-        servers,
-        *rates,
+        entries=entries[:, :positions],
+        servers=servers,
+        service_rate=service_rate,
+        abandon_rate=abandon_rate,
     )
 
 
 def open_product_line(network: GeneralNetwork, queue: int) -> ExponentialLine | None:
-    """In an open network with a product form, where all classes see the same law."""
-    spec, station = network.spec, network.spec.stations[queue]
-    servers, plain = station.servers[0], Station(name=station.name, servers=station.servers)
+    """A queue of an open product form as an exponential line. All classes see the same law."""
+    spec = network.spec
+    station = network.spec.stations[queue]
+    servers = station.servers[0]
+    plain = Station(name=station.name, servers=station.servers)
     if (
         spec.closed.any()
         or station != plain
@@ -124,15 +143,20 @@ def open_product_line(network: GeneralNetwork, queue: int) -> ExponentialLine | 
         return None
     rates = network.rates(np)
     form = ProductForm(spec.with_routes(rates.route), rates.arrival, rates.service)
-    offered, chances = form.demands[queue, -1], np.ones(1)
+    offered = form.demands[queue, -1]
+    chances = np.ones(1)
     if offered > 0 and servers < UNLIMITED:
-        load, head = offered / servers, np.arange(servers)
+        load = offered / servers
+        head = np.arange(servers)
         positions = np.arange(min(int(np.log(NEGLIGIBLE) / np.log(load)) + 1, _MOST_POSITIONS))
         free = special.logsumexp(special.xlogy(head, offered) - special.gammaln(head + 1))
         full = servers * np.log(offered) - special.gammaln(servers + 1)
         chances = special.softmax(np.append(free, full + positions * np.log(load)))
     return ExponentialLine(
-        np.outer(form.visits[queue], chances), servers, rates.service[queue] * spec.live[queue], 0
+        entries=np.outer(form.visits[queue], chances),
+        servers=servers,
+        service_rate=rates.service[queue] * spec.live[queue],
+        abandon_rate=0,
     )
 
 
@@ -147,9 +171,11 @@ def without_overtaking(
         arriving: The customers who enter each queue from outside.
     """
     links = (onward > 0).astype(float)
-    paths, longer = links.copy(), links
+    paths = links.copy()
+    longer = links
     while longer.any() and paths.max() <= 1:
-        paths += (longer := longer @ links)
+        longer = longer @ links
+        paths += longer
     fed, feeds = links.any(axis=0), links.any(axis=1)
     several, impatient = np.array([(line.servers > 1, line.abandon_rate > 0) for line in lines]).T
     if paths.max() > 1 or np.any(several & fed & feeds) or np.any(impatient & (fed | feeds)):
@@ -160,7 +186,12 @@ def without_overtaking(
     )
     ends = sparse.block_diag([sparse.csr_array(each[:, None]) for each in served], "csr")
     moves = sparse.block_diag(rates, "csr") + ends @ sparse.csr_array(onward) @ firsts
-    exits = ends @ np.where((left := 1 - onward.sum(axis=1)) > 1e-12, left, 0)
+    left = 1 - onward.sum(axis=1)
+    exits = ends @ np.where(left > 1e-12, left, 0)
     return PassageChain(
-        moves, exits, np.concatenate(unserved), (arriving @ firsts)[None], only_served=True
+        moves,
+        served=exits,
+        unserved=np.concatenate(unserved),
+        entries=(arriving @ firsts)[None],
+        only_served=True,
     )

@@ -19,20 +19,29 @@ _SERVED, _UNSERVED = -1, -2
 
 
 class ListedChain:
-    """A node is a state with one customer marked. They are found by search, up to `most`."""
+    """Builds the absorbing chain of each time of a tagged customer.
+
+    A node is a state with one customer marked. They are found by search, up to `most`.
+    """
 
     def __init__(self, network: GeneralNetwork, law: np.ndarray, most: int) -> None:
         found = full_listing(network.spec)
         assert found
-        self.rules, self.found, self.law, self.most = MoveRules(network.spec), found, law, most
-        self.rates, self.entering = network.flat_rates(np), cache(self._entering)
+        self.rules = MoveRules(network.spec)
+        self.found = found
+        self.law = law
+        self.most = most
+        self.rates = network.flat_rates(np)
+        self.entering = cache(self._entering)
 
     def passage(self, time: Time) -> PassageChain:
-        tag, classes = Tag(to_the_end=time.name == SYSTEM), self.rules.classes
+        tag = Tag(to_the_end=time.name == SYSTEM)
+        classes = self.rules.classes
         customers = self.found.states[:, :-1].reshape(len(self.law), -1, classes)
         if customers[:, slice(None) if tag.to_the_end else time.queue].sum() > 2 * self.most:
             raise TooLongError("its chain is too large")
-        nodes, found = dict[State, int](), list[State]()
+        nodes = dict[State, int]()
+        found = list[State]()
 
         def node(state: State, was_served: bool | None) -> int:
             if was_served is not None or (time.name == WAITING and not tagged_waits(state)):
@@ -56,15 +65,21 @@ class ListedChain:
                 raise TooLongError("its chain is too large")
 
         def table(rows: list, height: int) -> sparse.csr_array:
-            """The last two columns are the endings."""
+            """A matrix from `(value, row, node)` triples. Its last two columns are the endings."""
             values, *ends = np.reshape(rows, (-1, 3)).T
             where = ends[0].astype(int), ends[1].astype(int) % (len(found) + 2)
             return sparse.csr_array((values, where), shape=(height, len(found) + 2))
 
-        rates, entries = table(links, len(found)), table(firsts, classes).toarray()
+        rates = table(links, len(found))
+        entries = table(firsts, classes).toarray()
         unserved, served = rates[:, -2:].toarray().T
         return PassageChain(
-            rates[:, :-2], served, unserved, entries[:, :-2], entries[:, -1], tag.to_the_end
+            rates[:, :-2],
+            served=served,
+            unserved=unserved,
+            entries=entries[:, :-2],
+            at_once=entries[:, -1],
+            only_served=tag.to_the_end,
         )
 
     def _rate(self, factors: Factors, multiple: float) -> float:
@@ -74,11 +89,10 @@ class ListedChain:
         """The flow of newly tagged customers, by their place and what the move leaves."""
         flows: dict[tuple, float] = defaultdict(float)
         for state, chance in zip(self.found.arrangements, self.law, strict=True):
-            for factors, multiple, move in (
-                self.rules.moves(state, tag._replace(is_new=True)) if chance else ()
-            ):
+            if not chance:
+                continue
+            for factors, multiple, move in self.rules.moves(state, tag._replace(is_new=True)):
                 if move.tagged_at is not None:
-                    flows[move.tagged_at, move.state(), move.was_served] += chance * self._rate(
-                        factors, multiple
-                    )
+                    flow = chance * self._rate(factors, multiple)
+                    flows[move.tagged_at, move.state(), move.was_served] += flow
         return flows

@@ -41,18 +41,24 @@ class PassageChain:
         )
         rates.eliminate_zeros()
         kept = _reachable(rates, np.asarray(entries.any(axis=0)))
-        self.rates, self.entries = rates[kept][:, kept], entries[:, kept]
-        self.served, self.unserved, self.only_served = served[kept], unserved[kept], only_served
+        self.rates = rates[kept][:, kept]
+        self.entries = entries[:, kept]
+        self.served = served[kept]
+        self.unserved = unserved[kept]
+        self.only_served = only_served
         self.at_once = np.broadcast_to(at_once, len(entries))
         self.leaving = self.rates.sum(axis=1) + self.served + self.unserved
-        if not len(_reachable(self.rates.T.tocsr(), self.served + self.unserved > 0)) == len(kept):
+        can_leave = _reachable(self.rates.T.tocsr(), self.served + self.unserved > 0)
+        if len(can_leave) != len(kept):
             raise TooLongError("some customers never leave")
         self._sums: list[np.ndarray] = []
 
     def figure(self, statistic: str, value: float, classes: Sequence[int]) -> float:
-        """NaN if no such customer ever comes."""
-        kinds, column = list(classes), int(self.only_served)
-        if not (total := self._entering(kinds, column)):
+        """One statistic of the time of these classes, or NaN if no such customer ever comes."""
+        kinds = list(classes)
+        column = int(self.only_served)
+        total = self._entering(kinds, column)
+        if not total:
             return np.nan
         if statistic == "within":
             return np.clip((self._entering(kinds, 1) - self._beyond(value, kinds)[1]) / total, 0, 1)
@@ -74,7 +80,8 @@ class PassageChain:
         return scipy.optimize.brentq(excess, 0, high, xtol=1e-13 * high)
 
     def tail(self) -> tuple[np.ndarray, np.ndarray]:
-        kinds, column = list(range(len(self.entries))), int(self.only_served)
+        kinds = list(range(len(self.entries)))
+        column = int(self.only_served)
         times = np.linspace(0, self.figure("quantile", 1 - _TAIL_END, kinds), _TAIL_POINTS)
         beyond = (
             [self._beyond(time, kinds)[column] for time in times] if times[-1] > 0 else times * 0
@@ -118,7 +125,7 @@ class PassageChain:
         return weights @ sums[:, kinds].sum(axis=1)
 
     def _extend(self, steps: int) -> None:
-        """The same after each number of steps, until it is negligible."""
+        """Tabulates the flows that remain after up to `steps` steps, until they are negligible."""
         if not self._sums:
             top = self.leaving.max()
             self._step = (self.rates + sparse.diags_array(top - self.leaving)).tocsr() / top
@@ -132,9 +139,13 @@ class PassageChain:
 
 
 def no_wait(flows: np.ndarray) -> PassageChain:
-    """For so many customers of each class, in a unit of time."""
+    """The law of a time that is always 0, given each class's customers in a unit of time."""
     return PassageChain(
-        sparse.csr_array((0, 0)), np.zeros(0), np.zeros(0), np.zeros((len(flows), 0)), flows
+        rates=sparse.csr_array((0, 0)),
+        served=np.zeros(0),
+        unserved=np.zeros(0),
+        entries=np.zeros((len(flows), 0)),
+        at_once=flows,
     )
 
 

@@ -41,7 +41,7 @@ def total(terms: Values) -> Any:
 
 
 class Marks(NamedTuple):
-    """Of the rules' terms: `[rules, terms]`, or `[terms, lanes]` with a rule in each lane."""
+    """What each term does: `[rules, terms]`, or `[terms, lanes]` with a rule in each lane."""
 
     place: Any
     leaving: Any
@@ -56,11 +56,17 @@ class Marks(NamedTuple):
     def of(layout: Layout) -> "Marks":
         roles = roles_of(layout)
         starts = roles.amount * (roles.exits if layout.groups else roles.aimed & roles.outside)
-        place = np.where(roles.leaving | roles.entering, roles.rules.terms.place, -1).astype(
-            np.int32
+        place = np.where(roles.leaving | roles.entering, roles.rules.terms.place, -1)
+        return Marks(
+            place=place.astype(np.int32),
+            leaving=roles.leaving,
+            abandons=roles.abandoned,
+            removes=roles.removed,
+            loops=roles.loops,
+            exits=roles.exits,
+            shares=layout.shares[roles.queue],
+            starts=starts.astype(np.int32),
         )
-        masks = roles.leaving, roles.abandoned, roles.removed, roles.loops, roles.exits
-        return Marks(place, *masks, layout.shares[roles.queue], starts.astype(np.int32))
 
 
 class FiredRule(NamedTuple):
@@ -79,13 +85,8 @@ class FiredRule(NamedTuple):
     ) -> "FiredRule":
         loops = (marks.loops & fires[None]).astype(np.int32)
         taken = xp.where(marks.leaving, loops - changes, 0)
-        return FiredRule(
-            marks,
-            taken,
-            xp.where(marks.leaving | (marks.place < 0), loops, changes),
-            length,
-            serving,
-        )
+        given = xp.where(marks.leaving | (marks.place < 0), loops, changes)
+        return FiredRule(marks=marks, taken=taken, given=given, length=length, serving=serving)
 
     def last_positions(self) -> Any:
         """For each term, the position of the last customer that it gives."""
@@ -94,7 +95,8 @@ class FiredRule(NamedTuple):
 
 
 class Fate(NamedTuple):
-    """
+    """What one move may do to the tagged customer.
+
     Attributes:
         leaves: The chance that the move takes the tagged customer.
         advances: The chance that it takes `steps` customers who are ahead of it instead.
@@ -111,13 +113,15 @@ class Fate(NamedTuple):
 
 
 def fate_of(xp: ModuleType, move: FiredRule, place: Values, position: Values) -> Fate:
-    marks, own = move.marks, (move.marks.place == place[None]) & (move.taken > 0)
+    marks = move.marks
+    own = (move.marks.place == place[None]) & (move.taken > 0)
     taken, length, serving = (total(own * each) for each in (move.taken, move.length, move.serving))
     kinds = marks.abandons, marks.removes, marks.shares, marks.exits
     abandons, removes, shares, exits = (total(own & each) > 0 for each in kinds)
     # The customers are taken evenly from the positions `first` to `last`: those in service, or the
     # first few if a move takes several; those who wait; the last few; or under sharing, anyone.
-    first, last = 1, xp.where(taken > 1, taken, xp.maximum(serving, 1))
+    first = 1
+    last = xp.where(taken > 1, taken, xp.maximum(serving, 1))
     first = xp.where(abandons, serving + 1, first)
     first = xp.where(removes, length - taken + 1, first)
     first = xp.where(shares, 1, first)
@@ -128,4 +132,11 @@ def fate_of(xp: ModuleType, move: FiredRule, place: Values, position: Values) ->
     ahead = xp.where(
         taken > 1, (position > last) * size, xp.clip(position - first, 0, size) * taken
     )
-    return Fate(leaves, ahead * each, taken, ~(abandons | removes), exits, removes)
+    return Fate(
+        leaves=leaves,
+        advances=ahead * each,
+        steps=taken,
+        served=~(abandons | removes),
+        finished=exits,
+        removed=removes,
+    )

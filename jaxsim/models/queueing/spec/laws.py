@@ -59,8 +59,9 @@ class Law(NamedTuple):
         return generator, np.outer(exit_rates(generator), initial)
 
     def second_moment(self) -> float:
-        """Infinite for a heavy tail. For modulated arrivals, that of one gap."""
-        shape, first = self.shape, self.arrays[0].array if self.arrays else np.zeros(0)
+        """The mean square, infinite for a heavy tail. For modulated arrivals, that of one gap."""
+        shape = self.shape
+        first = self.arrays[0].array if self.arrays else np.zeros(0)
         match self.family:
             case "uniform":
                 return 1 + shape**2 / 3
@@ -97,7 +98,7 @@ def exit_rates(generator: np.ndarray) -> np.ndarray:
 
 
 def positive_mean(middle: float) -> float:
-    """Of a normal law of deviation 1 around `middle`, given that it is positive."""
+    """The mean of a normal law of deviation 1 around `middle`, given that it is positive."""
     return float(
         middle + math.exp(-(middle**2) / 2) / math.sqrt(2 * math.pi) / special.ndtr(middle)
     )
@@ -119,17 +120,19 @@ def time_law(table: object) -> tuple[Any, Law]:
     for keys, build in _LAWS[name].items():
         if set(keys.split()) == given.keys():
             mean, law = build(*(_checked(key, given[key], name) for key in keys.split()))
-            return (0.0, INSTANT) if not is_traced(mean) and mean == 0 else (1 / mean, law)
+            if not is_traced(mean) and mean == 0:
+                return 0.0, INSTANT
+            return 1 / mean, law
     forms = ", or ".join(" and ".join(keys.split()) for keys in _LAWS[name])
     what = "a table without a law" if name == "fitted" else f"law {shown(name)}"
     raise InputError(f"{what} has the keys {shown(sorted(given))}; give {forms}")
 
 
 def is_law(value: object) -> bool:
-    """As opposed to a table of laws, by class."""
-    return not (isinstance(value, Mapping) and value) or not all(
-        isinstance(v, Mapping) for v in value.values()
-    )
+    """Whether a value is a single law, as opposed to a table of laws by class."""
+    if not (isinstance(value, Mapping) and value):
+        return True
+    return not all(isinstance(entry, Mapping) for entry in value.values())
 
 
 def _checked(key: str, value: Any, name: str) -> Any:
@@ -144,10 +147,19 @@ def _checked(key: str, value: Any, name: str) -> Any:
 def _with_phases(form: Any) -> tuple[float, Law]:
     form = form.reachable()
     mean = float(form.initial @ np.linalg.inv(-form.generator).sum(axis=1))
-    arrays, erlang = (form.initial, form.generator * mean), Law("gamma", len(form.initial))
+    arrays = (form.initial, form.generator * mean)
+    erlang = Law("gamma", len(form.initial))
     if all(map(partial(np.allclose, rtol=1e-12, atol=0), arrays, erlang.phases() or ())):
         return mean, erlang
     return mean, Law("phases", arrays=tuple(map(Constant.of, arrays)))
+
+
+def _phase_type(initial: object, generator: object) -> tuple[float, Law]:
+    return _with_phases(phase_law(initial, generator, stages=None, onward=None))
+
+
+def _coxian(stages: object, onward: object) -> tuple[float, Law]:
+    return _with_phases(phase_law(initial=None, generator=None, stages=stages, onward=onward))
 
 
 def _mixture(probabilities: object, rates: object) -> tuple[float, Law]:
@@ -155,7 +167,7 @@ def _mixture(probabilities: object, rates: object) -> tuple[float, Law]:
     if chances.ndim != 1 or chances.shape != speeds.shape or abs(chances.sum() - 1) > 1e-6:
         raise InputError("probabilities must sum to 1, with one for each of the rates")
     require("rates", speeds, speeds > 0, "use a number above 0")
-    return _with_phases(phase_law(chances / chances.sum(), -np.diag(speeds), None, None))
+    return _phase_type(chances / chances.sum(), -np.diag(speeds))
 
 
 def _balanced(scv: float) -> Law:
@@ -168,7 +180,7 @@ def _balanced(scv: float) -> Law:
 
 
 def _fitted(scv: float) -> Law:
-    """Of phase type wherever that is possible, so that the exact routes stay open."""
+    """A law with this scv, of phase type wherever possible so that the exact routes stay open."""
     if scv >= 1:
         return _balanced(scv)
     if scv < 1 / MAX_PHASES or math.isclose(1 / scv, round(1 / scv)):
@@ -176,7 +188,7 @@ def _fitted(scv: float) -> Law:
     count = math.ceil(1 / scv)  # an Erlang law of this many phases, or now and then of one fewer
     shorter = (count * scv - math.sqrt(count * (1 + scv - count * scv))) / (1 + scv)
     onward = np.append(np.ones(count - 2), 1 - shorter)
-    return _with_phases(phase_law(None, None, np.ones(count), onward))[1]
+    return _coxian(np.ones(count), onward)[1]
 
 
 def _gamma(scv: float) -> Law:
@@ -217,7 +229,8 @@ def _values(values: object) -> tuple[float, Law]:
 
 
 def _modulated(rates: object, generator: object) -> tuple[float, Law]:
-    arriving, hidden = check_rates("rates", rates), real_array("generator", generator)
+    arriving = check_rates("rates", rates)
+    hidden = real_array("generator", generator)
     arriving = np.diag(arriving) if arriving.ndim == 1 else arriving
     if not (hidden.ndim == 2 and hidden.shape == hidden.shape[::-1] == arriving.shape):
         raise InputError("generator must be square, with a row for each of the rates")
@@ -250,8 +263,8 @@ _LAWS: dict[str, dict[str, Callable[..., tuple[Any, Law]]]] = {
         "probabilities rates": _mixture,
         "mean scv": lambda mean, scv: (mean, _balanced(scv)),
     },
-    "coxian": {"stages onward": lambda *both: _with_phases(phase_law(None, None, *both))},
-    "phase_type": {"initial generator": lambda a, b: _with_phases(phase_law(a, b, None, None))},
+    "coxian": {"stages onward": _coxian},
+    "phase_type": {"initial generator": _phase_type},
     "deterministic": {"mean": lambda mean: (mean, Law("deterministic"))},
     "uniform": {"low high": _uniform},
     "gamma": {

@@ -55,7 +55,7 @@ class TandemChain(EventChain):
         return self.description
 
     def validate(self) -> None:
-        """The network that it was made from has been."""
+        """Does nothing: the network that it was made from is already validated."""
 
     def parameters_valid(self) -> Flag:
         return self.valid
@@ -79,7 +79,7 @@ class TandemChain(EventChain):
         )
 
     def methods(self) -> list[Method]:
-        return [Method("zones", True, ZONES, sampler=self.sampler)]
+        return [Method("zones", fits=True, reason=ZONES, sampler=self.sampler)]
 
     def sampler(self, finish: Callable[[Array], Array] = lambda counters: counters) -> Coupling:
         return Coupling(zone_kernel(self.tandem, finish, self.event_table()))
@@ -97,8 +97,10 @@ class TandemChain(EventChain):
         return table._replace(valid=table.valid & self.valid)
 
     def events_per_change(self) -> float:
-        """At least: the events that are drawn for each one that ends a stage."""
-        tandem, events, rates = self.tandem, self.tandem.events(), np.reshape(self.rates, (3, -1))
+        """A lower bound on the events that are drawn for each one that ends a stage."""
+        tandem = self.tandem
+        events = self.tandem.events()
+        rates = np.reshape(self.rates, (3, -1))
         supply = rates[0].sum() or (self.spec.customers[0] or 0) / np.sum(1 / rates[1])
         flow = min(supply, np.min(tandem.servers * rates[1]))
         return rates.ravel()[events.rate] @ events.multiple / (flow * len(tandem.speed))
@@ -115,7 +117,9 @@ class TandemChain(EventChain):
         return BlockKernel(TableEvents(table), copies, Tuning(), apply)
 
     def step(self, state: Array, event: Array) -> Array:
-        counter, offsets = (jnp.asarray(table)[event] for table in self.tandem.events()[:2])
+        events = self.tandem.events()
+        counter = jnp.asarray(events.counter)[event]
+        offsets = jnp.asarray(events.offsets)[event]
         own = np.arange(len(state), dtype=np.int32) == counter
         moved = state + (own & (state < jnp.min(state + offsets))).astype(state.dtype)
         return moved - moved[0]

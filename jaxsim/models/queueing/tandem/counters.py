@@ -86,7 +86,8 @@ class Tandem:
         """`[queues, counters]`: the offsets for the customers who have entered each queue, and for
         those who have left it. A ring's customers count once more as they pass its entrance."""
         own = np.where(np.eye(len(self.speed), dtype=bool), 0, NEVER)
-        left, holds = own[self.last], (self.rule == HOLD)[:, None]
+        left = own[self.last]
+        holds = (self.rule == HOLD)[:, None]
         for _ in self.last:
             left = np.where(holds, np.minimum(left, self._room_after(left)), left)
         entered = left[self.before] + self._laps()[:, None]
@@ -95,8 +96,10 @@ class Tandem:
         return _capped(entered), _capped(left)
 
     def events(self) -> Events:
-        (entered, left), size = self.flows(), len(self.speed)
-        rows, room = [], self._room_after(left)
+        entered, left = self.flows()
+        size = len(self.speed)
+        rows = []
+        room = self._room_after(left)
         if self.is_open:
             rows.append((0, left[self.entrance] + self.limit[self.entrance], self.entrance, 1.0))
         for counter, queue in enumerate(self.stage_queues, self.is_open):
@@ -104,17 +107,23 @@ class Tandem:
             if counter == self.first[queue]:
                 reached = np.minimum(entered[queue], left[queue] + self.servers[queue])
             may_end = room[queue] if self.rule[queue] == BLOCK else NEVER
-            rate = len(self.first) + queue, self.speed[counter]
+            rate = len(self.first) + queue
             rows += [
-                (counter, np.minimum(reached - others, may_end), *rate)
+                (counter, np.minimum(reached - others, may_end), rate, self.speed[counter])
                 for others in range(self.servers[queue])
             ]
         counters, offsets, rates, multiples = map(np.array, zip(*rows, strict=True))
-        return Events(counters.astype(np.int32), _capped(offsets), rates, multiples)
+        return Events(
+            counter=counters.astype(np.int32),
+            offsets=_capped(offsets),
+            rate=rates,
+            multiple=multiples,
+        )
 
     def widest_gaps(self) -> np.ndarray:
         """The most that the counter of each row can be ahead of that of each column."""
-        events, size = self.events(), len(self.speed)
+        events = self.events()
+        size = len(self.speed)
         gaps = events.offsets[np.searchsorted(events.counter, np.arange(size))]
         np.fill_diagonal(gaps, 0)
         for middle in range(size):
@@ -138,7 +147,8 @@ def tandem_of(spec: NetworkSpec) -> Tandem | str:
     """The tandem, or why the network is none."""
     if reason := TANDEM.refusal(spec) or _obstacle(spec):
         return reason
-    count, places = len(spec.names), spec.places
+    count = len(spec.names)
+    places = spec.places
     entrances = [at for at, place in enumerate(places) if place.arrivals] or [0]
     order = entrances[:1]
     while len(order) <= count and order[-1] != OUTSIDE:
@@ -161,12 +171,14 @@ def tandem_of(spec: NetworkSpec) -> Tandem | str:
     if limit.sum() <= (spec.customers[0] or 0):
         return "its customers fill every queue"
     servers = np.minimum([station.servers[0] for station in spec.stations], spec.room)
-    stages, admissions = np.array(list(map(len, speeds))), int(end == OUTSIDE)
+    stages = np.array(list(map(len, speeds)))
+    admissions = int(end == OUTSIDE)
     if admissions + stages.sum() > MAX_COUNTERS or admissions + stages @ servers > MAX_EVENTS:
         return f"it has over {MAX_COUNTERS - 1} stages, or {MAX_EVENTS - 1:,} counting each server"
     if (spec.customers[0] or spec.room.sum()) > MAX_CUSTOMERS:
         return f"it can hold over {MAX_CUSTOMERS:,} customers"
-    last, speed = admissions + np.cumsum(stages) - 1, np.concatenate([[0] * admissions, *speeds])
+    last = admissions + np.cumsum(stages) - 1
+    speed = np.concatenate([[0] * admissions, *speeds])
     return Tandem(
         spec=spec,
         entrance=order[0],
@@ -191,7 +203,7 @@ def _obstacle(spec: NetworkSpec) -> str | None:
 
 
 def _stage_speeds(law: Law | None) -> list[float]:
-    """Empty unless every service passes through the same stages."""
+    """The rate of each stage of a service, or none unless all services pass the same stages."""
     if not (form := law and law.phases()):
         return []
     initial, generator = form

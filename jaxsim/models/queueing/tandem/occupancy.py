@@ -22,7 +22,8 @@ from jaxsim.models.queueing.tandem.counters import Tandem
 
 def further_columns(tandem: Tandem) -> tuple[str, ...]:
     """The names of the entries that follow the customers in each queue."""
-    names, stages = tandem.spec.names, tandem.last - tandem.first + 1
+    names = tandem.spec.names
+    stages = tandem.last - tandem.first + 1
     return tuple(f"held in {name}" for name in names) + tuple(
         f"in stage {stage + 1} of {name}"
         for name, count in zip(names, stages, strict=True)
@@ -41,8 +42,9 @@ def occupancy_of(tandem: Tandem, counters: Array) -> Array:
 
 @partial(jax.jit, static_argnums=0)
 def tandem_reading(tandem: Tandem, occupancy: Array, rates: Array) -> QueueTotals:
-    """`rates` is the network's three arrays, flattened."""
-    count, servers = len(tandem.first), tandem.servers.astype(rates.dtype)
+    """The totals of one occupancy. `rates` is the network's three arrays, flattened."""
+    count = len(tandem.first)
+    servers = tandem.servers.astype(rates.dtype)
     present, holding, working = jnp.split(occupancy.astype(rates.dtype), [count, 2 * count])
     full = occupancy[:count] >= tandem.limit
     refused = full[tandem.after] & (tandem.rule != "")
@@ -50,10 +52,12 @@ def tandem_reading(tandem: Tandem, occupancy: Array, rates: Array) -> QueueTotal
     ending = working[tandem.last - tandem.is_open] * speeds
     completed = passing = jnp.where(refused, 0, ending)
     # A held customer leaves whenever one leaves the next queue. Each round looks twice as far.
-    waits, ahead = holding > 0, tandem.after
+    waits = holding > 0
+    ahead = tandem.after
     for _ in range((count - 1).bit_length()):
         completed += jnp.where(waits, completed[ahead], 0)
-        waits, ahead = waits & waits[ahead], ahead[ahead]
+        waits = waits & waits[ahead]
+        ahead = ahead[ahead]
     is_entrance = (np.arange(count) == tandem.entrance) & tandem.is_open
     direct = jnp.where(is_entrance, jnp.where(full, 0, rates[:count]), passing[tandem.before])
     released = jnp.where(holding[tandem.before] > 0, completed, 0)

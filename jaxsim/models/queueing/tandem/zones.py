@@ -35,18 +35,23 @@ def rules_by_lane(events: Events, event: Array) -> tuple[Array, Array]:
 
 
 def extreme(choose: Callable[[Array, Array], Array], values: list[Array]) -> Array:
-    """A few at a time, since a CPU does not vectorise a loop that reads very many arrays."""
+    """Reduces `values` with `choose`, such as `jnp.minimum`.
+
+    It takes a few at a time, since a CPU does not vectorise a loop that reads very many arrays.
+    """
     found = materialise(reduce(choose, values[:_AT_ONCE]))
     return extreme(choose, [found, *values[_AT_ONCE:]]) if values[_AT_ONCE:] else found
 
 
 class CounterZone(Bound[Array, Array, Array]):
-    """`finish` makes a sample from the counters, of which the first is 0."""
+    """The zone of a tandem. `finish` makes a sample from the counters, of which the first is 0."""
 
     steps_all_lanes = True
 
     def __init__(self, tandem: Tandem, finish: Callable[[Array], Array]) -> None:
-        events, gaps, self.finish = tandem.events(), tandem.widest_gaps(), finish
+        events = tandem.events()
+        gaps = tandem.widest_gaps()
+        self.finish = finish
         # An offset is cut to where it can no longer matter, and is then added to a gap.
         reach = int(np.abs(gaps).max()) + 1
         dtype = np.int16 if 3 * reach < 1 << 15 else np.int32
@@ -57,7 +62,8 @@ class CounterZone(Bound[Array, Array, Array]):
         return jnp.asarray(self.gaps)
 
     def step(self, bound: Array, event: Array) -> Array:
-        (own, offsets), every = rules_by_lane(self.events, event), range(len(bound))
+        own, offsets = rules_by_lane(self.events, event)
+        every = range(len(bound))
         row = extreme(jnp.minimum, [bound[at] + offsets[at][None] for at in every])
         column = extreme(jnp.maximum, [bound[:, at] - offsets[at][None] for at in every])
         change = own[:, None] - own[None]
@@ -84,8 +90,7 @@ def least_pilot_work(tandem: Tandem) -> int:
 def zone_kernel(tandem: Tandem, finish: Callable[[Array], Array], table: AliasTable) -> BlockKernel:
     bound = CounterZone(tandem, finish)
     tuning = Tuning(
-        64, _LANES, samples_per_lane=8, max_horizon=1 << 23, step_work=step_work(tandem)
+        block=64, lanes=_LANES, samples_per_lane=8, max_horizon=1 << 23, step_work=step_work(tandem)
     )
-    return BlockKernel(
-        TableEvents(table), bound, tuning, as_one_cpu_function(partial(scan_steps, bound))
-    )
+    apply = as_one_cpu_function(partial(scan_steps, bound))
+    return BlockKernel(TableEvents(table), bound, tuning, tuned_apply=apply)

@@ -28,7 +28,7 @@ _SELECTED_SLIDES = 4
 
 
 class _Effect(NamedTuple):
-    """An event, by layer."""
+    """What one event does in each layer of the diagram."""
 
     masks: Array  # a bit for each value that passes its guards
     value_shift: Array
@@ -46,13 +46,16 @@ def word_count(states: ClosedStates) -> int:
 
 
 def diagram_kernel(table: AliasTable, states: ClosedStates) -> BlockKernel:
-    bound, tuning = BitDiagram(states), Tuning(16, samples_per_lane=16, max_horizon=1 << 20)
+    bound = BitDiagram(states)
+    tuning = Tuning(block=16, samples_per_lane=16, max_horizon=1 << 20)
 
     def apply(arcs: Array, events: Array, unroll: bool = False) -> Array:
         effects = (jnp.moveaxis(jnp.asarray(column)[events], 1, -1) for column in bound.effects)
-        return lax.scan(
-            lambda arcs, e: (bound.move(arcs, e, unroll), None), arcs, _Effect(*effects)
-        )[0]
+
+        def step(arcs: Array, effect: _Effect) -> tuple[Array, None]:
+            return bound.move(arcs, effect, unroll), None
+
+        return lax.scan(step, arcs, _Effect(*effects))[0]
 
     tuning = tuning.for_entries(2 * word_count(states), fewest=64)
     # On a GPU each turn of a loop over layers costs several launches, which unrolling merges.
@@ -66,7 +69,8 @@ class BitDiagram(Bound[Array, Array, Array]):
     steps_all_lanes = True
 
     def __init__(self, states: ClosedStates) -> None:
-        self.states, self.count = states, len(states.values)
+        self.states = states
+        self.count = len(states.values)
         #: `[layers, classes]`: the rows that one customer adds.
         self.rise = (states.weights @ states.strides)[states.order]
 
@@ -94,9 +98,11 @@ class BitDiagram(Bound[Array, Array, Array]):
     @cached_property
     def effects(self) -> tuple[np.ndarray, ...]:
         """The fields of `_Effect`, for every event."""
-        states, values = self.states, self.states.values
+        states = self.states
+        values = self.states.values
         terms, sums = tables_of(states.layout).events[:2]
-        layer_of, classes = np.argsort(states.order), values.shape[1]
+        layer_of = np.argsort(states.order)
+        classes = values.shape[1]
         passes = np.ones((len(terms.place), len(layer_of), -(-self.count // 32) * 32), bool)
         for event, allowed in enumerate(passes[..., : self.count]):
             queue, kind = np.divmod(terms.place[event], classes)
@@ -129,7 +135,7 @@ class BitDiagram(Bound[Array, Array, Array]):
         layers = arcs, masks, None if np.all(codes == codes[0]) else jnp.asarray(codes)
 
         def shifted(words: Array, sign: int, own: Array | None) -> Array:
-            """By each value's rows, which are constants unless they differ between layers."""
+            """Shifts by each value's rows, which are constants unless layers differ in them."""
             return _shift_rows(words, sign * (codes[0] if own is None else own), sign * codes)
 
         def passing(masks: Array) -> Array:
@@ -138,8 +144,10 @@ class BitDiagram(Bound[Array, Array, Array]):
             return -((word >> bit) & 1)[..., None, :]
 
         def forwards(sets: Array, layer: _Layer) -> tuple[Array, Array]:
-            arcs, passes = layer[0], passing(layer[1])
-            clean, failed = arcs & sets[:1] & passes, arcs & (sets[1:] | ~passes)
+            arcs = layer[0]
+            passes = passing(layer[1])
+            clean = arcs & sets[:1] & passes
+            failed = arcs & (sets[1:] | ~passes)
             return jnp.stack([_union(shifted(part, 1, layer[2])) for part in (clean, failed)]), sets
 
         def backwards(
@@ -147,7 +155,8 @@ class BitDiagram(Bound[Array, Array, Array]):
         ) -> tuple[Array, tuple[Array, Array]]:
             (arcs, masks, own), before = layer
             clean, failed = (shifted(sets[index][None], -1, own) for index in (0, 1))
-            clean, failed = arcs & clean & passing(masks), arcs & (failed | ~passing(masks))
+            clean = arcs & clean & passing(masks)
+            failed = arcs & (failed | ~passing(masks))
             parts = failed | arcs & before[1:], clean & before[:1]
             return jnp.stack([_union(clean), _union(failed)]), parts
 
@@ -163,9 +172,8 @@ class BitDiagram(Bound[Array, Array, Array]):
         everything = jnp.full(arcs.shape[2:], 0xFFFFFFFF, jnp.uint32)
         ends = jnp.stack([everything, 0 * everything])
         before = lax.scan(forwards, ends, layers, unroll=unroll)[1]
-        staying, moving = lax.scan(backwards, ends, (layers, before), reverse=True, unroll=unroll)[
-            1
-        ]
+        _, parts = lax.scan(backwards, ends, (layers, before), reverse=True, unroll=unroll)
+        staying, moving = parts
         # A loop of its own keeps XLA from fusing the two shifts into code that it cannot vectorise.
         along_values = partial(shift_each, table=self.effects[1], shift=partial(_slide, axis=-3))
         if unroll:
@@ -209,7 +217,9 @@ def _shift_rows(words: Array, amounts: Values, among: np.ndarray) -> Array:
     if words.shape[-2] == 1:
         sizes = abs(amounts).astype(np.uint32)  # type: ignore[arg-type, attr-defined]
         return words << sizes if np.max(among) > 0 else words >> sizes
-    whole, part, wholes = amounts // 32, (amounts % 32).astype(np.uint32), among // 32
+    whole = amounts // 32
+    part = (amounts % 32).astype(np.uint32)
+    wholes = among // 32
     carried = _slide(words, whole + 1, wholes + 1) >> (32 - part)
     return _slide(words, whole, wholes) << part | carried
 

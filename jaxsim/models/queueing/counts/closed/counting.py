@@ -37,7 +37,8 @@ def _with_queue(ways: np.ndarray, classes: list[int], room: int) -> np.ndarray:
         sums = np.cumsum(ways, axis=classes[0])
         return sums - shifted(sums, classes[0], room + 1)
     # `held[k]` has the ways in which the queue holds the present count, all of the first k classes.
-    held, total = [ways] * len(classes), ways
+    held = [ways] * len(classes)
+    total = ways
     for _ in range(room):
         held = list(
             np.cumsum([shifted(*each, 1) for each in zip(held, classes, strict=True)], axis=0)

@@ -27,14 +27,18 @@ _FAR = 1 << 20
 
 
 def step_cost(layout: Layout) -> float:
-    """In steps on one word of a packed diagram, as measured; infinite if gaps would open."""
+    """A step's measured cost, or infinity if gaps would open.
+
+    A step on one word of a packed diagram costs 1.
+    """
     if layout.classes or layout.further or len(layout.groups) > 1 or len(layout.names) == 1:
         return math.inf
     return 2 * len(layout.names) * (layout.groups[0].customers[0] + 1)
 
 
 def diagram_kernel(table: AliasTable, states: ClosedStates) -> BlockKernel:
-    bound, tuning = GapFreeDiagram(states), Tuning(16, samples_per_lane=16, max_horizon=1 << 22)
+    bound = GapFreeDiagram(states)
+    tuning = Tuning(block=16, samples_per_lane=16, max_horizon=1 << 22)
     tuning = tuning.for_entries(int(step_cost(states.layout)), fewest=64)
     apply = as_one_cpu_function(partial(scan_steps, bound))
     return BlockKernel(TableEvents(table), bound, tuning, apply)
@@ -46,13 +50,16 @@ class GapFreeDiagram(Bound[Spans, Array, Array]):
     steps_all_lanes = True
 
     def __init__(self, states: ClosedStates) -> None:
-        self.states, self.rows = states, int(states.totals[0]) + 1
+        self.states = states
+        self.rows = int(states.totals[0]) + 1
         self.room = states.layout.room[states.order, None]
-        moves, layer_of = as_moves(tables_of(states.layout).events), np.argsort(states.order)
+        moves = as_moves(tables_of(states.layout).events)
+        layer_of = np.argsort(states.order)
         self.moves = np.stack([layer_of[moves.origin], layer_of[moves.destination], moves.need])
 
     def widest(self, path: None) -> Spans:
-        room, customers = self.room, self.rows - 1
+        room = self.room
+        customers = self.rows - 1
         row = np.arange(self.rows, dtype=np.int32)
         filled = np.cumsum(room, axis=0)
         first = np.maximum(row, customers - (filled[-1] - filled))
@@ -69,7 +76,8 @@ class GapFreeDiagram(Bound[Spans, Array, Array]):
 
     def step(self, spans: Spans, event: Array) -> Spans:
         origin, destination, need = jnp.asarray(self.moves, jnp.int32)[:, None, event]
-        room, layer = self.room, jnp.arange(len(self.room), dtype=jnp.int32)[:, None]
+        room = self.room
+        layer = jnp.arange(len(self.room), dtype=jnp.int32)[:, None]
         leaving, entering = layer == origin, layer == destination
         # The values allowed on each part's paths: origin too short, destination full, and moving.
         least = jnp.stack([0 * leaving, entering * room, leaving * need]).astype(jnp.int32)
@@ -111,7 +119,8 @@ class GapFreeDiagram(Bound[Spans, Array, Array]):
         anywhere = jnp.full((2, first.shape[-1]), -_FAR, jnp.int32)
         reached = lax.scan(forwards, anywhere, (first, last))[1]
         reaching = lax.scan(backwards, anywhere, (first, last), reverse=True)[1]
-        first, last = jnp.maximum(first, reaching[:, :1]), jnp.minimum(last, -reaching[:, 1:])
+        first = jnp.maximum(first, reaching[:, :1])
+        last = jnp.minimum(last, -reaching[:, 1:])
         kept = (reached[:, :1] <= row[None]) & (row[None] <= -reached[:, 1:]) & (first <= last)
         return jnp.where(kept, first, _FAR), jnp.where(kept, last, -_FAR)
 

@@ -37,8 +37,12 @@ _NEVER = -1e30
 
 
 def method(network: CountedNetwork) -> Method:
-    """Models that the walk on the diagram can draw keep it, and so their samples for a key."""
-    layout, states = network.layout, closed_states(network.layout)
+    """The method that samples the product form directly.
+
+    It walks on the diagram wherever it can, since another sampler would change a key's samples.
+    """
+    layout = network.layout
+    states = closed_states(network.layout)
 
     def sampler(
         finish: Callable[[Array], object] = lambda state: state, valid: Flag = True
@@ -79,8 +83,14 @@ def method(network: CountedNetwork) -> Method:
     why_not = _unsampled(network)
     reason = "routing is reversible" if layout.binds.any() else "no capacity can bind"
     reason = why_not or f"{reason}, so the law is a product and needs no coupling"
-    ways = {"sampler": sampler, "gradient_sampler": gradient_sampler, "follows": stays_reversible}
-    return Method("product-form", not why_not, reason, **ways)  # type: ignore[arg-type]
+    return Method(
+        name="product-form",
+        fits=not why_not,
+        reason=reason,
+        sampler=sampler,
+        gradient_sampler=gradient_sampler,
+        follows=stays_reversible,
+    )
 
 
 def is_certain(network: CountedNetwork) -> bool:
@@ -104,7 +114,8 @@ def obstacle(layout: Layout, ignore_capacities: bool = False) -> str | None:
 
 
 def _unsampled(network: CountedNetwork) -> str | None:
-    layout, states = network.layout, closed_states(network.layout)
+    layout = network.layout
+    states = closed_states(network.layout)
     if fault := obstacle(layout, ignore_capacities=True):
         return fault
     if blocking := obstacle(layout):
@@ -148,7 +159,7 @@ def cell_weights(network: CountedNetwork) -> Array:
 
 
 def log_weights(network: CountedNetwork) -> Array:
-    """`[layers, width]`, for the layout's diagram."""
+    """`[layers, width]`: the log-weight of each value in the layout's diagram."""
     states = closed_states(network.layout)
     weights = _class_weights if network.layout.classes else _single_weights
     table = weights(states, log_demands(network))
@@ -156,11 +167,16 @@ def log_weights(network: CountedNetwork) -> Array:
 
 
 def _single_weights(states: ClosedStates, demands: Array) -> Array:
-    """Scaled so that the likeliest state weighs 1, and summed outwards from it, since float32 would
-    lose the differences between the large logarithms of a heavily loaded network."""
-    layout, count = states.layout, np.arange(1, len(states.values))
+    """The log-weight of each length of each queue, for a single class.
+
+    They are scaled so that the likeliest state weighs 1, and summed outwards from it, since float32
+    would lose the differences between the large logarithms of a heavily loaded network.
+    """
+    layout = states.layout
+    count = np.arange(1, len(states.values))
     gains = demands - np.log(np.minimum(count, layout.working_servers[:, None]))
-    gains = jnp.where(count <= layout.room[:, None], gains, _NEVER) if layout.binds.any() else gains
+    if layout.binds.any():
+        gains = jnp.where(count <= layout.room[:, None], gains, _NEVER)
     for queues, (customers,) in layout.groups:
         members = np.array(queues)
         gains = gains.at[members].add(-jnp.sort(gains[members].ravel())[-customers])
@@ -170,7 +186,8 @@ def _single_weights(states: ClosedStates, demands: Array) -> Array:
 
 
 def _class_weights(states: ClosedStates, demands: Array) -> Array:
-    layout, totals = states.layout, states.values.sum(axis=1)
+    layout = states.layout
+    totals = states.values.sum(axis=1)
     count = np.arange(1, totals.max() + 1)
     speeds = np.log(np.minimum(count, np.maximum(layout.working_servers, 1)[:, None]))
     orders = special.gammaln(totals + 1) - special.gammaln(states.values + 1).sum(axis=1)
@@ -181,19 +198,22 @@ def _class_weights(states: ClosedStates, demands: Array) -> Array:
 
 def exact_means(network: CountedNetwork) -> dict[str, np.ndarray]:
     """The metrics where nothing blocks."""
-    layout, values, laws = network.layout, closed_states(network.layout).values, marginals(network)
+    layout = network.layout
+    values = closed_states(network.layout).values
+    laws = marginals(network)
     lined = values.sum(axis=1) > layout.working_servers[:, None]
     busy, lined_busy = np.einsum(
         "akv,vkc->akc", [laws, laws * lined], layout.busy(np, values[:, None])
     )
     origin, _, kind = layout.route_table
-    flows = (each[origin, kind] * network.flow_rates(np) for each in (busy, lined_busy))
-    return unblocked_means(layout, laws @ values, busy, *flows)
+    flows, in_line = (each[origin, kind] * network.flow_rates(np) for each in (busy, lined_busy))
+    return unblocked_means(layout, lengths=laws @ values, busy=busy, flows=flows, in_line=in_line)
 
 
 def marginals(network: CountedNetwork) -> np.ndarray:
     """`[queues, cells]`: each queue's law."""
-    layout, states = network.layout, closed_states(network.layout)
+    layout = network.layout
+    states = closed_states(network.layout)
     if len(layout.groups) == 1:
         return _given_the_totals(np.asarray(_independent_laws(network)), states)
     laws = np.zeros((len(layout.names), states.cell_count))  # the gradient of Buzen's constant
@@ -224,7 +244,8 @@ def laws_of_the_others(laws: np.ndarray, totals: np.ndarray) -> np.ndarray:
     from scipy import signal  # slow to import
 
     shape = tuple(totals + 1)
-    laws, nothing = laws.reshape(-1, *shape), signal.unit_impulse(shape)
+    laws = laws.reshape(-1, *shape)
+    nothing = signal.unit_impulse(shape)
 
     def together(first: np.ndarray, second: np.ndarray) -> np.ndarray:
         return signal.convolve(first, second)[tuple(map(slice, shape))]

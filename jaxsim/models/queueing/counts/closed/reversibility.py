@@ -22,7 +22,8 @@ class Cycles:
 
     def __init__(self, layout: Layout) -> None:
         place = {route: index for index, route in enumerate(layout.routes)}
-        self.obstacle, self.count = _locking(layout), 0
+        self.obstacle = _locking(layout)
+        self.count = 0
         for origin, destination, kind in layout.routes:
             if (destination, origin, kind) not in place:
                 first, second = shown(layout.names[origin]), shown(layout.names[destination])
@@ -47,10 +48,8 @@ class Cycles:
 
     def imbalance(self, xp: ModuleType, log_rates: Values) -> Values:
         """For each route, the log of the ratio of the two products round its cycle."""
-        gaps, heights = (
-            log_rates - log_rates[self.opposite],
-            [xp.zeros((), log_rates.dtype)] * self.nodes,
-        )
+        gaps = log_rates - log_rates[self.opposite]
+        heights = [xp.zeros((), log_rates.dtype)] * self.nodes
         for node, parent, route in self.branches:
             heights[node] = heights[parent] + gaps[route]
         stacked = xp.stack(heights)
@@ -60,15 +59,17 @@ class Cycles:
 
 
 def _locking(layout: Layout) -> str | None:
-    """Classes cannot lock each other in if the queues with capacities can be emptied one by one."""
-    emptied, (origin, destination, kind) = ~layout.binds, layout.route_table
+    """Why classes may deadlock, or None if the queues with capacities can be emptied one by one."""
+    emptied = ~layout.binds
+    origin, destination, kind = layout.route_table
     while len(layout.classes) > 1 and not emptied.all():
         can_leave = layout.visitors == 0
         can_leave[origin[emptied[destination]], kind[emptied[destination]]] = True
-        if np.array_equal(emptied, emptied := emptied | can_leave.all(axis=1)):
-            return (
-                f"classes may lock each other in at queue {shown(layout.names[np.argmin(emptied)])}"
-            )
+        now_emptied = emptied | can_leave.all(axis=1)
+        if np.array_equal(emptied, now_emptied):
+            name = shown(layout.names[np.argmin(emptied)])
+            return f"classes may lock each other in at queue {name}"
+        emptied = now_emptied
     return None
 
 

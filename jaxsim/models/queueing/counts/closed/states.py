@@ -20,7 +20,8 @@ MAX_ROWS = 8192
 
 
 class ClosedStates(ListedSpace):
-    """
+    """Counts, lists and checks the states of a closed network.
+
     Attributes:
         order: The queue in each layer: group by group, so that each ends on a single node.
         weights: `[queues, classes, totals]`: what a customer adds to each total that is conserved.
@@ -29,7 +30,8 @@ class ClosedStates(ListedSpace):
     """
 
     def __init__(self, layout: Layout) -> None:
-        self.layout, (queues, classes) = layout, layout.visitors.shape
+        self.layout = layout
+        queues, classes = layout.visitors.shape
         self.order = np.concatenate([group.queues for group in layout.groups]).astype(np.int32)
         self.weights = np.broadcast_to(np.eye(classes, dtype=np.int64), (queues, classes, classes))
         if layout.further:
@@ -54,7 +56,7 @@ class ClosedStates(ListedSpace):
 
     @property
     def rows(self) -> int:
-        """Of the diagram: the product, over the conserved totals, of each plus one."""
+        """The diagram's rows: the product, over the conserved totals, of each plus one."""
         return math.prod(total + 1 for total in self.totals.tolist())
 
     @cached_property
@@ -77,7 +79,8 @@ class ClosedStates(ListedSpace):
     @cached_property
     def diagram(self) -> Diagram:
         """The complete diagram. Its values are positions in `values`, and its totals are rows."""
-        layout, end = self.layout, int(self.totals @ self.strides)
+        layout = self.layout
+        end = int(self.totals @ self.strides)
         last_layers = np.cumsum([len(group.queues) for group in layout.groups]) - 1
         reached = np.cumsum([group.customers[0] for group in layout.groups])
         quota = dict(zip(last_layers.tolist(), reached, strict=True))
@@ -86,7 +89,8 @@ class ClosedStates(ListedSpace):
             added = self.values[position] @ self.weights[self.order[layer]]
             after = np.stack(np.unravel_index(row, self.totals + 1), axis=-1) + added
             fits = np.all(after <= self.totals, axis=-1)
-            fits &= after[..., 0] == quota[layer] if layer in quota else True
+            if layer in quota:
+                fits &= after[..., 0] == quota[layer]
             return np.where(fits, after @ self.strides, end + 1)
 
         positions = [np.flatnonzero(self.possible[queue]).astype(np.int32) for queue in self.order]
@@ -108,7 +112,8 @@ class ClosedStates(ListedSpace):
     @cached_property
     def initial(self) -> Ints:  # type: ignore[override]
         """The customers as late in the order of the queues as they fit."""
-        layout, counts = self.layout, np.zeros_like(self.layout.visitors)
+        layout = self.layout
+        counts = np.zeros_like(self.layout.visitors)
         if self.needs_diagram or (layout.classes and layout.binds.any() and self.has_diagram):
             return self.from_positions(np, next(self.diagram.states()))
         room = layout.most_counts * (~layout.binds[:, None] | (len(layout.classes) <= 1))
@@ -140,9 +145,11 @@ class ClosedStates(ListedSpace):
     @cached_property
     def band(self) -> int:
         """The furthest that a rule goes in the list of states."""
-        states, terms = self.states().reshape(self.count(), -1), tables_of(self.layout).rules.terms
+        states = self.states().reshape(self.count(), -1)
+        terms = tables_of(self.layout).rules.terms
         weights = np.random.default_rng(0).integers(1 << 62, size=states.shape[1])
-        order = np.argsort(codes := states @ weights)
+        codes = states @ weights
+        order = np.argsort(codes)
         furthest = 0
         for shift in np.unique(np.sum(terms.change * weights[terms.place], axis=1)):
             found = order[np.searchsorted(codes, codes + shift, sorter=order) % len(order)]
@@ -151,7 +158,8 @@ class ClosedStates(ListedSpace):
         return furthest
 
     def contains(self, state: Values) -> Flag:
-        layout, counts = self.layout, self.layout.counts(state)
+        layout = self.layout
+        counts = self.layout.counts(state)
         fits = in_box(counts, 0, layout.visitors) & (counts.sum(axis=1) <= layout.room).all()
         for queues, customers in layout.groups:
             fits &= (counts[np.array(queues)].sum(axis=0) == np.array(customers)).all()

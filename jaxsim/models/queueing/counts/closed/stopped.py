@@ -23,10 +23,8 @@ from jaxsim.variates.alias import AliasTable
 def ring_order(layout: Layout) -> list[int] | None:
     """The queues in the order of their visits, if they form one ring."""
     origin, destination, _ = layout.route_table[:, layout.route_table[0] != layout.route_table[1]]
-    count, following = (
-        len(layout.names),
-        dict(zip(origin.tolist(), destination.tolist(), strict=True)),
-    )
+    count = len(layout.names)
+    following = dict(zip(origin.tolist(), destination.tolist(), strict=True))
     if not len(origin) == len(following) == count:
         return None
     order = [0]
@@ -44,10 +42,12 @@ def stopped_verdict(layout: Layout) -> tuple[bool, str]:
 
 
 def stopped_kernel(table: AliasTable, layout: Layout) -> BlockKernel:
-    bound, tuning = StoppedStates(layout), Tuning(32, samples_per_lane=16)
+    bound = StoppedStates(layout)
+    tuning = Tuning(block=32, samples_per_lane=16)
     # Every step passes over all the states twice, so they are kept in the fastest cache.
     tuning = tuning.for_entries(4 * len(layout.names) ** 2, fewest=64)
-    places = bound.position[tables_of(layout).events.terms.place[:, 0]].astype(bound.dtype)
+    terms = tables_of(layout).events.terms
+    places = bound.position[terms.place[:, 0]].astype(bound.dtype)
     past = TableEvents(table, lambda event: take(places, event))
     return BlockKernel(past, bound, tuning, as_one_cpu_function(partial(scan_steps, bound)))
 
@@ -59,8 +59,10 @@ class StoppedStates(Bound[Array, Array, Array]):
 
     def __init__(self, layout: Layout) -> None:
         order = np.array(ring_order(layout))
-        self.position, self.room = np.argsort(order), layout.room[order]
-        self.customers, largest = layout.groups[0].customers[0], max(self.room.max(), len(order))
+        self.position = np.argsort(order)
+        self.room = layout.room[order]
+        self.customers = layout.groups[0].customers[0]
+        largest = max(self.room.max(), len(order))
         self.dtype = np.int8 if largest < 1 << 7 else np.int16 if largest < 1 << 15 else np.int32
 
     def widest(self, path: None) -> Array:
@@ -73,7 +75,8 @@ class StoppedStates(Bound[Array, Array, Array]):
         return jnp.asarray(states)
 
     def step(self, bound: Array, event: Array) -> Array:
-        count, serving = len(self.room), jnp.broadcast_to(event, bound.shape[1:])
+        count = len(self.room)
+        serving = jnp.broadcast_to(event, bound.shape[1:])
         moves = jnp.zeros(bound.shape[1:], bool)
         for queue, following in enumerate(np.roll(np.arange(count), -1)):
             can = (bound[queue] > 0) & (bound[following] < self.dtype(self.room[following]))

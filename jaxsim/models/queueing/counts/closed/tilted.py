@@ -50,29 +50,31 @@ def tilted(cells: np.ndarray, log_weights: Array, totals: np.ndarray) -> tuple[A
         return cost, means.sum(axis=0) - missing, spreads, laws
 
     def improve(carry: tuple[Array, ...]) -> tuple[Array, ...]:
-        turn, logs, best, step, size, _ = carry
-        cost, excess, spreads, _ = measure(tried := logs + size * step)
+        turn, logs, best, step, size, decrement = carry
+        tried = logs + size * step
+        cost, excess, spreads, _ = measure(tried)
         newton = -_solve(spreads.sum(axis=0), excess)
         better = cost < best
         shortened = newton / jnp.maximum(1, jnp.abs(newton).max() / 2)
         found = tried, cost, shortened, jnp.ones_like(size), -jnp.sum(newton * excess)
-        kept = logs, best, step, size / 4, carry[-1]
+        kept = logs, best, step, size / 4, decrement
         return turn + 1, *(
             jnp.where(better, new, old) for new, old in zip(found, kept, strict=True)
         )
 
-    one, zeros = jnp.ones((), log_weights.dtype), jnp.zeros_like(missing)
+    one = jnp.ones((), log_weights.dtype)
+    zeros = jnp.zeros_like(missing)
     start: tuple[Array, ...] = jnp.int32(0), zeros, one * jnp.inf, zeros, one, one
     logs = lax.while_loop(lambda carry: (carry[0] < 100) & (carry[-1] > 1e-2), improve, start)[1]
     _, _, spreads, laws = measure(logs)
-    return laws, jnp.log(jax.vmap(lambda spread: _reduced(spread, 0 * missing)[1])(spreads)).sum(
-        axis=1
-    )
+    pivots = jax.vmap(lambda spread: _reduced(spread, 0 * missing)[1])(spreads)
+    return laws, jnp.log(pivots).sum(axis=1)
 
 
 def _reduced(matrix: Array, vector: Array) -> tuple[Array, Array]:
     """Gauss-Jordan elimination of a small positive definite system: the solution and the pivots."""
-    system, pivots = jnp.column_stack([matrix, vector]), []
+    system = jnp.column_stack([matrix, vector])
+    pivots = []
     for index in range(len(matrix)):
         pivots.append(system[index, index])
         row = system[index] / pivots[-1]
@@ -91,7 +93,10 @@ class _TiltedLaws(NamedTuple):
 
 
 class TiltedSampler(Sampler[_TiltedLaws]):
-    """`log_weights` is `[queues, cells]`, for one group. `finish` is applied to each state."""
+    """Draws the product form of one group by rejection from independent queues.
+
+    `log_weights` is `[queues, cells]`. `finish` is applied to each state.
+    """
 
     chunk = 1 << 15
 
@@ -114,7 +119,9 @@ class TiltedSampler(Sampler[_TiltedLaws]):
         )
         last = jnp.argmax(volumes).astype(jnp.int32)
         return _TiltedLaws(
-            alias_tables(laws), last, (laws[last] / laws[last].max()).astype(jnp.float32)
+            laws=alias_tables(laws),
+            last=last,
+            acceptance=(laws[last] / laws[last].max()).astype(jnp.float32),
         )
 
     def draw(
@@ -126,20 +133,22 @@ class TiltedSampler(Sampler[_TiltedLaws]):
         rows: int,
         options: Options,
     ) -> Samples:
-        limit, valid = options.max_horizon or _MOST_TRIALS, self.valid & plan.laws.valid
+        limit = options.max_horizon or _MOST_TRIALS
+        valid = self.valid & plan.laws.valid
 
         def search(stream: Stream, carry: tuple[Array, Array]) -> tuple[Array, Array]:
             trials = carry[0] + jnp.arange(_TRIALS_AT_ONCE, dtype=jnp.int32)
             accepted = jax.vmap(lambda trial: self._trial(plan, stream, trial)[1])(trials)
-            return jnp.where(
-                accepted.any(), trials[jnp.argmax(accepted)], trials[-1] + 1
-            ), accepted.any()
+            reached = jnp.where(accepted.any(), trials[jnp.argmax(accepted)], trials[-1] + 1)
+            return reached, accepted.any()
 
         def outcome(carry: tuple[Array, Array]) -> tuple[Array, Array, tuple[Array, Array]]:
-            failed = ~carry[1] & (carry[0] >= limit)
-            return carry[1] | failed, failed & options.stop_on_failure, carry
+            trial, accepted = carry
+            failed = ~accepted & (trial >= limit)
+            return accepted | failed, failed & options.stop_on_failure, carry
 
-        start, lanes = (jnp.int32(0), jnp.bool_(False)), options.lanes or _LANES
+        start = (jnp.int32(0), jnp.bool_(False))
+        lanes = options.lanes or _LANES
         trial, found = run_lanes(
             root, first, count * valid, rows, lanes, start, jax.vmap(search), outcome
         )
@@ -165,7 +174,6 @@ class TiltedSampler(Sampler[_TiltedLaws]):
         drawn *= (queues != plan.last)[:, None]
         rest = self.states.totals.astype(np.int32) - drawn.sum(axis=0, dtype=jnp.int32)
         place = jnp.ravel_multi_index(tuple(rest), tuple(self.sides), mode="clip")
-        accepted = jnp.all((rest >= 0) & (rest < self.sides)) & coin(
-            stream, trial, 0, plan.acceptance[place]
-        )
+        rest_fits = jnp.all((rest >= 0) & (rest < self.sides))
+        accepted = rest_fits & coin(stream, trial, 0, plan.acceptance[place])
         return jnp.where((queues == plan.last)[:, None], rest[None], drawn), accepted

@@ -38,30 +38,33 @@ def zone_verdict(states: ClosedStates) -> tuple[bool, str]:
 
 
 def step_cost(states: ClosedStates) -> float:
-    """In steps on one word of a packed diagram, as measured."""
+    """A step's measured cost, where a step on one word of a packed diagram costs 1."""
     terms = tables_of(states.layout).rules.terms.place.shape[1]
     return (len(states.order) + 1) ** 2 * terms / 6
 
 
 def zone_kernel(table: AliasTable, states: ClosedStates) -> BlockKernel:
-    bound, tuning = Zone(states), Tuning(32, samples_per_lane=16, max_horizon=1 << 23)
+    bound = Zone(states)
+    tuning = Tuning(block=32, samples_per_lane=16, max_horizon=1 << 23)
     # Every step passes over all the zones three times, so they are kept near the fastest cache.
     tuning = tuning.for_entries(16 * bound.nodes**2, fewest=64)
-    return BlockKernel(
-        TableEvents(table), bound, tuning, as_one_cpu_function(partial(scan_steps, bound))
-    )
+    apply = as_one_cpu_function(partial(scan_steps, bound))
+    return BlockKernel(TableEvents(table), bound, tuning, tuned_apply=apply)
 
 
 class Zone(Bound[Array, Array, Array]):
     steps_all_lanes = True
 
     def __init__(self, states: ClosedStates) -> None:
-        self.states, self.nodes = states, len(states.order) + 1
+        self.states = states
+        self.nodes = len(states.order) + 1
         self.position = np.argsort(states.order)
         # A step adds up to five entries and guards, none larger than the customers.
         self.dtype = np.int16 if 8 * (states.totals[0] + 1) < 1 << 15 else np.int32
         terms = tables_of(states.layout).events.terms
-        before, lower, upper = self.position[terms.place], terms.low > 0, terms.high < UNLIMITED
+        before = self.position[terms.place]
+        lower = terms.low > 0
+        upper = terms.high < UNLIMITED
         most = np.where(lower, -terms.low, np.where(upper, terms.high, states.totals[0]))
         most = most.clip(-states.totals[0] - 1, None)
         change = terms.change.clip(-states.totals[0], states.totals[0])
@@ -69,14 +72,19 @@ class Zone(Bound[Array, Array, Array]):
         self.terms = np.stack([before + lower, before + ~lower, most, change]).astype(self.dtype)
 
     def widest(self, path: None) -> Array:
-        layout, customers = self.states.layout, int(self.states.totals[0])
-        zone, queue = np.full((self.nodes,) * 2, customers), np.arange(self.nodes - 1)
-        zone[queue, queue + 1], zone[queue + 1, queue] = layout.room[self.states.order], 0
+        layout = self.states.layout
+        customers = int(self.states.totals[0])
+        zone = np.full((self.nodes,) * 2, customers)
+        queue = np.arange(self.nodes - 1)
+        zone[queue, queue + 1] = layout.room[self.states.order]
+        zone[queue + 1, queue] = 0
         np.fill_diagonal(zone, 0)
         first = 0
         for members, (total,) in layout.groups:
             last = first + len(members)
-            zone[first, last], zone[last, first], first = total, -total, last
+            zone[first, last] = total
+            zone[last, first] = -total
+            first = last
         for node in range(self.nodes):
             zone = np.minimum(zone, zone[:, node, None] + zone[node])
         return jnp.asarray(zone, self.dtype)
@@ -92,7 +100,9 @@ class Zone(Bound[Array, Array, Array]):
         ]
         columns, rows = _columns_and_rows(bound, [term[:2] for term in terms])
         passing: list[Pair] = []
-        failing, fires, shift = [], jnp.bool_(True), jnp.zeros_like(bound[0])
+        failing = []
+        fires = jnp.bool_(True)
+        shift = jnp.zeros_like(bound[0])
         for (start, end, most, change), (to_start, to_end), (from_start, from_end) in zip(
             terms, columns, rows, strict=True
         ):
@@ -126,8 +136,11 @@ class Zone(Bound[Array, Array, Array]):
 
 
 def _columns_and_rows(zone: Array, guards: list[list[Array]]) -> list[list[Pair]]:
-    """Each lane's own, at the start and the end of each guard. Those two nodes are neighbours, so
-    one is sought among the even nodes and one among the odd, which reads the zone once."""
+    """The columns and the rows of each lane's zone, at the start and the end of each guard.
+
+    Those two nodes are neighbours, so one is sought among the even nodes and one among the odd,
+    which reads the zone once.
+    """
     first = jnp.stack([jnp.minimum(*ends) for ends in guards])
     among_even, among_odd = materialise(((first + 1) >> 1, first >> 1))
 

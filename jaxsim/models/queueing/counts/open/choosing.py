@@ -22,7 +22,7 @@ from jaxsim.models.queueing.spec.parts import UNLIMITED
 
 # About the nanoseconds that a CPU core takes for an event on packed words, and on an array.
 _PACKED_COST, _INDEXED_COST = 3, 20
-# The same for a jump of the twin, and for each of its edges.
+# The same for a jump of the unbounded network, and for each of its edges.
 _JUMP_COST, _EDGE_COST = 10, 1
 # Beyond this, a jump costs more than the events that it stands for.
 _MOST_EDGES = 400
@@ -30,58 +30,62 @@ _JUMPS = "follows the jumps of the network without capacities, which bounds this
 
 
 def unbounded_methods(network: CountedNetwork) -> list[Method]:
-    layout, twin = network.layout, unbounded_network(network.layout)
+    layout = network.layout
+    unbounded = unbounded_network(network.layout)
     reason = "no queue has a capacity, so the law is a product and needs no coupling"
     if losing := [station.name for station in layout.stations if station.capacity]:
         reason = f"queue {shown(losing[0])} loses customers"
-    elif not twin.exact:
+    elif not unbounded.exact:
         reason = "where a customer goes depends on the length of its queue"
-    product = product_form_method(network, twin, twin.exact and not losing, reason)
-    jumps, capped = (
-        jump_chain_method(network, twin, (True, _JUMPS)),
-        unbounded_network(layout, True),
-    )
+    product = product_form_method(network, unbounded, unbounded.exact and not losing, reason)
+    jumps = jump_chain_method(network, unbounded, (True, _JUMPS))
+    capped = unbounded_network(layout, True)
     fault: str | None = "it needs plain service by a finite number of servers"
     if len(capped.edges) == network.tables.first_further and np.all(capped.steady_from < UNLIMITED):
         fault = _instability(network, capped) if capped.plain.all() else fault
     dominated = dominated_method(network, fault)
-    if len(twin.edges) > _MOST_EDGES and np.array_equal(twin.servers, capped.servers):
+    if len(unbounded.edges) > _MOST_EDGES and np.array_equal(unbounded.servers, capped.servers):
         return [product, dominated, jumps]
     return [product, jumps, dominated]
 
 
 def bounded_methods(network: CountedNetwork, coupled: list[Method]) -> list[Method]:
-    """`coupled` are the methods that follow the network's own events, cheapest first."""
-    twin, horizon = unbounded_network(network.layout), network.guessed_horizon()
-    fault = twin.obstacle
-    if not fault and (unstable := _instability(network, twin)):
+    """The methods for a network whose queues all have capacities, cheapest first.
+
+    `coupled` are those that follow the network's own events, in that order too.
+    """
+    unbounded = unbounded_network(network.layout)
+    horizon = network.guessed_horizon()
+    fault = unbounded.obstacle
+    if not fault and (unstable := _instability(network, unbounded)):
         fault = "without capacities, " + re.split("[;,] ", unstable)[0]
-    jumps = jump_chain_method(network, twin, (not fault, fault or _JUMPS))
+    jumps = jump_chain_method(network, unbounded, (not fault, fault or _JUMPS))
     methods = [*coupled, jumps]
     if not (fault or is_traced(network)):
-        loads = Loads(network, twin)
+        loads = Loads(network, unbounded)
         horizon = network.total_event_rate() * loads.forgetting_times(from_full=True).sum()
         packs = Packing(network.layout.highest).fits
         by_events = horizon * (_PACKED_COST if packs else _INDEXED_COST)
         count = loads.edge_flows.sum() * loads.forgetting_times(from_full=False).sum()
-        if (
-            by_jumps := count * (_JUMP_COST + _EDGE_COST * len(twin.edges))
-        ) < by_events or not coupled[0].fits:
-            methods, horizon = [jumps, *coupled], by_jumps / _PACKED_COST
+        by_jumps = count * (_JUMP_COST + _EDGE_COST * len(unbounded.edges))
+        if by_jumps < by_events or not coupled[0].fits:
+            methods = [jumps, *coupled]
+            horizon = by_jumps / _PACKED_COST
     hard = len(network.layout.highest) == 1 or not (coupled[0].fits or methods[0] is jumps)
     return with_solved(network, methods, np.inf if hard else horizon)
 
 
 def check_stability(network: CountedNetwork) -> None:
-    """Refuses an unbounded network that has no twin, or whose twin has no steady state."""
-    layout, twin = network.layout, unbounded_network(network.layout)
-    if twin.obstacle:
+    """Refuses a network with an unbounded queue, unless a stable Jackson network bounds it."""
+    layout = network.layout
+    unbounded = unbounded_network(network.layout)
+    if unbounded.obstacle:
         name = shown(layout.names[int(np.argmax(layout.highest))])
         remedy = f"no bound is valid while queue {name} is unbounded; set a capacity"
-        raise BeyondCountsError(f"{twin.obstacle}, so {remedy}")
-    if fault := _instability(network, twin):
+        raise BeyondCountsError(f"{unbounded.obstacle}, so {remedy}")
+    if fault := _instability(network, unbounded):
         raise BeyondCountsError(fault)
 
 
-def _instability(network: CountedNetwork, twin: UnboundedNetwork) -> str | None:
-    return None if is_traced(network) else Loads(network, twin).instability()
+def _instability(network: CountedNetwork, unbounded: UnboundedNetwork) -> str | None:
+    return None if is_traced(network) else Loads(network, unbounded).instability()

@@ -27,7 +27,7 @@ from jaxsim.variates.alias import SLOTS, alias_table
 from jaxsim.variates.stream import Stream
 from jaxsim.variates.uniform import uniform_index
 
-_TUNING = Tuning(64, 128, max_horizon=1 << 21, pilot_forwards=False, lanes_first=True)
+_TUNING = Tuning(block=64, lanes=128, max_horizon=1 << 21, pilot_forwards=False, lanes_first=True)
 
 
 class _Step(NamedTuple):
@@ -43,22 +43,24 @@ class _ReversedNetwork(Past[Array, _Step]):
     idle the reversed event does nothing, and the forward one was that same idle server's."""
 
     def __init__(self, network: CountedNetwork) -> None:
-        layout, self.twin = network.layout, unbounded_network(network.layout, True)
-        self.marginals = Marginals(network, self.twin)
+        layout = network.layout
+        self.unbounded = unbounded_network(network.layout, True)
+        self.marginals = Marginals(network, self.unbounded)
         queues = np.arange(len(layout.names), dtype=np.int32)
         origin = np.concatenate([0 * queues + OUTSIDE, layout.route_table[0]])
         destination = np.concatenate([queues, layout.route_table[1]])
         self.servers = np.append(layout.working_servers, 1).astype(np.int32)  # OUTSIDE is last
         copies = self.servers[destination] * (origin != destination)
         self.rule = np.repeat(np.arange(len(copies), dtype=np.int32), copies)
-        self.origin, self.destination = origin[self.rule], destination[self.rule]
+        self.origin = origin[self.rule]
+        self.destination = destination[self.rule]
         first_copy = (np.cumsum(copies) - copies)[self.rule]
         self.server = (np.arange(len(self.rule)) - first_copy + 1).astype(np.int32)
         self.table = alias_table(self.rates(single_precision(network)))
         self.valid = self.table.valid & self.marginals.valid
 
     def rates(self, network: CountedNetwork) -> Array:
-        busy, flows, _ = self.twin.offered(network)
+        busy, flows, _ = self.unbounded.offered(network)
         busy = jnp.append(busy, jnp.ones(1, busy.dtype))[self.destination]
         return flows[self.rule] / jnp.where(busy > 0, busy, 1)
 
@@ -66,15 +68,17 @@ class _ReversedNetwork(Past[Array, _Step]):
         return self.marginals.draw(stream)
 
     def step_back(self, stream: Stream, time: Array, after: Array) -> tuple[Array, _Step]:
-        event, columns = self.table.draw(stream, time), (self.origin, self.destination, self.server)
-        origin, destination, server, rule = (jnp.asarray(c)[event] for c in (*columns, self.rule))
+        event = self.table.draw(stream, time)
+        columns = self.origin, self.destination, self.server, self.rule
+        origin, destination, server, rule = (jnp.asarray(column)[event] for column in columns)
         happened = (destination == OUTSIDE) | (after[destination] >= server)
         ends = jnp.stack([origin, destination])
         before = after.at[ends].add((ends != OUTSIDE) * happened * jnp.array([1, -1], jnp.int32))
         working = jnp.clip(before[origin], 1, jnp.asarray(self.servers)[origin])
         need = (origin != OUTSIDE) * (1 + uniform_index(stream.bits(time, SLOTS), working))
         # An idle server of the dominating network is idle in the real one, so nothing moves.
-        return before, _Step(rule, jnp.where(happened, need, UNLIMITED), event, after, time == 0)
+        need = jnp.where(happened, need, UNLIMITED)
+        return before, _Step(rule=rule, need=need, reversed=event, after=after, last=time == 0)
 
 
 class _PairBelowPath(MonotonePair[_Step]):
@@ -83,7 +87,8 @@ class _PairBelowPath(MonotonePair[_Step]):
         transition = Transition(network.tables.rules, layout.ranks.array)
 
         def move(state: Array, step: _Step) -> Array:
-            origin, *others = (row := transition.row(step.rule)).terms
+            row = transition.row(step.rule)
+            origin, *others = row.terms
             terms = [origin._replace(low=step.need), *others]
             return transition.step(state, row._replace(terms=terms))
 
@@ -98,8 +103,9 @@ def dominated_method(network: CountedNetwork, obstacle: str | None) -> CoupledMe
         return BlockKernel(_ReversedNetwork(network), _PairBelowPath(network), _TUNING)
 
     def scored(directions: Directions) -> BlockKernel:
-        """With the score of the reversed events and, up to a constant, of the state at time 0."""
-        past = cast(_ReversedNetwork, (plain := kernel()).past)
+        """A kernel that scores the reversed events and, up to a constant, the state at time 0."""
+        plain = kernel()
+        past = cast(_ReversedNetwork, plain.past)
         scores = directional_derivatives(lambda m: log_shares(past.rates(m)), network, directions).T
         at_zero = past.marginals.scores(network, directions)
 

@@ -42,36 +42,38 @@ def first_length(xp: ModuleType, passes: Callable[[Values], Values], queues: int
 
 
 class Marginals:
-    """The independent laws of the twin's queues at one time.
+    """The independent laws of the unbounded network's queues at one time.
 
     Each has a table of the lengths `start` to `start + last`, whose last entry stands for all the
     lengths from there on. Those are geometric where the speed is steady, and negligible otherwise.
     """
 
-    def __init__(self, network: CountedNetwork, twin: UnboundedNetwork) -> None:
-        self.twin, grows = twin, twin.steady_from == UNLIMITED
-        busy, flows, speeds = twin.offered(network := single_precision(network))
-        self.last, self.start = (
-            np.where(grows, WINDOW, twin.steady_from).astype(np.int32),
-            0 * twin.servers,
-        )
+    def __init__(self, network: CountedNetwork, unbounded: UnboundedNetwork) -> None:
+        self.unbounded = unbounded
+        grows = unbounded.steady_from == UNLIMITED
+        network = single_precision(network)
+        busy, flows, speeds = unbounded.offered(network)
+        self.last = np.where(grows, WINDOW, unbounded.steady_from).astype(np.int32)
+        self.start = 0 * unbounded.servers
         if grows.any():
-            mode = first_length(jnp, lambda n: twin.speed(jnp, speeds, n) >= busy, len(busy))
+            mode = first_length(jnp, lambda n: unbounded.speed(jnp, speeds, n) >= busy, len(busy))
             self.start = grows * jnp.maximum(mode - 1 - WINDOW // 2, 0)
-        self.load = busy / twin.speed(jnp, speeds, self.start + self.last)
+        self.load = busy / unbounded.speed(jnp, speeds, self.start + self.last)
         self.steps = np.arange(1, self.last.max() + 1, dtype=np.int32)[None]
         tail = jnp.where(self.steps == self.last[:, None], 1 - self.load[:, None], 1)
-        ratio = busy[:, None] / twin.speed(jnp, speeds, self.start[:, None] + self.steps) / tail
+        ratio = (
+            busy[:, None] / unbounded.speed(jnp, speeds, self.start[:, None] + self.steps) / tail
+        )
         self.weights = weights_from_ratios(jnp.where(self.steps <= self.last[:, None], ratio, 0))
         self.tables = alias_tables(self.weights)
         # Traced rates are unchecked. Where customers cannot leave, less flows out than in.
         inflow, outflow = (
-            jnp.sum(flows * (end == OUTSIDE)) for end in (twin.origin, twin.destination)
+            jnp.sum(flows * (end == OUTSIDE)) for end in (unbounded.origin, unbounded.destination)
         )
         balanced = abs(outflow - inflow) <= 1e-4 * inflow
         sensible = jnp.all(jnp.concatenate(jax.tree.leaves(network)) >= 0) & balanced
         ends = self.weights[:, 0] * (self.start > 0) + self.weights[np.arange(len(busy)), self.last]
-        stable = (self.load < 1) & (twin.unit(jnp, network.unit_rates()) > 0)
+        stable = (self.load < 1) & (unbounded.unit(jnp, network.unit_rates()) > 0)
         self.valid = sensible & self.tables.valid & jnp.all(stable & (grows * ends <= _NEGLIGIBLE))
 
     def draw(self, stream: Stream) -> Array:
@@ -88,14 +90,14 @@ class Marginals:
 
     def scores(self, network: CountedNetwork, directions: Directions) -> Callable[[Array], Array]:
         """The derivatives of the log of a state's probability, up to a constant."""
-        twin, likeliest = self.twin, jnp.argmax(self.weights, axis=1)[:, None]
+        unbounded = self.unbounded
+        likeliest = jnp.argmax(self.weights, axis=1)[:, None]
 
         def log_ratios(network: CountedNetwork) -> Array:
-            busy, _, speeds = twin.offered(network)
-            speed = twin.speed(jnp, speeds, self.start[:, None] + self.steps)
-            return jnp.log(jnp.where(busy > 0, busy, 1))[:, None] - jnp.log(
-                jnp.where(speed > 0, speed, 1)
-            )
+            busy, _, speeds = unbounded.offered(network)
+            speed = unbounded.speed(jnp, speeds, self.start[:, None] + self.steps)
+            log_busy = jnp.log(jnp.where(busy > 0, busy, 1))[:, None]
+            return log_busy - jnp.log(jnp.where(speed > 0, speed, 1))
 
         slopes = directional_derivatives(log_ratios, network, directions)
         above = jnp.cumsum(slopes * (self.steps > likeliest)[None], axis=2)
@@ -112,18 +114,19 @@ class Marginals:
 
 
 def product_form_method(
-    network: CountedNetwork, twin: UnboundedNetwork, fits: bool, reason: str
+    network: CountedNetwork, unbounded: UnboundedNetwork, fits: bool, reason: str
 ) -> Method:
     def sampler() -> Direct:
-        marginals = Marginals(network, twin)
+        marginals = Marginals(network, unbounded)
         return Direct(marginals.draw, marginals.valid)
 
     def gradient_sampler(directions: Directions) -> Direct:
-        marginals = Marginals(network, twin)
+        marginals = Marginals(network, unbounded)
         score = marginals.scores(network, directions)
 
         def scored(stream: Stream) -> ScoredSample:
-            return ScoredSample(state := marginals.draw(stream), score(state))
+            state = marginals.draw(stream)
+            return ScoredSample(state, score(state))
 
         return Direct(scored, marginals.valid)
 

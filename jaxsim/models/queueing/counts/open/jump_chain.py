@@ -1,10 +1,11 @@
-"""Coupling under the jump chain of the unbounded twin, whose cost depends on neither the
+"""Coupling under the jump chain of the unbounded network, whose cost depends on neither the
 capacities nor the spread of the rates.
 
-The twin's state at time 0 has Jackson's law, and its past is the jump chain of its time reversal.
-Read forwards, each jump is made by one of the servers then busy, or one of the customers then
-waiting, chosen uniformly. Whatever does nothing to the twin does nothing to a state below it, so
-these jumps are all that the network sees. It runs on them from empty and from the twin's state.
+The unbounded network's state at time 0 has Jackson's law, and its past is the jump chain of its
+time reversal. Read forwards, each jump is made by one of the servers then busy, or one of the
+customers then waiting, chosen uniformly. Whatever does nothing to that state does nothing to one
+below it, so these jumps are all that the real network sees. It runs on them from empty and from the
+unbounded network's state.
 """
 
 from functools import partial
@@ -34,7 +35,9 @@ from jaxsim.variates.stream import Stream
 from jaxsim.variates.uniform import is_first, uniform, uniform_index
 from jaxsim.variates.weighted import choose_weighted, fine_uniforms
 
-_TUNING = Tuning(64, 256, samples_per_lane=16, max_horizon=1 << 20, pilot_forwards=False)
+_TUNING = Tuning(
+    block=64, lanes=256, samples_per_lane=16, max_horizon=1 << 20, pilot_forwards=False
+)
 # The slots of a jump: 0 to 2 choose its edge and its server, and the others its pace.
 _WAITING_SLOT, _LISTED_SLOT = 3, 4
 
@@ -51,24 +54,30 @@ class _JumpRates(NamedTuple):
     speeds: Speeds
 
 
-def _rates(network: CountedNetwork, twin: UnboundedNetwork) -> _JumpRates:
-    busy, flows, speeds = twin.offered(network)
-    busy = jnp.append(busy, jnp.ones(1, busy.dtype))[twin.destination]
-    moves = np.flatnonzero(twin.origin != twin.destination)
-    return _JumpRates((flows / jnp.where(busy > 0, busy, 1))[moves], speeds)
+def _rates(network: CountedNetwork, unbounded: UnboundedNetwork) -> _JumpRates:
+    busy, flows, speeds = unbounded.offered(network)
+    busy = jnp.append(busy, jnp.ones(1, busy.dtype))[unbounded.destination]
+    moves = np.flatnonzero(unbounded.origin != unbounded.destination)
+    return _JumpRates(edges=(flows / jnp.where(busy > 0, busy, 1))[moves], speeds=speeds)
 
 
-class _TwinJumps(Past[Array, _Jump]):
-    """With `directions`, each jump carries the derivatives of the log of its chance."""
+class _UnboundedJumps(Past[Array, _Jump]):
+    """Draws the jumps of the unbounded network, backwards from time 0.
+
+    With `directions`, each jump carries the derivatives of the log of its chance.
+    """
 
     def __init__(
-        self, network: CountedNetwork, twin: UnboundedNetwork, directions: Directions | None
+        self, network: CountedNetwork, unbounded: UnboundedNetwork, directions: Directions | None
     ) -> None:
-        self.twin, self.marginals = twin, Marginals(network, twin)
-        self.valid, self.rates = self.marginals.valid, _rates(single_precision(network), twin)
+        self.unbounded = unbounded
+        self.marginals = Marginals(network, unbounded)
+        self.valid = self.marginals.valid
+        self.rates = _rates(single_precision(network), unbounded)
         # With the rarest edges first, each keeps its relative precision.
         self.order = jnp.argsort(self.rates.edges, stable=True)
-        ends = np.stack([twin.origin, twin.destination])[:, twin.origin != twin.destination]
+        moves = unbounded.origin != unbounded.destination
+        ends = np.stack([unbounded.origin, unbounded.destination])[:, moves]
         self.origin, self.destination = jnp.asarray(ends)[:, self.order]
         self.network, self.directions = network, directions
 
@@ -78,19 +87,21 @@ class _TwinJumps(Past[Array, _Jump]):
     def block(self, streams: Stream, times: Array, after: Array) -> tuple[Array, _Jump]:
         points, spare = fine_uniforms(streams, times)
         before, (ends, lengths, states) = as_one_cpu_function(self._walk_back)(after.T, points)
-        origin, destination = (ends >> 16) - 1, (ends & 0xFFFF) - 1
+        origin = (ends >> 16) - 1
+        destination = (ends & 0xFFFF) - 1
         pace = self._pace(streams, times, origin, lengths)
-        onward = pace == jnp.asarray(self.twin.routed)[origin] if pace is not None else True
+        onward = pace == jnp.asarray(self.unbounded.routed)[origin] if pace is not None else True
         need = jnp.where(origin == OUTSIDE, 0, self._need(origin, lengths, pace, spare))
-        jump = _Jump(origin, jnp.where(onward | (origin == OUTSIDE), destination, OUTSIDE), need)
+        destination = jnp.where(onward | (origin == OUTSIDE), destination, OUTSIDE)
+        jump = _Jump(origin=origin, destination=destination, need=need)
         if self.directions:
             jump = jump._replace(score=self._scores(times, jump, pace, *states))
         return before.T, jump
 
     def _weights(self, rates: _JumpRates, state: Array) -> Array:
-        """`[edges, lanes]`, for states that are `[queues, lanes]`."""
+        """The rate of each reversed edge, `[edges, lanes]`, in states `[queues, lanes]`."""
         speed = jnp.pad(
-            self.twin.speed(jnp, rates.speeds, state), ((0, 1), (0, 0)), constant_values=1
+            self.unbounded.speed(jnp, rates.speeds, state), ((0, 1), (0, 0)), constant_values=1
         )
         return rates.edges[self.order, None] * materialise(speed)[self.destination]
 
@@ -109,15 +120,15 @@ class _TwinJumps(Past[Array, _Jump]):
 
     def _pace(self, streams: Stream, times: Array, origin: Array, lengths: Array) -> Array | None:
         """Whether each jump was a server's, a waiting customer's, or at a listed rate."""
-        if self.twin.plain.all():
+        if self.unbounded.plain.all():
             return None
-        parts = self.twin.speed_parts(jnp, self.rates.speeds, origin, lengths)
+        parts = self.unbounded.speed_parts(jnp, self.rates.speeds, origin, lengths)
         listed, serving, waiting = (jnp.broadcast_to(part, origin.shape) for part in parts)
         pace = jnp.full_like(origin, PER_SERVER)
-        if self.twin.list_length:
+        if self.unbounded.list_length:
             by_list = is_first(streams.bits_by_lane(times, _LISTED_SLOT), listed, serving)
             pace = jnp.where(by_list & (listed > 0), FIXED, pace)
-        if self.twin.abandons.any():
+        if self.unbounded.abandons.any():
             words = streams.bits_by_lane(times, _WAITING_SLOT)
             pace = jnp.where(
                 is_first(words, waiting, listed + serving) & (waiting > 0), PER_WAITING, pace
@@ -125,19 +136,22 @@ class _TwinJumps(Past[Array, _Jump]):
         return pace
 
     def _need(self, origin: Array, lengths: Array, pace: Array | None, word: Array) -> Array:
-        twin, words = self.twin, (word, 0 * word)
-        serving = jnp.minimum(lengths, jnp.asarray(twin.servers)[origin])
+        unbounded = self.unbounded
+        words = (word, 0 * word)
+        serving = jnp.minimum(lengths, jnp.asarray(unbounded.servers)[origin])
         if pace is None:
             return 1 + uniform_index(words, serving)
         waits = pace == PER_WAITING
         need = (
             1 + waits * serving + uniform_index(words, jnp.where(waits, lengths - serving, serving))
         )
-        if not twin.list_length:
+        if not unbounded.list_length:
             return need
-        listed, last = jnp.asarray(self.rates.speeds.listed), jnp.minimum(lengths, twin.list_length)
-        point, below = uniform(word, dtype=jnp.float32) * listed[origin, last], 0 * lengths
-        for bit in reversed(range(twin.list_length.bit_length())):
+        listed = jnp.asarray(self.rates.speeds.listed)
+        last = jnp.minimum(lengths, unbounded.list_length)
+        point = uniform(word, dtype=jnp.float32) * listed[origin, last]
+        below = 0 * lengths
+        for bit in reversed(range(unbounded.list_length.bit_length())):
             tried = jnp.minimum(below + (1 << bit), last)
             below = jnp.where(listed[origin, tried] <= point, tried, below)
         return jnp.where(pace == FIXED, below + 1, need)
@@ -145,22 +159,26 @@ class _TwinJumps(Past[Array, _Jump]):
     def _scores(
         self, times: Array, jump: _Jump, pace: Array | None, after: Array, edge: Array
     ) -> Array:
-        """`[block, lanes, directions]`. The last jump also carries the score of the state at 0."""
-        twin, directions = self.twin, cast(Directions, self.directions)
+        """Each jump's score, `[block, lanes, directions]`. The last adds that of the state at 0."""
+        unbounded = self.unbounded
+        directions = cast(Directions, self.directions)
 
         def log_chances(network: CountedNetwork) -> Array:
-            weights = jax.vmap(partial(self._weights, rates := _rates(network, twin)))(after)
+            rates = _rates(network, unbounded)
+            weights = jax.vmap(partial(self._weights, rates))(after)
             chance = jnp.take_along_axis(weights, edge[:, None], axis=1)[:, 0] / weights.sum(axis=1)
             if pace is None:
                 return jnp.log(chance)
-            origin, need, speeds = jump.origin, jump.need, rates.speeds
+            origin = jump.origin
+            need = jump.need
+            speeds = rates.speeds
             length = jnp.take_along_axis(after, origin.clip(0)[:, None], axis=1)[:, 0] + 1
-            place = jnp.minimum(need, twin.list_length)
+            place = jnp.minimum(need, unbounded.list_length)
             rise = speeds.listed[origin, place] - speeds.listed[origin, place - 1]
             own = jnp.choose(
                 pace, [rise, speeds.per_server[origin], speeds.per_waiting[origin]], mode="clip"
             )
-            share = own / sum(twin.speed_parts(jnp, speeds, origin, length))
+            share = own / sum(unbounded.speed_parts(jnp, speeds, origin, length))
             return jnp.log(chance * jnp.where(origin == OUTSIDE, 1, share))
 
         def along(tangent: CountedNetwork) -> Array:
@@ -176,7 +194,7 @@ def _marked(values: Array, marks: Array) -> Array:
     return jnp.sum(jnp.where(marks, values, 0), axis=0, dtype=values.dtype)
 
 
-class _PairBelowTwin(Bound[Array, _Jump, Array]):
+class _PairBelowUnbounded(Bound[Array, _Jump, Array]):
     """The lower and the upper state, `[queues, 2]`."""
 
     steps_all_lanes = True
@@ -189,7 +207,7 @@ class _PairBelowTwin(Bound[Array, _Jump, Array]):
 
     def step(self, bound: Array, event: _Jump) -> Array:
         queues = np.arange(len(self.room), dtype=np.int32)[:, None, None]
-        leaves, enters = (queues == end[None, None] for end in event[:2])
+        leaves, enters = (queues == end[None, None] for end in (event.origin, event.destination))
         fires = (_marked(bound, leaves) >= event.need[None])[None]
         return jnp.minimum(bound + (fires & enters) - (fires & leaves), self.room[:, None, None])
 
@@ -204,12 +222,12 @@ class _PairBelowTwin(Bound[Array, _Jump, Array]):
 
 
 def jump_chain_method(
-    network: CountedNetwork, twin: UnboundedNetwork, verdict: Verdict
+    network: CountedNetwork, unbounded: UnboundedNetwork, verdict: Verdict
 ) -> CoupledMethod:
     def kernel(directions: Directions | None = None) -> BlockKernel:
-        pair = _PairBelowTwin(network.layout.room)
+        pair = _PairBelowUnbounded(network.layout.room)
         apply = as_one_cpu_function(partial(scan_steps, pair))
-        return BlockKernel(_TwinJumps(network, twin, directions), pair, _TUNING, apply)
+        return BlockKernel(_UnboundedJumps(network, unbounded, directions), pair, _TUNING, apply)
 
     def scored(directions: Directions) -> BlockKernel:
         return scored_kernel(kernel(directions), attrgetter("score"), directions.count)

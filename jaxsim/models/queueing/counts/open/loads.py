@@ -1,4 +1,4 @@
-"""What concrete rates say of the unbounded twin: whether it is stable, and how soon it forgets."""
+"""What concrete rates say of the unbounded network: whether it is stable, and how fast it mixes."""
 
 from collections.abc import Callable
 from functools import cached_property
@@ -20,29 +20,33 @@ _NEGLIGIBLE = -90
 
 
 class Loads:
-    """On the host, in float64.
+    """Solves the traffic equations of the unbounded network, on the host and in float64.
 
     Attributes:
         busy, flow: Each queue's mean speed, and its customers per unit of time.
-        edge_flows: The customers per unit of time along each of the twin's edges.
+        edge_flows: The customers per unit of time along each of its edges.
     """
 
-    def __init__(self, network: CountedNetwork, twin: UnboundedNetwork) -> None:
-        self.layout, self.twin, count = network.layout, twin, len(twin.servers)
+    def __init__(self, network: CountedNetwork, unbounded: UnboundedNetwork) -> None:
+        self.layout = network.layout
+        self.unbounded = unbounded
+        count = len(unbounded.servers)
         rates = np.asarray(network.rates_of(network.tables.rules, np), float)
-        self.speeds, routing = twin.speeds(np, rates), np.zeros((count + 1, count + 1))
-        np.add.at(routing, (twin.origin, twin.destination), rates[twin.edges])
+        self.speeds = unbounded.speeds(np, rates)
+        routing = np.zeros((count + 1, count + 1))
+        np.add.at(routing, (unbounded.origin, unbounded.destination), rates[unbounded.edges])
         np.fill_diagonal(routing, 0)
         leaving = csgraph.breadth_first_order(sparse.csr_array(routing.T), count, True, False)
-        self.stuck, self.unit = np.setdiff1d(np.arange(count), leaving), routing[:count].sum(axis=1)
+        self.stuck = np.setdiff1d(np.arange(count), leaving)
+        self.unit = routing[:count].sum(axis=1)
         if not len(self.stuck):
             balance = np.diag(self.unit) - routing[:count, :count].T
             self.busy = np.linalg.solve(balance, routing[count, :count]).clip(0)
             self.flow = self.busy * self.unit
-            self.edge_flows = np.append(self.busy, 1)[twin.origin] * rates[twin.edges]
+            self.edge_flows = np.append(self.busy, 1)[unbounded.origin] * rates[unbounded.edges]
 
     def speed(self, lengths: np.ndarray) -> np.ndarray:
-        return np.asarray(self.twin.speed(np, self.speeds, lengths))
+        return np.asarray(self.unbounded.speed(np, self.speeds, lengths))
 
     @cached_property
     def load(self) -> np.ndarray:
@@ -55,21 +59,23 @@ class Loads:
         return self._first(lambda length: self.speed(length) >= self.busy) - 1
 
     def instability(self) -> str | None:
-        """Why the twin has no steady state that can be drawn, with the remedy."""
-        names, unbounded = self.layout.names, self.layout.room == UNLIMITED
+        """Why the unbounded network has no steady state that can be drawn, with the remedy."""
+        names = self.layout.names
+        unlimited = self.layout.room == UNLIMITED
         for queue in self.stuck:
             return (
                 f"queue {shown(names[queue])} is unstable: its customers never leave, so its "
                 "load is infinite; give it a service_rate and a route out, or set every capacity"
             )
-        if (load := self.load).max() > MAX_LOAD:
-            worst = int(np.argmax(load * unbounded if np.any(load[unbounded] > MAX_LOAD) else load))
+        load = self.load
+        if load.max() > MAX_LOAD:
+            worst = int(np.argmax(load * unlimited if np.any(load[unlimited] > MAX_LOAD) else load))
             subject = f"queue {shown(names[worst])} has load {load[worst]:.6g}"
-            if not unbounded[worst]:
+            if not unlimited[worst]:
                 return (
                     f"{subject}, so no bound is valid for unbounded queues; set a capacity on each"
                 )
-            losses = "" if unbounded.all() and self.twin.exact else " before any losses"
+            losses = "" if unlimited.all() and self.unbounded.exact else " before any losses"
             remedy = f"bring it to at most {MAX_LOAD}, or set a capacity"
             return f"{subject}{losses}, which is unstable; {remedy}"
         for queue in np.flatnonzero(self._outgrows_window()):
@@ -87,7 +93,8 @@ class Loads:
         return lengths, np.pad(falling, ((0, 0), (1, 0))) + np.pad(rising, ((0, 0), (0, 1)))
 
     def _outgrows_window(self) -> np.ndarray:
-        if not np.any(grows := self.twin.steady_from == UNLIMITED):
+        grows = self.unbounded.steady_from == UNLIMITED
+        if not np.any(grows):
             return grows
         lengths, logs = self.window()
         return grows & (
@@ -96,15 +103,16 @@ class Loads:
 
     def forgetting_times(self, from_full: bool) -> np.ndarray:
         """Roughly how long each queue takes to forget a start that is full, or else a usual one."""
-        busy, mode, room = self.busy, self.mode, self.layout.room
+        busy = self.busy
+        mode = self.mode
+        room = self.layout.room
         spread = self._first(lambda step: step * (self.speed(mode + step) - busy) >= busy)
         usual = np.minimum(mode + spread, room)
         top = np.minimum(room, UNLIMITED // 2 if from_full else mode + 3 * spread)
         levels = np.geomspace(np.maximum(usual, 1), np.maximum(top, 1), 32, axis=1)
         drift = np.maximum(self.speed(levels[:, 1:].astype(np.int64)) - busy[:, None], 1e-30)
-        wandering = (np.minimum(mode, room) + np.minimum(spread, room) ** 2.0) / self.speed(
-            usual
-        ).clip(1e-30)
+        usual_speed = self.speed(usual).clip(1e-30)
+        wandering = (np.minimum(mode, room) + np.minimum(spread, room) ** 2.0) / usual_speed
         return (wandering + np.sum(np.diff(levels) / drift, axis=1)) / self.unit
 
     def _first(self, passes: Callable[..., Values]) -> np.ndarray:

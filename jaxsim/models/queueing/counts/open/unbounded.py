@@ -1,8 +1,8 @@
-"""An open network's unbounded twin: the same queues with no capacities, as a Jackson network.
+"""The unbounded network: an open network's queues with no capacities, as a Jackson network.
 
 A queue's total rate of departures may grow with its length in any way. But Jackson's product form
-needs routes that do not depend on the length, so in the twin a customer who abandons goes on like
-one who was served. The twin then holds at least as many customers as the network, in every queue.
+needs routes that do not depend on the length, so here a customer who abandons goes on like one who
+was served. The unbounded network then holds at least as many as the real one, in every queue.
 """
 
 from functools import lru_cache
@@ -36,23 +36,24 @@ class Speeds(NamedTuple):
 
 
 class UnboundedNetwork:
-    """What the twin is made of, without its rates.
+    """The structure of the unbounded network, without its rates.
 
     Attributes:
-        obstacle: Why the network has no such twin, if it has none. Nothing else is then set.
-        edges: The rules that carry customers in the twin, from `origin` to `destination`.
+        obstacle: Why it cannot be built, if it cannot. Nothing else is then set.
+        edges: The rules that carry customers in it, from `origin` to `destination`.
         routed: For each queue, the pace of the rules that may lead to another queue.
-        exact: Whether a customer who leaves the network also leaves the twin.
+        exact: Whether a customer who leaves the real network also leaves this one.
         steady_from: The length from which a queue's speed is constant, or UNLIMITED.
     """
 
     def __init__(self, layout: Layout, capped_servers: bool) -> None:
-        self.layout, tables = layout, tables_of(layout)
-        rules, terms, count = tables.rules, tables.rules.terms, len(layout.names)
-        leaves, enters = (
-            np.isin(terms.role, (roles.SERVED, roles.ABANDONED)),
-            terms.role == roles.ENTERS,
-        )
+        self.layout = layout
+        tables = tables_of(layout)
+        rules = tables.rules
+        terms = tables.rules.terms
+        count = len(layout.names)
+        leaves = np.isin(terms.role, (roles.SERVED, roles.ABANDONED))
+        enters = terms.role == roles.ENTERS
         origin, destination = (
             np.where(end, terms.place, OUTSIDE).max(1) for end in (leaves, enters)
         )
@@ -73,10 +74,13 @@ class UnboundedNetwork:
             return
         carries = ~np.isin(origin, origin[onward]) | (self.routed[origin] == rules.pace)
         self.edges = np.flatnonzero(used & carries).astype(np.int32)
-        self.origin, self.destination = origin[self.edges], destination[self.edges]
+        self.origin = origin[self.edges]
+        self.destination = destination[self.edges]
         self.exact = bool(np.all(carries[departs]))
         self._from = (origin == np.arange(count)[:, None]) & departs
-        self._pace, self._carries, self._low = rules.pace, carries, terms.low[:, 0]
+        self._pace = rules.pace
+        self._carries = carries
+        self._low = terms.low[:, 0]
         stated = np.array([station.servers or UNLIMITED for station in layout.stations])
         self.servers = np.where(stated >= layout.room, UNLIMITED, stated).astype(np.int32)
         self.servers = layout.working_servers if capped_servers else self.servers
@@ -93,7 +97,7 @@ class UnboundedNetwork:
         return xp.where(self._from & self._carries, rates[None], 0).sum(axis=1)
 
     def speeds(self, xp: ModuleType, rates: Values) -> Speeds:
-        """From the rate of each rule."""
+        """Each queue's speeds, from the rate of each rule."""
 
         def total(chosen: np.ndarray) -> Values:
             return xp.where(self._from & chosen, rates[None], 0).sum(axis=1)
@@ -107,7 +111,8 @@ class UnboundedNetwork:
             steps = xp.where(self._from[:, rule, None] & reached, rates[rule][None, :, None], 0)
             listed = steps.sum(axis=1) / unit[:, None]
         per_server = xp.where(self.plain, 1, total(self._pace == PER_SERVER) / unit)
-        return Speeds(listed, per_server, total(self._pace == PER_WAITING) / unit)
+        per_waiting = total(self._pace == PER_WAITING) / unit
+        return Speeds(listed=listed, per_server=per_server, per_waiting=per_waiting)
 
     def speed_parts(
         self, xp: ModuleType, speeds: Speeds, queue: Values, length: Values
@@ -123,7 +128,7 @@ class UnboundedNetwork:
         return [listed, speeds.per_server[queue] * serving.astype(speeds.listed.dtype), waiting]
 
     def speed(self, xp: ModuleType, speeds: Speeds, length: Values) -> Values:
-        """The total, where the first axis of `length` is the queues."""
+        """Each queue's total speed, where the first axis of `length` is the queues."""
         queue = np.arange(len(self.servers), dtype=np.int32).reshape(-1, *[1] * (length.ndim - 1))
         listed, serving, waiting = self.speed_parts(xp, speeds, queue, length)
         return serving if self.plain.all() else listed + serving + waiting
@@ -132,7 +137,8 @@ class UnboundedNetwork:
         """Each queue's mean speed, the customers per unit of time along each edge, and the speeds.
         With plain service, the mean speed is the mean number of busy servers."""
         rates = frozen(network.unit_rates(), network.dormant_moves())
-        size, carried = len(self.servers) + 1, rates[self.edges]
+        size = len(self.servers) + 1
+        carried = rates[self.edges]
         routing = jnp.zeros((size, size), rates.dtype)
         # Mean speeds balance just as the time spent in the states of a chain with these rates does.
         busy = visit_ratios(routing.at[self.origin + 1, self.destination + 1].add(carried))
@@ -147,7 +153,8 @@ def _obstacle(
     layout: Layout, used: np.ndarray, leaves: np.ndarray, enters: np.ndarray
 ) -> str | None:
     tables = tables_of(layout)
-    terms, first = tables.rules.terms, tables.first_further
+    terms = tables.rules.terms
+    first = tables.first_further
     idle = (terms.role == roles.PHASE) & (terms.change == 0) & (terms.low == 0)
     single = ((leaves | enters) & (np.abs(terms.change) <= 1) | idle).all(axis=1)
     single &= (leaves.sum(axis=1) <= 1) & (enters.sum(axis=1) <= 1)
@@ -157,12 +164,17 @@ def _obstacle(
             return f"queue {shown(layout.names[terms.place[rule, 0]])} blocks"
         fault = "blocks, or slows as its queue grows" if single[rule] else "is no plain move"
         return f"{layout.labels[plus - first]} {fault}"
-    if layout.phases or len(layout.names) > MAX_QUEUES:
-        return "a server has phases" if layout.phases else f"there are over {MAX_QUEUES} queues"
+    if layout.phases:
+        return "a server has phases"
+    if len(layout.names) > MAX_QUEUES:
+        return f"there are over {MAX_QUEUES} queues"
     return None
 
 
 @lru_cache(maxsize=16)
 def unbounded_network(layout: Layout, capped_servers: bool = False) -> UnboundedNetwork:
-    """With `capped_servers`, a queue keeps only as many servers as its capacity has room for."""
+    """The unbounded network of a layout.
+
+    With `capped_servers`, a queue keeps only as many servers as its capacity has room for.
+    """
     return UnboundedNetwork(layout, capped_servers)
