@@ -40,20 +40,20 @@ _DEFAULT_PRECISION = "2%"
 def split_goals(
     metrics: Mapping[str, Metric], asked: TimeRequest, precision: object, default: str | None
 ) -> tuple[list[Goal], list[Goal]]:
-    """Those on the means of states, and those on times."""
+    """Splits a precision into the goals on the means of states, and those on times."""
     ranges = {**metrics, **asked.ranges()}
     if precision is None:
         means = any_goals(metrics, default) if default else []
         times = any_goals(ranges, _DEFAULT_PRECISION) if default else []
     else:
         means = times = any_goals(ranges, precision)
-    return [g for g in means if g.metric in metrics], [
-        g for g in times if g.metric in asked.metrics
-    ]
+    mean_goals = [goal for goal in means if goal.metric in metrics]
+    time_goals = [goal for goal in times if goal.metric in asked.metrics]
+    return mean_goals, time_goals
 
 
 class TimeProvenance(NamedTuple):
-    """`rung` is None if no customer was followed."""
+    """How the times of a result were found. `rung` is None if no customer was followed."""
 
     rung: str | None = None
     basis: str = ""
@@ -63,7 +63,9 @@ class TimeProvenance(NamedTuple):
 
 @dataclass(frozen=True, kw_only=True)
 class TimeEstimator:
-    """Where the customers come from: the given `samples` or `runs`, or else whatever is cheapest.
+    """Estimates times by following customers.
+
+    They come from the given `samples` or `runs`, or else from whatever is cheapest.
 
     Attributes:
         first, known: The index of the first sample to use, and any states from there on.
@@ -85,30 +87,32 @@ class TimeEstimator:
     def add_to(
         self, summary: Result, size: int, goals: list[Goal], exact: Times | None = None
     ) -> tuple[Result, TimeProvenance]:
-        """From `size` customers, or more if the goals need them. Any `exact` figures stay."""
+        """Adds times from `size` customers, or more if the goals need them.
+
+        Any `exact` figures are kept, and only those that they lack are estimated.
+        """
         asked = self.asked.only(
             name for name in self.asked.metrics if not exact or exact.missing[name].any()
         )
         if not asked.metrics:
-            return with_times(summary, self.asked, exact) if exact else summary, TimeProvenance()
+            kept = with_times(summary, self.asked, exact) if exact else summary
+            return kept, TimeProvenance()
         work = self.effort * (WORK if asked.explicit else _UNASKED_WORK)
         size = min(size, MAX_CUSTOMERS if asked.explicit else FEW_CUSTOMERS)
-        goals, known = (
-            [goal for goal in goals if goal.metric in asked.metrics],
-            {**summary, **(exact.estimates if exact else {})},
-        )
+        goals = [goal for goal in goals if goal.metric in asked.metrics]
+        known = {**summary, **(exact.estimates if exact else {})}
         try:
             source, rung, doubts = self._source(work)
             found = followed_times(
                 self.model,
                 source,
                 asked,
-                size,
-                self.confidence,
-                goals,
-                (work, self.most),
-                known,
-                self.progress,
+                size=size,
+                confidence=self.confidence,
+                goals=goals,
+                limits=(work, self.most),
+                known=known,
+                progress=self.progress,
             )
         except InputError as error:
             note = f"left out {', '.join(asked.metrics)}: {error}"
@@ -127,12 +131,17 @@ class TimeEstimator:
         )
         note = f"{names} {rung}, from {found.basis}"
         added = TimeProvenance(
-            rung, found.basis, found.met and not doubts, tuple(map(warning_of, doubts))
+            rung=rung,
+            basis=found.basis,
+            met=found.met and not doubts,
+            warnings=tuple(map(warning_of, doubts)),
         )
         return with_times(summary, self.asked, times, note), added
 
     def _source(self, work: float) -> tuple[Source, str, tuple[Doubt, ...]]:
-        root, model, runs = root_of(self.key), self.model, self.runs
+        """Where the customers come from, its rung, and any doubts about its warm-up."""
+        root = root_of(self.key)
+        model, runs = self.model, self.runs
         if not is_tagged(model):
             if not (runs and is_timed(runs.runner.model)):
                 simulator = general_form(model).simulator(timed=True)
@@ -143,7 +152,7 @@ class TimeEstimator:
         if self.samples:
             return TaggedInSamples(self.samples, work, self.first, self.known), UNBIASED, ()
         if not runs and draws_directly(model):
-            run = Run(root, model, checked_options(model, None, None), MAX_CUSTOMERS >> 8)
+            run = Run(root, model, checked_options(model, None, None), expected=MAX_CUSTOMERS >> 8)
             return TaggedInSamples(run, work), UNBIASED, ()
         if not runs:
             refusal = start_refusal(root, model, self.effort)

@@ -4,7 +4,6 @@ import math
 from dataclasses import dataclass
 from typing import Any
 
-import jax
 import numpy as np
 from jax import Array
 
@@ -25,6 +24,7 @@ from jaxsim.times.estimated import TaggedInSamples
 from jaxsim.variates.stream import root_of
 
 MAX_ENTRIES = 1 << 27
+# After this many samples, it gives up if a smaller share than this has let a customer in.
 _TRIED, _RAREST = 1 << 18, 1e-4
 
 
@@ -89,7 +89,8 @@ def customer_times(
     if is_transforming():
         raise InputError("customer_times runs on the host; call it outside jit, vmap and grad")
     model = checked_model(model) if method else cheapest_form(checked_model(model))
-    if not ((names := metric_set_of(model)) and is_tagged(model) and has_system_time(model)):
+    names = metric_set_of(model)
+    if not (names and is_tagged(model) and has_system_time(model)):
         raise InputError(
             f"no customer can be tagged in this {model.describe()}: that needs a network of "
             "counts, with no fork, join, sync or line shared by classes; use analyse with "
@@ -97,7 +98,8 @@ def customer_times(
         )
     n = whole_number("n", n, 1, MAX_ENTRIES // (len(names.queues) + 1))
     options = settle_kernel(model, checked_options(model, method, max_horizon))
-    source, parts = TaggedInSamples(Run(root_of(key), model, options, n), 64 * WORK), []
+    source = TaggedInSamples(Run(root_of(key), model, options, n), most_work=64 * WORK)
+    parts = []
     while source.tagged < n:
         if source.size > _TRIED and source.tagged < _RAREST * source.size:
             raise InputError(
@@ -105,24 +107,32 @@ def customer_times(
             )
         wanted = (n - source.tagged) * (source.size + 1) / (source.tagged + 1)
         parts += [_rows(names, visits) for _, visits in source.more(math.ceil(1.02 * wanted))]
-    return CustomerTimes(
-        names.queues, *jax.tree.map(lambda *each: np.concatenate(each)[:n], *parts)
-    )
+    arrays = {name: np.concatenate([part[name] for part in parts])[:n] for name in parts[0]}
+    return CustomerTimes(queues=names.queues, **arrays)
 
 
-def _rows(names: MetricSet, visits: Visits) -> tuple[np.ndarray, ...]:
-    """A customer's visits are in the order in which it made them."""
+def _rows(names: MetricSet, visits: Visits) -> dict[str, np.ndarray]:
+    """The arrays of `CustomerTimes`, from each customer's visits in the order that it made them."""
     queues, classes = len(names.queues), len(names.chains)
     customers, row = np.unique(visits.customer, return_inverse=True)
-    cell, size = row * queues + visits.place // classes, len(customers) * queues
+    # A cell is a customer at a queue.
+    cell = row * queues + visits.place // classes
+    cells = len(customers) * queues
     visited, earliest = np.unique(cell, return_index=True)
-    firsts, kinds = np.full((2, size), np.nan), np.zeros(len(customers), np.int32)
-    firsts[:, visited], kinds[row] = (
-        (visits.waited[earliest], visits.stayed[earliest]),
-        visits.place % classes,
-    )
-    by_queue = *firsts, np.bincount(cell, visits.waited, size), np.bincount(cell, minlength=size)
-    lived, completed = (
-        np.bincount(row, each, len(customers)) for each in (visits.stayed, visits.finished)
-    )
-    return lived, completed > 0, kinds, *(each.reshape(-1, queues) for each in by_queue)
+
+    def at_first_visit(times: np.ndarray) -> np.ndarray:
+        firsts = np.full(cells, np.nan)
+        firsts[visited] = times[earliest]
+        return firsts.reshape(-1, queues)
+
+    class_index = np.zeros(len(customers), np.int32)
+    class_index[row] = visits.place % classes
+    return {
+        "system_response_time": np.bincount(row, visits.stayed, len(customers)),
+        "completed": np.bincount(row, visits.finished, len(customers)) > 0,
+        "class_index": class_index,
+        "waiting_time": at_first_visit(visits.waited),
+        "response_time": at_first_visit(visits.stayed),
+        "total_waiting_time": np.bincount(cell, visits.waited, cells).reshape(-1, queues),
+        "visits": np.bincount(cell, minlength=cells).reshape(-1, queues),
+    }

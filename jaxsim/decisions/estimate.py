@@ -60,7 +60,8 @@ def estimate(
     >>> result["queue_length"].mean.round()
     array([2.])
     """
-    confidence, (first, n) = checked_confidence(confidence), checked_range(first, n)
+    confidence = checked_confidence(confidence)
+    first, n = checked_range(first, n)
     options = settle_kernel(
         model, checked_options(model, method, max_horizon, lanes, kernel=kernel)
     )
@@ -72,13 +73,16 @@ def estimate(
 
     def run() -> tuple[Summary, bool]:
         goals, time_goals = split_goals(metric_ranges(model), asked, precision, None)
-        job = Job(Run(root_of(key), model, options, n, devices, chunk), shared=distributed)
+        job = Job(
+            Run(root_of(key), model, options, expected=n, devices=devices, chunk=chunk),
+            shared=distributed,
+        )
         size = min(n, FEW_CUSTOMERS) if time_goals else n
         total, level, met = tally_to_precision(job, goals, first, n if goals else size, confidence)
         result = dataclasses.replace(total.summary(model, level), confidence=confidence)
         if not asked.explicit:
             return result, met
-        following = TimeEstimator(
+        estimator = TimeEstimator(
             key=key,
             model=model,
             asked=asked,
@@ -87,7 +91,7 @@ def estimate(
             first=first,
             most=n,
         )
-        result, added = following.add_to(result, min(size, total.count), time_goals)
+        result, added = estimator.add_to(result, min(size, total.count), time_goals)
         return result, met and added.met
 
     result, met = outside_traces(run)

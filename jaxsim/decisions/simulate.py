@@ -63,7 +63,7 @@ def simulate(
             A long schedule or slow modulation turns "ergodic" into "replication", with a warning.
         start: "perfect" for perfect samples; "initial" for the model's own state, such as an
             empty network; or a state. The default is perfect where there is a sampler. If that is
-            too dear, it is the initial state with a checked warm-up, and `warnings` says so.
+            too costly, it is the initial state with a checked warm-up, and `warnings` says so.
         replications: How many trajectories, 64 by default; for "ergodic", batches, 32 by default.
         warm_up: Steps left out at the start of each trajectory. By default none after a perfect
             start or with regeneration, and otherwise a tenth as many as are kept, or for
@@ -83,18 +83,22 @@ def simulate(
     >>> result["probability"].mean.round(1)
     array([0.7, 0.3])
     """
-    asked = time_request(network := checked_model(model), within, percentile)
+    network = checked_model(model)
+    asked = time_request(network, within, percentile)
     if asked.explicit and is_transforming():
         raise InputError(
             "within and percentile run on the host; call simulate outside jit and vmap"
         )
     model = forward_model(model)
-    root, space = root_of(key), simulable(model).state_space()
+    root = root_of(key)
+    space = simulable(model).state_space()
     request = SimulationRequest(
         steps=steps, method=method, start=start, replications=replications, warm_up=warm_up
     )
     setting = setting_for(root, model, request, checked_confidence(confidence))
-    schedule, origin, state = setting.schedule, setting.schedule.origin, space.initial
+    schedule = setting.schedule
+    origin = schedule.origin
+    state = space.initial
     progress = (lambda steps: None) if progress is None else function("progress", progress)
     if origin == "given":
         state = space.read(by_label("start", start, network.columns()))
@@ -108,13 +112,13 @@ def simulate(
     states, coalesced = _starts(key, model, state, setting)
     outcome: Sums | Failure = Failure.COALESCENCE
     try:
-        outcome = (
-            sums_in_stretches(root, model, states, schedule, progress) if coalesced else outcome
-        )
+        if coalesced:
+            outcome = sums_in_stretches(root, model, states, schedule, progress)
     except InputError as error:  # a deadlock, or a queue that keeps growing
         if throw:
             raise
-        outcome, setting = Failure.STEP, setting._replace(bad_step=str(error))
+        outcome = Failure.STEP
+        setting = setting._replace(bad_step=str(error))
     if isinstance(outcome, Sums):
         result = summarise(model, outcome, setting)
         return with_followed_times(key, network, result, asked) if asked.explicit else result
@@ -126,13 +130,12 @@ def simulate(
 def with_followed_times(
     key: Array, model: Model, result: Simulation, asked: TimeRequest
 ) -> Simulation:
-    """From a number of customers in proportion to the steps."""
-    following = TimeEstimator(
+    """Adds the times that were asked for, from a number of customers in proportion to the steps."""
+    estimator = TimeEstimator(
         key=key, model=cheapest_form(model), asked=asked, confidence=result._setting.confidence
     )
-    timed, added = following.add_to(
-        result, max(int(result.steps) // _STEPS_PER_CUSTOMER, FEW_CUSTOMERS), []
-    )
+    customers = max(int(result.steps) // _STEPS_PER_CUSTOMER, FEW_CUSTOMERS)
+    timed, added = estimator.add_to(result, size=customers, goals=[])
     return dataclasses.replace(timed, notes=(*timed.notes, *added.warnings))
 
 

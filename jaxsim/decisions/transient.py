@@ -65,16 +65,18 @@ def transient(
     """
     if is_transforming():
         raise InputError("transient runs on the host; call it outside jit, vmap and grad")
-    own, confidence = forward_model(checked_model(model)), checked_confidence(confidence)
+    as_given = forward_model(checked_model(model))
+    confidence = checked_confidence(confidence)
     model = forward_model(counts_form(model))
     space = simulable(model).state_space()
-    times, n = real_array("times", times), whole_number("n", n, 2, MAX_TRAJECTORIES)
+    times = real_array("times", times)
+    n = whole_number("n", n, 2, MAX_TRAJECTORIES)
     if times.ndim != 1 or not 1 <= len(times) <= MAX_TIMES:
         raise InputError(f"times must be a list of 1 to {MAX_TIMES:,} numbers")
     if not np.all(np.isfinite(times) & (np.diff(times, prepend=0) >= 0)):
         raise InputError("times must be finite, from 0 up, and in order; sort them")
     if start is None:
-        state = simulable(own).state_space().initial
+        state = simulable(as_given).state_space().initial
     else:
         state = space.read(by_label("start", start, model.columns()))
     labels = labels_of(metric_ranges(model))
@@ -86,7 +88,19 @@ def transient(
     ]
     curves = jax.tree.map(lambda *each: np.array(each), *rows)
     return Sweeps(
-        (name, Sweep("time", name, times, curves[name], None, labels[name], count, confidence))
+        (
+            name,
+            Sweep(
+                parameter="time",
+                metric=name,
+                points=times,
+                value=curves[name],
+                gradient=None,
+                labels=labels[name],
+                count=count,
+                confidence=confidence,
+            ),
+        )
         for name in labels
         if name != "period_queue_length"
     )
@@ -95,29 +109,26 @@ def transient(
 def _solved(
     model: Model, state: object, times: np.ndarray, required: bool
 ) -> list[dict[str, Estimate]] | None:
-    if not isinstance(model, Listable) and required:
-        raise InputError(f"exact: this {model.describe()} has no states to list; leave it out")
-    if not isinstance(model, Listable) or (
-        not required and solving_route(model, QUICK_SOLVE).refusal
-    ):
+    """The exact means at each time. Where they cannot be had: None, or if `required` an error."""
+    if not isinstance(model, Listable):
+        if required:
+            raise InputError(f"exact: this {model.describe()} has no states to list; leave it out")
+        return None
+    if not required and solving_route(model, QUICK_SOLVE).refusal:
         return None
     check_size(model)
     with in_float64():
-        rates = rate_matrix(model, states := model.states())
-        if exact_laws.transient_work(rates, times[-1]) > exact_laws.MAX_WORK * (
-            64 if required else 1
-        ):
+        states = model.states()
+        rates = rate_matrix(model, states)
+        most_work = exact_laws.MAX_WORK * (64 if required else 1)
+        if exact_laws.transient_work(rates, times[-1]) > most_work:
             if required:
                 raise InputError("exact: the last time is too many events away; shorten it")
             return None
         row = int(np.argmax((states == state).reshape(len(states), -1).all(axis=1)))
-        means = means_under(
-            model,
-            states,
-            exact_laws.laws_in_time(
-                rates, row, times, isinstance(model, MarkovChain) and not model.continuous
-            ).T,
-        )
+        in_steps = isinstance(model, MarkovChain) and not model.continuous
+        laws = exact_laws.laws_in_time(rates, row, times, in_steps)
+        means = means_under(model, states, laws.T)
     return [
         {name: exact_estimate(mean[..., at]) for name, mean in means.items()}
         for at in range(len(times))
@@ -125,14 +136,17 @@ def _solved(
 
 
 def _simulated(root: Array, model: Model, state: object, times: np.ndarray, n: int) -> list[Tally]:
+    """A tally of `n` independent trajectories at each time."""
     rate = float(model.walk(by_jumps=True).rate) if isinstance(model, EventChain) else 1
-    if (events := n * rate * times[-1]) > MAX_EVENTS:
+    events = n * rate * times[-1]
+    if events > MAX_EVENTS:
         raise InputError(f"times: the run takes {events:.0e} events; shorten it, or lower n")
     entries = len(times) * sum(np.size(leaf) for leaf in jax.tree.leaves(state))
     lanes = max(1, min(_LANES, _ENTRIES_AT_ONCE // entries))
 
     def run(first: int) -> list[Tally]:
-        indices, kept = np.arange(first, first + lanes, dtype=np.uint32), min(lanes, n - first)
+        indices = np.arange(first, first + lanes, dtype=np.uint32)
+        kept = min(lanes, n - first)
         states = jax.device_get(states_in_time(root, model, state, indices, times))
         flags = {"horizon": np.zeros(kept, np.int32), "coalesced": np.ones(kept, bool)}
         each = (

@@ -28,9 +28,13 @@ def analyse_each(
     on_point: Callable[[], object],
     **options: Any,
 ) -> dict[str, Sweep]:
-    """Each step gets the precision that `n` samples of a usual spread would give, and all share the
-    work of one analysis. One that is refused, as an unstable one is, has no figures."""
-    width, found = f"{100 / np.sqrt(n)}%", dict[int, Analysis]()
+    """Analyses the model at each point, and returns a curve for each metric.
+
+    Each point gets the precision that `n` samples of a usual spread would give, and all share the
+    work of one analysis. One that is refused, as an unstable one is, has no figures.
+    """
+    width = f"{100 / np.sqrt(n)}%"
+    found: dict[int, Analysis] = {}
     for at, point in enumerate(points):
         try:
             found[at] = analyse(
@@ -44,10 +48,8 @@ def analyse_each(
         for text in problems:
             warnings.warn(f"{parameter} = {point:g}: {text}", stacklevel=2)
         on_point()
-    first, rung = (
-        next(iter(found.values())),
-        max((each.rung for each in found.values()), key=RUNGS.index),
-    )
+    first = next(iter(found.values()))
+    rung = max((each.rung for each in found.values()), key=RUNGS.index)
     labels = {name: entries for each in found.values() for name, entries in each.labels.items()}
 
     def curve(name: str) -> Sweep:
@@ -56,25 +58,21 @@ def analyse_each(
             lambda part: np.nan * part, next(each[name] for each in found.values() if name in each)
         )
         rows = [found[at].get(name, blank) if at in found else blank for at in range(len(points))]
-        value, count = (
-            jax.tree.map(lambda *each: np.array(each), *rows),
-            None if rung == "exact" else n,
-        )
         return Sweep(
-            parameter,
-            name,
-            np.array(points),
-            value,
-            None,
-            labels[whole] * (entry is None),
-            count,
-            first.confidence or options["confidence"],
-            rung == "warmed up",
+            parameter=parameter,
+            metric=name,
+            points=np.array(points),
+            value=jax.tree.map(lambda *each: np.array(each), *rows),
+            gradient=None,
+            labels=labels[whole] if entry is None else (),
+            count=None if rung == "exact" else n,
+            confidence=first.confidence or options["confidence"],
+            warmed_up=rung == "warmed up",
         )
 
     return {name: curve(name) for name in ([metric] if metric else labels)}
 
 
 def shown_metrics(curves: Mapping[str, Sweep]) -> list[str]:
-    """Those that the file asks for, or else the main ones."""
+    """The metrics to print: those that the model file asks for, or else the main ones."""
     return ["measure"] if "measure" in curves else [name for name in _MAIN if name in curves]

@@ -44,9 +44,12 @@ def time_averages(metrics: dict[str, Metric], sums: Sums, confidence: float) -> 
 def widened(
     metrics: Mapping[str, Metric], estimates: Mapping[str, Estimate], doubts: Iterable[Doubt]
 ) -> dict[str, Estimate]:
-    """The estimates of these metrics, without the limits that are in doubt."""
-    doubts, found = list(doubts), dict(estimates)
-    for name in metrics.keys() & found.keys() if doubts else ():
+    """The estimates, with each limit that is in doubt moved to the end of its metric's range."""
+    doubts = list(doubts)
+    found = dict(estimates)
+    if not doubts:
+        return found
+    for name in metrics.keys() & found.keys():
         each = found[name]
         low, high = (np.broadcast_to(end, np.shape(each.mean)) for end in _range(metrics[name]))
         if all(doubt.only_upper_limits for doubt in doubts):
@@ -63,7 +66,7 @@ def warning_of(doubt: Doubt) -> str:
 
 
 def time_average(metric: Metric, sums: Sums, name: str) -> Array:
-    """One of those means alone, from sums that may be traced."""
+    """One metric's mean with no interval, from sums that may be traced."""
     numerator, *per = (series.sum(axis=0) for series in sums.metrics[name])
     mean = numerator / (per[0] if per else sums.weight.sum())
     low, high = (jnp.broadcast_to(end, mean.shape).astype(float) for end in _range(metric))
@@ -87,7 +90,8 @@ def drifting(metrics: dict[str, Metric], parts: Sums, warm_up: float) -> list[st
     Args:
         warm_up: In lengths of a replication. If it is infinite, only their halves are compared.
     """
-    flat, found = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), parts), []
+    flat = jax.tree.map(lambda leaf: leaf.reshape(-1, *leaf.shape[2:]), parts)
+    found = []
     metrics = {name: each for name, each in metrics.items() if each.shows_drift}
     for name, numerator, denominator in _ratios(metrics, flat):
         shape = *numerator.shape[:-1], *parts.weight.shape
@@ -100,7 +104,8 @@ def drifting(metrics: dict[str, Metric], parts: Sums, warm_up: float) -> list[st
 
 def in_two_regimes(metrics: dict[str, Metric], totals: Sums) -> list[str]:
     """The metrics in which the first half of some independent stretches differs from the second."""
-    found, half = [], len(totals.weight) // 2
+    found = []
+    half = len(totals.weight) // 2
     metrics = {name: each for name, each in metrics.items() if each.shows_drift}
     for name, numerator, denominator in _ratios(metrics, totals):
         residual = _residuals(numerator, denominator)
@@ -122,6 +127,7 @@ def _halves_differ(residual: Floats) -> np.ndarray:
 
 
 def _is_noisy(residual: Floats, numerator: Floats) -> np.ndarray:
+    """Whether the residuals are larger than rounding alone would make them."""
     return np.abs(residual).sum(axis=(-2, -1)) > _ROUNDING * np.abs(numerator).sum(axis=-1)
 
 
@@ -141,7 +147,7 @@ def _mixes_slowly(residual: Floats, warm_up: float) -> np.ndarray:
 
 
 def _lag_correlation(residual: Floats) -> Floats:
-    """Between neighbours on the last axis, pooled over the trajectories on the one before."""
+    """The lag-1 autocorrelation along the last axis, pooled over the axis before it."""
     with np.errstate(all="ignore"):
         products = residual[..., 1:] * residual[..., :-1]
         return products.mean((-2, -1)) / np.mean(residual**2, (-2, -1))
@@ -189,7 +195,8 @@ def _skew_corrected(residual: Floats, quantile: float) -> Floats:
 def _estimate(
     metric: Metric, numerator: Floats, denominator: Floats, weight: Floats, level: float
 ) -> Estimate:
-    count, span = len(weight), (metric.low, metric.high)
+    """The ratio of two sums over the stretches, with its interval at this level."""
+    count = len(weight)
     with np.errstate(all="ignore"):
         mean = numerator.sum(-1) / denominator.sum(-1)
         residual = _residuals(numerator, denominator)
@@ -197,13 +204,14 @@ def _estimate(
     quantile = special.stdtrit(count - 1, (1 - level) / 2)
     low = mean - np.maximum(_skew_corrected(residual, -quantile), 0) * error
     high = mean - np.minimum(_skew_corrected(residual, quantile), 0) * error
-    if np.any(rare := ~_varies(numerator, denominator)):
+    rare = ~_varies(numerator, denominator)
+    if np.any(rare):
         # The samplers' own interval allows for the hits that were not seen.
         averages = [np.nan_to_num(series / weight) for series in (numerator, denominator)]
         # An average over a stretch comes nowhere near the peak rate of one state.
         averaged = replace(metric, spiky=False, per_high=None)
         if metric.per is None:
-            wide = intervals.mean_estimate(Moments.of(averages[0]), level, *span)
+            wide = intervals.mean_estimate(Moments.of(averages[0]), level, metric.low, metric.high)
         else:
             wide = intervals.ratio_estimate(Moments.of(*averages), averaged, level)
         low = np.where(rare, np.fmin(low, wide.low), low)

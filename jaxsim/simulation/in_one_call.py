@@ -34,12 +34,13 @@ def sums_in_one_call(
 ) -> tuple[Sums, Array, Array]:
     """The sums, with axes of replications and parts; whether every step had a finite weight; and
     whether every last cycle has ended."""
-    plan, edges = plan_paths(model), schedule.edges
+    plan = plan_paths(model)
+    edges, stride = schedule.edges, schedule.stride
     indices = jnp.arange(schedule.paths, dtype=jnp.uint32)
     paths = begin(root, model, plan, indices, states, together=schedule.together)
     # A block need be no longer than a part, but the last cycle needs blocks of some length.
     useful = max(int(np.diff(edges).max()), 16 if schedule.max_regeneration_steps else 1)
-    block = min(block_size(schedule.paths, schedule.entries, stride := schedule.stride), useful)
+    block = min(block_size(schedule.paths, schedule.entries, stride), useful)
 
     def stretch(
         carried: object, ends: Array, until_regeneration: Array
@@ -66,11 +67,14 @@ def sums_in_one_call(
             until = jnp.minimum(now.step + stride.stretch(STRETCH), last)
             ends = jnp.stack([now.step, until])
             carried, sums, stopped = stretch(now.carried, ends, until_regeneration)
+            total, lost = add_compensated(now.total, now.lost, sums)
             return _RunningSums(
-                until, carried, *add_compensated(now.total, now.lost, sums), stopped
+                step=until, carried=carried, total=total, lost=lost, stopped=stopped
             )
 
-        start = _RunningSums(first, carried, zeros, zeros, jnp.bool_(False))
+        start = _RunningSums(
+            step=first, carried=carried, total=zeros, lost=zeros, stopped=jnp.bool_(False)
+        )
         end = lax.while_loop(lambda now: (now.step < last) & ~now.stopped, add, start)
         return end.carried, (end.total, end.stopped)
 

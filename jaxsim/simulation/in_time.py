@@ -1,6 +1,6 @@
 """The states of independent trajectories at given times."""
 
-from typing import cast
+from typing import NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -21,18 +21,33 @@ from jaxsim.variates.stream import TRANSIENT, Stream, stream_of
 from jaxsim.variates.uniform import unit_exponential
 
 
+class _VisitCursor(NamedTuple):
+    """Where one trajectory is in its sequence of visits."""
+
+    visits: Array
+    time_left: Array  # from the last reading to the end of the visit to `state`
+    state: object
+    carried: object
+
+
 def states_in_time(
     root: Array, model: Model, start: object, indices: Values, times: Values
 ) -> object:
-    """Every leaf is `[times, trajectories, ...]`."""
-    if not isinstance(dynamics := simulable(model).dynamics(), BlockDynamics):
+    """Runs trajectories from `start`, and gives states of shape `[times, trajectories, ...]`."""
+    dynamics = simulable(model).dynamics()
+    if not isinstance(dynamics, BlockDynamics):
         return _at_once(root, model, start, indices, times)
     paths = begin(root, model, (None, None), indices, repeated(start, len(indices)))
-    carried, states = paths.carried, list[object]()
+    carried = paths.carried
+    states = []
     for duration in np.diff(times, prepend=0):
-        while np.isnan((visit := _run_for(root, model, indices, carried, duration)).weight).any():
+        visit = _run_for(root, model, indices, carried, duration)
+        # Runs that outgrow their arrays are repeated with larger ones.
+        while np.isnan(visit.weight).any():
             carried = dynamics.recover(carried, visit.carried)
-        carried, states = visit.carried, [*states, jax.device_get(visit.state)]
+            visit = _run_for(root, model, indices, carried, duration)
+        carried = visit.carried
+        states.append(jax.device_get(visit.state))
     return jax.tree.map(lambda *each: np.stack(each), *states)
 
 
@@ -44,13 +59,13 @@ def _run_for(root: Array, model: Model, indices: Values, carried: object, durati
 
 @kernel()
 def _at_once(root: Array, model: Model, start: object, indices: Values, times: Values) -> object:
-    streams, times = stream_of(root, indices, TRANSIENT), jnp.asarray(times)
+    streams = stream_of(root, indices, TRANSIENT)
+    times = jnp.asarray(times)
     if isinstance(model, EventChain) and isinstance(walk := model.walk(by_jumps=True), JumpWalk):
 
         def run(states: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
-            states = walk.run_for(
-                states, streams.child(given[0], 0), jnp.full(len(indices), given[1])
-            )
+            index, duration = given
+            states = walk.run_for(states, streams.child(index, 0), jnp.full(len(indices), duration))
             return states, states[:, 0]
 
         states = jnp.broadcast_to(jnp.asarray(start), (len(indices), 1, *jnp.shape(start)))  # type: ignore[arg-type]
@@ -78,22 +93,23 @@ def _one_trajectory(model: Model, start: object, stream: Stream, times: Array) -
     dynamics = simulable(model).dynamics()
     plan = dynamics.plan()
 
-    def visit(carry: tuple) -> tuple:
-        """A visit's weight is how long its state lasts."""
-        noise = dynamics.noise(plan, stream.child(carry[0], SLOTS))
-        state, weight, carried = dynamics.advance(plan, carry[3], jnp.int32(0), noise)
-        return carry[0] + 1, carry[1] + weight, state, carried
-
-    def to_reading(carry: tuple, gap: Array) -> tuple[tuple, object]:
-        carry = lax.while_loop(
-            lambda now: now[1] <= 0, visit, (carry[0], carry[1] - gap, *carry[2:])
+    def visit(now: _VisitCursor) -> _VisitCursor:
+        """Makes the next visit, whose weight is how long its state lasts."""
+        noise = dynamics.noise(plan, stream.child(now.visits, SLOTS))
+        state, weight, carried = dynamics.advance(plan, now.carried, jnp.int32(0), noise)
+        return _VisitCursor(
+            visits=now.visits + 1, time_left=now.time_left + weight, state=state, carried=carried
         )
-        return carry, carry[2]
 
-    first = (
-        jnp.int32(0),
-        jnp.zeros(()),
-        start,
-        dynamics.enter(plan, start, stream.child(0, SLOTS + 1)),
+    def to_reading(cursor: _VisitCursor, gap: Array) -> tuple[_VisitCursor, object]:
+        cursor = cursor._replace(time_left=cursor.time_left - gap)
+        cursor = lax.while_loop(lambda now: now.time_left <= 0, visit, cursor)
+        return cursor, cursor.state
+
+    first = _VisitCursor(
+        visits=jnp.int32(0),
+        time_left=jnp.zeros(()),
+        state=start,
+        carried=dynamics.enter(plan, start, stream.child(0, SLOTS + 1)),
     )
     return lax.scan(to_reading, first, jnp.diff(times, prepend=0))[1]

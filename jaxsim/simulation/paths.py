@@ -89,7 +89,7 @@ def entries_of(model: Model) -> int:
 
 
 def block_size(lanes: int, entries: int, stride: Stride) -> int:
-    """The measurements to make at once, in so many trajectories of states with so many numbers."""
+    """How many measurements to make at once, in `lanes` trajectories of `entries` numbers each."""
     return max(1, min(BLOCK_ENTRIES // (lanes * entries), _LONGEST_BLOCK // stride.events))
 
 
@@ -104,10 +104,14 @@ def plan_paths(model: Model) -> Plan:
 def begin(
     root: Array, model: Model, plan: Plan, indices: Values, states: object, *, together: int = 1
 ) -> Paths:
-    """Trajectories with these indices, each from its row of `states`. So many in a row make one
-    replication `together`."""
-    streams, dynamics = stream_of(root, indices, FORWARD), simulable(model).dynamics()
-    carried = jax.vmap(partial(dynamics.enter, plan[1]))(states, streams.child(0, SLOTS + 1))
+    """Starts the trajectories with these indices, each from its row of `states`.
+
+    Each `together` consecutive ones make one replication, and are staggered within it.
+    """
+    streams = stream_of(root, indices, FORWARD)
+    dynamics = simulable(model).dynamics()
+    _, own_plan = plan
+    carried = jax.vmap(partial(dynamics.enter, own_plan))(states, streams.child(0, SLOTS + 1))
     if together > 1:
         spacing = Spacing(
             position=jnp.asarray(indices % together, jnp.float32),
@@ -116,11 +120,11 @@ def begin(
             own=streams.child(0, SLOTS + 3),
         )
         carried = jax.vmap(dynamics.staggered)(carried, spacing)
-    return Paths(streams, carried, states)
+    return Paths(stream=streams, carried=carried, start=states)
 
 
 def by_replication(sums: Sums, together: int) -> Sums:
-    """From sums whose first axis is the trajectories."""
+    """Adds up each `together` consecutive trajectories, which are on the first axis."""
     return jax.tree.map(
         lambda leaf: leaf.reshape(-1, together, *leaf.shape[1:]).sum(axis=1, dtype=leaf.dtype), sums
     )
@@ -146,22 +150,28 @@ def advance(
     Returns:
         The trajectories; their sums, with axes of stretches and trajectories; which have stopped.
     """
-    dynamics, (table, own) = simulable(model).dynamics(), plan
+    dynamics = simulable(model).dynamics()
+    table, own_plan = plan
 
     def draw(stream: Stream, time: Array) -> tuple[Array | None, object]:
         event = None if table is None else table.draw(stream, time)
-        return event, dynamics.noise(own, stream.child(time, SLOTS))
+        return event, dynamics.noise(own_plan, stream.child(time, SLOTS))
 
     def stopped(carried: object, start: object) -> Array:
         return dynamics.regenerates(carried, start) & until_regeneration
 
     def step(carried: Carried, start: object, drawn: tuple, due: Array) -> tuple[Carried, tuple]:
-        visit, live = dynamics.advance(own, carried, *drawn), due & ~stopped(carried, start)
+        event, noise = drawn
+        visit = dynamics.advance(own_plan, carried, event, noise)
+        live = due & ~stopped(carried, start)
         weight = jnp.where(live, jnp.asarray(visit.weight, float), 0)
         return choose(live, visit.carried, carried), (visit.state, weight, live)
 
     def leap(states: Array, time: Array, stop: Array) -> tuple[Array, tuple]:
-        """A last stride that would pass `stop` is taken whole, and weighs only the steps left."""
+        """Takes one stride in every trajectory.
+
+        A last stride that would pass `stop` is taken whole, and weighs only the steps left.
+        """
         live = (time < stop) & ~jax.vmap(stopped)(states, paths.start)
         steps = jnp.where(live, jnp.minimum(stride.events, stop - time), 0)
         streams = paths.stream.child(time, SLOTS)
@@ -179,7 +189,11 @@ def advance(
         def share(value: Array) -> Array:
             return jnp.where(steps > 0, value * weight, 0)
 
-        return Sums(steps.astype(jnp.int32), weight, jax.tree.map(share, observed(model, state)))
+        return Sums(
+            steps=steps.astype(jnp.int32),
+            weight=weight,
+            metrics=jax.tree.map(share, observed(model, state)),
+        )
 
     def run_block(carried: Carried, first: Array, stop: Array) -> tuple[Carried, Sums]:
         times = first + stride.events * jnp.arange(block, dtype=jnp.int32)
@@ -200,14 +214,17 @@ def advance(
 
     def run_stretch(carried: Carried, ends: Array) -> tuple[Carried, Sums]:
         def more(carry: tuple[Array, Carried, Sums]) -> Array:
-            going = (carry[0] < ends[1]) & jnp.isfinite(carry[2].weight).all()
-            return going & ~jnp.all(jax.vmap(stopped)(carry[1], paths.start))
+            time, carried, total = carry
+            going = (time < ends[1]) & jnp.isfinite(total.weight).all()
+            return going & ~jnp.all(jax.vmap(stopped)(carried, paths.start))
 
         def add(carry: tuple[Array, Carried, Sums]) -> tuple[Array, Carried, Sums]:
-            carried, sums = run_block(carry[1], carry[0], ends[1])
-            return carry[0] + block * stride.events, carried, jax.tree.map(jnp.add, carry[2], sums)
+            time, carried, total = carry
+            carried, sums = run_block(carried, time, ends[1])
+            return time + block * stride.events, carried, jax.tree.map(jnp.add, total, sums)
 
-        return lax.while_loop(more, add, (ends[0], carried, zeros))[1:]
+        _, carried, total = lax.while_loop(more, add, (ends[0], carried, zeros))
+        return carried, total
 
     carried, sums = lax.scan(run_stretch, paths.carried, jnp.stack([edges[:-1], edges[1:]], 1))
     return paths._replace(carried=carried), sums, jax.vmap(stopped)(carried, paths.start)

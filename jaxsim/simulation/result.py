@@ -78,9 +78,14 @@ class Simulation(Summary):
         setting: Setting,
         found: Diagnostics,
     ) -> "Simulation":
-        count, confidence = setting.schedule.count, setting.confidence
-        details = dict(estimates), labels, count, confidence
-        return Simulation(*details, _setting=setting, _diagnostics=found)
+        return Simulation(
+            estimates=dict(estimates),
+            labels=labels,
+            count=setting.schedule.count,
+            confidence=setting.confidence,
+            _setting=setting,
+            _diagnostics=found,
+        )
 
     @property
     def method(self) -> str:
@@ -100,7 +105,8 @@ class Simulation(Summary):
     @property
     def steps(self) -> int | Values:
         """How many steps the averages cover; a float while it is traced."""
-        if is_traced(lengths := self._diagnostics.lengths):
+        lengths = self._diagnostics.lengths
+        if is_traced(lengths):
             return lengths.astype(float).sum(axis=-1)
         return _plain(np.asarray(lengths).sum(axis=-1, dtype=np.int64))
 
@@ -154,7 +160,9 @@ def _flatten(result: Simulation) -> tuple[_Leaves, _Structure]:
 
 
 def _unflatten(structure: _Structure, leaves: _Leaves) -> Simulation:
-    return Simulation.of(leaves[0], dict(structure[0]), structure[1], leaves[1])
+    labels, setting = structure
+    estimates, diagnostics = leaves
+    return Simulation.of(estimates, dict(labels), setting, diagnostics)
 
 
 jax.tree_util.register_pytree_node(Simulation, _flatten, _unflatten)

@@ -55,7 +55,7 @@ class Stride(NamedTuple):
 
     @property
     def runs_long(self) -> bool:
-        """Only a run of many events has a long stride, and repays a slower compiler."""
+        """Whether the run repays a slower compiler. Only a long run has a long stride."""
         return self.events >= 256
 
     def stretch(self, measurements: int) -> int:
@@ -86,9 +86,15 @@ class Schedule:
 
     @property
     def step_work(self) -> float:
-        """Counted so that it is about a step's nanoseconds on a CPU core."""
-        walking = 10 + self.entries / 4 if self.stride.by_jumps else 4 if self.stride.leaps else 40
-        return (self.stride.block_work or walking) + 2 * self.entries / self.stride.events
+        """The cost of a step and its share of a measurement, in about nanoseconds of a core."""
+        moving: float
+        if self.stride.block_work:
+            moving = self.stride.block_work
+        elif self.stride.by_jumps:
+            moving = 10 + self.entries / 4
+        else:
+            moving = 4 if self.stride.leaps else 40
+        return moving + 2 * self.entries / self.stride.events
 
     @property
     def paths(self) -> int:
@@ -96,7 +102,7 @@ class Schedule:
 
     @property
     def parts(self) -> int:
-        """Of each trajectory."""
+        """How many parts each trajectory is cut into."""
         if self.stride.paced and self.method == "replication":
             return _PACED_PARTS
         return _layout(self.method, self.count)[1]
@@ -150,12 +156,22 @@ def checked_schedule(
         raise InputError("warm_up has no use with regeneration, whose cycles are alike; remove it")
     if paths * together * parts * entries > _MAX_KEPT_ENTRIES:
         raise InputError(f"replications is {count:,}, too many for a model this large; use fewer")
-    if (steps + paths * together * warm_up) * (measured := -(-entries // stride.events)) > MAX_WORK:
+    measured = -(-entries // stride.events)
+    if (steps + paths * together * warm_up) * measured > MAX_WORK:
         raise InputError(
             f"steps is {steps:,}, and each measures {measured:,} numbers; use at most "
             f"{MAX_WORK // measured:,} with the warm-up, or use jaxsim sample"
         )
-    return Schedule(method, origin, count, length, warm_up, entries, stride, together)
+    return Schedule(
+        method=method,
+        origin=origin,
+        count=count,
+        length=length,
+        warm_up=warm_up,
+        entries=entries,
+        stride=stride,
+        together=together,
+    )
 
 
 def usual_count(method: str, together: int) -> int:

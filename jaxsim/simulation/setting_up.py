@@ -42,7 +42,10 @@ class SimulationRequest(NamedTuple):
 def setting_for(
     root: Array, model: Model, request: SimulationRequest, confidence: float
 ) -> Setting:
-    outlook, notes, doubts = outlook_of(model), list[str](), tuple[Doubt, ...]()
+    """Settles the method, the start and the warm-up, and notes where they differ from `request`."""
+    outlook = outlook_of(model)
+    notes: list[str] = []
+    doubts: tuple[Doubt, ...] = ()
     origin = start_name(model, request.start, checked_method(request.method))
     schedule = _schedule(model, request, origin)
     if schedule.method == "ergodic" and not _has_long_batches(schedule, outlook):
@@ -75,17 +78,17 @@ def setting_for(
 
 
 def _schedule(model: Model, request: SimulationRequest, origin: str) -> Schedule:
-    """By default, the warm-up is also long enough for the model to fill, if that is affordable."""
+    """The schedule for a request. A default warm-up lets the model fill, if that is affordable."""
     outlook = outlook_of(model)
     schedule = checked_schedule(
-        request.method,
-        origin,
-        request.steps,
-        request.replications,
-        request.warm_up,
-        entries_of(model),
-        partial(stride_for, model),
-        outlook.together,
+        method=request.method,
+        origin=origin,
+        steps=request.steps,
+        replications=request.replications,
+        warm_up=request.warm_up,
+        entries=entries_of(model),
+        stride_for=partial(stride_for, model),
+        together=outlook.together,
     )
     if request.warm_up is not None or origin != "initial" or request.method == "regeneration":
         return schedule
@@ -103,8 +106,11 @@ def _has_long_batches(schedule: Schedule, outlook: Outlook) -> bool:
 def _with_checked_warm_up(
     root: Array, model: Model, request: SimulationRequest, schedule: Schedule, obstacle: str | None
 ) -> tuple[Schedule, tuple[Doubt, ...], str]:
-    """Tries runs first if perfect starts were given up, or if the model may have two regimes. It
-    also gives the end of a note on them."""
+    """Sets the warm-up by trial runs, if perfect starts were given up or there may be two regimes.
+
+    Returns:
+        The schedule, any doubts about its warm-up, and the end of a note on the trial runs.
+    """
     if schedule.origin == "perfect":
         return schedule, (), ""
     space = simulable(model).state_space()

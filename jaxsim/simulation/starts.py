@@ -66,8 +66,10 @@ def _sampled(key: Array, model: Model, count: int) -> tuple[object, Flag]:
 
 @kernel(brief=True)
 def _commonest(states: object) -> object:
-    """The state whose cycles are the shortest. Rows are told apart by a hash, since a collision
-    only picks another state, and any state will do."""
+    """The most frequent state, whose cycles are the shortest.
+
+    Rows are compared by a hash, since a collision only picks another state, and any state will do.
+    """
     leaves = [leaf.reshape(len(leaf), -1) for leaf in jax.tree.leaves(states)]
     rows = jnp.hstack([leaf.astype(jnp.float32) for leaf in leaves])
     columns = jnp.arange(rows.shape[1], dtype=jnp.uint32)[None]

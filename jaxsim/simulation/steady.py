@@ -24,11 +24,18 @@ from jaxsim.variates.stream import root_of
 
 #: The most work at an effort of 1: under a minute of a CPU core.
 WORK = 1 << 35
-_PATHS, _FEW_PATHS, _ACCELERATOR_PATHS, _LARGE_STATE = 256, 64, 4096, 4096
+_PATHS = 256
+_ACCELERATOR_PATHS = 4096
+# There are fewer runs if a state and its metrics hold more numbers than this.
+_LARGE_STATE = 4096
+_FEW_PATHS = 64
 
 
 class SteadyRuns(NamedTuple):
-    """`obstacle` is why they have no perfect starts, and `doubts` are about their warm-up."""
+    """Forward runs that are ready to be measured.
+
+    `obstacle` is why they have no perfect starts, and `doubts` are about their warm-up.
+    """
 
     runner: Runner
     obstacle: str | None
@@ -39,10 +46,11 @@ class SteadyRuns(NamedTuple):
         return "warmed up" if self.obstacle else "unbiased"
 
     def description(self, length: int) -> str:
-        """Once each has been measured for so many steps."""
+        """A phrase that describes the runs, once each has been measured for `length` steps."""
         schedule = self.runner.schedule
         cycle = outlook_of(self.runner.model).cycle_steps
-        runs, measured = f"{schedule.paths:,} forward runs", f"{length:,} events"
+        runs = f"{schedule.paths:,} forward runs"
+        measured = f"{length:,} events"
         before = f"{schedule.warm_up:,}"
         if cycle:
             measured, before = f"{length / cycle:.4g} cycles", f"{schedule.warm_up / cycle:.4g}"
@@ -60,13 +68,15 @@ class SteadyRuns(NamedTuple):
 def steady_runs(
     key: Array, model: Model, obstacle: str | None, effort: float, progress: Callable[[str], object]
 ) -> SteadyRuns:
+    """Starts runs from perfect samples or, if there is an `obstacle` to those, warms them up."""
     root = root_of(key)
     if obstacle:
         progress("checking a warm-up")
-        schedule = replications_for(model, work := WARM_UP_WORK * effort)
+        work = WARM_UP_WORK * effort
+        schedule = replications_for(model, work)
         warm_up = checked_warm_up(root, model, schedule, work)
         warm_up.runner.schedule = replace(schedule, warm_up=warm_up.steps)
-        return SteadyRuns(warm_up.runner, obstacle, warm_up.doubts)
+        return SteadyRuns(runner=warm_up.runner, obstacle=obstacle, doubts=warm_up.doubts)
     entries = entries_of(model)
     paths = _PATHS if jax.default_backend() == "cpu" else _ACCELERATOR_PATHS
     schedule = Schedule(
@@ -79,4 +89,4 @@ def steady_runs(
         stride=stride_for(model, math.inf, math.inf),
     )
     starts = sample(key, model, schedule.paths).states
-    return SteadyRuns(Runner(root, model, starts, schedule), None)
+    return SteadyRuns(runner=Runner(root, model, starts, schedule), obstacle=None)

@@ -3,6 +3,7 @@ interrupted."""
 
 from collections.abc import Callable
 from functools import partial
+from itertools import pairwise
 from typing import Any
 
 import jax
@@ -18,7 +19,8 @@ from jaxsim.simulation import paths as kernels
 from jaxsim.simulation.paths import STRETCH, Paths, Sums, by_replication, simulable
 from jaxsim.simulation.schedule import Failure, Schedule
 
-_LANES, _FEWEST_LANES, _STRETCHES_IN_A_CALL = 256, 32, 128
+_LANES, _FEWEST_LANES = 256, 32
+_STRETCHES_IN_A_CALL = 128
 _CALL_ENTRIES = 1 << 20
 
 
@@ -30,7 +32,8 @@ def sums_in_stretches(
     root: Array, model: Model, states: object, schedule: Schedule, progress: Callable[[int], object]
 ) -> Sums | Failure:
     """The sums in float64, with axes of replications and parts, or why there are none."""
-    run, edges = Runner(root, model, states, schedule), schedule.edges
+    run = Runner(root, model, states, schedule)
+    edges = schedule.edges
     try:
         if edges[0]:
             run.sums(np.array([0, edges[0]]))
@@ -49,12 +52,18 @@ class Runner:
     """Trajectories that go on from where they were left, in groups that each make one call.
 
     Attributes:
+        length: The steps that each trajectory has taken.
         work: Done so far, in the units of a `Schedule`.
     """
 
     def __init__(self, root: Array, model: Model, states: object, schedule: Schedule) -> None:
-        self.model, self.schedule, self.length, count = model, schedule, 0, schedule.paths
-        self.plan, devices = jax.device_get(kernels.plan_paths(model)), jax.local_devices()
+        self.model = model
+        self.schedule = schedule
+        self.length = 0
+        self.work = 0.0
+        self.plan = jax.device_get(kernels.plan_paths(model))
+        count = schedule.paths
+        devices = jax.local_devices()
         entries = max(1, schedule.entries // schedule.stride.events)
         most = lane_count(
             devices[0], max(1, min(_LANES, _CALL_ENTRIES // entries)), 64 * schedule.entries
@@ -63,7 +72,7 @@ class Runner:
         dynamics = simulable(model).dynamics()
         fewest = dynamics.fewest_lanes if isinstance(dynamics, BlockDynamics) else 1
         groups = max(-(-count // most), min(workers, count // max(fewest, _FEWEST_LANES)))
-        self.lanes, self.work = -(-count // groups), 0.0
+        self.lanes = -(-count // groups)
 
         def begin(group: int, first: int) -> Paths:
             # A last group that is short repeats a trajectory, and so compiles nothing new.
@@ -74,11 +83,14 @@ class Runner:
             )
             return jax.device_put(paths, devices[group % len(devices)])
 
-        self.groups = [begin(*each) for each in enumerate(range(0, count, self.lanes))]
+        self.groups = [
+            begin(group, first) for group, first in enumerate(range(0, count, self.lanes))
+        ]
 
     def step_work(self) -> float:
-        """Of one step in all the trajectories, with their arrays at their present sizes."""
-        dynamics, work = simulable(self.model).dynamics(), float(self.schedule.step_work)
+        """The work of one step in all the trajectories, at the present sizes of their arrays."""
+        dynamics = simulable(self.model).dynamics()
+        work = float(self.schedule.step_work)
         if isinstance(dynamics, BlockDynamics):
             work += max(dynamics.added_work(group.carried) for group in self.groups)
         return self.schedule.paths * work
@@ -104,24 +116,22 @@ class Runner:
         lanes, entries, stride = self.lanes, self.schedule.entries, self.schedule.stride
         block = kernels.block_size(lanes, entries, stride)
         rows = max(1, min(_STRETCHES_IN_A_CALL // lanes, _CALL_ENTRIES // entries))
-        cuts = np.concatenate(
-            [
-                *map(partial(np.arange, step=stride.stretch(STRETCH)), edges[:-1], edges[1:]),
-                edges[-1:],
-            ]
-        ).astype(np.int32)
+        stretch = stride.stretch(STRETCH)
+        starts = [np.arange(first, last, step=stretch) for first, last in pairwise(edges)]
+        cuts = np.concatenate([*starts, edges[-1:]]).astype(np.int32)
         step = partial(kernels.advance, self.model, self.plan, block=block, stride=stride)
         step = partial(step, until_regeneration=until_regeneration)
 
         def run_group(group: int) -> Sums:
-            totals, parts = None, len(edges) - 1
+            totals = None
+            parts = len(edges) - 1
             for first in range(0, len(cuts) - 1, rows):
                 ends = cuts.take(np.arange(first, first + rows + 1), mode="clip")
                 sums, stopped = self._call(step, group, ends)
                 if totals is None:
                     totals = jax.tree.map(lambda leaf: np.zeros((parts, *leaf.shape[1:])), sums)
                 part = np.searchsorted(edges[1:-1], ends[:-1], side="right")
-                for total, leaf in zip(*map(jax.tree.leaves, (totals, sums)), strict=True):
+                for total, leaf in zip(jax.tree.leaves(totals), jax.tree.leaves(sums), strict=True):
                     np.add.at(total, part, leaf)
                 progress(int(sums.steps[:, : self.schedule.paths - group * lanes].sum()))
                 if np.all(stopped):
@@ -130,7 +140,8 @@ class Runner:
                 raise AbandonedError(Failure.REGENERATION)
             return jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), totals)
 
-        is_first, self.length = not self.length, int(edges[-1])
+        is_first = not self.length
+        self.length = int(edges[-1])
         if is_first and len(self.groups) > 1:  # compiles once, not in every thread
             step(self.groups[0], np.zeros(rows + 1, np.int32))
         groups = range(len(self.groups))
@@ -140,14 +151,16 @@ class Runner:
         return by_replication(sums, self.schedule.together)
 
     def _call(self, step: Callable, group: int, ends: np.ndarray) -> tuple[Sums, Array]:
-        """Runs that outgrow their arrays make the call again with larger ones."""
+        """Advances one group. If its runs outgrow their arrays, it tries again with larger ones."""
         while True:
-            after, sums, stopped = step(before := self.groups[group], ends)
+            before = self.groups[group]
+            after, sums, stopped = step(before, ends)
             sums = jax.tree.map(lambda leaf: np.asarray(leaf, np.float64), sums)
             if np.all(np.isfinite(sums.weight)):
                 self.groups[group] = after
                 return sums, stopped
-            if not isinstance(dynamics := simulable(self.model).dynamics(), BlockDynamics):
+            dynamics = simulable(self.model).dynamics()
+            if not isinstance(dynamics, BlockDynamics):
                 raise AbandonedError(Failure.STEP)
             self.groups[group] = before._replace(
                 carried=dynamics.recover(before.carried, after.carried)

@@ -25,11 +25,12 @@ _SHORTEST, _LONGEST, _SHORTEST_IN_TIME = 32, 1 << 16, 16
 
 
 def stride_for(model: Model, steps: float, part: float) -> Stride:
-    """For so many steps in all, of which a trajectory takes `part` between two cuts.
+    """Chooses the stride for `steps` in all, of which a trajectory takes `part` between two cuts.
 
     Measuring visits every move once, so at this stride it adds a fixed cost to a step.
     """
-    if isinstance(dynamics := simulable(model).dynamics(), BlockDynamics):
+    dynamics = simulable(model).dynamics()
+    if isinstance(dynamics, BlockDynamics):
         paced = dynamics.outlook.paced_stride
         block = paced or 1 << int(np.log2(np.clip(part, 1, _BLOCK)))
         return Stride(block, block_work=dynamics.step_work, paced=bool(paced))
@@ -38,10 +39,11 @@ def stride_for(model: Model, steps: float, part: float) -> Stride:
     by_jumps = model.prefers_jumps()
     per_move = _JUMPS_PER_MOVE if by_jumps else _EVENTS_PER_MOVE
     most = min(max(per_move * model.move_count(), _SHORTEST), _LONGEST)
-    events = max(min(most, steps / _FEWEST_MEASUREMENTS), _SHORTEST_IN_TIME * by_jumps)
+    least = _SHORTEST_IN_TIME if by_jumps else 0
+    events = max(min(most, steps / _FEWEST_MEASUREMENTS), least)
     events = 1 << int(np.log2(max(1, min(events * 2**0.5, part))))
     fused = events > 1 and not by_jumps and _fused_is_better(model)
-    return Stride(events, by_jumps, fused, model.forward_work())
+    return Stride(events=events, by_jumps=by_jumps, fused=fused, block_work=model.forward_work())
 
 
 def _fused_is_better(chain: EventChain) -> bool:
@@ -60,15 +62,19 @@ def _compare(chain: EventChain) -> kernels.Comparison:
         started = time.perf_counter()
         return np.asarray(_trial(chain, fused=fused)), time.perf_counter() - started
 
-    (reference, slow), (found, fast) = timed(False), timed(True)
+    reference, portable_seconds = timed(fused=False)
+    found, fused_seconds = timed(fused=True)
     return kernels.Comparison(
-        None if np.array_equal(reference, found) else kernels.DISAGREED, slow, fast
+        fault=None if np.array_equal(reference, found) else kernels.DISAGREED,
+        portable_seconds=portable_seconds,
+        fused_seconds=fused_seconds,
     )
 
 
 @kernel("fused")
 def _trial(chain: EventChain, *, fused: bool) -> Array:
-    lanes, state = jnp.arange(kernels.TRIAL_SAMPLES, dtype=jnp.uint32), chain.state_space().initial
+    lanes = jnp.arange(kernels.TRIAL_SAMPLES, dtype=jnp.uint32)
+    state = chain.state_space().initial
     states = jnp.broadcast_to(state, (len(lanes), 1, *state.shape))
     return chain.walk(False, on_gpu=fused).leap(
         states, stream_of(jnp.zeros(2, jnp.uint32), lanes), 1024

@@ -26,10 +26,13 @@ from jaxsim.simulation.schedule import Failure
 
 
 def summarise(model: Model, sums: Sums, setting: Setting) -> Simulation:
-    """From sums on the host."""
-    estimates, too_short, drifted = _statistics(setting, metrics := model.metrics(), sums)
+    """The result of a run that succeeded, from its sums on the host."""
+    metrics = model.metrics()
+    estimates, too_short, drifted = _statistics(setting, metrics, sums)
     lengths = _totals(setting, sums.steps).astype(np.int32)
-    found = Diagnostics(np.int32(Failure.NONE), lengths, too_short, drifted)
+    found = Diagnostics(
+        failure=np.int32(Failure.NONE), lengths=lengths, too_short=too_short, drifted=drifted
+    )
     return Simulation.of(estimates, labels_of(metrics), setting, found)
 
 
@@ -40,20 +43,29 @@ def summarise_failure(
     metrics = model.metrics()
     blanks = {name: np.full(series[name][0].shape, np.nan)[()] for name in metrics}
     estimates = {name: Estimate(blank, blank, blank) for name, blank in blanks.items()}
-    lengths, too_short = np.zeros(setting.schedule.count, np.int32), np.zeros(len(metrics), bool)
-    found = Diagnostics(np.int32(failure), lengths, too_short, np.False_)
+    found = Diagnostics(
+        failure=np.int32(failure),
+        lengths=np.zeros(setting.schedule.count, np.int32),
+        too_short=np.zeros(len(metrics), bool),
+        drifted=np.False_,
+    )
     return Simulation.of(estimates, labels_of(metrics), setting, found)
 
 
 def summarise_traced(model: Model, sums: Sums, setting: Setting, failure: Array) -> Simulation:
-    """From traced sums. The means are made on the device, and the rest by a call back to the host,
-    which the compiler drops if nothing reads it."""
-    metrics, totals, completed = metric_ranges(model), _totals(setting, sums), failure == 0
+    """The result of a run, from traced sums.
+
+    The means are made on the device, and the rest by a call back to the host, which the compiler
+    drops if nothing reads it.
+    """
+    metrics = metric_ranges(model)
+    totals = _totals(setting, sums)
+    completed = failure == 0
     means = {name: time_average(metric, totals, name) for name, metric in metrics.items()}
 
     def limits(metrics: dict[str, Metric], sums: Sums) -> object:
-        estimates, *flags = _statistics(setting, metrics, sums)
-        return {name: (each.low, each.high) for name, each in estimates.items()}, *flags
+        estimates, too_short, drifted = _statistics(setting, metrics, sums)
+        return {name: (each.low, each.high) for name, each in estimates.items()}, too_short, drifted
 
     like = (
         {name: (mean, mean) for name, mean in means.items()},
@@ -89,7 +101,9 @@ def _statistics(
     setting: Setting, metrics: dict[str, Metric], sums: Sums
 ) -> tuple[dict[str, Estimate], np.ndarray, np.bool_]:
     """The estimates; for each metric, whether the run looks too short; and whether it drifted."""
-    schedule, totals, doubts = setting.schedule, _totals(setting, sums), list(setting.doubts)
+    schedule = setting.schedule
+    totals = _totals(setting, sums)
+    doubts = list(setting.doubts)
     short: list[str] = []
     drifted: list[str] = []
     if schedule.method == "ergodic":

@@ -23,13 +23,20 @@ from jaxsim.simulation.steady import SteadyRuns
 from jaxsim.simulation.stretches import Runner
 from jaxsim.simulation.warming import drift_doubts
 
-_FIRST_STRIDES, _MARGIN, _MOST_GROWTH = 16, 1.04, 3
-_PARTS, _LEAST_GROWTH = 4, 1.02
+_FIRST_STRIDES = 16
+# Runs grow to this many times the length that seems needed, by a factor between the two limits.
+_MARGIN = 1.04
+_LEAST_GROWTH, _MOST_GROWTH = 1.02, 3
+# The work is spent in at least this many parts, if all of it is needed.
+_PARTS = 4
 
 
 class MeasuredAverages(NamedTuple):
-    """`length` is the steps of each trajectory after its warm-up, and `met` whether they reached
-    the goals. The estimates have no limits that are in doubt."""
+    """Time averages, without the limits that are in doubt.
+
+    `length` is the steps of each trajectory after its warm-up, and `met` whether they reached the
+    goals.
+    """
 
     estimates: dict[str, Estimate]
     length: int
@@ -51,9 +58,10 @@ class Measurement:
         return self.ends[-1] if self.ends else 0
 
     def add(self, steps: int) -> None:
-        """One more piece. Where steps are paced by time, it is of whole strides."""
+        """Measures one more piece. Where steps are paced by time, it is of whole strides."""
         stride = self.runner.schedule.stride
-        steps += -steps % stride.events if stride.paced else 0
+        if stride.paced:
+            steps += -steps % stride.events
         sums = self.runner.sums(self.runner.length + np.array([0, steps]), self.progress)
         self.pieces.append(jax.tree.map(lambda leaf: leaf[:, 0], sums))
         self.ends.append(self.length + steps)
@@ -85,10 +93,15 @@ def averages_to_precision(
     confidence: float,
     progress: Callable[[int], object],
 ) -> MeasuredAverages:
-    """No more than about `work` is done. Steps that turn out to drift are added to the warm-up."""
-    runner, doubts, limit = runs.runner, runs.doubts, runs.runner.work + work
+    """Measures the runs until the goals are met, or about `work` is done.
+
+    Steps that turn out to drift are added to the warm-up.
+    """
+    runner, doubts = runs.runner, runs.doubts
+    limit = runner.work + work
     while True:
-        measured, before = Measurement(runner, progress), runner.work
+        measured = Measurement(runner, progress)
+        before = runner.work
         # Runs that are in doubt can reach no goal.
         _measure(measured, [] if doubts else goals, confidence, limit, work / _PARTS)
         if doubts or not measured.drifts():
@@ -101,13 +114,14 @@ def averages_to_precision(
         runner.schedule.paths * measured.length
     )
     estimates = widened(measured.metrics, measured.estimates(confidence), doubts)
-    return MeasuredAverages(estimates, measured.length, worst_excess(goals, estimates) <= 1, doubts)
+    met = worst_excess(goals, estimates) <= 1
+    return MeasuredAverages(estimates=estimates, length=measured.length, met=met, doubts=doubts)
 
 
 def _measure(
     measured: Measurement, goals: list[Goal], confidence: float, limit: float, most_at_once: float
 ) -> None:
-    """Until the goals are met, or the runner's work reaches the limit."""
+    """Adds pieces until the goals are met, or the runner's work reaches the limit."""
     runner, schedule = measured.runner, measured.runner.schedule
     first = 2 if schedule.stride.paced else _FIRST_STRIDES
     length = first * max(schedule.stride.events, 16)
@@ -120,11 +134,13 @@ def _measure(
         measured.add(length // pieces)
     while (excess := worst_excess(goals, measured.estimates(confidence))) > 1:
         # A step costs more once the arrays have grown, so the work is spent in parts.
-        length, affordable = measured.length, min(limit - runner.work, most_at_once)
+        length = measured.length
+        affordable = min(limit - runner.work, most_at_once)
         most = min(length + int(affordable / runner.step_work()), MAX_TRAJECTORY - schedule.warm_up)
         if most < _LEAST_GROWTH * length:
             return
-        measured.add(math.ceil(min(most, length * min(_MARGIN * excess**2, _MOST_GROWTH))) - length)
+        growth = min(_MARGIN * excess**2, _MOST_GROWTH)
+        measured.add(math.ceil(min(most, length * growth)) - length)
 
 
 def _added(pieces: list[Sums]) -> Sums:

@@ -29,7 +29,9 @@ from jaxsim.variates.stream import WARM_UP, stream_of
 START_WORK = 1 << 31
 #: In the work of a `Schedule`: about ten seconds of a CPU core.
 WARM_UP_WORK = 1 << 33
-_FIRST_STRIDES, _FIRST_PIECES, _FEWEST_REPLICATIONS = 64, 8, 16
+_FIRST_STRIDES = 64
+_FIRST_PIECES = 8
+_FEWEST_REPLICATIONS = 16
 #: A warm-up that passes the tests is seldom over this many times the least that a model needs.
 USUAL_FILLINGS = 4
 _MOST_OVERRUN = 3
@@ -49,7 +51,7 @@ def cost_refusal(root: Array, model: Model, work: float) -> str | None:
 
 
 class WarmUp(NamedTuple):
-    """`runner` has taken so many steps. `doubts` is empty if it shows no trace of its start."""
+    """Runs that have been warmed up for `steps`. `doubts` is empty if they forgot their start."""
 
     steps: int
     doubts: tuple[Doubt, ...]
@@ -57,9 +59,12 @@ class WarmUp(NamedTuple):
 
 
 def replications_for(model: Model, work: float) -> Schedule:
-    """For runs from the initial state: as many as usual, or fewer if so much work would not warm
-    them up."""
-    outlook, stride = outlook_of(model), stride_for(model, math.inf, math.inf)
+    """A schedule of runs from the initial state.
+
+    There are as many as usual, or fewer if `work` would not be enough to warm them up.
+    """
+    outlook = outlook_of(model)
+    stride = stride_for(model, math.inf, math.inf)
     count = usual_count("replication", outlook.together)
     schedule = Schedule(
         method="replication",
@@ -80,7 +85,8 @@ def replications_for(model: Model, work: float) -> Schedule:
 def checked_warm_up(root: Array, model: Model, schedule: Schedule, work: float) -> WarmUp:
     """Warms up new runs. Half of them begin far from the others, if the model has such a state. A
     model that is known to fill slowly may take a few times the `work`."""
-    space, least = simulable(model).state_space(), outlook_of(model).least_warm_up
+    space = simulable(model).state_space()
+    least = outlook_of(model).least_warm_up
     space.check_initial()
     own_root = jnp.stack(stream_of(root, 0, WARM_UP))
     runner = Runner(own_root, model, _two_starts(space, schedule), schedule)
@@ -97,12 +103,14 @@ def checked_warm_up(root: Array, model: Model, schedule: Schedule, work: float) 
 def until_settled(runner: Runner, work: float, must_test: bool = False) -> WarmUp:
     """Doubles the length of runs until their second half shows no trace of their start. The
     warm-up is then their whole length, which is twice what passed."""
-    schedule, doubts = runner.schedule, drift_doubts(runner.model, runner.length)
+    schedule = runner.schedule
+    doubts = drift_doubts(runner.model, runner.length)
     while doubts and (must_test or _can_double(runner, work)):
         length = _whole_parts(schedule, runner.length)
         edges = runner.length + np.arange(schedule.parts + 1) * length // schedule.parts
-        doubts, must_test = _doubts(runner.model, schedule, runner.sums(edges), length), False
-    return WarmUp(runner.length, doubts, runner)
+        doubts = _doubts(runner.model, schedule, runner.sums(edges), length)
+        must_test = False
+    return WarmUp(steps=runner.length, doubts=doubts, runner=runner)
 
 
 def _can_double(runner: Runner, work: float, first: int = 0) -> bool:
@@ -113,7 +121,7 @@ def _can_double(runner: Runner, work: float, first: int = 0) -> bool:
 
 
 def _whole_parts(schedule: Schedule, steps: float) -> int:
-    """Rounded up, so that each part is of whole strides."""
+    """The steps, rounded up so that each part is of whole strides."""
     unit = schedule.stride.events * schedule.parts
     return unit * max(math.ceil(steps / unit), 1)
 
@@ -131,8 +139,9 @@ def drift_doubts(model: Model, steps: int) -> tuple[Doubt, ...]:
 
 
 def _doubts(model: Model, schedule: Schedule, sums: Sums, length: int) -> tuple[Doubt, ...]:
-    """About runs whose `sums` are over so many steps, after as many again."""
-    metrics, least = metric_ranges(model), outlook_of(model).least_warm_up
+    """Signs that runs remember their start, from `sums` over the last `length` of their steps."""
+    metrics = metric_ranges(model)
+    least = outlook_of(model).least_warm_up
     if length < least:
         return (unfilled(2 * length, 2 * least),)
     totals = jax.tree.map(lambda leaf: leaf.sum(axis=1), sums)

@@ -26,12 +26,17 @@ from jaxsim.times.observed import Observed
 from jaxsim.times.request import TimeRequest, Times
 
 MAX_CUSTOMERS = 1 << 22
-_CHUNK, _FIRST, _STRIDES_APART = 1 << 14, 2048, 8
+# The states that a worker takes at once, and those of the first call.
+_CHUNK, _FIRST = 1 << 14, 2048
+_STRIDES_APART = 8
 _MARGIN, _MOST_GROWTH = 1.1, 5
 
 
 class Source(Protocol):
-    """`work` is about the nanoseconds spent so far, and `basis` says on what."""
+    """A supply of customers to follow.
+
+    `work` is roughly the nanoseconds spent so far, and `basis` describes the customers for a note.
+    """
 
     work: float
 
@@ -42,18 +47,28 @@ class Source(Protocol):
 
 
 class Tagged:
-    """A tagged customer in each state of `states(first, count)`, which also gives their groups."""
+    """Follows a tagged customer from each state that a subclass supplies.
+
+    Attributes:
+        size: How many states have been used.
+        tagged: How many of them let a customer in.
+    """
 
     def __init__(self, root: Array, network: Model, most_work: float) -> None:
-        self.root, self.network, self.most_work = root, network, most_work
-        self.size, self.tagged, self.work = 0, 0, 0.0
+        self.root = root
+        self.network = network
+        self.most_work = most_work
+        self.size = 0
+        self.tagged = 0
+        self.work = 0.0
         self.step_work = following_work(network)
 
     def states(self, count: int) -> tuple[np.ndarray, np.ndarray]:
+        """The next `count` states, and the independent group that each belongs to."""
         raise NotImplementedError
 
     def more(self, count: int) -> list[tuple[np.ndarray, Visits]]:
-        """For up to so many further states, in parts: their groups, and their customers' visits."""
+        """Follows customers from up to `count` more states: each part's groups and visits."""
         # The first part is small and alone, so that one thread compiles.
         states, groups = self.states(min(count, _CHUNK * worker_count() if self.size else _FIRST))
         parts = np.array_split(np.arange(len(states)), worker_count() if self.size else 1)
@@ -66,10 +81,8 @@ class Tagged:
 
         parts = [rows for rows in parts if len(rows)]
         found = list(ordered_map(run, parts))
-        self.size, self.work = (
-            self.size + len(states),
-            self.work + self.step_work * sum(steps for _, steps in found),
-        )
+        self.size += len(states)
+        self.work += self.step_work * sum(steps for _, steps in found)
         self.tagged += sum(len(np.unique(visits.customer)) for visits, _ in found)
         return [(groups[rows], visits) for rows, (visits, _) in zip(parts, found, strict=True)]
 
@@ -77,7 +90,14 @@ class Tagged:
         while self.size < size:
             for groups, visits in self.more(size - self.size):
                 group, done = groups[visits.customer], visits.finished
-                observed.add_visits(group, *visits[1:6])
+                observed.add_visits(
+                    group=group,
+                    place=visits.place,
+                    waited=visits.waited,
+                    stayed=visits.stayed,
+                    began=visits.began,
+                    weight=visits.weight,
+                )
                 lived = np.bincount(visits.customer, visits.stayed)[visits.customer[done]]
                 observed.add_jobs(group[done], visits.place[done], lived)
                 observed.groups = max(observed.groups, int(groups.max()) + 1)
@@ -85,24 +105,28 @@ class Tagged:
 
 
 class TaggedInSamples(Tagged):
-    """Samples `first` onwards, of which `known` are the first few."""
+    """Tags customers in perfect samples from index `first`. `known` holds any already drawn."""
 
     def __init__(
         self, run: Run, most_work: float, first: int = 0, known: np.ndarray | None = None
     ) -> None:
         super().__init__(run.root, run.model, most_work)
-        self.run, self.first, self.known = run, first, () if known is None else known
+        self.run = run
+        self.first = first
+        self.known = () if known is None else known
 
     def states(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         groups = np.arange(self.size, self.size + count)
         if groups[-1] < len(self.known):
             return np.asarray(self.known)[groups], groups
-        if (stop := self.first + self.size + count) > MAX_SAMPLES:
+        stop = self.first + self.size + count
+        if stop > MAX_SAMPLES:
             raise TooLongError("the seed has no more samples")
         chunks = ordered_map(lambda span: self.run.draw(*span), self.run.spans(stop - count, stop))
         states = np.concatenate([chunk.states for chunk in chunks])
         forecast = self.run.planned()[1]
-        self.work += count * forecast.horizon * self.run.sizes.event_work if forecast else 0
+        if forecast:
+            self.work += count * forecast.horizon * self.run.sizes.event_work
         return states, groups
 
     def basis(self) -> str:
@@ -110,7 +134,7 @@ class TaggedInSamples(Tagged):
 
 
 class TaggedInRuns(Tagged):
-    """The states of forward runs, every so many events."""
+    """Tags customers in the states of forward runs, a fixed number of events apart."""
 
     def __init__(self, root: Array, runner: Runner, most_work: float) -> None:
         super().__init__(root, runner.model, most_work)
@@ -118,7 +142,8 @@ class TaggedInRuns(Tagged):
 
     def states(self, count: int) -> tuple[np.ndarray, np.ndarray]:
         schedule = self.runner.schedule
-        events, rounds = _STRIDES_APART * schedule.stride.events, -(-count // schedule.paths)
+        events = _STRIDES_APART * schedule.stride.events
+        rounds = -(-count // schedule.paths)
         self.work += rounds * schedule.paths * events * schedule.step_work
         states = [self.runner.advance(events) for _ in range(rounds)]
         return np.concatenate(states), np.tile(np.arange(schedule.paths), rounds)
@@ -132,10 +157,14 @@ class Logged:
     """Every customer in the runs of a timed simulator."""
 
     def __init__(self, runner: Runner) -> None:
-        self.runner, self.size, self.work, self.steps = runner, 0, 0.0, 0
+        self.runner = runner
+        self.size = 0
+        self.work = 0.0
+        self.steps = 0
 
     def extend(self, observed: Observed, size: int) -> int:
-        schedule, steps = self.runner.schedule, logged_steps(self.runner)
+        schedule = self.runner.schedule
+        steps = logged_steps(self.runner)
         while self.size < size:
             self.runner.advance(steps, lambda run: ())
             self.size += max(add_logged(observed, self.runner), schedule.paths)
@@ -147,7 +176,7 @@ class Logged:
         return f"the customers of {self.runner.schedule.paths} forward runs"
 
     def doubts(self) -> tuple[Doubt, ...]:
-        """Rare long services raise a mean, but hardly move a percentile."""
+        """The doubts that apply to percentiles, which rare long services hardly move."""
         doubts = outlook_of(self.runner.model).doubts_after(self.steps)
         return tuple(doubt for doubt in doubts if not doubt.only_upper_limits)
 
@@ -159,18 +188,27 @@ def logged_steps(runner: Runner) -> int:
 
 
 def add_logged(observed: Observed, runner: Runner) -> int:
-    """From the runs' logs as they are now. It gives the number of jobs that were finished."""
+    """Adds the departures in the runs' logs to `observed`, and counts the finished jobs."""
     log: Departures = runner.advance(0, lambda run: run.log)
     group = np.indices(log.place.shape)[0] // runner.schedule.together
     left, done = log.stayed >= 0, log.lived >= 0
-    place, served, waited, stayed = (np.asarray(column)[left] for column in log[:4])
-    observed.add_visits(group[left], place, waited, stayed, served > 0, np.ones(len(place)))
-    observed.add_jobs(*(np.asarray(column)[done] for column in (group, log.place, log.lived)))
+    place = np.asarray(log.place)
+    observed.add_visits(
+        group=group[left],
+        place=place[left],
+        waited=np.asarray(log.waited)[left],
+        stayed=np.asarray(log.stayed)[left],
+        began=np.asarray(log.served)[left] > 0,
+        weight=np.ones(np.count_nonzero(left)),
+    )
+    observed.add_jobs(group=group[done], place=place[done], lived=np.asarray(log.lived)[done])
     observed.groups = runner.schedule.count
     return int(done.sum())
 
 
-class Followed(NamedTuple):
+class FollowedTimes(NamedTuple):
+    """Estimated times, the customers that they rest on, and whether they met the goals."""
+
     times: Times
     basis: str
     met: bool
@@ -186,17 +224,25 @@ def followed_times(
     limits: tuple[float, float],
     known: Mapping[str, Estimate],
     progress: Callable[[str], object],
-) -> Followed:
-    """From at least `size` customers, and more until the goals are met, within the `limits` of
-    work and of customers. `known` are the figures that a goal may be relative to."""
+) -> FollowedTimes:
+    """Estimates times from at least `size` customers, and more until the goals are met.
+
+    Args:
+        limits: The most work, and the most customers.
+        known: The figures that a goal may be relative to.
+    """
     report = metric_set_of(model)
     assert report
     observed = Observed(report, asked)
+    most_work, most_customers = limits
     while True:
         progress(f"following {size:,} customers")
-        size, times = source.extend(observed, size), observed.times(confidence)
+        size = source.extend(observed, size)
+        times = observed.times(confidence)
         excess = worst_excess(goals, {**known, **times.estimates})
-        growth = min(_MARGIN * excess**2, _MOST_GROWTH, limits[0] / source.work, limits[1] / size)
+        growth = min(
+            _MARGIN * excess**2, _MOST_GROWTH, most_work / source.work, most_customers / size
+        )
         runner = getattr(source, "runner", None)
         is_last = size >= MAX_CUSTOMERS and isinstance(source, Tagged)
         if (
@@ -206,5 +252,6 @@ def followed_times(
             or observed.is_full()
             or (runner and runner.length * growth > MAX_TRAJECTORY)
         ):
-            return Followed(times._replace(tails=observed.tails()), source.basis(), excess <= 1)
+            times = times._replace(tails=observed.tails())
+            return FollowedTimes(times=times, basis=source.basis(), met=excess <= 1)
         size = math.ceil(size * growth)

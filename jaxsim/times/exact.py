@@ -21,25 +21,25 @@ def exact_times(
     asked: TimeRequest,
     tails: bool = True,
 ) -> Times:
-    """From a model's exact means, and any states with their law. It needs x64."""
+    """Finds the times from a model's exact means, and any states with their law. It needs x64."""
     exact_means = {name: np.asarray(estimate.mean) for name, estimate in means.items()}
     laws = ExactPassages(model, exact_means, states, law, asked.explicit)
-    times, report = Times(estimates={}, missing={}, tails={}), metric_set_of(model)
+    times = Times(estimates={}, missing={}, tails={})
+    report = metric_set_of(model)
     assert report
     for name, metric in asked.metrics.items():
-        values, missing = np.full(len(metric.entries), np.nan), np.ones(len(metric.entries), bool)
+        values = np.full(len(metric.entries), np.nan)
+        missing = np.ones(len(metric.entries), bool)
         for at, (time, classes) in enumerate(metric.entries):
             with suppress(InputError):
-                if passage := laws.passage(time):
-                    values[at], missing[at] = (
-                        passage.figure(metric.statistic, metric.value, classes),
-                        False,
-                    )
-                    if (
-                        tails
-                        and metric.value
-                        and (label := tail_label(report, time)) not in times.tails
-                    ):
+                passage = laws.passage(time)
+                if not passage:
+                    continue
+                values[at] = passage.figure(metric.statistic, metric.value, classes)
+                missing[at] = False
+                if tails and metric.value:
+                    label = tail_label(report, time)
+                    if label not in times.tails:
                         times.tails[label] = passage.tail()
         times.estimates[name] = exact_estimate(values.reshape(metric.shape))
         times.missing[name] = missing.reshape(metric.shape)

@@ -25,6 +25,8 @@ Figures = tuple[float, float, float]
 
 
 class Observations(NamedTuple):
+    """A row for each observed time. `kind` is the customer's class."""
+
     time: np.ndarray
     group: np.ndarray
     kind: np.ndarray
@@ -36,19 +38,23 @@ class Observations(NamedTuple):
 
 
 class Observed:
-    """The times that `asked` needs. `groups` counts those so far, even if they saw nothing."""
+    """Collects the times that `asked` needs, and thins them at random to bound its memory.
+
+    Attributes:
+        groups: How many independent groups there are so far, even if some saw nothing.
+    """
 
     def __init__(self, report: MetricSet, asked: TimeRequest) -> None:
-        self.report, self.asked, self.groups = report, asked, 0
+        self.report = report
+        self.asked = asked
+        self.groups = 0
         self._times = dict.fromkeys(
             time for each in asked.metrics.values() for time, _ in each.entries
         )
         self._parts: dict[Time, list[Observations]] = defaultdict(list)
         self._kept: dict[Time, float] = defaultdict(lambda: 1.0)
-        self._most, self._random = (
-            min(_MOST_OF_ONE, _MOST_KEPT // len(self._times)),
-            np.random.default_rng(0),
-        )
+        self._most = min(_MOST_OF_ONE, _MOST_KEPT // len(self._times))
+        self._random = np.random.default_rng(0)
 
     def add_visits(
         self,
@@ -59,24 +65,31 @@ class Observed:
         began: np.ndarray,
         weight: np.ndarray,
     ) -> None:
+        """Records the wait and the response time of each visit to a queue."""
         queues, kinds = np.divmod(place, len(self.report.chains))
         order = np.argsort(queues.astype(np.int16), kind="stable")
         for queue, rows in enumerate(np.split(order, np.cumsum(np.bincount(queues))[:-1])):
             for name, times in ((WAITING, waited), (RESPONSE, stayed)):
                 if Time(name, queue) in self._times:
-                    self._add(
-                        Time(name, queue),
-                        *(each[rows] for each in (times, group, kinds, weight, began)),
+                    visits = Observations(
+                        time=times, group=group, kind=kinds, weight=weight, served=began
                     )
+                    self._add(Time(name, queue), visits.where(rows))
 
     def add_jobs(self, group: np.ndarray, place: np.ndarray, lived: np.ndarray) -> None:
+        """Records the time in the system of each customer who has finished."""
         ones = np.ones(len(group))
-        self._add(Time(SYSTEM, 0), lived, group, place % len(self.report.chains), ones, ones)
+        kinds = place % len(self.report.chains)
+        jobs = Observations(time=lived, group=group, kind=kinds, weight=ones, served=ones)
+        self._add(Time(SYSTEM, 0), jobs)
 
-    def _add(self, time: Time, *columns: np.ndarray) -> None:
-        types = np.float32, np.int32, np.int16, np.float32, bool
+    def _add(self, time: Time, seen: Observations) -> None:
         new = Observations(
-            *(column.astype(kind) for column, kind in zip(columns, types, strict=True))
+            time=seen.time.astype(np.float32),
+            group=seen.group.astype(np.int32),
+            kind=seen.kind.astype(np.int16),
+            weight=seen.weight.astype(np.float32),
+            served=seen.served.astype(bool),
         )
         parts = self._parts[time]
         parts.append(new.where(self._random.random(len(new.time)) < self._kept[time]))
@@ -92,7 +105,7 @@ class Observed:
         return bool(seen) and max(seen) < 1 / 16
 
     def times(self, confidence: float) -> Times:
-        found = Times({}, {}, {})
+        found = Times(estimates={}, missing={}, tails={})
         for name, metric in self.asked.metrics.items():
             figures = [
                 _figures(
@@ -105,39 +118,36 @@ class Observed:
         return found
 
     def tails(self) -> dict[str, tuple[np.ndarray, np.ndarray]]:
+        """The empirical survival function of each time that has a percentile or a service level."""
         found = {}
-        for time in dict.fromkeys(
-            t for m in self.asked.metrics.values() if m.value for t, _ in m.entries
-        ):
-            if len((seen := self._of(time, range(len(self.report.chains)))).time) > _TAIL_HITS:
-                edges = np.linspace(
-                    0, np.partition(seen.time, -_TAIL_HITS)[-_TAIL_HITS], _TAIL_POINTS
-                )
+        metrics = [metric for metric in self.asked.metrics.values() if metric.value]
+        for time in dict.fromkeys(time for metric in metrics for time, _ in metric.entries):
+            seen = self._of(time, range(len(self.report.chains)))
+            if len(seen.time) > _TAIL_HITS:
+                last = np.partition(seen.time, -_TAIL_HITS)[-_TAIL_HITS]
+                edges = np.linspace(0, last, _TAIL_POINTS)
                 within = np.bincount(np.searchsorted(edges, seen.time), seen.weight, len(edges) + 1)
-                found[tail_label(self.report, time)] = (
-                    edges,
-                    1 - np.cumsum(within)[:-1] / within.sum(),
-                )
+                survival = 1 - np.cumsum(within)[:-1] / within.sum()
+                found[tail_label(self.report, time)] = edges, survival
         return found
 
     def _of(self, time: Time, classes: Sequence[int]) -> Observations:
-        if not (parts := self._parts[time]):
+        """The observations of one time in these classes. Its parts are merged for the next call."""
+        parts = self._parts[time]
+        if not parts:
             return Observations(*np.zeros((5, 0), int))
-        parts[:] = (
-            [Observations(*map(np.concatenate, zip(*parts, strict=True)))]
-            if len(parts) > 1
-            else parts
-        )
-        return (
-            parts[0]
-            if len(classes) == len(self.report.chains)
-            else parts[0].where(np.isin(parts[0].kind, classes))
-        )
+        if len(parts) > 1:
+            parts[:] = [Observations(*map(np.concatenate, zip(*parts, strict=True)))]
+        seen = parts[0]
+        if len(classes) == len(self.report.chains):
+            return seen
+        return seen.where(np.isin(seen.kind, classes))
 
 
 def _figures(
     seen: Observations, groups: int, statistic: str, value: float, confidence: float
 ) -> Figures:
+    """The estimate of one statistic of a `TimeMetric`, with its lower and upper limits."""
     if not len(seen.time):
         return np.nan, 0, 1 if statistic in ("within", "positive") else np.inf
     if statistic == "quantile":
@@ -152,16 +162,17 @@ def _figures(
         seen.time > 0 if statistic == "positive" else seen.served & (seen.time <= value * _ROUNDING)
     )
     share, size = _share(seen, groups, hits, confidence)
-    tail, count = (1 - confidence) / 2, share * size
+    tail = (1 - confidence) / 2
+    count = share * size
     low = special.betaincinv(count, size - count + 1, tail) if share > 0 else 0
-    return share, low, special.betainccinv(count + 1, size - count, tail) if share < 1 else 1
+    high = special.betainccinv(count + 1, size - count, tail) if share < 1 else 1
+    return share, low, high
 
 
 def _linearised(seen: Observations, groups: int, values: np.ndarray) -> tuple[float, np.ndarray]:
     """The weighted mean, and for each group a term whose average is the mean's error."""
-    sums, weights = (
-        np.bincount(seen.group, each, groups) for each in (seen.weight * values, seen.weight)
-    )
+    sums = np.bincount(seen.group, seen.weight * values, groups)
+    weights = np.bincount(seen.group, seen.weight, groups)
     mean = sums.sum() / weights.sum()
     return mean, (sums - mean * weights) / weights.mean()
 
@@ -169,18 +180,17 @@ def _linearised(seen: Observations, groups: int, values: np.ndarray) -> tuple[fl
 def _share(
     seen: Observations, groups: int, hits: np.ndarray, confidence: float
 ) -> tuple[float, float]:
-    """The share of hits, and the independent observations that it is worth."""
+    """The share of hits, and its effective sample size."""
     share, terms = _linearised(seen, groups, hits)
     own = np.bincount(seen.group, minlength=groups)
-    freedom, variance = (
-        max(np.count_nonzero(own) - 1, 1),
-        np.sum(terms**2) / groups / max(groups - 1, 1),
-    )
+    variance = np.sum(terms**2) / groups / max(groups - 1, 1)
     size = min(share * (1 - share) / variance, len(hits)) if variance else len(hits)
+    if own.max() == 1:
+        return share, size
+    # The variance is itself estimated from the groups, which Student's quantile allows for.
+    freedom = max(np.count_nonzero(own) - 1, 1)
     tail = (1 - confidence) / 2
-    return share, size * (
-        1 if own.max() == 1 else (special.ndtri(tail) / special.stdtrit(freedom, tail)) ** 2
-    )
+    return share, size * (special.ndtri(tail) / special.stdtrit(freedom, tail)) ** 2
 
 
 def _quantile(seen: Observations, groups: int, level: float, confidence: float) -> Figures:
@@ -192,26 +202,16 @@ def _quantile(seen: Observations, groups: int, level: float, confidence: float) 
     shares /= shares[-1]
 
     def at(share: float) -> float:
-        return (
-            0
-            if share <= 0
-            else np.inf
-            if share > 1
-            else float(times[np.searchsorted(shares, share - 1e-12)])
-        )
+        if share <= 0:
+            return 0
+        if share > 1:
+            return np.inf
+        return float(times[np.searchsorted(shares, share - 1e-12)])
 
     middle = at(level)
-    size = max(
-        round(
-            _share(
-                seen,
-                groups,
-                seen.time > middle if middle < times[-1] else seen.time == middle,
-                confidence,
-            )[1]
-        ),
-        1,
-    )
+    hits = seen.time > middle if middle < times[-1] else seen.time == middle
+    _, effective_size = _share(seen, groups, hits, confidence)
+    size = max(round(effective_size), 1)
     tail = (1 - confidence) / 2
     low, high = (np.ceil(special.bdtrik(chance, size, level)) for chance in (tail, 1 - tail))
     return middle, min(at(low / size), middle), max(at((high + 1) / size), middle)

@@ -28,7 +28,8 @@ _NAMED_PERCENTILE = re.compile(
 
 
 class TimeMetric(NamedTuple):
-    """
+    """One statistic of the times of customers, with an entry for each queue or class.
+
     Attributes:
         statistic: "mean"; "positive", the chance of that; "within" `value`; or its "quantile".
         entries: For each, its time and the classes that it is over.
@@ -42,7 +43,11 @@ class TimeMetric(NamedTuple):
 
 
 class TimeRequest(NamedTuple):
-    """`explicit` is False if the metrics are only those of the default that states do not give."""
+    """The time metrics to find, by name.
+
+    `explicit` is False if the user asked for none, and these are only the default metrics that
+    states do not give.
+    """
 
     metrics: dict[str, TimeMetric]
     explicit: bool = False
@@ -53,12 +58,12 @@ class TimeRequest(NamedTuple):
         )
 
     def ranges(self) -> dict[str, Metric]:
-        """What goals of precision need to know."""
+        """A stand-in `Metric` for each, with the range and labels that goals of precision need."""
         return {
             name: Metric(
                 abs,
-                0,
-                1 if metric.statistic in ("within", "positive") else math.inf,
+                low=0,
+                high=1 if metric.statistic in ("within", "positive") else math.inf,
                 labels=metric.labels,
                 compared_with=name.replace(WAITING, RESPONSE) if WAITING in name else "",
             )
@@ -74,6 +79,7 @@ class Times(NamedTuple):
     tails: dict[str, tuple[np.ndarray, np.ndarray]]
 
     def filled_from(self, other: "Times") -> "Times":
+        """These figures, with their missing entries taken from `other`."""
         estimates = {
             name: _chosen(self.missing[name], other.estimates[name], own)
             if name in other.estimates
@@ -83,10 +89,10 @@ class Times(NamedTuple):
         missing = {
             name: gaps & other.missing.get(name, True) for name, gaps in self.missing.items()
         }
-        return Times(estimates, missing, other.tails | self.tails)
+        return Times(estimates=estimates, missing=missing, tails=other.tails | self.tails)
 
     def left_out(self, asked: TimeRequest) -> list[str]:
-        """Whole metrics by name, and others entry by entry."""
+        """The names of what is missing: a metric if all of it is, or else its entries."""
         names = []
         for name, gaps in self.missing.items():
             labels = np.array(asked.metrics[name].labels or [""])[gaps.ravel()]
@@ -97,11 +103,15 @@ class Times(NamedTuple):
 def time_request(
     model: Model, within: object = None, percentile: object = None, named: Iterable[str] = ()
 ) -> TimeRequest:
-    """`named` are metrics that goals or constraints mention. A percentile in one is asked for."""
+    """Works out which time metrics a call needs.
+
+    `named` are the metrics that goals or constraints mention. Naming a percentile asks for it.
+    """
     named = [name for name in named if isinstance(name, str)]
     levels = named_percentiles(percentile, named)
     limit = None if within is None else positive_number("within", within, or_zero=True)
-    if not (report := metric_set_of(model)):
+    report = metric_set_of(model)
+    if not report:
         if limit is not None or levels:
             raise InputError(
                 f"within and percentile are for networks, not a {model.describe()}; remove them"
@@ -111,7 +121,10 @@ def time_request(
         name.removeprefix("class_").startswith("service_level") for name in named
     ):
         raise InputError("service_level needs a time; give within (--within)")
-    times = [WAITING, RESPONSE] + [SYSTEM] * has_system_time(model)
+    times = [WAITING, RESPONSE]
+    if has_system_time(model):
+        times.append(SYSTEM)
+    # For each name: the time, the statistic of it, and that statistic's value.
     wanted: dict[str, tuple[str, str, float]] = {}
     if SYSTEM in times and SYSTEM not in report.metrics:
         wanted[SYSTEM] = SYSTEM, "mean", 0
@@ -127,11 +140,16 @@ def time_request(
         for level in levels
     }
     prefixes = ["", "class_"] if report.classes else [""]
-    names = [(prefix + name, details) for prefix in prefixes for name, details in wanted.items()]
-    return TimeRequest({name: _metric(report, name, *details) for name, details in names}, explicit)
+    metrics = {
+        prefix + name: _metric(report, prefix + name, time, statistic, value)
+        for prefix in prefixes
+        for name, (time, statistic, value) in wanted.items()
+    }
+    return TimeRequest(metrics=metrics, explicit=explicit)
 
 
 def named_percentiles(given: object, named: list[str]) -> list[float]:
+    """The percentiles that are given or appear in a metric's name, checked and sorted."""
     levels = [] if given is None else np.ravel(real_array("percentile", given)).tolist()
     levels += [float(match[1]) for name in named if (match := _NAMED_PERCENTILE.match(name))]
     for level in levels:
@@ -149,7 +167,8 @@ def named_percentiles(given: object, named: list[str]) -> list[float]:
 def _metric(report: MetricSet, name: str, time: str, statistic: str, value: float) -> TimeMetric:
     queues, kinds = range(len(report.queues)), range(len(report.chains))
     groups = [tuple(kinds)]
-    if by_class := name.startswith("class_"):  # a customer's whole time belongs to all its classes
+    by_class = name.startswith("class_")
+    if by_class:  # a customer's whole time belongs to all its classes
         same = report.chains if time == SYSTEM else kinds
         groups = [tuple(other for other in kinds if same[other] == same[kind]) for kind in kinds]
     entries = tuple(
@@ -157,10 +176,11 @@ def _metric(report: MetricSet, name: str, time: str, statistic: str, value: floa
         for q in (queues[:1] if time == SYSTEM else queues)
         for group in groups
     )
-    shape = (len(queues),) * (time != SYSTEM) + (len(kinds),) * by_class
-    return TimeMetric(
-        statistic, value, entries, entry_labels(name, report.queues, report.classes), shape
-    )
+    shape: tuple[int, ...] = () if time == SYSTEM else (len(queues),)
+    if by_class:
+        shape += (len(kinds),)
+    labels = entry_labels(name, report.queues, report.classes)
+    return TimeMetric(statistic=statistic, value=value, entries=entries, labels=labels, shape=shape)
 
 
 def tail_label(report: MetricSet, time: Time) -> str:
@@ -168,7 +188,10 @@ def tail_label(report: MetricSet, time: Time) -> str:
 
 
 def with_times(summary: Result, asked: TimeRequest, times: Times, *notes: str) -> Result:
-    """A figure that the states already gave is kept, and a metric with no entry is left out."""
+    """The summary with these times added.
+
+    A figure that the states already gave is kept, and a metric with no entry is left out.
+    """
     found = {name: each for name, each in times.estimates.items() if not times.missing[name].all()}
     for name in found.keys() & summary.estimates.keys():
         found[name] = _chosen(np.isnan(summary[name].mean), found[name], summary[name])

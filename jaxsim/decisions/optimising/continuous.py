@@ -3,7 +3,6 @@
 import warnings
 from collections.abc import Callable
 from contextlib import suppress
-from functools import partial
 
 import numpy as np
 from scipy import optimize
@@ -23,15 +22,16 @@ class _ConvergedError(Exception):
 
 
 class _Rates:
-    """A point has a share of its range for each continuous variable."""
+    """The problem in its continuous variables alone, with the whole numbers fixed.
+
+    A *point* holds, for each continuous variable, a share of its range from 0 to 1.
+    """
 
     def __init__(self, evaluator: Evaluator, design: Design, within: Round) -> None:
-        self.evaluator, self.problem, self.fixed, self.within = (
-            evaluator,
-            evaluator.problem,
-            design,
-            within,
-        )
+        self.evaluator = evaluator
+        self.problem = evaluator.problem
+        self.fixed = design
+        self.within = within
         self.free = [at for at, each in enumerate(self.problem.variables) if not each.whole]
         self.seen: list[Trial] = []
 
@@ -54,10 +54,10 @@ class _Rates:
         )
 
     def affordable(self, point: np.ndarray) -> np.ndarray:
-        """Moved towards the cheapest point until it is within the budget."""
+        """The point, moved towards the cheapest one until it is within the budget."""
         if self.problem.is_affordable(self.design(point)):
             return point
-        cheapest = (self.problem.prices[self.free] < 0) * 1.0
+        cheapest = np.where(self.problem.prices[self.free] < 0, 1.0, 0.0)
         if self.unspent(cheapest) <= 0:
             return cheapest
         share = optimize.brentq(
@@ -66,55 +66,61 @@ class _Rates:
         return cheapest + share * (point - cheapest)
 
     def unspent(self, point: np.ndarray) -> float:
-        return (self.problem.budget - self.problem.prices @ self.design(point)) / (
-            abs(self.problem.budget) or 1
-        )
+        """The share of the budget that is left."""
+        budget = self.problem.budget
+        return (budget - self.problem.prices @ self.design(point)) / (abs(budget) or 1)
 
     def value(self, name: str, point: np.ndarray) -> np.ndarray:
         return self.trial(point).figure(name).mean
 
     def slopes(self, name: str, point: np.ndarray) -> np.ndarray:
-        """`[entries, free variables]`: from perfect samples where they give them, or else by
-        differences on common random numbers."""
-        design, columns, here = self.design(point), [], self.value(name, point)
-        step = (
-            1e-6 if self.trial(point).rung == "exact" or not self.problem.metrics_in(name) else 0.02
-        )
+        """A figure's Jacobian, `[entries, free variables]`.
+
+        It comes from perfect samples where they give it, or else from differences on common random
+        numbers.
+        """
+        design = self.design(point)
+        here = self.value(name, point)
+        metrics, terms = self.problem.metrics_in(name), self.problem.terms(name)
+        is_exact = self.trial(point).rung == "exact" or not metrics
+        step = 1e-6 if is_exact else 0.02
+        columns = []
         for shift, at in zip(step * np.eye(len(point)), self.free, strict=True):
             low, high = (point - shift).clip(0, 1), (point + shift).clip(0, 1)
-            metrics, terms = self.problem.metrics_in(name), self.problem.terms(name)
             found = [self.evaluator.slope(design, self.within, metric, at) for metric in metrics]
-            if len(known := [slope for slope in found if slope is not None]) == len(found):
+            known = [slope for slope in found if slope is not None]
+            if len(known) == len(found):
                 parts = (
-                    terms[m] * (np.sum(s) if name == COST else s)
-                    for m, s in zip(metrics, known, strict=True)
+                    terms[metric] * (np.sum(slope) if name == COST else slope)
+                    for metric, slope in zip(metrics, known, strict=True)
                 )
-                change = sum(parts, terms.get(self.problem.variables[at].name, 0)) * (
-                    self.design(high)[at] - self.design(low)[at]
-                )
+                own_weight = terms.get(self.problem.variables[at].name, 0)
+                change = sum(parts, own_weight) * (self.design(high)[at] - self.design(low)[at])
             else:
-                (low, before), (high, after) = (
-                    (end, value)
-                    if np.isfinite(value := self.value(name, end)).any()
-                    else (point, here)
-                    for end in (low, high)
-                )
+                # The difference is one-sided where an end has no figures.
+                before, after = self.value(name, low), self.value(name, high)
+                if not np.isfinite(before).any():
+                    low, before = point, here
+                if not np.isfinite(after).any():
+                    high, after = point, here
                 change = after - before
-            columns.append(
-                np.nan_to_num(change / (np.sum(high - low) or 1), posinf=0, neginf=0)
-                + 0 * np.nan_to_num(here)
-            )
+            column = np.nan_to_num(change / (np.sum(high - low) or 1), posinf=0, neginf=0)
+            columns.append(column + 0 * np.nan_to_num(here))  # broadcasts to every entry
         return np.transpose(columns)
 
 
 def best_rates(evaluator: Evaluator, design: Design, within: Round, scan: bool = True) -> Trial:
-    """With the whole numbers of `design`. Without a `scan`, the search begins at its rates."""
+    """Optimises the continuous variables, keeping the whole numbers of `design`.
+
+    Without a `scan`, the descent begins at the rates of `design`.
+    """
     rates = _Rates(evaluator, design, within)
-    if not (count := len(rates.free)):
+    count = len(rates.free)
+    if not count:
         return evaluator.trial(design, within)
     from scipy.stats import qmc  # slow to import
 
-    spread = qmc.Sobol(count, scramble=False).random_base2(3 + (count > 1))
+    spread = qmc.Sobol(count, scramble=False).random_base2(4 if count > 1 else 3)
     for point in [np.ones(count), *spread] if scan else [rates.point(design)]:
         rates.trial(rates.affordable(point))
     if rates.best().shortfall < np.inf:
@@ -123,11 +129,11 @@ def best_rates(evaluator: Evaluator, design: Design, within: Round, scan: bool =
 
 
 def _descend(rates: _Rates) -> None:
-    problem, start = rates.problem, rates.best()
-    exact, widths = (
-        start.rung == "exact",
-        [start.slacks(each).shape[1] for each in problem.constraints],
-    )
+    """Runs SLSQP from the best trial so far: first to meet the constraints, then to optimise."""
+    problem = rates.problem
+    start = rates.best()
+    exact = start.rung == "exact"
+    widths = [start.slacks(each).shape[1] for each in problem.constraints]
     # It aims a little inside each limit, so that where it stops is inside.
     tolerance = 1e-10 if exact else 1e-4
 
@@ -155,23 +161,23 @@ def _descend(rates: _Rates) -> None:
             points.append(point.copy())
             return function(point)
 
-        budget = [{"type": "ineq", "fun": rates.unspent}] * (problem.budget < np.inf)
+        if problem.budget < np.inf:
+            constraints = [*constraints, {"type": "ineq", "fun": rates.unspent}]
         options = {"ftol": tolerance, "maxiter": 200 if exact else 12}
         with warnings.catch_warnings(), suppress(_ConvergedError):
             warnings.filterwarnings("ignore", "Values in x were outside bounds")
-            run = partial(
-                optimize.minimize,
+            found = optimize.minimize(
                 watched,
                 rates.point(rates.best().design),
                 jac=slopes,
                 method="SLSQP",
-            )
-            found = run(
-                bounds=[(0, 1)] * len(rates.free), constraints=constraints + budget, options=options
+                bounds=[(0, 1)] * len(rates.free),
+                constraints=constraints,
+                options=options,
             )
             rates.trial(rates.affordable(found.x.clip(0, 1)))
 
-    if start.shortfall and not (not exact and start.meets is None):
+    if start.shortfall and (exact or start.meets is not None):
         minimise(
             lambda x: -slacks(x).clip(max=0).sum(),
             lambda x: -1.0 * (slacks(x) < 0) @ slack_slopes(x),
@@ -179,13 +185,14 @@ def _descend(rates: _Rates) -> None:
         )
     if not rates.best().shortfall or rates.best().meets is None:
         scale = abs(rates.best().loss) or 1
-        minimise(
-            lambda x: min(
-                problem.sign
-                * np.nan_to_num(rates.value(problem.objective, x)[0], nan=problem.sign * np.inf)
-                / scale,
-                _REFUSED,
-            ),
-            lambda x: problem.sign * rates.slopes(problem.objective, x)[0] / scale,
-            [{"type": "ineq", "fun": slacks, "jac": slack_slopes}] * bool(problem.constraints),
-        )
+
+        def loss(point: np.ndarray) -> float:
+            value = rates.value(problem.objective, point)[0]
+            value = np.nan_to_num(value, nan=problem.sign * np.inf)
+            return min(problem.sign * value / scale, _REFUSED)
+
+        def loss_slopes(point: np.ndarray) -> np.ndarray:
+            return problem.sign * rates.slopes(problem.objective, point)[0] / scale
+
+        limits = {"type": "ineq", "fun": slacks, "jac": slack_slopes}
+        minimise(loss, loss_slopes, [limits] if problem.constraints else [])

@@ -55,15 +55,20 @@ from jaxsim.times.request import (
 )
 from jaxsim.variates.stream import SEARCH, root_of, stream_of
 
-# About the nanoseconds of the smallest trial, of a sample, and of the largest solve.
-_TRIAL_WORK, _SAMPLE_WORK, _SOLVE_BUDGET = 2e7, 1e5, 1.1e9
-_STEPS, _SAMPLES = 2 * LOGGED_STEPS, 1024
+# Work is in nanoseconds of a core, roughly.
+_TRIAL_WORK = 2e7  # of the smallest trial
+_SAMPLE_WORK = 1e5
+_SOLVE_BUDGET = 1.1e9  # for the largest solve
+# The steps or the samples of a trial in a round of size 1.
+_STEPS = 2 * LOGGED_STEPS
+_SAMPLES = 1024
 
 
 class Round(NamedTuple):
     """Trials of one round share their random numbers, and rounds share none.
 
     Attributes:
+        number: 0 for the search, and counting up through the selection that follows it.
         size: Multiplies the samples or the steps.
     """
 
@@ -73,7 +78,11 @@ class Round(NamedTuple):
 
 
 class Evaluator:
-    """`work` is about the nanoseconds of a core that its trials have taken."""
+    """Finds the figures of designs, and caches each trial.
+
+    Attributes:
+        work: Roughly the nanoseconds of a core that its trials have taken.
+    """
 
     def __init__(
         self,
@@ -85,23 +94,32 @@ class Evaluator:
         progress: Callable[[str], object],
         effort: float = 1.0,
     ) -> None:
-        self.root, self.build, self.problem, self.progress = root_of(key), build, problem, progress
+        self.root = root_of(key)
+        self.build = build
+        self.problem = problem
+        self.progress = progress
         self.times: dict = {
             "within": within,
             "percentile": named_percentiles(percentile, problem.metrics),
         }
-        self.work, self.trials = 0.0, dict[tuple[Design, Round | None], Trial]()
+        self.work = 0.0
+        # An exact trial holds in every round, and is kept under None.
+        self.trials: dict[tuple[Design, Round | None], Trial] = {}
         self._simulators: list[Simulator] = []
         self._warm_up_work = WARM_UP_WORK * max(effort, 1)
-        # The warm-up of the search and of the later rounds, and of each design that needs longer.
-        self._warm_ups, self._own_warm_ups = dict[bool, int](), dict[Design, int]()
+        # Keyed by whether the round is the search: all later rounds share one warm-up.
+        self._warm_ups: dict[bool, int] = {}
+        # For the designs that need longer than the shared one.
+        self._own_warm_ups: dict[Design, int] = {}
         self._sampled: set[Design] = set()
 
     def model(self, design: Design) -> Model:
         return checked_model(self.build(self.problem.values(design)))
 
     def trial(self, design: Design, within: Round) -> Trial:
-        if not (found := self.trials.get((design, None)) or self.trials.get((design, within))):
+        """The design's figures in this round, from the cache if it has been tried."""
+        found = self.trials.get((design, None)) or self.trials.get((design, within))
+        if not found:
             self.progress(f"{len(self.trials):,} designs tried")
             found = self._tried(design, within)
             self.trials[design, None if found.rung == "exact" else within] = found
@@ -118,7 +136,8 @@ class Evaluator:
             )
 
         with suppress(InputError):
-            self.work += (n := _SAMPLES * within.size) * _SAMPLE_WORK
+            n = _SAMPLES * within.size
+            self.work += n * _SAMPLE_WORK
             curve = sweep(
                 self._key(within),
                 model_at,
@@ -133,12 +152,14 @@ class Evaluator:
         return None
 
     def _tried(self, design: Design, within: Round) -> Trial:
+        """Evaluates a design by the first route that fits: a solve, forward runs, or samples."""
         self.work += _TRIAL_WORK
         try:
             model = self.model(design)
         except InputError as error:
-            return Trial(self.problem, design, None, note=str(error))
-        own_labels, model = metric_labels(model) | simulated_labels(model), cheapest_form(model)
+            return self._refused(design, str(error))
+        own_labels = metric_labels(model) | simulated_labels(model)
+        model = cheapest_form(model)
         asked = time_request(model, named=self.problem.metrics, **self.times)
         self.problem.check_names(
             metric_labels(model)
@@ -152,14 +173,15 @@ class Evaluator:
         )
         try:
             if solved := self._solved(model, asked):
-                return Trial(self.problem, design, solved)
+                return Trial(problem=self.problem, design=design, summary=solved)
             if simulator := self._simulator(model, asked):
                 return self._simulated(design, simulator, asked, within)
             return self._estimated(design, model, asked, within)
         except (InputError, CoalescenceError) as error:
-            return Trial(self.problem, design, None, note=str(error))
+            return self._refused(design, str(error))
 
     def _solved(self, model: Model, asked: TimeRequest) -> Summary | None:
+        """The exact figures, or None if they are too costly or a needed time has no exact law."""
         if not asked.metrics:
             model = quickest_formula_form(model)
         if not (route := first_fitting(exact_routes(model, _SOLVE_BUDGET))):
@@ -170,16 +192,14 @@ class Evaluator:
             return found
         with in_float64():
             times = exact_times(model, found, found.states, found.probabilities, asked, tails=False)
-        needed = (
-            labelled_entry(found.labels | {n: m.labels for n, m in asked.metrics.items()}, name)
-            for name in self.problem.metrics
-        )
-        gaps = (
-            times.missing[name].ravel()[slice(None) if at is None else at].any()
-            for name, at in needed
-            if name in times.missing
-        )
-        return None if any(gaps) else with_times(found, asked, times)
+        labels = found.labels | {name: each.labels for name, each in asked.metrics.items()}
+        for name in self.problem.metrics:
+            metric, entry = labelled_entry(labels, name)
+            if metric in times.missing:
+                needed = slice(None) if entry is None else entry
+                if times.missing[metric].ravel()[needed].any():
+                    return None
+        return with_times(found, asked, times)
 
     def _simulator(self, model: Model, asked: TimeRequest) -> Simulator | None:
         try:
@@ -191,9 +211,14 @@ class Evaluator:
     def _simulated(
         self, design: Design, simulator: Simulator, asked: TimeRequest, within: Round
     ) -> Trial:
-        """With the warm-up that served the first design, unless this one drifts after it."""
-        model, is_search = self._already_compiled(simulator), not within.number
-        root, outlook = root_of(self._key(within)), outlook_of(model)
+        """Evaluates a design by forward runs on the round's common random numbers.
+
+        It reuses the warm-up that served the first design, unless this one drifts after it.
+        """
+        model = self._already_compiled(simulator)
+        is_search = within.number == 0
+        root = root_of(self._key(within))
+        outlook = outlook_of(model)
         schedule = replications_for(model, self._warm_up_work)
         if is_search not in self._warm_ups or model.crowded is not None:
             trial = checked_warm_up(root, model, schedule, self._warm_up_work)
@@ -210,7 +235,8 @@ class Evaluator:
             runner.advance(max(warm_up, self._own_warm_ups.get(design, 0)), lambda run: ())
             measured, observed = _measured(runner, model.report, asked, steps)
             if measured.drifts():
-                if (own := until_settled(runner, self._warm_up_work)).doubts:
+                own = until_settled(runner, self._warm_up_work)
+                if own.doubts:
                     return self._unsettled(design, own)
                 self._own_warm_ups[design] = own.steps
                 measured, observed = _measured(runner, model.report, asked, steps)
@@ -218,20 +244,37 @@ class Evaluator:
             self.work += runner.work
         doubts = outlook.doubts_after(schedule.paths * measured.length)
         estimates = widened(measured.metrics, measured.estimates(within.confidence), doubts)
-        summary = Summary(estimates, labels_of(measured.metrics), schedule.count, within.confidence)
+        summary = Summary(
+            estimates=estimates,
+            labels=labels_of(measured.metrics),
+            count=schedule.count,
+            confidence=within.confidence,
+        )
         errors = self._errors_by_run(summary, measured.total())
         if observed:
             summary = with_times(summary, asked, observed.times(within.confidence))
         note = "; ".join(map(warning_of, doubts))
-        return Trial(self.problem, design, summary, "warmed up", note, errors)
+        return Trial(
+            problem=self.problem,
+            design=design,
+            summary=summary,
+            rung="warmed up",
+            note=note,
+            errors=errors,
+        )
+
+    def _refused(self, design: Design, reason: str) -> Trial:
+        return Trial(problem=self.problem, design=design, summary=None, note=reason)
 
     def _unsettled(self, design: Design, warm_up: WarmUp) -> Trial:
         """A design that may be unstable has no figures to go by, so it is passed over."""
         reasons = ", and ".join(doubt.text for doubt in warm_up.doubts)
-        return Trial(self.problem, design, None, note=f"{reasons}; raise effort (--effort)")
+        return self._refused(design, f"{reasons}; raise effort (--effort)")
 
     def _errors_by_run(self, summary: Summary, total: Sums) -> dict[str, np.ndarray]:
-        errors, count = {}, len(total.weight)
+        """For each metric, a term for each run whose mean is the error: see `Trial.errors`."""
+        errors = {}
+        count = len(total.weight)
         for name in self.problem.metrics:
             with suppress(InputError), np.errstate(all="ignore"):
                 metric, at = labelled_entry(summary.labels, name)
@@ -243,33 +286,35 @@ class Evaluator:
         return errors
 
     def _already_compiled(self, simulator: Simulator) -> Simulator:
-        """With the arrays of one that has run, if they are large enough and not much
-        more."""
+        """Resizes the simulator to match one that has run, so that it need not be compiled.
+
+        The earlier one's arrays must be large enough, and at most four times too large.
+        """
         for other in self._simulators:
             if other.features == simulator.features and 1 <= other.records / simulator.records <= 4:
                 return replace(simulator, records=other.records)
-        self._simulators.append(
-            replace(
-                simulator,
-                records=simulator.records * 3 // 2
-                if simulator.unbounded or simulator.initial.any()
-                else simulator.records,
-            )
-        )
+        records = simulator.records
+        if simulator.unbounded or simulator.initial.any():
+            records = records * 3 // 2
+        self._simulators.append(replace(simulator, records=records))
         return self._simulators[-1]
 
     def _estimated(self, design: Design, model: Model, asked: TimeRequest, within: Round) -> Trial:
-        key, n = self._key(within), _SAMPLES * within.size
+        """Evaluates a design by perfect samples, or by `simulate` if it has no quick sampler."""
+        key = self._key(within)
+        n = _SAMPLES * within.size
         self.work += n * _SAMPLE_WORK
         if not has_quick_sampler(model):
             run = simulate(key, model, 256 * n, method="replication", confidence=within.confidence)
-            return Trial(self.problem, design, run, "warmed up", "; ".join(run.warnings))
+            note = "; ".join(run.warnings)
+            return Trial(
+                problem=self.problem, design=design, summary=run, rung="warmed up", note=note
+            )
         self._sampled.add(design)
         found = estimate(key, model, n, confidence=within.confidence)
-        found = TimeEstimator(
-            key=key, model=model, asked=asked, confidence=within.confidence
-        ).add_to(found, n, [])[0]
-        return Trial(self.problem, design, found, "unbiased")
+        estimator = TimeEstimator(key=key, model=model, asked=asked, confidence=within.confidence)
+        found, _ = estimator.add_to(found, size=n, goals=[])
+        return Trial(problem=self.problem, design=design, summary=found, rung="unbiased")
 
     def _key(self, within: Round) -> Array:
         return jnp.stack(stream_of(self.root, within.number, SEARCH))
@@ -278,8 +323,9 @@ class Evaluator:
 def _measured(
     runner: Runner, report: MetricSet, asked: TimeRequest, steps: int
 ) -> tuple[Measurement, Observed | None]:
-    """So many more steps, with the times of their customers if any are asked for."""
-    measured, observed = Measurement(runner), Observed(report, asked) if asked.metrics else None
+    """Measures `steps` more steps, and the times of their customers if any are asked for."""
+    measured = Measurement(runner)
+    observed = Observed(report, asked) if asked.metrics else None
     while measured.length < steps or len(measured.pieces) < 2:
         measured.add(logged_steps(runner) if observed else steps // 2)
         if observed:

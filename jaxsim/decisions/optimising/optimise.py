@@ -25,7 +25,8 @@ from jaxsim.times.request import Percentiles
 from jaxsim.variates.stream import key_from_seed
 
 Builder = Callable[[dict[str, float]], Model]
-_CONFIRMING_SIZES = 8, 16
+# The size of the last round, which confirms the choice.
+_LEAST_CONFIRMING_SIZE, _MOST_CONFIRMING_SIZE = 8, 16
 
 
 def optimise(
@@ -81,32 +82,38 @@ def optimise(
     build = model if callable(model) else partial(with_values, checked_model(model))
     build = partial(_quietly, build)
     problem = checked_problem(build, vary, (minimise, maximise), cost, budget, require)
-    work, confidence = WORK * positive_number("effort", effort), checked_confidence(confidence)
+    work = WORK * positive_number("effort", effort)
+    confidence = checked_confidence(confidence)
     report = function("progress", progress or (lambda text: None))
     evaluator = Evaluator(cast(Array, key), build, problem, within, percentile, report, effort)
-    search = Search(evaluator, Round(0, 1, confidence), 2 * work)
+    search = Search(evaluator, Round(number=0, size=1, confidence=confidence), 2 * work)
     how = search.run()
-    if not (found := ranked(search.found.values())):
+    found = ranked(search.found.values())
+    if not found:
         raise InputError(
             f"no design in the ranges has figures: {next(iter(search.found.values())).note}"
         )
     rivals, last = race(evaluator, found, confidence, work / 2)
-    size = min(max(last.size, _CONFIRMING_SIZES[0]), _CONFIRMING_SIZES[1])
-    trials = [
-        evaluator.trial(each.design, Round(last.number + 1, size, confidence)) for each in rivals
-    ]
+    size = min(max(last.size, _LEAST_CONFIRMING_SIZE), _MOST_CONFIRMING_SIZE)
+    confirming = Round(number=last.number + 1, size=size, confidence=confidence)
+    trials = [evaluator.trial(each.design, confirming) for each in rivals]
     if not trials[0].summary:
         raise InputError(f"the best design failed when it was run again: {trials[0].note}")
-    cut = [
-        "the work ran out before the search ended; raise effort (--effort)"
-    ] * search.is_cut_short
+    warnings = []
+    if search.is_cut_short:
+        warnings.append("the work ran out before the search ended; raise effort (--effort)")
     return _optimum(
-        evaluator, [each for each in trials if each.summary], rivals[0], how, cut, confidence
+        evaluator,
+        trials=[each for each in trials if each.summary],
+        as_chosen=rivals[0],
+        how=how,
+        warnings=warnings,
+        confidence=confidence,
     )
 
 
 def _quietly(build: Builder, values: dict[str, float]) -> Model:
-    """A search tries designs that nobody would write."""
+    """Builds a model without warnings, since a search tries designs that nobody would write."""
     with catch_warnings(action="ignore", category=OversightWarning):
         return build(values)
 
@@ -119,10 +126,14 @@ def _optimum(
     warnings: list[str],
     confidence: float,
 ) -> Optimum:
-    chosen, level = trials[0], 1 - (1 - confidence) / max(len(trials) - 1, 1)
+    """The result, from the confirming `trials`. `as_chosen` is the winner's trial in the race."""
+    chosen = trials[0]
+    level = 1 - (1 - confidence) / max(len(trials) - 1, 1)
     candidates = tuple(Candidate.of(each, chosen, level) for each in trials)
     rung = max((each.rung for each in trials), key=RUNGS.index)
-    route = f"{rung}: {how}" + ", then confirmed on fresh random numbers" * (rung != "exact")
+    route = f"{rung}: {how}"
+    if rung != "exact":
+        route += ", then confirmed on fresh random numbers"
     feasible = not as_chosen.shortfall or chosen.meets is not False
     if chosen.meets is False:
         goals = " and ".join(
@@ -139,16 +150,18 @@ def _optimum(
         for each in candidates
     ):
         warnings.append("on fresh random numbers a runner-up did better; raise effort (--effort)")
+    if chosen.note:
+        warnings.append(chosen.note)
     summary = cast(Summary, chosen.summary)
     return Optimum(
-        summary.estimates,
-        summary.labels,
-        summary.count,
-        None if rung == "exact" else confidence,
+        estimates=summary.estimates,
+        labels=summary.labels,
+        count=summary.count,
+        confidence=None if rung == "exact" else confidence,
         feasible=feasible,
         candidates=candidates,
         model=evaluator.model(chosen.design),
         rung=rung,
         route=route,
-        warnings=(*warnings, *filter(None, [chosen.note])),
+        warnings=tuple(warnings),
     )

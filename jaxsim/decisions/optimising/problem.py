@@ -16,13 +16,16 @@ from jaxsim.estimates.intervals import Estimate
 from jaxsim.estimates.summary import Summary
 from jaxsim.models.queueing.recipes import is_size
 
-MAX_VARIED, COST = 32, "cost"
+MAX_VARIED = 32
+COST = "cost"
 #: A value for each thing that is varied, in order.
 Design = tuple[float, ...]
 _CONSTRAINT = re.compile(r"\s*(.+?)\s*([<>])=?\s*([^<>=%]+?)\s*(%?)\s*")
 
 
 class Variable(NamedTuple):
+    """One thing that is varied, with its range. `whole` is True if it takes only integers."""
+
     name: str
     low: float
     high: float
@@ -34,20 +37,21 @@ class Variable(NamedTuple):
         return not self.whole and 0 < 50 * self.low <= self.high
 
     def at(self, share: float) -> float:
-        """The value so far along its range."""
+        """The value at this share of its range, from 0 at `low` to 1 at `high`."""
         if self.by_ratio:
             return float(np.clip(self.low * (self.high / self.low) ** share, self.low, self.high))
         value = float(np.clip(self.low + share * (self.high - self.low), self.low, self.high))
         return round(value) if self.whole else value
 
     def share(self, value: float) -> float:
+        """The inverse of `at`."""
         if self.by_ratio:
             return math.log(value / self.low) / math.log(self.high / self.low)
         return (value - self.low) / (self.high - self.low or 1)
 
 
 class Constraint(NamedTuple):
-    """`sign` is 1 for a least value, and -1 for a greatest."""
+    """A limit on a figure. `sign` is 1 for a lower limit, and -1 for an upper one."""
 
     name: str
     sign: int
@@ -63,7 +67,8 @@ class Constraint(NamedTuple):
 
 @dataclass(frozen=True)
 class Problem:
-    """
+    """An optimisation problem. A *figure* is a variable, a metric, or the cost that sums them.
+
     Attributes:
         sign: 1 if the objective is minimised, and -1 if it is maximised.
         costs: The price of a unit of each variable, or of a metric.
@@ -84,6 +89,7 @@ class Problem:
         return self.costs if name == COST else {name: 1}
 
     def metrics_in(self, name: str) -> list[str]:
+        """The terms of a figure that need a model to be evaluated."""
         return [
             term for term in self.terms(name) if term not in (each.name for each in self.variables)
         ]
@@ -106,22 +112,31 @@ class Problem:
         return np.asarray(design) @ self.prices <= self.budget + 1e-9 * abs(self.budget)
 
     def figure(self, name: str, design: Design, summary: Summary | None) -> Estimate:
-        """With flat arrays. A sum's limits are sums of limits, which errs on the wide side."""
-        total, values = np.zeros((3, 1)), self.values(design)
+        """A figure's estimate, as flat arrays. With no summary, its metrics are NaN.
+
+        A sum's limits are sums of limits, which errs on the wide side.
+        """
+        values = self.values(design)
+        total = np.zeros((3, 1))  # the rows are the mean, the lower limit and the upper limit
         for term, weight in self.terms(name).items():
             if term in values:
                 total = total + weight * values[term]
                 continue
-            parts = (
-                np.reshape(list(vars(summary[term]).values()), (3, -1))
-                if summary
-                else np.full((3, 1), np.nan)
-            )
-            parts = parts.sum(axis=1, keepdims=True) if name == COST else parts
-            total = total + weight * parts[[0, 1, 2] if weight >= 0 else [0, 2, 1]]
-        return Estimate(*total)
+            if summary:
+                found = summary[term]
+                parts = np.reshape([found.mean, found.low, found.high], (3, -1))
+            else:
+                parts = np.full((3, 1), np.nan)
+            if name == COST:
+                parts = parts.sum(axis=1, keepdims=True)
+            # A negative weight swaps the limits.
+            rows = [0, 1, 2] if weight >= 0 else [0, 2, 1]
+            total = total + weight * parts[rows]
+        mean, low, high = total
+        return Estimate(mean=mean, low=low, high=high)
 
     def check_names(self, labels: Mapping[str, tuple[str, ...]]) -> None:
+        """Raises unless the model has every metric, and the objective is a single entry."""
         for name in self.metrics:
             metric, entry = labelled_entry(labels, name)
             if name == self.objective and entry is None and len(labels[metric]) > 1:
@@ -139,8 +154,9 @@ def checked_problem(
     budget: object,
     require: object,
 ) -> Problem:
-    """`objectives` are those to minimise and to maximise."""
-    if not 1 <= len(vary := mapping("vary", vary)) <= MAX_VARIED:
+    """Validates the arguments of `optimise`. `objectives` is its `(minimise, maximise)`."""
+    vary = mapping("vary", vary)
+    if not 1 <= len(vary) <= MAX_VARIED:
         raise InputError(
             f"vary has {len(vary)} keys; give from 1 to {MAX_VARIED}, each with its range"
         )
@@ -152,14 +168,21 @@ def checked_problem(
     for each in variables:
         if each.whole and (each.low % 1 or each.high % 1):
             raise InputError(f"vary: {each.name} is a whole number; give whole ends for its range")
-    if all(objectives):
+    minimise, maximise = objectives
+    if minimise and maximise:
         raise InputError("minimise and maximise are both given; keep one")
     prices = dict.fromkeys(vary, 1) if cost is None else mapping("cost", cost)
     costs = {str(name): _number(f"cost of {name}", price) for name, price in prices.items()}
     texts: Sequence = [require] if isinstance(require, str) else listed("require", require)
     limit = math.inf if budget is None else _number("budget", budget)
-    name, sign = str(objectives[1] or objectives[0] or COST), -1 if objectives[1] else 1
-    problem = Problem(tuple(variables), name, sign, costs, limit, tuple(map(_constraint, texts)))
+    problem = Problem(
+        variables=tuple(variables),
+        objective=str(maximise or minimise or COST),
+        sign=-1 if maximise else 1,
+        costs=costs,
+        budget=limit,
+        constraints=tuple(map(_constraint, texts)),
+    )
     if not problem.metrics:
         raise InputError(
             "no metric is asked about; name one to minimise or maximise, or one to require"
@@ -178,22 +201,25 @@ def checked_problem(
 
 def _variable(name: str, ends: object) -> Variable:
     with located("vary"):
-        if is_range := isinstance(ends, range):
-            if ends.step != 1 or not ends:  # type: ignore[attr-defined]
+        is_range = isinstance(ends, range)
+        if isinstance(ends, range):
+            if ends.step != 1 or not ends:
                 raise InputError(
                     f"{name} is {ends}; give a range with a step of 1 that is not empty"
                 )
-            ends = ends[0], ends[-1]  # type: ignore[index]
+            ends = ends[0], ends[-1]
         pair = real_array(name, ends)
         if pair.shape != (2,) or not (np.isfinite(pair).all() and pair[0] <= pair[1]):
             raise InputError(f"{name} is {shown(ends)}; give its least and its greatest value")
-        return Variable(name, float(pair[0]), float(pair[1]), is_range or is_size(name))
+        return Variable(
+            name=name, low=float(pair[0]), high=float(pair[1]), whole=is_range or is_size(name)
+        )
 
 
 def _must_be_whole(
     build: Callable[[dict[str, float]], Model], variables: list[Variable], tried: Variable
 ) -> bool:
-    """Where both ends are whole, the model is asked."""
+    """Whether the model refuses a fraction for a variable whose ends are both whole."""
     if tried.low % 1 or tried.high % 1:
         return False
     try:
@@ -207,7 +233,8 @@ def _must_be_whole(
 
 
 def _number(key: str, value: object) -> float:
-    if (number := real_array(key, value)).ndim or not np.isfinite(number):
+    number = real_array(key, value)
+    if number.ndim or not np.isfinite(number):
         raise InputError(f"{key} is {shown(value)}; give one finite number")
     return float(number)
 
@@ -215,5 +242,6 @@ def _number(key: str, value: object) -> float:
 def _constraint(text: object) -> Constraint:
     if not (match := _CONSTRAINT.fullmatch(str(text))):
         raise InputError(f'require is {shown(text)}; write it as "service_level>=0.8", in quotes')
-    limit = _number(f"the limit of {match[1]}", match[3]) / (100 if match[4] else 1)
-    return Constraint(match[1], 1 if match[2] == ">" else -1, limit)
+    name, relation, number, percent = match.groups()
+    limit = _number(f"the limit of {name}", number) / (100 if percent else 1)
+    return Constraint(name=name, sign=1 if relation == ">" else -1, limit=limit)

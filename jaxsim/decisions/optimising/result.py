@@ -18,11 +18,12 @@ _ANSWERS = {True: "yes", False: "no", None: "too close to tell"}
 
 @dataclass(frozen=True)
 class Candidate:
-    """
+    """The chosen design or a runner-up, with its figures.
+
     Attributes:
         figures: Its cost, its objective and whatever is constrained; of several entries, the worst.
         meets: Whether it meets the constraints; None if its intervals do not tell.
-        told_apart: For a runner-up, whether it is certainly worse than the chosen design.
+        told_apart: For a runner-up, whether it is significantly worse than the chosen design.
         behind_by: For a runner-up, how much worse its objective is, on common random numbers.
     """
 
@@ -34,22 +35,28 @@ class Candidate:
 
     @staticmethod
     def of(trial: Trial, chosen: Trial, level: float) -> "Candidate":
-        problem, figures = trial.problem, {}
+        problem = trial.problem
         worst = {each.name: np.argmin(trial.slacks(each)[0]) for each in problem.constraints}
         values = problem.values(trial.design)
         has_cost = len(values) > 1 or dict(problem.costs) != dict.fromkeys(values, 1)
-        for name in dict.fromkeys(
-            [COST] * (has_cost and not problem.metrics_in(COST)) + problem.figures
-        ):
+        names = problem.figures
+        if has_cost and not problem.metrics_in(COST):
+            names = [COST, *names]
+        figures = {}
+        for name in dict.fromkeys(names):
             if name not in values and (has_cost or name != COST):
-                figures[name] = plain_estimate(
-                    *(part[worst.get(name, 0)] for part in vars(trial.figure(name)).values())
-                )
+                figure, at = trial.figure(name), worst.get(name, 0)
+                figures[name] = plain_estimate(figure.mean[at], figure.low[at], figure.high[at])
         if trial is chosen:
-            return Candidate(values, figures, trial.meets)
+            return Candidate(design=values, figures=figures, meets=trial.meets)
         lead = chosen.lead_over(trial, level)
-        apart = trial.meets is False or bool(lead.low > 0)
-        return Candidate(values, figures, trial.meets, apart, plain_estimate(*vars(lead).values()))
+        return Candidate(
+            design=values,
+            figures=figures,
+            meets=trial.meets,
+            told_apart=trial.meets is False or bool(lead.low > 0),
+            behind_by=plain_estimate(lead.mean, lead.low, lead.high),
+        )
 
 
 @dataclass(frozen=True, repr=False)
@@ -88,9 +95,10 @@ class Optimum(Summary):
             "meets the goals",
             "told apart",
         )
+        first_title = "chosen" if self.feasible else "nearest"
         rows = [
             (
-                "runner-up" if at else "chosen" if self.feasible else "nearest",
+                "runner-up" if at else first_title,
                 *(f"{value:.6g}" for value in each.design.values()),
                 *map(with_interval, each.figures.values()),
                 _ANSWERS[each.meets],
@@ -98,11 +106,11 @@ class Optimum(Summary):
             )
             for at, each in enumerate(self.candidates)
         ]
-        width = len(header) - (len(rows) == 1)
-        return [
-            Table(header[:width], [row[:width] for row in rows]),
-            *super().tables(True) * everything,
-        ]
+        if len(rows) == 1:  # the last column is about runners-up
+            candidates = Table(header[:-1], [row[:-1] for row in rows])
+        else:
+            candidates = Table(header, list(rows))
+        return [candidates, *super().tables(True)] if everything else [candidates]
 
     def columns(self) -> dict[str, list[Any]]:
         """A row for each candidate."""

@@ -19,7 +19,7 @@ _SHARE_FOR_ALL, _SHARE_IF_KNOWN = 0.5, 0.03
 
 
 class Search:
-    """A design's continuous variables begin at their cheapest, and are then optimised for it.
+    """Searches the whole-number variables, and optimises the continuous ones for each choice.
 
     Attributes:
         found: The best trial for each choice of the whole numbers that was tried.
@@ -27,37 +27,34 @@ class Search:
     """
 
     def __init__(self, evaluator: Evaluator, within: Round, work: float) -> None:
-        self.evaluator, self.problem, self.within, self.work = (
-            evaluator,
-            evaluator.problem,
-            within,
-            work,
-        )
-        variables, self.prices = self.problem.variables, self.problem.prices
+        self.evaluator = evaluator
+        self.problem = evaluator.problem
+        self.within = within
+        self.work = work
+        self.prices = self.problem.prices
+        variables = self.problem.variables
         self.whole = [
             at for at, each in enumerate(variables) if each.whole and each.low < each.high
         ]
         self.cheapest = tuple(
-            each.at(price < 0) for each, price in zip(variables, self.prices, strict=True)
+            each.at(1 if price < 0 else 0)
+            for each, price in zip(variables, self.prices, strict=True)
         )
-        self.found, self.is_cut_short = dict[Design, Trial](), False
+        self.found: dict[Design, Trial] = {}
+        self.is_cut_short = False
 
     def run(self) -> str:
-        """It says how it searched."""
+        """Fills `found`, and returns a phrase that says how it searched."""
+        all_whole = all(each.whole for each in self.problem.variables)
         if not self.whole:
             self.trial(self.cheapest)
-            return (
-                "a scan, then steps along gradients"
-                if not all(v.whole for v in self.problem.variables)
-                else "its one design"
-            )
+            return "its one design" if all_whole else "a scan, then steps along gradients"
         self.trial(self._spread(1))
-        is_known, designs = not self.problem.metrics_in(self.problem.objective), self._listed()
+        is_known = not self.problem.metrics_in(self.problem.objective)
+        designs = self._listed()
         share = _SHARE_IF_KNOWN if is_known and len(self.whole) == 1 else _SHARE_FOR_ALL
         if designs is not None and len(designs) * self.evaluator.work <= share * self.work:
-            return self._try_all(
-                designs, is_known and all(each.whole for each in self.problem.variables)
-            )
+            return self._try_all(designs, in_order=is_known and all_whole)
         self._step_down()
         return f"a local search of {counted(len(self.found), 'design')}"
 
@@ -67,6 +64,7 @@ class Search:
         return self.found[design]
 
     def _listed(self) -> list[Design] | None:
+        """Every affordable choice of the whole numbers, or None if there are too many."""
         ranges = [
             range(int(v.low), int(v.high) + 1) if v.whole else [c]
             for v, c in zip(self.problem.variables, self.cheapest, strict=True)
@@ -77,7 +75,11 @@ class Search:
         return list(itertools.compress(designs, self.problem.is_affordable(np.array(designs))))
 
     def _try_all(self, designs: list[Design], in_order: bool) -> str:
-        """`in_order` of a known objective, it stops once nothing that is left could win."""
+        """Tries every design, and says how far it got.
+
+        With `in_order`, the objective is known beforehand: the best are tried first, and it stops
+        once nothing that is left could win.
+        """
 
         def loss(design: Design) -> float:
             return (
@@ -91,11 +93,12 @@ class Search:
                 return "every design that could be better"
             if self._is_spent():
                 return f"{len(self.found):,} of {counted(len(designs), 'design')}"
-            met += [loss(design)] if self.trial(design).meets else []
+            if self.trial(design).meets:
+                met.append(loss(design))
         return f"all {counted(len(designs), 'design')}"
 
     def _spread(self, share: float) -> Design:
-        """So far from the cheapest design to the dearest, or as far as the budget goes."""
+        """The design this share of the way from cheapest to costliest, within the budget."""
 
         def at(share: float) -> Design:
             pairs = zip(self.problem.variables, self.cheapest, self.prices, strict=True)
@@ -109,6 +112,7 @@ class Search:
         return at(share)
 
     def _step_down(self) -> None:
+        """A pattern search: repeats each move while it helps, and halves the steps if none do."""
         starts = [self._spread(share) for share in (1, 0.5, 0)]
         if all(self.trial(design).shortfall == math.inf for design in starts):
             starts = [self._spread(share / 16) for share in range(17)]
@@ -116,15 +120,17 @@ class Search:
         reach = np.abs(np.subtract(self._spread(1), self.cheapest))
         steps = np.maximum(reach // (2 if len(self.whole) == 1 else 4), 1).astype(int)
         while True:
-            moves, failures = list(self._moves(steps)), 0
+            moves = list(self._moves(steps))
+            failures = 0
             for move in itertools.cycle(moves):
                 if failures == len(moves) or self._is_spent():
                     break
                 failures += 1
-                while (there := self._moved(here, move)) and self.trial(there).rank < self.trial(
-                    here
-                ).rank:
-                    here, failures = there, 1
+                there = self._moved(here, move)
+                while there and self.trial(there).rank < self.trial(here).rank:
+                    here = there
+                    failures = 1
+                    there = self._moved(here, move)
             if steps[self.whole].max() == 1 or self.is_cut_short:
                 return
             steps = np.maximum(steps // 2, 1)
@@ -150,5 +156,6 @@ class Search:
         return moved if self.problem.is_affordable(moved) else None
 
     def _is_spent(self) -> bool:
+        """Whether the work has run out, which it also records in `is_cut_short`."""
         self.is_cut_short = bool(self.evaluator.work > self.work)
         return self.is_cut_short

@@ -11,7 +11,13 @@ from jaxsim.decisions.optimising.continuous import best_rates
 from jaxsim.decisions.optimising.evaluating import Evaluator, Round
 from jaxsim.decisions.optimising.trials import Trial
 
-_RIVALS, _DOUBTFUL, _ROUNDS, _RUNNERS_UP, _RATES_SIZE = 6, 2, 8, 2, 8
+_RIVALS = 6
+# Further rivals, which look better than the leader but may miss a constraint.
+_DOUBTFUL = 2
+_ROUNDS = 8
+_RUNNERS_UP = 2
+# The size of the round in which the continuous variables are optimised again.
+_RATES_SIZE = 8
 
 
 def ranked(trials: Iterable[Trial]) -> list[Trial]:
@@ -27,30 +33,24 @@ def race(
     rivals = list(
         {each.design: each for each in found[:_RIVALS] + doubtful[:_DOUBTFUL] + safe}.values()
     )
-    level, limit = 1 - (1 - confidence) / (_ROUNDS * len(rivals)), evaluator.work + work
-    within, dropped = Round(0, 1, level), list[Trial]()
-    if any(each.rung != "exact" for each in rivals) and not all(
-        each.whole for each in evaluator.problem.variables
-    ):
-        within = Round(1, _RATES_SIZE, level)  # longer runs also move the best rates
-        rivals = (
-            ranked(
-                best_rates(evaluator, each.design, within, scan=False)
-                for each in rivals[: 1 + _RUNNERS_UP]
-            )
-            or rivals
-        )
-    while (
-        within.number < _ROUNDS and any(each.rung != "exact" for each in rivals) and len(rivals) > 1
-    ):
-        within, before = Round(within.number + 1, 2 * within.size, level), evaluator.work
+    level = 1 - (1 - confidence) / (_ROUNDS * len(rivals))
+    limit = evaluator.work + work
+    within = Round(number=0, size=1, confidence=level)
+    dropped: list[Trial] = []
+    if _any_estimated(rivals) and not all(each.whole for each in evaluator.problem.variables):
+        # Longer runs also move the best rates.
+        within = Round(number=1, size=_RATES_SIZE, confidence=level)
+        leaders = rivals[: 1 + _RUNNERS_UP]
+        refined = ranked(best_rates(evaluator, each.design, within, scan=False) for each in leaders)
+        rivals = refined or rivals
+    while within.number < _ROUNDS and _any_estimated(rivals) and len(rivals) > 1:
+        within = Round(number=within.number + 1, size=2 * within.size, confidence=level)
+        before = evaluator.work
         rivals = ranked(evaluator.trial(each.design, within) for each in rivals) or rivals
         beaten = [each for each in rivals[1:] if _is_beaten(each, rivals, level)]
         cost = (evaluator.work - before) / len(rivals)
-        rivals, dropped = (
-            [each for each in rivals if all(each is not other for other in beaten)],
-            beaten + dropped,
-        )
+        rivals = [each for each in rivals if all(each is not other for other in beaten)]
+        dropped = beaten + dropped
         if evaluator.work + 2 * cost * len(rivals) > limit:
             break
     others = sorted([*rivals[1:], *dropped], key=lambda each: each.shortfall > 0)[:_RUNNERS_UP]
@@ -60,8 +60,15 @@ def race(
         for each in ranked([*rivals, *dropped]) + found
         if each.shortfall and each.loss < rivals[0].loss
     ]
-    kept = [rivals[0], *others, *missing[:1] * (not rivals[0].shortfall)]
+    kept = [rivals[0], *others]
+    if not rivals[0].shortfall:
+        kept += missing[:1]
+    # Of trials with the same whole numbers, only the first is kept.
     return list({_whole_part(each): each for each in reversed(kept)}.values())[::-1], within
+
+
+def _any_estimated(trials: list[Trial]) -> bool:
+    return any(each.rung != "exact" for each in trials)
 
 
 def _whole_part(trial: Trial) -> tuple[float, ...]:

@@ -17,7 +17,8 @@ _ROUNDING = 1e-9
 
 @dataclass(frozen=True)
 class Trial:
-    """
+    """The outcome of evaluating one design.
+
     Attributes:
         summary: None if the design was refused, as an unstable one is; `note` then says why.
         errors: For some metrics, a term for each independent run, whose mean is the figure's
@@ -33,30 +34,36 @@ class Trial:
 
     @cached_property
     def objective(self) -> Estimate:
+        figure = self.figure(self.problem.objective)
         return Estimate(
-            *(float(part[0]) for part in vars(self.figure(self.problem.objective)).values())
+            mean=float(figure.mean[0]), low=float(figure.low[0]), high=float(figure.high[0])
         )
 
     def figure(self, name: str) -> Estimate:
         return self.problem.figure(name, self.design, self.summary)
 
     def slacks(self, constraint: Constraint) -> np.ndarray:
-        """`[3, entries]`: the estimate, the least and the most. An undefined entry is let be,
-        unless all are."""
-        slacks = constraint.slack(np.array(list(vars(self.figure(constraint.name)).values())))
+        """By how much each entry clears a constraint: `[3, entries]`, for mean, low and high.
+
+        An undefined entry counts as meeting it, unless all are undefined.
+        """
+        figure = self.figure(constraint.name)
+        slacks = constraint.slack(np.array([figure.mean, figure.low, figure.high]))
         slacks = np.array([slacks[0], slacks[1:].min(axis=0), slacks[1:].max(axis=0)])
-        return np.where(
-            np.isnan(slacks[0]), -np.inf if np.isnan(slacks[0]).all() else np.inf, slacks
-        )
+        undefined = np.isnan(slacks[0])
+        return np.where(undefined, -np.inf if undefined.all() else np.inf, slacks)
 
     @cached_property
     def _least_slacks(self) -> np.ndarray:
+        """`[constraints, 3]`: each one's worst entry. Having no objective violates one more."""
         rows = [self.slacks(each).min(axis=1) for each in self.problem.constraints]
-        rows += [np.full(3, -np.inf)] * (self.summary is None or math.isnan(self.objective.mean))
+        if self.summary is None or math.isnan(self.objective.mean):
+            rows.append(np.full(3, -np.inf))
         return np.reshape(rows, (-1, 3)) + _ROUNDING
 
     @property
     def shortfall(self) -> float:
+        """The total relative violation of the constraints; infinite if it has no figures."""
         return float(-self._least_slacks[:, 0].clip(max=0).sum())
 
     @property
@@ -69,11 +76,10 @@ class Trial:
     @property
     def loss(self) -> float:
         """The objective, signed so that less is better."""
-        return (
-            math.inf
-            if math.isnan(mean := self.objective.mean)
-            else self.problem.sign * float(f"{mean:.12g}")
-        )
+        mean = self.objective.mean
+        if math.isnan(mean):
+            return math.inf
+        return self.problem.sign * float(f"{mean:.12g}")
 
     @property
     def rank(self) -> tuple[float, ...]:
@@ -83,7 +89,8 @@ class Trial:
 
     def lead_over(self, other: "Trial", confidence: float) -> Estimate:
         """By how much its objective is the better."""
-        gap, terms = other.loss - self.loss, self.problem.terms(self.problem.objective)
+        gap = other.loss - self.loss
+        terms = self.problem.terms(self.problem.objective)
         metrics = self.problem.metrics_in(self.problem.objective)
         paired = (
             name in self.errors and np.shape(other.errors.get(name, ())) == self.errors[name].shape
@@ -99,9 +106,9 @@ class Trial:
                 / math.sqrt(len(runs))
             )
         else:  # common random numbers only make this too wide
-            half = math.hypot(*(each._half_width(confidence) for each in (self, other)))
+            half = math.hypot(self._half_width(confidence), other._half_width(confidence))
         half += _ROUNDING * abs(self.loss)
-        return Estimate(gap, gap - half, gap + half)
+        return Estimate(mean=gap, low=gap - half, high=gap + half)
 
     def _half_width(self, confidence: float) -> float:
         own = (self.summary and self.summary.confidence) or confidence
