@@ -102,10 +102,13 @@ def compare(table, kinds=ALL_ROUTES, reference=None):
             model = load(table, Path(folder))
         except jaxsim.InputError as error:
             return Comparison(skipped=f"refused: {error}")
+        routes = [each for kind in kinds for each in kind(model)]
+        if not routes:
+            return Comparison(skipped="no such route fits")
         if reference(EVENTS).grew or reference(EVENTS).deadlocked:
             return Comparison(skipped="it has no steady state")
         ran, found = [], []
-        for name, route in (each for kind in kinds for each in kind(model)):
+        for name, route in routes:
             try:
                 result = route()
             except jaxsim.CoalescenceError:

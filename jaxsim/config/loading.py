@@ -14,7 +14,7 @@ from jaxsim.config.writing import toml_text
 from jaxsim.core.errors import InputError, located, shown, unknown
 from jaxsim.core.model import Model
 from jaxsim.core.validation import mapping
-from jaxsim.models.queueing.network import GeneralNetwork
+from jaxsim.models.queueing.forms import metric_set_of
 from jaxsim.models.queueing.spec.traces import read_times
 
 
@@ -65,10 +65,8 @@ def what_if_models(table: TomlTable) -> tuple[str, list[float], Callable[[int], 
 
 def converted(path: Path, overrides: Mapping[str, object], destination: Path) -> str:
     """A network's file as our TOML, once it is known to load."""
-    if (
-        not isinstance(build(model_table(path, overrides)), GeneralNetwork)
-        or path.suffix.lower() == ".toml"
-    ):
+    is_network = metric_set_of(build(model_table(path, overrides))) is not None
+    if not is_network or path.suffix.lower() == ".toml":
         raise InputError("it is not a JMT model; give a .jsimg, .jsimw or .jmva file")
     with warnings.catch_warnings(action="ignore"):
         table = apply_overrides(read_table(path), overrides)

@@ -187,7 +187,7 @@ class EventTable(Schema):
     rate: ClassRates = None
     origin: Tokens = None
     to: Tokens = None
-    when_full: Keyword | None = None
+    when_full: ClassKeywords = None
     size: Count | None = None
     weights: list[Number] | None = None
     index: list[list[Number]] | None = None
@@ -201,8 +201,9 @@ class EventTable(Schema):
 
     def build(self, match: Matcher, kind: Matcher) -> Event:
         values = dict(self)
-        if isinstance(self.rate, dict):
-            values["rate"] = match_keys(self.rate, kind)
+        for key in ("rate", "when_full"):
+            if isinstance(values[key], dict):
+                values[key] = match_keys(values[key], kind)
         for key in ("origin", "to", "routes"):
             values[key] = values[key] and match_tokens(values[key], match)
         return Event(**values)

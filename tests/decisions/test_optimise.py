@@ -80,7 +80,7 @@ def test_a_small_line_gets_the_best_of_every_allocation(share, monkeypatch):
 def test_simulation_finds_it_too_on_common_random_numbers_with_one_compilation(
     monkeypatch, compiled
 ):
-    monkeypatch.setattr(evaluating, "_CHEAP_LISTED", 0)
+    monkeypatch.setattr(evaluating, "_SOLVE_BUDGET", 0)
     right, best = (
         every_allocation(),
         jaxsim.optimise(line(), **BUFFERS, confidence=FOUR_SIGMA, effort=0.3),

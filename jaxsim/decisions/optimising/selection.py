@@ -63,8 +63,10 @@ def race(
     kept = [rivals[0], *others]
     if not rivals[0].shortfall:
         kept += missing[:1]
-    # Of trials with the same whole numbers, only the first is kept.
-    return list({_whole_part(each): each for each in reversed(kept)}.values())[::-1], within
+    first_of_each: dict[tuple[float, ...], Trial] = {}
+    for trial in kept:
+        first_of_each.setdefault(_whole_part(trial), trial)
+    return list(first_of_each.values()), within
 
 
 def _any_estimated(trials: list[Trial]) -> bool:

@@ -41,10 +41,13 @@ def of(described: Described) -> dict[str, Any]:
     return {_LEAF_OF[field]: values for field, values in found.items()}
 
 
-def as_rates(xp: ModuleType, spec: NetworkSpec, leaves: Leaves) -> Rates:
+def as_rates(xp: ModuleType | None, spec: NetworkSpec, leaves: Leaves) -> Rates:
+    """With None for `xp`, each stays on the host, in float64, unless it is traced."""
+
     def array(field: str) -> Any:
         values = leaves[_LEAF_OF[field]]
-        found = xp.asarray([] if values is None else values, float)
+        own = xp or (jnp if is_traced(values) else np)
+        found = own.asarray([] if values is None else values, float)
         return found.reshape(spec.shape) if field in _BY_PLACE else found
 
     return Rates(**{field: array(field) for field in _LEAF_OF})

@@ -159,7 +159,7 @@ class GeneralNetwork(Model):
     @cached_property
     def as_counts(self) -> CountedNetwork | None:
         """The same network, if counts can follow it."""
-        return counts_for(self.spec, self.rates(self._numpy()), self.one_rate)
+        return counts_for(self.spec, leaves.as_rates(None, self.spec, vars(self)), self.one_rate)
 
     def simulator(self, timed: bool = False, synchronised: bool = False) -> Simulator:
         return simulator_of(

@@ -1,5 +1,7 @@
 """Breakdowns, batches and negative customers, against formulas and the reference simulator."""
 
+from itertools import islice
+
 import numpy as np
 import pytest
 
@@ -111,7 +113,7 @@ def test_a_join_serves_one_job_for_all_its_copies():
         return jaxsim.open_network([fork, *branches, Queue("join", join=True, service_rate=rate)])
 
     assert with_join(1).describe() == "open network of 4 queues"
-    with pytest.raises(jaxsim.InputError, match="'join' has load 1.4"):
+    with pytest.raises(jaxsim.InputError, match=r"'join' has load 1\.4"):
         with_join(0.5)
 
 
@@ -127,5 +129,7 @@ def test_a_join_serves_one_job_for_all_its_copies():
     ],
 )
 def test_listed_states_agree_with_the_reference(features):
-    found = compare(network_with([*features.split(), "CAPACITIES"]), [exact_routes])
-    assert found.routes and not found.disagreements
+    """Only some of the spellings have laws and events that can be listed."""
+    tables = (network_with([*features.split(), "CAPACITIES"], seed) for seed in range(40))
+    compared = (found for table in tables if (found := compare(table, [exact_routes])).routes)
+    assert [found.disagreements for found in islice(compared, 2)] == [(), ()]

@@ -81,7 +81,7 @@ def test_a_large_tandem_has_the_same_routes_and_gradients():
         def length(rate):
             return jaxsim.expectation(KEY, tandem(by_law, rate), "queue_length.q0", 4000)
 
-        return jax.grad(length)(1.0)
+        return float(jax.grad(length)(1.0))
 
     assert slope(True) == pytest.approx(slope(False), rel=1e-4)
     assert slope(True) == pytest.approx(-0.6 / 0.4**2, rel=0.25)

@@ -78,7 +78,8 @@ def fork_refusal(origin, destinations, when_full, closed):
     rules, placed = [], []
     # Copies compete for room, so each that fits is counted in while the later ones are tested.
     for queue, kind in destinations:
-        rules.append(refusal(origin, queue, kind, when_full, closed, forking=True))
+        fits = queue is origin or queue.limits.admit(kind, queue.counts)
+        rules.append(None if fits else queue_rule(queue, kind, when_full, closed, forking=True))
         if rules[-1] is None:
             queue.counts[kind] += 1
             placed.append((queue, kind))

@@ -240,9 +240,10 @@ def totals_of(layout: Layout, rates: Array, state: Array) -> QueueTotals:
     counts = jnp.asarray(layout.counts(state))
     now = rates * paces(layout, flat)
     flows = marks.flows(jnp, flat, lambda *terms: marks.total(now, *terms))
-    departed = flows.completed + flows.abandoned + flows.removed
-    offered = jnp.zeros_like(departed).at[0, 0].set(marks.offered(rates))
-    flows = flows._replace(returned=departed - flows.entered, arrived=offered)
+    # In a closed network, those who come back are already among those who enter.
+    returned = marks.total(now, marks.loops & (not layout.groups), marks.amount)
+    offered = jnp.zeros_like(returned).at[0, 0].set(marks.offered(rates))
+    flows = flows._replace(returned=returned, arrived=offered)
     return _with_lengths(layout, flows, counts, layout.busy(jnp, counts))
 
 

@@ -10,6 +10,7 @@ from jaxsim.core.arrays import take
 from jaxsim.models.queueing.customers.context import StepContext
 from jaxsim.models.queueing.customers.queues import (
     IN_LINE,
+    PRESENT,
     WITH_A_SERVER,
     Queues,
     folded,
@@ -154,7 +155,8 @@ def _integrated(sums: BlockSums, now: Queues, wait: Array) -> BlockSums:
     if sums.jobs is not None:
         sums = sums._replace(jobs=sums.jobs + wait * run.jobs.astype(jnp.float32))
     if sums.by_period is not None:
-        row = wait * jnp.pad(now.lengths, (0, 1), constant_values=1).astype(jnp.float32)
+        lengths = now.counts((*PRESENT, JOINED)).sum(axis=1, dtype=jnp.int32)
+        row = wait * jnp.pad(lengths, (0, 1), constant_values=1).astype(jnp.float32)
         current = np.arange(len(sums.by_period), dtype=np.int32) == run.period
         sums = sums._replace(by_period=sums.by_period + jnp.where(current[:, None], row[None], 0))
     return sums

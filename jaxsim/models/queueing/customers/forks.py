@@ -10,6 +10,7 @@ from jax import Array
 
 from jaxsim.core.arrays import Flag, take
 from jaxsim.models.queueing.customers.context import NEVER, StepContext
+from jaxsim.models.queueing.customers.queues import picked
 from jaxsim.models.queueing.customers.records import JOB_ENDED
 from jaxsim.models.queueing.customers.tables import FORKED, JOINED, STARTING
 from jaxsim.models.queueing.spec.parts import OUTSIDE, ROUTINGS
@@ -117,9 +118,10 @@ class Forking(NoForking):
         step.change(parent, unfinished=left, target=onward)
         step.change(parent & (left == 0), clock=0)
 
-        change = (self.is_new & kept).astype(jnp.int32) - (ends & self.is_whole & ~self.is_new)
-        own = np.arange(step.features.classes, dtype=np.int32) == take(
-            step.tables.chain, step.place
-        )
-        step.run = step.run._replace(jobs=step.run.jobs + own * change)
+        # A job counts in the class of its own record, which keeps its place while it is forked.
+        had_record = self.is_whole & ~self.is_new & ~self.dissolves & (kept | ends)
+        classes, kinds = step.features.classes, np.arange(step.features.classes, dtype=np.int32)
+        before = (kinds == step.place % classes) & had_record
+        after = (kinds == picked(mover, records.cell) % classes) & self.is_whole & kept
+        step.run = step.run._replace(jobs=step.run.jobs + after - before)
         step.note(step.place, {JOB_ENDED: self.resumes & exits & self.is_whole})

@@ -94,6 +94,7 @@ class Departures(NamedTuple):
     """For each of a run's last steps, the times of a customer who left its place then.
 
     Attributes:
+        served: Whether its service had begun.
         stayed: -1 if nobody left.
         lived: -1 unless a job was finished.
     """
@@ -109,7 +110,7 @@ class RunState(NamedTuple):
     """
     Attributes:
         counts: The records in each counted cell.
-        jobs: In the system, by chain, where copies make that differ from the counts.
+        jobs: In the system, by class, where copies make that differ from the counts.
         turns: Of each place's round robin.
         batch_left: For each queue, the waiting customers who leave with the last one served.
         taken: For each queue of unequal servers, a bit for each that is taken.

@@ -279,7 +279,7 @@ class Step(StepContext):
         finishes = exits | frees & (take(self.tables.ends_cycle, self.place) > 0)
         self.departure = Departures(
             place=self.place,
-            served=frees.astype(jnp.int32),
+            served=(frees | (self.event.removes & (self.status != WAITING))).astype(jnp.int32),
             waited=waited,
             stayed=jnp.where(frees | self.drops_out, stayed, -1),
             lived=jnp.where(finishes, lived, -1),

@@ -150,7 +150,6 @@ class SimulatorTables(NamedTuple):
     rank: Values
     weight: Values
     ends_cycle: Values
-    chain: Values
     servers: Values  # [periods, queues]
     rate_factors: Values  # [periods, 2 * places]: of arrivals, then of services
     tick: Values  # a length of time
@@ -229,7 +228,6 @@ def lower(
         "if_full": [WHEN_FULL.index(p.if_full) if p.if_full else NO_RULE for p in places],
         "rank": spec.column("rank").ravel(),
         "ends_cycle": counts_cycles(spec).ravel(),
-        "chain": np.tile(spec.chains, len(stations)),
         "servers": cyclic([station.servers for station in stations]),
         "order": [{"fifo": 1, "lifo": -1, "random": 0}[each.discipline.order] for each in stations],
         "preempts": [station.discipline.preempts for station in stations],

@@ -87,12 +87,14 @@ class EventReader:
                 rates=(),
                 origins=origins,
                 targets=targets,
-                when_full=event.when_full,
                 size=_size(event),
                 index_rule=self._index(event, targets) if event.type == "index" else None,
                 phases=self._phases(event, targets) if event.type == "phase_service" else None,
             )
-            return [self._with_rate(common, *each) for each in self._rates_by_class(event)]
+            return [
+                self._with_rate(common._replace(kind=kind, when_full=rule), rate)
+                for kind, rate, rule in self._by_class(event)
+            ]
 
     def sync(self, sync: Sync, position: int) -> EventSpec:
         with located(label := f"sync {position}"):
@@ -113,19 +115,27 @@ class EventReader:
     def _tokens(self, key: str, names: object) -> Tokens:
         return () if names is None else queue_tokens(key, names, self.queues)
 
-    def _rates_by_class(self, event: Event) -> Iterator[tuple[int | None, Any]]:
-        if not isinstance(event.rate, Mapping):
-            yield None, 1.0 if event.rate is None else event.rate
-            return
-        if not event.rate:
-            raise InputError("rate is an empty table; give a rate for some class")
-        for name, rate in event.rate.items():
-            if name not in self.classes or not name:
-                with located("rate"):
-                    raise unknown("class", name, filter(None, self.classes))
-            yield self.classes[name], rate
+    def _by_class(self, event: Event) -> Iterator[tuple[int | None, Any, str | None]]:
+        """Each class that it has a rate for, with that rate and its rule for a full queue."""
+        rate = 1.0 if event.rate is None else event.rate
+        for key, table in (("rate", rate), ("when_full", event.when_full)):
+            for name in table if isinstance(table, Mapping) else ():
+                if name not in self.classes or not name:
+                    with located(key):
+                        raise unknown("class", name, filter(None, self.classes))
+        rules: Any = event.when_full
+        if not isinstance(rules, Mapping):
+            rules = dict.fromkeys(self.classes, rules)
+        if isinstance(rate, Mapping):
+            if not rate:
+                raise InputError("rate is an empty table; give a rate for some class")
+            yield from ((self.classes[name], rate[name], rules.get(name)) for name in rate)
+        elif isinstance(event.when_full, Mapping) and event.origin is not None:
+            yield from ((kind, rate, rules.get(name)) for name, kind in self.classes.items())
+        else:
+            yield None, rate, next(iter(rules.values()), None)
 
-    def _with_rate(self, event: EventSpec, kind: int | None, rate: Any) -> EventSpec:
+    def _with_rate(self, event: EventSpec, rate: Any) -> EventSpec:
         by_length = is_list(rate)
         serves = event.origins and event.type in ("route", "index", "fork", "negative")
         baulks = not event.origins and event.type == "route" and len(event.targets) == 1
@@ -139,7 +149,6 @@ class EventReader:
         self.rates.event.extend(values)
         sizes = np.arange(len(values)) if is_traced(values) else np.array(values)
         return event._replace(
-            kind=kind,
             rates=tuple(range(first, first + len(values))),
             by_length=by_length,
             ascending=tuple(np.argsort(sizes, kind="stable").tolist()),
@@ -189,8 +198,10 @@ def _check_keys(event: Event) -> None:
     for key in fields(event):
         if key.name not in _KEYS[event.type] and getattr(event, key.name) is not None:
             raise InputError(f"{key.name} has no meaning for type {event.type!r}; remove it")
-    if event.when_full not in (None, *WHEN_FULL):
-        raise unknown("when_full value", event.when_full, WHEN_FULL)
+    rules = event.when_full.values() if isinstance(event.when_full, Mapping) else [event.when_full]
+    for rule in rules:
+        if rule not in (None, *WHEN_FULL):
+            raise unknown("when_full value", rule, WHEN_FULL)
     if event.rate is None and event.type != "phase_service":
         raise InputError("rate is missing; add it")
 

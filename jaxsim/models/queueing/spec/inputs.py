@@ -111,7 +111,7 @@ class Event:
     _: KW_ONLY
     origin: Names | None = None
     to: Names | None = None
-    when_full: str | None = None
+    when_full: str | Mapping[str, str] | None = None
     size: int | None = None
     weights: Sequence[float] | None = None
     index: Sequence[Sequence[float]] | Callable[[str, np.ndarray], ArrayLike] | None = None

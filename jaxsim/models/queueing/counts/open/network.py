@@ -95,8 +95,8 @@ class OpenNetwork(CountedNetwork):
         return self.has_product_form()
 
     def has_product_form(self) -> bool:
-        twin = unbounded_network(self.layout)
-        return not (self.layout.binds.any() or twin.obstacle) and twin.exact
+        unbounded = unbounded_network(self.layout)
+        return not (self.layout.binds.any() or unbounded.obstacle) and unbounded.exact
 
     def formula(self) -> Formula | None:
         """None also if the network is unstable, as traced rates may turn out to be."""
