@@ -9,7 +9,7 @@ from jaxsim.models.queueing.counts.closed.building import CLOSED_COUNTS, closed_
 from jaxsim.models.queueing.counts.closed.network import ClosedNetwork
 from jaxsim.models.queueing.counts.open.building import OPEN_COUNTS, open_counts
 from jaxsim.models.queueing.counts.open.network import OpenNetwork
-from jaxsim.models.queueing.customers.tables import SIMULATOR
+from jaxsim.models.queueing.customers.lowering import SIMULATOR
 from jaxsim.models.queueing.network import GeneralNetwork, general_network
 from jaxsim.models.queueing.oversights import warn_of_oversights
 from jaxsim.models.queueing.recipes import with_recipe

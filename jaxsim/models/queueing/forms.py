@@ -11,8 +11,8 @@ from jaxsim.core.model import Model
 from jaxsim.models.queueing.counts.from_spec import description_of
 from jaxsim.models.queueing.counts.metrics import roles_of
 from jaxsim.models.queueing.counts.network import CountedNetwork
+from jaxsim.models.queueing.customers.lowering import SIMULATOR
 from jaxsim.models.queueing.customers.simulator import Simulator
-from jaxsim.models.queueing.customers.tables import SIMULATOR
 from jaxsim.models.queueing.figures import MetricSet
 from jaxsim.models.queueing.network import GeneralNetwork, general_network
 from jaxsim.models.queueing.passages.tagging import can_tag

@@ -2,7 +2,7 @@
 
 from jaxsim.models.queueing.counts.closed.building import CLOSED_COUNTS
 from jaxsim.models.queueing.counts.open.building import OPEN_COUNTS
-from jaxsim.models.queueing.customers.tables import SIMULATOR
+from jaxsim.models.queueing.customers.lowering import SIMULATOR
 from jaxsim.models.queueing.formulas.product_structure import PRODUCT_FORM
 from jaxsim.models.queueing.formulas.single_queue import SINGLE_QUEUE
 from jaxsim.models.queueing.listed.counting import LISTED

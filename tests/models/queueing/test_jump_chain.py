@@ -1,4 +1,4 @@
-"""Open networks under the jump chain of their unbounded twin."""
+"""Open networks under the jump chain of their unbounded unbounded network."""
 
 import random
 

@@ -8,9 +8,9 @@ from jaxsim.core.arrays import Flag
 from jaxsim.core.errors import InputError
 from jaxsim.core.pytree import is_traced
 from jaxsim.models.queueing.customers.approximation import approximate
+from jaxsim.models.queueing.customers.lowering import lower
 from jaxsim.models.queueing.customers.outlook import crowded_counts, outlook_of, traced_outlook
 from jaxsim.models.queueing.customers.simulator import MAX_RECORDS, Simulator
-from jaxsim.models.queueing.customers.tables import lower
 from jaxsim.models.queueing.customers.time_scales import pacing_of, traced_pacing
 from jaxsim.models.queueing.reporting import peaks_of, report_of, room_of
 from jaxsim.models.queueing.spec.description import NetworkSpec

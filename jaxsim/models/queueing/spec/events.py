@@ -78,7 +78,8 @@ class EventReader:
         label = f"event {shown(event.name) if event.name else position}"
         with located(label):
             _check_keys(event)
-            origins, targets = self._tokens("origin", event.origin), self._tokens("to", event.to)
+            origins = self._tokens("origin", event.origin)
+            targets = self._tokens("to", event.to)
             _check_ends(event.type, dict(origins), dict(targets))
             common = EventSpec(
                 type=event.type,
@@ -113,7 +114,8 @@ class EventReader:
             )
 
     def _tokens(self, key: str, names: object) -> Tokens:
-        return () if names is None else queue_tokens(key, names, self.queues)
+        is_empty = isinstance(names, list | tuple) and not names
+        return () if names is None or is_empty else queue_tokens(key, names, self.queues)
 
     def _by_class(self, event: Event) -> Iterator[tuple[int | None, Any, str | None]]:
         """Each class that it has a rate for, with that rate and its rule for a full queue."""
