@@ -6,8 +6,8 @@ import pytest
 
 import jaxsim
 from jaxsim import Queue
+from jaxsim.decisions import routes
 from jaxsim.decisions import simulate as simulation
-from jaxsim.simulation import steady
 from tests.laws import CONFIGS, FOUR_SIGMA, KEY, covers
 from tests.networks import single_queue
 
@@ -52,12 +52,12 @@ def test_a_large_network_is_run_from_perfect_starts_to_the_precision(name):
 
 
 @slow
-def test_dear_starts_give_way_to_a_warm_up_that_is_named(monkeypatch):
+def test_costly_starts_give_way_to_a_warm_up_that_is_named(monkeypatch):
     model, lengths = LINES["heavy"]
-    for module in steady, simulation:
-        monkeypatch.setattr(module, "too_dear", lambda *given: "a start is too dear")
+    for module in routes, simulation:
+        monkeypatch.setattr(module, "cost_refusal", lambda *given: "a start is too costly")
     result = jaxsim.analyse(KEY, model, precision={"queue_length": "5%"}, confidence=FOUR_SIGMA)
-    assert result.rung == "warmed up" and "too dear" in result.route
+    assert result.rung == "warmed up" and "too costly" in result.route
     assert covers(result["queue_length"], lengths)
     run = jaxsim.simulate(KEY, model, 10**7, method="replication", confidence=FOUR_SIGMA)
     assert run.start == "initial" and run.warm_up > 1000 and "warmed up" in run.warnings[0]

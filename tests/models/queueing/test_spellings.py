@@ -183,3 +183,14 @@ def test_a_chain_that_is_few_enough_to_solve_is_drawn_from_its_law():
     report = jaxsim.check(chain)
     assert (report.states, report.method) == (1936, "solved") and "few enough" in str(report)
     assert covers(jaxsim.estimate(KEY, chain, 4000, confidence=FOUR_SIGMA)["state"], 10)
+
+
+@slow
+def test_sets_of_local_states_take_traced_routing_probabilities():
+    def flows(chance):
+        model = with_rework(chance, "listed")
+        return jaxsim.expectation(KEY, model, "throughput", 20_000, method="queue-sets")
+
+    right = jaxsim.solve(with_rework(0.8, "listed"))["throughput"].mean
+    # One state's flow is at most 4, so the standard error is under 0.014.
+    np.testing.assert_allclose(jax.jit(flows)(0.8), right, atol=0.056)

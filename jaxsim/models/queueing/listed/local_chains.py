@@ -47,6 +47,7 @@ QUEUE_SETS = Lowering(
             Feature.SPEEDS,
             Feature.UNEQUAL_SERVERS,
             Feature.BAULKING,
+            Feature.TRACED_ROUTES,
         }
     ),
     limited=frozenset({Feature.CLASS_LIMITS, Feature.BLOCKING, Feature.HOLDING}),
@@ -223,6 +224,11 @@ class _LocalMove(Move):
         self.queue, self.refuses = queue, refuses
         self.released: list[tuple[int, int]] = []
 
+    @property
+    def way(self) -> tuple[tuple[int, int] | None, int]:
+        """Where it offered a customer, and the slot of the route if that is traced."""
+        return self.sent, self.route_slots[0] if self.route_slots else -1
+
     def offer(self, link: Link) -> None:
         rule = self._refusal(link.origin, link.target)
         self.accepted = not rule
@@ -290,16 +296,17 @@ class _LocalSearch:
             if not (multiple and self._is_own(clock.place)):
                 continue
             accepted, refused = (list(self._moves(state, act, each)) for each in (False, True))
-            for sent in dict.fromkeys(move.sent for move in accepted):
-                if_accepted = [move for move in accepted if move.sent == sent]
-                if_refused = [move for move in refused if move.sent == sent]
+            for way in dict.fromkeys(move.way for move in accepted):
+                if_accepted = [move for move in accepted if move.way == way]
+                if_refused = [move for move in refused if move.way == way]
+                sent, route_slot = way
                 action = Action(
                     multiple=multiple * sum(move.chance for move in if_accepted),
                     link=self.numbers.get(sent, NO_LINK),  # type: ignore[arg-type]
                     accepted=self._outcomes(if_accepted),
                     refused=self._outcomes(if_refused),
                 )
-                actions[clock].append(action)
+                actions[clock._replace(route_slot=route_slot)].append(action)
         return actions
 
     def _offer(self, state: State, link: Link) -> tuple[bool, list[LocalOutcome]]:

@@ -17,7 +17,7 @@ from jaxsim.models.queueing.listed.local_chains import (
     LocalOutcome,
     fitting_chains,
 )
-from jaxsim.models.queueing.listed.rules import MoveRules, standing
+from jaxsim.models.queueing.listed.rules import SERVICE, Clock, MoveRules, standing
 from jaxsim.models.queueing.spec.description import NetworkSpec
 from jaxsim.models.queueing.spec.parts import HOLD
 
@@ -36,6 +36,30 @@ def first_rows(chains: list[LocalChain]) -> np.ndarray:
     return np.cumsum([0, *(len(chain.states) for chain in chains[:-1])], dtype=np.int32)
 
 
+def _slot_origins(spec: NetworkSpec) -> np.ndarray:
+    """For each slot of a traced route, the place that it leaves."""
+    origins = {slot: at for at, place in enumerate(spec.places) for slot in place.route_slots}
+    return np.array(
+        [origins.get(slot, 0) for slot in range(max(origins, default=-1) + 1)], np.int32
+    )
+
+
+def local_rates(spec: NetworkSpec, rates: Array) -> Array:
+    """As `flat_rates`, but with the rate of service along each traced route for its chance."""
+    places, origins = len(spec.places), _slot_origins(spec)
+    by_place, chances = rates[: 3 * places], rates[3 * places :][: len(origins)]
+    return jnp.append(by_place, by_place[places + origins] * chances)
+
+
+def _link_rate(spec: NetworkSpec, link: Link) -> int:
+    """The position in `local_rates` of the rate that its actions are multiples of."""
+    place = spec.places[link.origin]
+    slots = {
+        target: slot for (target, _), slot in zip(place.routes, place.route_slots, strict=False)
+    }
+    return Clock(SERVICE, link.origin, route_slot=slots.get(link.target, -1)).rate(len(spec.places))
+
+
 class LocalReadings:
     """The tables from which `local_reading` computes a state's totals.
 
@@ -51,7 +75,7 @@ class LocalReadings:
         self.released = self.offered + count
         # The factors: the rates; 1; then for each link, its service's rate if it accepts and if it
         # refuses, and its two flows.
-        self.one = 3 * places
+        self.one = 3 * places + len(_slot_origins(spec))
         self.if_accepted, self.if_refused, self.per_offer, self.per_release = (
             self.one + 1 + count * at for at in range(4)
         )
@@ -117,16 +141,17 @@ def _readings(spec: NetworkSpec) -> LocalReadings:
 def local_reading(spec: NetworkSpec, rows: Array, rates: Array) -> QueueTotals:
     """The totals of one state.
 
-    `rows` has each queue's local state, and `rates` is the network's three arrays, flattened.
+    `rows` has each queue's local state, and `rates` is as `flat_rates` gives it.
     """
     tables = _readings(spec)
     count = len(tables.links)
-    origins, targets = np.array([link[:2] for link in tables.links], np.int32).reshape(-1, 2).T
+    rates = local_rates(spec, rates)
+    targets = np.array([link.target for link in tables.links], np.int32)
     entry, factor, multiple = (
         jnp.asarray(column.copy())[first_rows(tables.chains) + rows] for column in tables.terms
     )
     accepts = jnp.asarray(tables.accepts)[np.arange(count), rows[targets // spec.shape[1]]]
-    service = rates[len(spec.places) + origins]
+    service = rates[np.array([_link_rate(spec, link) for link in tables.links], np.int32)]
     known = jnp.concatenate([rates, jnp.ones(1), service * accepts, service * ~accepts])
 
     def substitute(_: Array, entries: Array) -> Array:

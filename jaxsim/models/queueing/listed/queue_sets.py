@@ -26,6 +26,7 @@ from jaxsim.models.queueing.listed.local_chains import (
     fitting_chains,
     held_on,
 )
+from jaxsim.models.queueing.listed.local_readings import local_rates
 from jaxsim.models.queueing.spec.description import NetworkSpec
 from jaxsim.models.queueing.spec.parts import HOLD
 from jaxsim.variates.alias import SLOTS, alias_table
@@ -258,8 +259,8 @@ def _image(*maps: tuple[Array, Array]) -> Array:
 def queue_sets_sampler(
     spec: NetworkSpec, rates: Array, valid: Flag, finish: Callable[[Array], Array]
 ) -> Coupling:
-    """Couples on sets of local states. `rates` is the network's three arrays, flattened."""
+    """Couples on sets of local states. `rates` is as `flat_rates` gives it."""
     bound = QueueSets(spec, finish)
-    past = _Events(rates.astype(jnp.float32)[bound.rates] * bound.peaks, valid)
+    past = _Events(local_rates(spec, rates).astype(jnp.float32)[bound.rates] * bound.peaks, valid)
     tuning = Tuning(block=32, samples_per_lane=8, max_horizon=1 << 20, lanes_first=True)
     return Coupling(BlockKernel(past, bound, tuning.with_lanes_up_to(32)))

@@ -29,9 +29,12 @@ class Clock(NamedTuple):
     which: int
     place: int
     change: tuple[int, ...] = ()
+    route_slot: int = -1  # in a local chain, of the traced route that the customer takes
 
     def rate(self, places: int) -> int:
-        """Its position in `flat_rates`."""
+        """Its position in `flat_rates`, or for a local chain in `local_rates`."""
+        if self.route_slot >= 0:
+            return FURTHER * places + self.route_slot
         return self.which * places + self.place
 
 

@@ -68,7 +68,9 @@ def reading_of(spec: NetworkSpec, state: Array, rates: Array) -> QueueTotals:
 def from_local_rows(spec: NetworkSpec, rows: Array) -> Array:
     if listed := sampled_listing(spec):
         return jnp.asarray(listed.states)[rows_among(local_rows(spec), rows)]
-    present = local_reading(spec, rows, jnp.zeros(3 * len(spec.places))).present
+    slots = [slot for place in spec.places for slot in place.route_slots]
+    no_rates = jnp.zeros(3 * len(spec.places) + max(slots, default=-1) + 1)
+    present = local_reading(spec, rows, no_rates).present
     return jnp.append(present.astype(jnp.int32), rows)
 
 

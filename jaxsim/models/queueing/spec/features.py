@@ -56,7 +56,7 @@ class Feature(StrEnum):
     LEAST_WORK = "least-work routing"
     OVERFLOW = "overflow"
     INDEX_ROUTING = "index routing"
-    FORKS = "fork routing or a join"
+    FORKS = "fork routing"
     TRACED_ROUTES = "traced routing probabilities"
     BATCH_ARRIVALS = "batch arrivals"
     NEGATIVE_CUSTOMERS = "negative customers"
@@ -156,7 +156,7 @@ _STATION_FIELDS: dict[str, _Reader] = {
     "server_speeds": _always(Feature.UNEQUAL_SERVERS),
     "batch": _always(Feature.BULK_SERVICE),
     "joining": _always(Feature.BAULKING),
-    "join": _always(Feature.FORKS),
+    "join": _NONE,  # it has no effect without a fork
     "region": _always(Feature.REGIONS),
     "breakdown": _always(Feature.BREAKDOWNS),
 }
