@@ -41,6 +41,7 @@ from jaxsim.models.chains.rate_matrix import (
     recurrent_classes,
 )
 from jaxsim.models.chains.stationary import stationary_law
+from jaxsim.models.queueing.forms import solvable_form
 from jaxsim.times.exact import exact_times
 from jaxsim.times.request import Percentiles, TimeRequest, time_request, with_times
 
@@ -125,14 +126,15 @@ def solve(
     >>> (7 * jaxsim.solve(jaxsim.open_network([queue])).probabilities).round(12)
     array([4., 2., 1.])
     """
-    asked = time_request(checked_model(model), within, percentile)
+    given, model = model, solvable_form(checked_model(model))
+    asked = time_request(model, within, percentile)
     if each_class:
         return outside_traces(
             lambda: [_with_times(model, each, asked) for each in _solve_each_class(model)]
         )
     if not is_traced(model):
         return outside_traces(
-            lambda: with_measures(model, _with_times(model, solve_states(model), asked))
+            lambda: with_measures(given, _with_times(model, solve_states(model), asked))
         )
     if asked.explicit:
         raise InputError(

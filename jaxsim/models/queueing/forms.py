@@ -40,6 +40,13 @@ def counts_form(model: Model) -> Model:
     return model if isinstance(form, CountedNetwork) and form.layout.phases else form
 
 
+def solvable_form(model: Model) -> Model:
+    """The model, unless only its counts can be solved."""
+    if isinstance(model, GeneralNetwork) and not model.has_formula() and model.listing_obstacle():
+        return model.as_counts or model
+    return model
+
+
 def quickest_formula_form(model: Model) -> Model:
     """For means at many sizes. The formula of closed counts compiles for each, and the general
     one compiles nothing."""

@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 from jaxsim.core.arrays import Flag
 from jaxsim.core.errors import InputError, shown, unknown
 from jaxsim.core.pytree import is_traced
-from jaxsim.core.validation import check_rates
+from jaxsim.core.validation import check_rates, real_array
 from jaxsim.models.queueing.spec.description import NetworkSpec
 from jaxsim.models.queueing.spec.inputs import in_queue, leaf
 from jaxsim.models.queueing.spec.laws import ENDLESS, INSTANT
@@ -86,6 +86,11 @@ def _in_use(spec: NetworkSpec) -> dict[str, np.ndarray]:
 
 
 def check(spec: NetworkSpec, one_rate: tuple[bool, ...], leaves: Leaves) -> None:
+    for field in () if spec.breaks_down else _BY_QUEUE:
+        if leaves[_LEAF_OF[field]] is not None:
+            raise InputError(
+                f"{_LEAF_OF[field]} needs a breakdown; build the network anew with one"
+            )
     for field, used in _in_use(spec).items():
         key, shape = _LEAF_OF[field], spec.state_shape if field in _BY_PLACE else used.shape
         if np.shape(leaves[key]) != shape:
@@ -137,6 +142,8 @@ def changed(
     value: ArrayLike,
 ) -> dict[str, Any]:
     """The leaves that differ once the parameter has this value."""
+    if not is_traced(value):
+        value = real_array(parameter, value)
     event = parameter.removeprefix("event.").removesuffix(".rate")
     matches = [each for each in named if each.name == event and parameter.endswith(".rate")]
     if len(matches) > 1:
@@ -154,6 +161,11 @@ def changed(
         chosen = chosen.ravel() & _in_use(spec).get(field, np.False_).ravel()
     if not chosen.any():
         raise InputError(f"{shown(parameter)} is not in use; build the network anew with it")
+    sizes = zip(np.shape(value)[::-1], np.shape(old)[::-1], strict=False)
+    if np.ndim(value) > np.ndim(old) or any(new not in (1, size) for new, size in sizes):
+        raise InputError(
+            f"{shown(parameter)} is given the shape {np.shape(value)}; give one number"
+        )
     xp = jnp if is_traced((value, old)) else np
     return {key: xp.where(chosen.reshape(np.shape(old)), value, old)}
 

@@ -5,14 +5,19 @@ compared a dozen at a time, in networks that between them hold every pair.
 """
 
 import random
+import tempfile
 from collections import namedtuple
 from dataclasses import replace
 from functools import cache
 from itertools import combinations
+from pathlib import Path
 
 import pytest
+from hypothesis import given
+from hypothesis import strategies as st
 
 import jaxsim
+from jaxsim.models.queueing.forms import general_form
 from jaxsim.models.queueing.lowerings import LOWERINGS
 from jaxsim.models.queueing.spec.features import Feature, features_of
 from jaxsim.models.queueing.spec.parts import Station
@@ -51,7 +56,19 @@ def outcomes(pairs, folder):
 
 
 def test_the_pairs_are_of_all_the_features_that_a_file_should_use():
-    assert set(Feature.__members__) - set(FEATURES) == {"TRACED_ROUTES", "SECOND_SERVICE"}
+    others = {"TRACED_ROUTES", "SECOND_SERVICE", "FURTHER_ARRIVALS"}
+    assert set(Feature.__members__) - set(FEATURES) == others
+
+
+@given(st.lists(st.sampled_from(COMMON), min_size=1, max_size=3), st.integers(0, 9), st.booleans())
+def test_only_lowerings_that_read_events_accept_them(names, seed, second_stream):
+    table = network_with([*names, "OPEN"], seed)
+    if second_stream:
+        table["event"] = table.get("event", []) + [{"type": "route", "rate": 0.01, "to": "a"}] * 2
+    with tempfile.TemporaryDirectory() as folder:
+        spec = general_form(load(table, Path(folder))).spec
+    accepting = {lowering.name for lowering in LOWERINGS if not lowering.refusal(spec)}
+    assert not spec.events or accepting <= {"Open counts", "Listed states", "Simulator"}
 
 
 def test_nine_pairs_in_ten_run_and_the_rest_are_refused_by_name(tmp_path):

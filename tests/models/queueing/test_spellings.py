@@ -66,6 +66,38 @@ def test_two_spellings_get_the_same_answer(name):
         np.testing.assert_allclose(first[metric].mean, second[metric].mean, rtol=1e-9, atol=1e-12)
 
 
+def test_two_streams_of_arrivals_add_up():
+    erlang = {"law": "erlang", "mean": 1, "phases": 2}
+
+    def length(rate, events):
+        queue = Queue("a", capacity=4, servers=2, arrival_rate=rate, service=erlang)
+        return jaxsim.solve(jaxsim.open_network([queue], events))["queue_length"].mean
+
+    assert length(0.5, [Event("route", 0.75, to="a")]) == pytest.approx(length(1.25, []))
+
+
+def test_solve_takes_the_counts_where_nothing_else_can_be_listed():
+    events = [Event("route", 1, origin="a", to="b")]
+    by_rate, by_law = desk(events, service_rate=2), desk(events, service=exponential(2))
+    np.testing.assert_allclose(*(jaxsim.solve(m).probabilities for m in (by_rate, by_law)))
+
+
+@pytest.mark.parametrize(
+    "call",
+    [
+        lambda: desk(service_rate=1, routing="overflow", routes=[["b"]]),
+        lambda: jax.jit(lambda chance: desk(service_rate=1, routes=chance))(0.5),
+        lambda: desk([Event("route", 1, to="b", when_full=np.array(["a", "b"]))], service_rate=1),
+        lambda: desk(service=exponential(1)).with_value("a.service_rate", [1, 2]),
+        lambda: desk(service=exponential(1)).with_value("a.service_rate", "x"),
+        lambda: jaxsim.solve(desk(service=exponential(1)).replace(failure_rate=[1.0])),
+    ],
+)
+def test_bad_values_get_a_message(call):
+    with pytest.raises(jaxsim.InputError):
+        call()
+
+
 def test_a_spelling_keeps_its_leaves_and_gains_the_other_samplers():
     by_rate, by_law = tandem(False), tandem(True)
     assert hasattr(by_rate, "layout") and len(jax.tree.leaves(by_law)) == 3

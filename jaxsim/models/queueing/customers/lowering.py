@@ -66,6 +66,7 @@ SIMULATOR = Lowering(
             Feature.FORKS,
             Feature.TRACED_ROUTES,
             Feature.BATCH_ARRIVALS,
+            Feature.FURTHER_ARRIVALS,
             Feature.NEGATIVE_CUSTOMERS,
             Feature.FURTHER_ROUTES,
             Feature.MOVING_ON,

@@ -58,6 +58,7 @@ LISTED = Lowering(
             Feature.INDEX_ROUTING,
             Feature.TRACED_ROUTES,
             Feature.BATCH_ARRIVALS,
+            Feature.FURTHER_ARRIVALS,
             Feature.REGIONS,
         }
     ),

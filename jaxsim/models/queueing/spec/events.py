@@ -145,8 +145,10 @@ class EventReader:
             raise InputError("rate must be one number here; a list needs an origin, and a service")
         if by_length and not 1 <= len(rate) <= MAX_LISTED_RATES:
             raise InputError(f"rate must list 1 to {MAX_LISTED_RATES:,} numbers")
-        if not is_traced(rate) and check_rates("rate", rate).ndim > 1:
-            raise InputError("rate must be a number or a flat list")
+        if not is_traced(rate):
+            rate = check_rates("rate", rate)[()]
+            if rate.ndim > 1:
+                raise InputError("rate must be a number or a flat list")
         values, first = list(rate) if by_length else [rate], len(self.rates.event)
         self.rates.event.extend(values)
         sizes = np.arange(len(values)) if is_traced(values) else np.array(values)
@@ -202,7 +204,7 @@ def _check_keys(event: Event) -> None:
             raise InputError(f"{key.name} has no meaning for type {event.type!r}; remove it")
     rules = event.when_full.values() if isinstance(event.when_full, Mapping) else [event.when_full]
     for rule in rules:
-        if rule not in (None, *WHEN_FULL):
+        if rule is not None and not (isinstance(rule, str) and rule in WHEN_FULL):
             raise unknown("when_full value", rule, WHEN_FULL)
     if event.rate is None and event.type != "phase_service":
         raise InputError("rate is missing; add it")

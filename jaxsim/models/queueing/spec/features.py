@@ -61,6 +61,7 @@ class Feature(StrEnum):
     BATCH_ARRIVALS = "batch arrivals"
     NEGATIVE_CUSTOMERS = "negative customers"
     FURTHER_ROUTES = "events that race with a service"
+    FURTHER_ARRIVALS = "a second stream of arrivals of one class"
     TRANSFERS = "a fork, join or batch that moves customers together"
     MOVING_ON = "abandonment other than by patience"
     SECOND_SERVICE = "a phase_service beside another service"
@@ -248,6 +249,7 @@ def _of_queue(spec: NetworkSpec, queue: int) -> Iterator[Feature]:
 
 
 def _of_event(event: EventSpec) -> Iterator[str]:
+    """Every event has a feature that no key has, so a lowering that reads no events refuses it."""
     if event.type == "sync":
         yield Feature.SYNCS
         return
@@ -256,6 +258,8 @@ def _of_event(event: EventSpec) -> Iterator[str]:
     elif event.type == "route":
         if len(event.targets) > 1:
             yield Feature.OVERFLOW
+        elif not event.origins:
+            yield Feature.FURTHER_ARRIVALS
     else:
         yield _EVENT_TYPES.get(event.type, event.type)
     if event.origins and event.type in ("route", "index", "negative"):

@@ -138,14 +138,16 @@ class QueueKeys:
     def routes(self, kind: str) -> tuple[str, tuple[tuple[int, Any], ...]]:
         """The way of routing, and the places that it leads to. Probabilities may be traced."""
         routing = keyword("routing", self.of("routing", kind) or "probabilities", ROUTINGS)
-        routes = self.of("routes", kind) or {}
+        routes = self.of("routes", kind)
+        routes = {} if routes is None or (is_list(routes) and not len(routes)) else routes
         if routing != "probabilities" and is_traced(routes):
             raise InputError(f"routes cannot be traced for routing {routing!r}, as they are counts")
         if is_list(routes):
             entries = [(name, 1 / len(routes)) for name in listed("routes", routes)]
         else:
             entries = list(mapping("routes", routes).items())
-        places = {name: self._place(name, kind) for name, _ in entries}
+        targets = [self._place(name, kind) for name, _ in entries]
+        places = {name: target for (name, _), target in zip(entries, targets, strict=True)}
         if routing == "probabilities":
             if len(places) < len(entries) or len(set(places.values())) < len(places):
                 raise InputError("routes names one destination twice; list each once")
@@ -159,6 +161,8 @@ class QueueKeys:
         return routing, tuple((places[name], share) for name, _ in entries)
 
     def _place(self, name: str, kind: str) -> int:
+        if not isinstance(name, str):
+            raise InputError(f"routes lists {shown(name)}; list the names of queues")
         queue, kind = destination(name, self.names) or (name, kind)
         with located("routes"):
             if queue not in self.names:

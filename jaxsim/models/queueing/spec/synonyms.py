@@ -43,6 +43,7 @@ class _Rewriter:
     def add(self, event: EventSpec) -> None:
         values = [self.given[at] for at in event.rates]
         if not is_traced(values) and not np.any(values):
+            self.named.append(NamedRate(event.name, "arrival", positions=()))  # it is nowhere
             return
         if event.type == "batch" and event.size == 1 and not event.origins:
             event = event._replace(type="route")

@@ -32,6 +32,7 @@ OPEN_COUNTS = Lowering(
             Feature.OVERFLOW,
             Feature.INDEX_ROUTING,
             Feature.BATCH_ARRIVALS,
+            Feature.FURTHER_ARRIVALS,
             Feature.NEGATIVE_CUSTOMERS,
             Feature.FURTHER_ROUTES,
             Feature.TRANSFERS,
@@ -58,7 +59,9 @@ def open_counts(described: Described) -> OpenNetwork:
     for origin, place in enumerate(spec.places):
         if place.routing != "probabilities" or not place.routes:  # its service is now an event
             place = Place(routes=((OUTSIDE, 1.0),))
-        routes |= {(origin, to, 0): chance for to, chance in route_chances(place, rates).items()}
+        chances = route_chances(place, rates)
+        chances.setdefault(OUTSIDE, 0.0)  # as the parser has it, so that spellings draw alike
+        routes |= {(origin, to, 0): chance for to, chance in chances.items()}
     plain = Layout(tuple(map(_counted_queue, spec.stations, spec.places)), tuple(routes))
     compiler = EventCompiler(plain)
     for event in spec.events:
