@@ -7,6 +7,7 @@ import sys
 import tempfile
 import time
 from collections.abc import Iterator
+from unittest.mock import patch
 
 import jax
 import numpy as np
@@ -50,8 +51,9 @@ def latency() -> Iterator[Figure]:
     ours = json.loads(printed)["metrics"][P99]
     detail = "{mean:.5f} ({low:.5f} to {high:.5f})".format(**ours)
     yield Figure("three tiers: 99th percentile to 1%, s", seconds, detail, at_most=30)
-    general = general_form(jaxsim.load(file))  # which only the simulator of customers can run
-    theirs = jaxsim.analyse(general, percentile=99, precision={P99: "0.5%"})[P99]
+    general = general_form(jaxsim.load(file))
+    with patch("jaxsim.decisions.analyse.cheapest_form", lambda model: model):  # so it is simulated
+        theirs = jaxsim.analyse(general, percentile=99, precision={P99: "0.5%"})[P99]
     error = np.hypot(ours["high"] - ours["low"], theirs.high - theirs.low) / (2 * 1.96)
     gap, detail = abs(ours["mean"] - theirs.mean) / error, f"it gives {theirs.mean:.5f}"
     yield Figure("  standard errors from the simulator of customers", gap, detail, at_most=3)

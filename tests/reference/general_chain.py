@@ -63,6 +63,7 @@ class GeneralChain:
                     self.enter(after, at, kind)
                 yield rate, (tuple(after), held), [("entered" if fits else "lost", at, kind)]
             working = sum(seat and not done for _, _, seat, done in lines[at])
+            servers = max(queue["servers"] - sum(done for *_, done in lines[at]), 0)
             for i, (kind, phase, seat, done) in enumerate(lines[at]):
                 if phase is None and "patience" in queue and kind not in self.customers:
                     after = [*lines[:at], lines[at][:i] + lines[at][i + 1 :], *lines[at + 1 :]]
@@ -70,7 +71,7 @@ class GeneralChain:
                     yield 1 / queue["patience"]["mean"], *gone
                 if seat and not done:
                     law, speeds = queue["service"][kind], queue.get("speeds", [1])
-                    rate = law["phases"] / law["mean"] * min(1, queue["servers"] / working)
+                    rate = law["phases"] / law["mean"] * min(1, servers / working)
                     rate *= speeds[min(len(lines[at]), len(speeds)) - 1]
                     for chance, *outcome in self.phase_ends(state, at, i, law["phases"]):
                         yield rate * chance, *outcome

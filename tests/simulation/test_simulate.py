@@ -54,7 +54,8 @@ def test_perfect_starts_need_no_warm_up_where_an_empty_start_is_biased():
     assert (perfect.start, perfect.warm_up, perfect.warnings) == ("perfect", 0, ())
     assert covers(perfect["queue_length"], LENGTH) and covers(perfect["response_time"], RESPONSE)
     empty = simulate(KEY, model, 10_240, start="initial", **options)
-    assert not covers(empty["queue_length"], LENGTH)
+    assert np.all(empty["queue_length"].mean < perfect["queue_length"].low)
+    assert covers(empty["queue_length"], LENGTH)  # since its intervals are withheld
     assert "still drifting" in repr(empty)
 
 

@@ -147,7 +147,8 @@ def test_a_closed_formula_gives_what_an_arrival_sees():
         ),
     ],
 )
-def test_estimates_cover_the_plain_chain_and_not_a_biased_one(name, route):
+def test_estimates_cover_the_plain_chain_and_not_a_biased_one(name, route, monkeypatch):
+    monkeypatch.setattr("jaxsim.decisions.simulate.cheapest_form", lambda model: model)
     (model, chain), options = case(name), ASKED | {"confidence": FOUR_SIGMA}
     if route == "samples":
         found = jaxsim.estimate(KEY, model, 30_000, **options)
