@@ -7,7 +7,7 @@ import pytest
 import jaxsim
 from jaxsim import Queue
 from jaxsim.decisions import routes
-from jaxsim.decisions import simulate as simulation
+from jaxsim.simulation import setting_up
 from tests.laws import CONFIGS, FOUR_SIGMA, KEY, covers
 from tests.networks import single_queue
 
@@ -54,7 +54,7 @@ def test_a_large_network_is_run_from_perfect_starts_to_the_precision(name):
 @slow
 def test_costly_starts_give_way_to_a_warm_up_that_is_named(monkeypatch):
     model, lengths = LINES["heavy"]
-    for module in routes, simulation:
+    for module in routes, setting_up:
         monkeypatch.setattr(module, "cost_refusal", lambda *given: "a start is too costly")
     result = jaxsim.analyse(KEY, model, precision={"queue_length": "5%"}, confidence=FOUR_SIGMA)
     assert result.rung == "warmed up" and "too costly" in result.route
