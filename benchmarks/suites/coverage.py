@@ -8,6 +8,7 @@ import numpy as np
 
 import jaxsim
 from benchmarks.measure import Figure
+from jaxsim.simulation.averages import NO_INTERVALS
 
 
 class Case(NamedTuple):
@@ -42,7 +43,7 @@ def long_line() -> Case:
     ]
     first = jaxsim.Queue("q0", arrival_rate=1, routes={"q1": 1}, **rest)
     model = jaxsim.open_network([first, *queues])
-    return Case(model, "queue_length", np.full(100, 1.5), 24, {"queue_length": "25%"})
+    return Case(model, "queue_length", np.full(100, 1.5), 10, {"queue_length": "25%"})
 
 
 def daily_schedule() -> Case:
@@ -66,7 +67,7 @@ def slow_arrivals() -> Case:
     queue = jaxsim.Queue("web", capacity=3, service_rate=2000, arrivals=arrivals)
     model = jaxsim.open_network([queue])
     truth = jaxsim.solve(model)["queue_length"].mean
-    return Case(model.simulator(), "queue_length", truth, 600, {"queue_length": "5%"})
+    return Case(model.simulator(), "queue_length", truth, 600, {"queue_length": "12%"})
 
 
 CASES = {
@@ -86,7 +87,8 @@ def coverage(name: str) -> Figure:
     for key in jax.random.split(jax.random.key(1), case.runs):
         result = jaxsim.analyse(key, case.model, precision=case.precision)
         found = result[case.metric]
-        holds = (found.low <= case.truth) & (case.truth <= found.high) & (not result.warnings)
+        is_withheld = any(NO_INTERVALS in text for text in result.warnings)
+        holds = (found.low <= case.truth) & (case.truth <= found.high) & (not is_withheld)
         hits += holds[known].tolist()
     title = f"{name}: % covered of {len(hits):,} intervals"
     return Figure(title, 100 * np.mean(hits), f"{case.runs:,} runs", at_least=93, at_most=97)

@@ -32,8 +32,8 @@ WARM_UP_WORK = 1 << 33
 _FIRST_STRIDES = 64
 _FIRST_PIECES = 8
 _FEWEST_REPLICATIONS = 16
-#: A warm-up that passes the tests is seldom over this many times the least that a model needs.
-USUAL_FILLINGS = 4
+# The usual and the longest warm-up that passes the tests, in multiples of a model's least.
+USUAL_FILLINGS, _MOST_FILLINGS = 4, 16
 _MOST_OVERRUN = 3
 
 
@@ -91,7 +91,7 @@ def checked_warm_up(root: Array, model: Model, schedule: Schedule, work: float) 
     own_root = jnp.stack(stream_of(root, 0, WARM_UP))
     runner = Runner(own_root, model, _two_starts(space, schedule), schedule)
     if _work_of(schedule, 2 * least) <= _MOST_OVERRUN * work:
-        work = np.clip(_work_of(schedule, USUAL_FILLINGS * least), work, _MOST_OVERRUN * work)
+        work = np.clip(_work_of(schedule, _MOST_FILLINGS * least), work, _MOST_OVERRUN * work)
     planned = min(max(_first_length(schedule), least), MAX_TRAJECTORY / 2)
     # In pieces, since the steps of a network that keeps growing cost more and more.
     piece = _whole_parts(schedule, planned / _FIRST_PIECES)

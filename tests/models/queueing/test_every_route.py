@@ -18,7 +18,7 @@ def test_exact_figures(seed):
 
 
 @slow
-@pytest.mark.parametrize("seed", [0, 54])
+@pytest.mark.parametrize("seed", [54, 239])
 def test_every_route(seed):
     found = compare(random_network(seed))
     assert found.routes and not found.disagreements

@@ -199,7 +199,13 @@ def first_run(features: StepShape, tables: SimulatorTables, counts: Array, size:
     if "schedule" in flags:
         timers.append(jnp.array([PERIOD * places]))
     cells = jnp.concatenate(timers).astype(jnp.int32)
-    place = jnp.searchsorted(jnp.cumsum(counts), jnp.arange(size - len(cells)), side="right")
+    order = np.arange(places, dtype=np.int32).reshape(features.queues, features.classes)
+    # Where the order of the classes can last for ever, they must enter in it. The last record
+    # acts first, so there it gets the first class.
+    order_lasts = (jnp.asarray(tables.unequal) > 0) | (features.classes > 2)
+    filled = jnp.where(order_lasts[:, None], order[:, ::-1], order).ravel()
+    position = jnp.searchsorted(jnp.cumsum(counts[filled]), jnp.arange(size - len(cells)), "right")
+    place = jnp.append(filled, places)[position]
     cell = jnp.append(
         cells, jnp.where(place < places, STARTING * places + place, FREE * places)
     ).astype(jnp.int32)
