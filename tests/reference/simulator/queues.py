@@ -138,7 +138,7 @@ class Queue:
             if customer.speed:
                 customer.ends_at = now + customer.work / customer.speed
             else:
-                customer.ends_at = now if customer.share and not customer.work else math.inf
+                customer.ends_at = math.inf if customer.work else now
             if customer.ends_at < self.next_end:
                 self.next_end = customer.ends_at
         if self.line and any(self.patience):
