@@ -96,8 +96,8 @@ def estimating_routes(
 ) -> Iterator[Route]:
     """The last always fits. Where they are `timed`, runs of a simulator log their customers."""
     if isinstance(model, SimulatedAs):
-        found = forward_chain(model, START_WORK * effort)
-        if not found or timed:
+        found = None if timed else forward_chain(model, START_WORK * effort)
+        if not found:
             yield Route(Way.PERFECT_RUNS, model, NO_PERFECT_START)
         else:
             refusal = found.refusal or start_refusal(root, found.chain, effort)
