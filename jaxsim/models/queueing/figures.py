@@ -108,6 +108,7 @@ class MetricSet(NamedTuple):
         by_departures: Whether visits are counted as they end, which varies less in a chain.
         has_joins: Whether copies may wait for one another.
         unknown_waits: The queues whose readings cannot tell when a service first began.
+        always_up: For each queue, whether it has no breakdowns, so that its availability is 1.
     """
 
     metrics: tuple[str, ...]
@@ -118,6 +119,7 @@ class MetricSet(NamedTuple):
     by_departures: bool = False
     has_joins: bool = False
     unknown_waits: tuple[int, ...] = ()
+    always_up: tuple[bool, ...] = ()
 
     def labels(self) -> dict[str, tuple[str, ...]]:
         return {name: entry_labels(name, self.queues, self.classes) for name in self.metrics}
@@ -190,7 +192,7 @@ class MetricSet(NamedTuple):
         per, per_high = series(figure.denominator) if figure.denominator else (None, None)
         return Metric(
             value,
-            0,
+            np.array(self.always_up, np.float32) if name == "availability" else 0,
             high,
             per,
             ceiling=1 if figure.is_share else np.inf,

@@ -47,6 +47,7 @@ def report_of(spec: NetworkSpec) -> MetricSet:
         classes=spec.classes,
         servers=np.array(servers, np.float32),
         chains=chains,
+        always_up=tuple(not station.breakdown for station in spec.stations),
         has_joins=spec.forks and any(station.join for station in spec.stations),
     )
 

@@ -68,6 +68,14 @@ def test_every_server_is_up_at_time_zero():
     assert covers(curve["availability"].value, right)
 
 
+def test_a_queue_without_breakdowns_needs_no_interval_for_its_availability():
+    first = Queue("press", arrival_rate=0.5, service_rate=1, breakdown=BREAKDOWN, routes={"b": 1})
+    model = jaxsim.open_network([first, Queue("b", service_rate=1)])
+    for form in model, model.simulator():
+        metric = form.metrics()["availability"]
+        np.testing.assert_array_equal([metric.low, metric.high], [[0, 1], [1, 1]])
+
+
 def test_the_rate_of_repair_has_a_derivative():
     curve = jaxsim.sweep(KEY, press(capacity=2), "press.repair_rate", [0.5], "availability", 10)
     assert curve.gradient.mean == pytest.approx(0.1 / 0.6**2, rel=1e-5)
