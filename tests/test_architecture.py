@@ -16,6 +16,7 @@ from tests.laws import ROOT
 
 LAYERS = [
     {"core"},
+    {"jaxprs"},
     {"variates"},
     {"cftp", "diagrams"},
     {"models"},

@@ -21,6 +21,7 @@ from jaxsim.cftp.past import Trail
 from jaxsim.cftp.pilot import cheapest_horizon
 from jaxsim.core.arrays import Values, select_lanes
 from jaxsim.core.sampler import LaneSizes, Options, Sampler, Samples, Shapes, no_states
+from jaxsim.jaxprs.fusing import as_one_kernel
 from jaxsim.variates.stream import PILOT, SAMPLES, Stream, stream_of
 
 
@@ -42,7 +43,7 @@ class Coupling(Sampler[Array]):
     def __init__(self, kernel: BlockKernel) -> None:
         self.kernel, tuning = kernel, kernel.tuning
         self.chunk, self.pilots = tuning.lanes * tuning.samples_per_lane, tuning.pilots
-        self.fusable = kernel.fusable
+        self.fusable, self.newest_stream = kernel.fusable, kernel.past.newest_stream
 
     def blocks(self, options: Options) -> tuple[int, int]:
         """The events in a block, and the most blocks in a horizon."""
@@ -75,14 +76,16 @@ class Coupling(Sampler[Array]):
     def draw(
         self, root: Array, plan: Array, first: Array, count: Array, rows: int, options: Options
     ) -> Samples:
-        kernel, past, bound = self.kernel, self.kernel.past, self.kernel.bound
+        kernel = self.kernel.on_stream(options.stream)
         if options.kernel == "fused":
             kernel = fused(kernel)
+        past, bound = kernel.past, kernel.bound
         first_horizon, purpose = jnp.maximum(plan, 1), jnp.where(plan <= 0, PILOT, SAMPLES)
         forwards = (plan <= 0) & kernel.tuning.pilot_forwards
         size, most = self.blocks(options)
         limit = jnp.where(plan < 0, jnp.clip(-plan // size, 1, most), most)
         width = min(options.lanes or kernel.tuning.lanes, rows, Trail.most_lanes(past, most))
+        width = kernel.lanes_for(width)
         widest = jax.vmap(bound.widest, out_axes=-1, axis_size=width)
         state_of = jax.vmap(bound.state, in_axes=-1)
 
@@ -100,7 +103,7 @@ class Coupling(Sampler[Array]):
             busy &= trail.reaches(lanes.horizon)
             starting = jnp.where(forwards, lanes.fresh, lanes.left == 0)
             left = jnp.where(forwards, 1, jnp.where(starting, lanes.horizon, lanes.left))
-            bounds = select_lanes(starting, widest(trail.at(lanes.horizon)), lanes.bounds)
+            bounds = select_lanes(starting, widest(trail.at(lanes.horizon * busy)), lanes.bounds)
             # Under a caller's vmap this body also runs for batches that have ended.
             length = jnp.min(jnp.where(busy, left, limit)) * jnp.any(busy)
 
@@ -141,21 +144,24 @@ class Coupling(Sampler[Array]):
                 samples=samples,
             )
 
-        row = jnp.arange(width, dtype=jnp.int32)
-        trail = Trail.empty(past, stream_of(root, row), most)
-        start = _Lanes(
-            row=row,
-            horizon=jnp.full_like(row, first_horizon),
-            left=jnp.zeros_like(row),
-            fresh=jnp.ones(width, bool),
-            bounds=jax.tree.map(jnp.zeros_like, jax.eval_shape(widest, trail.at(trail.known))),
-            trail=trail,
-            next_row=jnp.int32(width),
-            failed=jnp.bool_(False),
-            samples=Samples(
-                states=no_states(self.state_shape(), rows),
-                horizon=jnp.zeros(rows, jnp.int32),
-                coalesced=jnp.zeros(rows, bool),
-            ),
-        )
-        return lax.while_loop(lambda lanes: working(lanes).any(), run_round, start).samples
+        def run_all() -> Samples:
+            row = jnp.arange(width, dtype=jnp.int32)
+            trail = Trail.empty(past, width, most)
+            start = _Lanes(
+                row=row,
+                horizon=jnp.full_like(row, first_horizon),
+                left=jnp.zeros_like(row),
+                fresh=jnp.ones(width, bool),
+                bounds=jax.tree.map(jnp.zeros_like, jax.eval_shape(widest, trail.at(trail.known))),
+                trail=trail,
+                next_row=jnp.int32(width),
+                failed=jnp.bool_(False),
+                samples=Samples(
+                    states=no_states(self.state_shape(), rows),
+                    horizon=jnp.zeros(rows, jnp.int32),
+                    coalesced=jnp.zeros(rows, bool),
+                ),
+            )
+            return lax.while_loop(lambda lanes: working(lanes).any(), run_round, start).samples
+
+        return as_one_kernel(run_all) if options.kernel == "fused" else run_all()

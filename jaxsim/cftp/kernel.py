@@ -26,6 +26,7 @@ class Tuning:
         pilot_forwards: Whether blocks applied in the wrong order still show the coupling time.
         lanes_first: For a step that indexes a few entries, which XLA does in place only then.
         step_work: About the nanoseconds of a step in one lane, where it passes over a large bound.
+        registers: As for `fused_map`.
     """
 
     block: int = 32
@@ -36,6 +37,7 @@ class Tuning:
     pilot_forwards: bool = True
     lanes_first: bool = False
     step_work: int = 0
+    registers: int = 4
 
     def for_entries(self, entries: int, fewest: int = 1) -> Self:
         """With as many lanes as keep bounds of this size in a core's cache, but at least the
@@ -54,8 +56,8 @@ class BlockKernel(Generic[Enclosure, Event]):
 
     Attributes:
         tuned_apply: A faster equal of `bound.step` over a block's events, if there is one.
-        fusable: Whether one lane is a few numbers, moved by arithmetic and look-ups alone, so that
-            a GPU's thread can keep it in registers.
+        fusable: Whether its fused form is the faster.
+        to_fuse: An equal kernel whose step the fused form takes, if it cannot take this one's.
     """
 
     past: Past
@@ -63,6 +65,14 @@ class BlockKernel(Generic[Enclosure, Event]):
     tuning: Tuning
     tuned_apply: Callable[[Enclosure, Event], Enclosure] | None = None
     fusable: bool = False
+    to_fuse: "BlockKernel | None" = None
+
+    def on_stream(self, version: int) -> Self:
+        return replace(self, past=self.past.on_stream(version))
+
+    def lanes_for(self, wanted: int) -> int:
+        """How many lanes to run, if at least so many are wanted."""
+        return wanted
 
     def extend(self, trail: Trail, streams: Stream, blocks: Array, size: int) -> Trail:
         """Grows each lane's backward path to `blocks` blocks of `size` events."""
@@ -94,7 +104,7 @@ class BlockKernel(Generic[Enclosure, Event]):
 
     def widest_lane(self) -> Enclosure:
         """A single lane that encloses every state, for a past of independent events."""
-        return jax.tree.map(lambda leaf: leaf[..., None], self.bound.widest(None))
+        return single_lane(self.bound.widest(None))
 
     def apply_one(self, lane: Enclosure, event: Event) -> Enclosure:
         """Applies one event to a single lane."""
@@ -118,3 +128,8 @@ def scan_steps(
 def only_lane(lanes: Enclosure) -> Enclosure:
     """The bound in a single lane, without the axis of lanes."""
     return jax.tree.map(lambda leaf: leaf[..., 0], lanes)
+
+
+def single_lane(bound: Enclosure) -> Enclosure:
+    """The inverse of `only_lane`."""
+    return jax.tree.map(lambda leaf: leaf[..., None], bound)

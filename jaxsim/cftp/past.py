@@ -9,11 +9,11 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim.core.arrays import Flag
-from jaxsim.variates.alias import AliasTable
 from jaxsim.variates.stream import Stream
 
 Path = TypeVar("Path")
 Event = TypeVar("Event")
+Carry = TypeVar("Carry")
 _TRAIL_BYTES = (1 << 27, 1 << 32)  # on a CPU core, and on an accelerator
 
 
@@ -21,11 +21,16 @@ class Past(Generic[Path, Event]):
     """Draws one sample's events. `time` counts them backwards: 0 is the last before the sample.
 
     Independent events need only `event`. A past that is a Markov path, grown backwards, has
-    `path_at_zero` and `step_back` instead, or its own `block` for all lanes at once.
+    `path_at_zero` and `step_back` instead. `block` serves the portable kernel, and `fold` the fused.
     """
 
     #: False if traced parameters turn out to make no sense; nothing is then sampled.
     valid: Flag = True
+    newest_stream = 1
+
+    def on_stream(self, version: int) -> "Past[Path, Event]":
+        """The same law, drawn from that stream, or from its newest if that is older."""
+        return self
 
     def event(self, stream: Stream, time: Array) -> Event:
         """The event at `time`."""
@@ -48,54 +53,35 @@ class Past(Generic[Path, Event]):
             lambda path, time: step_back(streams, time, path), after, times, reverse=True
         )
 
+    def walk_back(self, stream: Stream, newest: Array, size: int, after: Path) -> tuple[Path, Event]:
+        """In one lane: the path before the block that ends at `newest`, and its events, newest
+        first."""
 
-class TableEvents(Past[None, Event]):
-    """Independent draws from an alias table. `prepare` turns an event's index into the form that
-    a step takes, for a whole block at once."""
+        def step(now: tuple[Array, Path], _: None) -> tuple[tuple[Array, Path], Event]:
+            before, event = self.step_back(stream, *now)
+            return (now[0] + 1, before), event
 
-    def __init__(
+        (_, before), events = lax.scan(step, (newest, after), length=size)
+        return before, events
+
+    def fold(
         self,
-        table: AliasTable,
-        prepare: Callable[[Array], Event] = lambda index: cast(Event, index),
-    ) -> None:
-        self.table, self.prepare, self.valid = table, prepare, table.valid
+        step: Callable[[Carry, Event], Carry],
+        carry: Carry,
+        stream: Stream,
+        newest: Array,
+        size: int,
+        after: Path,
+    ) -> Carry:
+        """In one lane: `step` for each event of that block, oldest first."""
+        if after is not None:
+            _, events = self.walk_back(stream, newest, size, after)
+            return lax.scan(lambda *both: (step(*both), None), carry, events, reverse=True)[0]
 
-    def event(self, stream: Stream, time: Array) -> Event:
-        return self.prepare(self.table.draw(stream, time))
+        def apply(done: Array, carry: Carry) -> Carry:
+            return step(carry, self.event(stream, newest + (size - 1 - done)))
 
-
-class ComparedEvents(Past[None, Array]):
-    """The same law as a small table's, by comparing a word with the running total of the masses.
-    A CPU compares a vector of words faster than it looks each up. Other words choose each event,
-    so this serves forward runs and no sampler."""
-
-    MOST = 48
-
-    def __init__(self, table: AliasTable, labels: np.ndarray) -> None:
-        self.table, self.valid = table.relabel(labels), table.valid
-        (level,) = table.levels
-        kept, width = level.threshold[0], np.uint32((1 << 32) // level.threshold.shape[1])
-        shares = jnp.stack([kept, width - kept], axis=1)[..., None]
-        own = level.outcome[0][..., None] == np.arange(len(labels), dtype=np.int32)[None, None]
-        masses = jnp.sum(jnp.where(own, shares, 0), axis=(0, 1), dtype=jnp.uint32)
-        # The last word of each event, which wraps round to the last of all before the first mass.
-        self.lasts = jnp.cumsum(masses, dtype=jnp.uint32) - np.uint32(1)
-        some = jnp.any(own & (shares > 0), axis=(0, 1))
-        later = lax.cummin(
-            jnp.where(some, np.arange(len(labels), dtype=np.int32), len(labels) - 1), reverse=True
-        )
-        self.lasts, self.found = self.lasts[later], jnp.asarray(labels)[later]
-
-    def event(self, stream: Stream, time: Array) -> Array:
-        word = stream.bits(time)[0]
-
-        def compared() -> Array:
-            event = self.found[-1]
-            for last, label in zip(self.lasts[-2::-1], self.found[-2::-1], strict=True):
-                event = jnp.where(word <= last, label, event)
-            return event
-
-        return lax.cond(self.table.has_ties, lambda: self.table.draw(stream, time), compared)
+        return lax.fori_loop(np.int32(0), np.int32(size), apply, carry)
 
 
 def draw_block(
@@ -112,7 +98,7 @@ class Trail(NamedTuple, Generic[Path]):
     With independent events there is no path: `marks` is None and the methods do nothing.
     """
 
-    marks: Path  # [blocks + 1, lanes, ...]
+    marks: Path  # [blocks + 1, ..., lanes]
     known: Array  # [lanes]: the oldest mark that holds this sample's path
 
     @staticmethod
@@ -123,15 +109,15 @@ class Trail(NamedTuple, Generic[Path]):
         return max(1, _TRAIL_BYTES[jax.default_backend() != "cpu"] // max(size, 1))
 
     @staticmethod
-    def empty(past: Past, streams: Stream, blocks: int) -> "Trail":
-        """Room for `blocks` blocks in every lane."""
-        shapes = jax.eval_shape(jax.vmap(past.path_at_zero), streams)
-        marks = jax.tree.map(lambda leaf: jnp.zeros((blocks + 1, *leaf.shape), leaf.dtype), shapes)
-        return Trail(marks, jnp.zeros(len(streams.high), jnp.int32))
+    def empty(past: Past, lanes: int, blocks: int) -> "Trail":
+        """Room for `blocks` blocks in every lane. It is not cleared, since little is ever used."""
+        shapes = jax.eval_shape(past.path_at_zero, Stream(jnp.uint32(0), jnp.uint32(0)))
+        marks = jax.tree.map(lambda leaf: lax.empty((blocks + 1, *leaf.shape, lanes), leaf.dtype), shapes)
+        return Trail(marks, jnp.zeros(lanes, jnp.int32))
 
     def at(self, block: Array) -> Path:
         """Each lane's path just after its `block`."""
-        return jax.tree.map(lambda marks: marks[block, jnp.arange(len(block))], self.marks)
+        return jax.tree.map(lambda marks: marks[block, ..., jnp.arange(len(block))], self.marks)
 
     def reaches(self, blocks: Array) -> Array:
         """Whether each lane's path is known that far back."""
@@ -155,6 +141,6 @@ class Trail(NamedTuple, Generic[Path]):
     def _mark(self, where: Array, block: Array, paths: Path) -> "Trail":
         def write(marks: Array, path: Array) -> Array:
             row = jnp.where(where, block, len(marks))
-            return marks.at[row, jnp.arange(len(block))].set(path, mode="drop")
+            return marks.at[row, ..., jnp.arange(len(block))].set(path, mode="drop")
 
         return Trail(jax.tree.map(write, self.marks, paths), jnp.where(where, block, self.known))

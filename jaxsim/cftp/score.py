@@ -14,11 +14,11 @@ from jax import Array
 
 from jaxsim.cftp.bound import Bound, Enclosure, Event
 from jaxsim.cftp.kernel import BlockKernel
-from jaxsim.cftp.past import TableEvents
+from jaxsim.cftp.table_events import TableEvents
 from jaxsim.core.derivatives import ScoredSample
 
-# With more, the derivatives of one lane would not fit in registers.
-_FUSED_DIRECTIONS = 6
+# With more, adding up the scores takes most of the time, and XLA does that as well.
+_FUSED_DIRECTIONS = 32
 
 
 class Scored(Bound[tuple[Enclosure, Array], Event, ScoredSample], Generic[Enclosure, Event]):
@@ -58,7 +58,8 @@ class Scored(Bound[tuple[Enclosure, Array], Event, ScoredSample], Generic[Enclos
 def scored_kernel(kernel: BlockKernel, score: Callable[[Event], Array], count: int) -> BlockKernel:
     bound: Scored = Scored(kernel, score, count)
     fusable = kernel.fusable and count <= _FUSED_DIRECTIONS
-    return BlockKernel(kernel.past, bound, kernel.tuning, bound.apply, fusable)
+    to_fuse = kernel.to_fuse and scored_kernel(kernel.to_fuse, score, count)
+    return BlockKernel(kernel.past, bound, kernel.tuning, bound.apply, fusable, to_fuse)
 
 
 def scored_table_kernel(kernel: BlockKernel, scores: Array) -> BlockKernel:

@@ -13,7 +13,7 @@ from jaxsim.core.arrays import Flag, Values
 from jaxsim.core.errors import CoalescenceError, InputError
 from jaxsim.core.fields import named_columns
 from jaxsim.core.frames import data_frame
-from jaxsim.core.pytree import pytree
+from jaxsim.core.pytree import pytree, static
 
 Plan = TypeVar("Plan")
 #: The shape and type of an array, or a tree of them.
@@ -31,11 +31,13 @@ class Samples:
             fluid could not be integrated, and -2 for a chain with several recurrent classes.
         coalesced: False where `max_horizon` came first. That row of `states` is no sample: it
             holds NaN, or the extreme value of its integer type.
+        stream: The version of the random stream that they were drawn from.
     """
 
     states: Any
     horizon: Values
     coalesced: Values
+    stream: int = static(default=1)
 
     def to_pandas(self) -> Any:
         """A data frame with a row for each sample. A model's `columns()` name its first columns."""
@@ -45,16 +47,14 @@ class Samples:
 
 @dataclass(frozen=True)
 class Options:
-    """The static choices of one run. Only `method` affects which states are drawn.
-
-    A `kernel` that is still "auto" when the run begins stands for the portable one.
-    """
+    """The static choices of one run. Only `method` and `stream` affect which states are drawn."""
 
     method: str
     max_horizon: int | None = None
     lanes: int | None = None
     stop_on_failure: bool = False
     kernel: str = "auto"
+    stream: int = 1
 
 
 class LaneSizes(NamedTuple):
@@ -78,6 +78,7 @@ class Sampler(ABC, Generic[Plan]):
     pilots: int = 0
     #: Whether it has a fused kernel.
     fusable: bool = False
+    newest_stream: int = 1
 
     def lane_sizes(self) -> LaneSizes:
         return LaneSizes()

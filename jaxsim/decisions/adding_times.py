@@ -16,7 +16,7 @@ from jaxsim.decisions.routes import NO_PERFECT_START, UNBIASED, draws_directly, 
 from jaxsim.estimates.summary import Summary
 from jaxsim.models.queueing.forms import general_form, is_tagged, is_timed
 from jaxsim.sampling.chunks import Run
-from jaxsim.sampling.compiled import checked_options
+from jaxsim.sampling.kernels import default_options
 from jaxsim.sampling.precision import Goal, any_goals
 from jaxsim.simulation.averages import warning_of, widened
 from jaxsim.simulation.steady import WORK, SteadyRuns, steady_runs
@@ -152,7 +152,7 @@ class TimeEstimator:
         if self.samples:
             return TaggedInSamples(self.samples, work, self.first, self.known), UNBIASED, ()
         if not runs and draws_directly(model):
-            run = Run(root, model, checked_options(model, None, None), expected=MAX_CUSTOMERS >> 8)
+            run = Run(root, model, default_options(model), expected=MAX_CUSTOMERS >> 8)
             return TaggedInSamples(run, work), UNBIASED, ()
         if not runs:
             refusal = start_refusal(root, model, self.effort)

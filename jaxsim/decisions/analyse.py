@@ -34,9 +34,9 @@ from jaxsim.estimates.summary import Summary, checked_confidence, labels_of, met
 from jaxsim.exact.solve import Solution, solve_states
 from jaxsim.models.queueing.forms import cheapest_form
 from jaxsim.sampling.chunks import Run
-from jaxsim.sampling.compiled import MAX_SAMPLES, checked_options
+from jaxsim.sampling.compiled import MAX_SAMPLES
 from jaxsim.sampling.job import Job
-from jaxsim.sampling.kernels import settle_kernel
+from jaxsim.sampling.kernels import default_options
 from jaxsim.sampling.precision import Goal, tally_to_precision
 from jaxsim.sampling.sample import sample
 from jaxsim.simulation.averages import NO_INTERVALS, warning_of
@@ -212,7 +212,7 @@ def _with_shortfalls(result: Analysis, goals: list[Goal]) -> Analysis:
 
 
 def _by_sampling(question: TimeEstimator, goals: list[Goal]) -> Analysis:
-    options = settle_kernel(question.model, checked_options(question.model, None, None))
+    options = default_options(question.model)
     run = Run(root_of(question.key), question.model, options, MAX_SAMPLES)
     most, drawn = _MOST_BATCHES * question.model.default_samples(), [0]
     if run.sizes.pilots and (forecast := run.planned()[1]):

@@ -15,8 +15,9 @@ from jaxsim.core.parallel import outside_traces
 from jaxsim.core.pytree import is_traced
 from jaxsim.decisions.routes import QUICK_SOLVE, Route, Way, routes, solving_route
 from jaxsim.models.chains.rate_matrix import count_in_words
-from jaxsim.sampling.compiled import checked_options, sampler_sizes
+from jaxsim.sampling.compiled import sampler_sizes
 from jaxsim.sampling.forecast import LONG_SECONDS, Forecast, long_run, pilot_stages
+from jaxsim.sampling.kernels import default_options
 from jaxsim.variates.stream import key_from_seed, root_of
 
 # A few seconds of a CPU core.
@@ -118,7 +119,7 @@ class Report:
 
 
 def _short_pilot(model: Model) -> Forecast | None:
-    options = checked_options(model, None, None)
+    options = default_options(model)
     if not (sizes := sampler_sizes(model, options.method)).pilots:
         return None
     for forecast, _ in pilot_stages(_PILOT_ROOT, model, sizes.lanes, options):

@@ -18,7 +18,7 @@ from jaxsim.models.queueing.forms import cheapest_form, has_system_time, is_tagg
 from jaxsim.models.queueing.passages.following import Visits
 from jaxsim.sampling.chunks import Run
 from jaxsim.sampling.compiled import checked_options
-from jaxsim.sampling.kernels import settle_kernel
+from jaxsim.sampling.kernels import settled_options
 from jaxsim.simulation.steady import WORK
 from jaxsim.times.estimated import TaggedInSamples
 from jaxsim.variates.stream import root_of
@@ -97,7 +97,7 @@ def customer_times(
             "percentile"
         )
     n = whole_number("n", n, 1, MAX_ENTRIES // (len(names.queues) + 1))
-    options = settle_kernel(model, checked_options(model, method, max_horizon))
+    options = settled_options(model, checked_options(model, method, max_horizon))
     source = TaggedInSamples(Run(root_of(key), model, options, n), most_work=64 * WORK)
     parts = []
     while source.tagged < n:

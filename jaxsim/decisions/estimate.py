@@ -15,7 +15,7 @@ from jaxsim.estimates.summary import Summary, checked_confidence, metric_ranges
 from jaxsim.sampling.chunks import Run
 from jaxsim.sampling.compiled import checked_options
 from jaxsim.sampling.job import Job
-from jaxsim.sampling.kernels import settle_kernel
+from jaxsim.sampling.kernels import settled_options
 from jaxsim.sampling.precision import require_mapping, tally_to_precision
 from jaxsim.sampling.sample import checked_range
 from jaxsim.times.request import Percentiles, time_request
@@ -62,7 +62,7 @@ def estimate(
     """
     confidence = checked_confidence(confidence)
     first, n = checked_range(first, n)
-    options = settle_kernel(
+    options = settled_options(
         model, checked_options(model, method, max_horizon, lanes, kernel=kernel)
     )
     if is_traced((key, model)):

@@ -33,7 +33,7 @@ from jaxsim.models.queueing.forms import cheapest_form
 from jaxsim.models.queueing.recipes import with_values
 from jaxsim.sampling.compiled import checked_options, draw_all, draw_rows, sampler_sizes
 from jaxsim.sampling.forecast import watched_plan
-from jaxsim.sampling.kernels import settle_kernel
+from jaxsim.sampling.kernels import settled_options
 from jaxsim.times.request import Percentiles, named_percentiles, time_request
 from jaxsim.variates.stream import root_of
 
@@ -250,7 +250,7 @@ def _by_sampling(
     # A censored value shows as NaN.
     chosen = dataclasses.replace(resolve_metric(model, metric, state), censored=())
     coupled = bool(sampler_sizes(model, options.method, direction).pilots)
-    function, options = Series.of(model, metric, state), settle_kernel(model, options, direction)
+    function, options = Series.of(model, metric, state), settled_options(model, options, direction)
 
     def evaluate() -> _Figures:
         samples = draw_all(root, model, n, options, directions=direction)
@@ -265,7 +265,7 @@ def _announce(
     root: Array, model: Model, direction: Directions | None, n: int, options: Options, points: int
 ) -> None:
     """Warns of a long sweep, and compiles the kernel once, rather than in every thread."""
-    options = settle_kernel(model, options, direction)
+    options = settled_options(model, options, direction)
     rows = max(n, sampler_sizes(model, options.method, direction).pilots)
     plan = watched_plan(root, model, rows, options, n * points, directions=direction)[0]
     draw_rows(root, model, direction, plan, np.uint32(0), np.int32(0), rows=rows, options=options)

@@ -22,7 +22,7 @@ from jaxsim.gradients.series import Series
 from jaxsim.gradients.terms import gradient_terms
 from jaxsim.models.queueing.forms import cheapest_form
 from jaxsim.sampling.compiled import checked_options, draw_all, guard, sampler_sizes
-from jaxsim.sampling.kernels import settle_kernel
+from jaxsim.sampling.kernels import settled_options
 from jaxsim.variates.stream import root_of
 
 MAX_MEAN_SAMPLES = 1 << 26
@@ -39,6 +39,7 @@ def expectation(
     max_horizon: int | None = None,
     throw: bool = True,
     kernel: str = "auto",
+    stream: int | None = None,
 ) -> Array:
     """The mean of a metric over `n` exact samples, under `jit`, `vmap`, `grad` and `jacfwd`.
 
@@ -47,7 +48,7 @@ def expectation(
     precise. `jaxsim.sweep` gives both with intervals.
 
     Args:
-        key, model, n, method, max_horizon, kernel: As for `sample`.
+        key, model, n, method, max_horizon, kernel, stream: As for `sample`.
         metric: A metric's name, one entry as in `"queue_length.web"`, or a function of one state.
         throw: Whether a sample that does not coalesce raises, or makes the result NaN.
 
@@ -64,7 +65,7 @@ def expectation(
     """
     if isinstance(metric, str) and method is None:
         model = cheapest_form(checked_model(model))
-    options = checked_options(model, method, max_horizon, kernel=kernel)
+    options = checked_options(model, method, max_horizon, kernel=kernel, stream=stream)
     n = whole_number("n", n, 1, MAX_MEAN_SAMPLES)
     model = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf, float), model)
     series, constants = Series.of(model, metric, sampler_sizes(model, options.method).state)
@@ -89,7 +90,7 @@ class _Request(NamedTuple):
             if is_traced(model)
             else choose_method(checked_model(model), self.named_method, directions).name
         )
-        options = settle_kernel(model, dataclasses.replace(self.options, method=method), directions)
+        options = settled_options(model, dataclasses.replace(self.options, method=method), directions)
         coupled = bool(sampler_sizes(model, method, directions).pilots)
         return draw_all(root, model, self.n, options, 0, directions), coupled
 

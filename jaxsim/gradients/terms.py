@@ -17,9 +17,9 @@ from jaxsim.core.metric import Observable
 from jaxsim.core.model import Model
 from jaxsim.core.pytree import is_traced
 from jaxsim.core.sampler import Samples
-from jaxsim.core.thresholds import has_threshold
 from jaxsim.gradients import forced
 from jaxsim.gradients.series import Series
+from jaxsim.jaxprs.dependence import has_threshold
 from jaxsim.models.chains.coupled import EventChain
 from jaxsim.models.hybrid.state import FLUID_FIELDS, HybridState
 

@@ -27,6 +27,7 @@ from jaxsim.core.sampler import (
     require_coalesced,
 )
 from jaxsim.core.validation import whole_number
+from jaxsim.variates.stream import wanted_stream
 
 Result = TypeVar("Result")
 MAX_SAMPLES = 1 << 32
@@ -41,8 +42,9 @@ def checked_options(
     lanes: int | None = None,
     stop_on_failure: bool = True,
     kernel: str = "auto",
+    stream: int | None = None,
 ) -> Options:
-    """The options of a run, from a user's arguments."""
+    """The options of a run, from a user's arguments. `settled_options` completes them."""
     if kernel not in KERNELS:
         raise unknown("kernel", kernel, KERNELS)
     if max_horizon is not None:
@@ -55,13 +57,13 @@ def checked_options(
     if lanes is None and (device := jax.local_devices()[0]).platform != "cpu":
         sizes = sampler_sizes(model, chosen.name)
         lanes = lane_count(device, sizes.lanes, sizes.lane_bytes) if sizes.lanes else None
-    return Options(chosen.name, max_horizon, lanes, stop_on_failure, kernel)
+    return Options(chosen.name, max_horizon, lanes, stop_on_failure, kernel, wanted_stream(stream, method))
 
 
 @partial(
     jax.tree_util.register_dataclass,
     data_fields=["state"],
-    meta_fields=["chunk", "pilots", "fusable", *LaneSizes._fields],
+    meta_fields=["chunk", "pilots", "fusable", "newest_stream", *LaneSizes._fields],
 )
 @dataclass(frozen=True)
 class Sizes:
@@ -70,6 +72,7 @@ class Sizes:
     chunk: int
     pilots: int
     fusable: bool
+    newest_stream: int
     lanes: int
     lane_bytes: int
     bound_bytes: int
@@ -99,7 +102,14 @@ def sampler_sizes(model: Model, method: str, directions: Directions | None = Non
 def _sampler_sizes(model: Model, directions: Directions | None, method: str) -> Sizes:
     sampler = build_sampler(model, method, directions)
     state = jax.tree.map(jnp.zeros_like, sampler.state_shape())
-    return Sizes(sampler.chunk, sampler.pilots, sampler.fusable, *sampler.lane_sizes(), state)
+    return Sizes(
+        chunk=sampler.chunk,
+        pilots=sampler.pilots,
+        fusable=sampler.fusable,
+        newest_stream=sampler.newest_stream,
+        state=state,
+        **sampler.lane_sizes()._asdict(),
+    )
 
 
 def plan_run(

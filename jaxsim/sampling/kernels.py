@@ -1,5 +1,10 @@
-"""Chooses between the portable kernel and the fused one, by running both on the user's device."""
+"""Chooses between the portable kernel and the fused one.
 
+A CPU takes the fused kernel wherever there is one, since the tests run that very code. A GPU's is
+first tried on the user's own device.
+"""
+
+import re
 import threading
 import time
 import warnings
@@ -17,9 +22,11 @@ from jaxsim.core.model import Model
 from jaxsim.core.parallel import outside_traces
 from jaxsim.core.pytree import is_traced
 from jaxsim.core.sampler import Options, Samples
-from jaxsim.sampling.compiled import draw_rows, plan_run, sampler_sizes
+from jaxsim.jaxprs.emitter.targets import host_obstacle
+from jaxsim.sampling.compiled import checked_options, draw_rows, plan_run, sampler_sizes
 
 TRIAL_SAMPLES = 2048
+_OLDEST_CARD = (7, 5)
 DISAGREED = "it drew other samples; please report the output of jaxsim doctor"
 _ROOT = cast(Array, np.zeros(2, np.uint32))  # a device array would start JAX at import
 _comparisons: dict[Hashable, "Comparison"] = {}
@@ -38,30 +45,42 @@ class Comparison:
 def device_obstacle() -> str | None:
     """Why the default device cannot run fused kernels, if it cannot."""
     device = jax.local_devices()[0]
-    capability = str(getattr(device, "compute_capability", "")).partition(".")[0]
-    if capability.isdecimal() and int(capability) >= 9:
+    if device.platform == "cpu":
+        return host_obstacle()
+    capability = re.fullmatch(r"(\d+)\.(\d+)", str(getattr(device, "compute_capability", "")))
+    if capability and tuple(map(int, capability.groups())) >= _OLDEST_CARD:
         return None
-    return f"it needs an NVIDIA GPU of compute capability 9 or more, not {device.device_kind}"
+    return f"it needs a CPU, or an NVIDIA GPU from the T4 on, not {device.device_kind}"
 
 
-def settle_kernel(model: Model, options: Options, directions: Directions | None = None) -> Options:
-    """The options with the kernel that will run. Each shape of model is tried, and warned of, once.
+def needs_trial() -> bool:
+    return jax.default_backend() != "cpu"
 
-    Traced rates cannot be tried. They get the verdict on the same shape of model if there is one,
-    and otherwise the portable kernel, unless the fused one was asked for and compiles.
+
+def settled_options(model: Model, options: Options, directions: Directions | None = None) -> Options:
+    """The options with the stream and the kernel that will run.
+
+    On a GPU each shape of model is tried, and warned of, once. Traced rates cannot be tried. They
+    get the verdict on the same shape of model if there is one, and otherwise the portable kernel,
+    unless the fused one was asked for and compiles.
     """
+    sizes = sampler_sizes(model, options.method, directions)
+    options = replace(options, stream=min(options.stream, sizes.newest_stream))
     portable, forced = replace(options, kernel="portable"), options.kernel == "fused"
     if options.kernel == "portable":
         return portable
     obstacle = device_obstacle()
-    if not (obstacle or sampler_sizes(model, options.method, directions).fusable):
+    if not (obstacle or sizes.fusable):
         obstacle = f"method {options.method!r} has none for this model"
     if obstacle and not forced:
         return portable
+    if not (obstacle or needs_trial()):
+        return replace(options, kernel="fused")
     traced, x64 = is_traced((model, directions)), jax.config.read("jax_enable_x64")
     shape: Hashable = (
         jax.tree.structure((model, directions)),
         options.method,
+        options.stream,
         x64,
         directions and directions.count,
     )
@@ -147,6 +166,11 @@ def _compiles(model: Model, options: Options, directions: Directions | None) -> 
 def _or_failure(trial: Callable[[], Comparison]) -> Comparison:
     try:
         return trial()
-    except Exception as error:  # Pallas is experimental, and can fail in any way
+    except Exception as error:  # XLA's call of PTX is not public, and may fail in any way
         first_line = str(error).strip().partition("\n")[0][:200]
         return Comparison(f"it failed to compile or run ({type(error).__name__}: {first_line})")
+
+
+def default_options(model: Model, stream: int | None = None) -> Options:
+    """Those of `sample` when it is given none."""
+    return settled_options(model, checked_options(model, None, None, stream=stream))

@@ -1,5 +1,7 @@
 """Samples that are kept, and their summary."""
 
+import dataclasses
+
 import jax
 import numpy as np
 from jax import Array
@@ -16,7 +18,7 @@ from jaxsim.estimates.intervals import Moments
 from jaxsim.estimates.summary import Summary, checked_confidence, metric_ranges, tally
 from jaxsim.sampling.chunks import Run, joined
 from jaxsim.sampling.compiled import MAX_SAMPLES, checked_options, draw_all, guard, sampler_sizes
-from jaxsim.sampling.kernels import settle_kernel
+from jaxsim.sampling.kernels import settled_options
 from jaxsim.variates.stream import root_of
 
 MAX_KEPT_BYTES = 1 << 34
@@ -35,11 +37,12 @@ def sample(
     lanes: int | None = None,
     chunk: int | None = None,
     kernel: str = "auto",
+    stream: int | None = None,
 ) -> Samples:
     """Draws `n` independent samples with exactly the stationary law of `model`.
 
-    Sample `i` depends on the model, the method, the key and `i` alone. The call works under `jit`
-    and `vmap`; outside them it uses every core, or every local device.
+    Sample `i` depends on the model, the method, the stream, the key and `i` alone. The call works
+    under `jit` and `vmap`; outside them it uses every core, or every local device.
 
     Args:
         key: A JAX key.
@@ -52,8 +55,9 @@ def sample(
         first: The index of the first sample.
         devices, lanes, chunk: How many local devices to use, how many samples each works on at
             once, and how many it draws in one call. They affect speed alone.
-        kernel: `"portable"`, `"fused"`, or `"auto"` for the fused one on a GPU where a trial shows
-            that it draws the same samples faster.
+        kernel: `"portable"`, `"fused"`, or `"auto"` for the faster. Both draw the same samples.
+        stream: The random stream, 1 or the thriftier 2. By default the newest, but 1 if `method` is
+            named. A method that has only the first stays on it, and the result says so.
 
     Returns:
         `Samples`, whose `states`, `horizon` and `coalesced` have one row per sample.
@@ -64,8 +68,8 @@ def sample(
     >>> samples.states.shape
     (1000, 1)
     """
-    options = settle_kernel(
-        model, checked_options(model, method, max_horizon, lanes, throw, kernel)
+    options = settled_options(
+        model, checked_options(model, method, max_horizon, lanes, throw, kernel, stream)
     )
     if is_traced(model):
         model = undifferentiable(model, "samples have no derivative; use jaxsim.expectation")
@@ -78,9 +82,11 @@ def sample(
         )
     if is_transforming():
         samples = draw_all(run.root, model, n, options, first)
-        return guard(samples, samples) if throw else samples
-    chunks = ordered_map(lambda span: run.draw(*span), run.spans(first, first + n))
-    return jax.device_put(joined(chunks, n))
+        samples = guard(samples, samples) if throw else samples
+    else:
+        chunks = ordered_map(lambda span: run.draw(*span), run.spans(first, first + n))
+        samples = jax.device_put(joined(chunks, n))
+    return dataclasses.replace(samples, stream=options.stream)
 
 
 def checked_range(first: int, n: int) -> tuple[int, int]:

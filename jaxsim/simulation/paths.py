@@ -181,7 +181,7 @@ def advance(
             )
             weight = jnp.where(live, length * steps / stride.events, 0).astype(float)
             return jax.vmap(choose)(live, moved, states), (seen, weight, steps)
-        walk = cast(EventChain, model).walk(stride.by_jumps, table, stride.fused)
+        walk = cast(EventChain, model).walk(stride.walk, table)
         moved = walk.leap(states[:, None], streams, stride.events)[:, 0]
         return jax.vmap(choose)(live, moved, states), (states, steps.astype(float), steps)
 

@@ -9,6 +9,7 @@ import numpy as np
 
 from jaxsim.core.errors import InputError, unknown
 from jaxsim.core.validation import whole_number
+from jaxsim.models.chains.walks import WalkOptions
 
 #: Each method's default number of batches or replications.
 METHODS = {"ergodic": 32, "replication": 64, "regeneration": 64}
@@ -39,11 +40,10 @@ class Failure(IntEnum):
 
 
 class Stride(NamedTuple):
-    """The events between two measurements. `by_jumps` leaves out those that would do nothing."""
+    """The events between two measurements, and how a chain takes them."""
 
     events: int = 1
-    by_jumps: bool = False
-    fused: bool = False
+    walk: WalkOptions = WalkOptions()
     #: A step's work, where it costs more than a plain chain's; otherwise 0.
     block_work: int = 0
     #: Whether a step is a fixed length of time, as opposed to one event.
@@ -51,7 +51,7 @@ class Stride(NamedTuple):
 
     @property
     def leaps(self) -> bool:
-        return self.events > 1 or self.by_jumps or self.block_work > 0
+        return self.events > 1 or self.walk.by_jumps or self.block_work > 0
 
     @property
     def runs_long(self) -> bool:
@@ -90,7 +90,7 @@ class Schedule:
         moving: float
         if self.stride.block_work:
             moving = self.stride.block_work
-        elif self.stride.by_jumps:
+        elif self.stride.walk.by_jumps:
             moving = 10 + self.entries / 4
         else:
             moving = 4 if self.stride.leaps else 40

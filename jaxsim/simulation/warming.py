@@ -16,7 +16,7 @@ from jaxsim.estimates.summary import metric_ranges
 from jaxsim.sampling.chunks import Run
 from jaxsim.sampling.compiled import checked_options
 from jaxsim.sampling.forecast import pilot_stages
-from jaxsim.sampling.kernels import settle_kernel
+from jaxsim.sampling.kernels import settled_options
 from jaxsim.simulation.averages import GROWING, drifting, in_two_regimes
 from jaxsim.simulation.paths import Sums, entries_of, outlook_of, simulable
 from jaxsim.simulation.schedule import MAX_TRAJECTORY, Schedule, usual_count
@@ -39,7 +39,7 @@ _MOST_OVERRUN = 3
 
 def cost_refusal(root: Array, model: Model, work: float) -> str | None:
     """Why perfect starts would take more than so much work, if they would."""
-    run = Run(root, model, settle_kernel(model, checked_options(model, None, None)), 1)
+    run = Run(root, model, settled_options(model, checked_options(model, None, None)), 1)
     if not run.sizes.pilots:
         return None
     for forecast, _ in pilot_stages(root, model, run.rows, run.options):

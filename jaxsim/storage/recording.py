@@ -25,7 +25,7 @@ from jaxsim.sampling.chunks import Run
 from jaxsim.sampling.compiled import MAX_SAMPLES, checked_options, draw_all
 from jaxsim.sampling.forecast import Forecast
 from jaxsim.sampling.job import Job
-from jaxsim.sampling.kernels import settle_kernel
+from jaxsim.sampling.kernels import settled_options
 from jaxsim.sampling.precision import tally_to_precision
 from jaxsim.sampling.sample import checked_range
 from jaxsim.storage.export import sample_file
@@ -93,7 +93,7 @@ class Recording:
         options = checked_options(
             self.model, method, request.max_horizon, request.lanes, kernel=request.kernel
         )
-        options = settle_kernel(self.model, options)
+        options = settled_options(self.model, options)
         self.method = choose_method(self.model, options.method)
         root = root_of(key_from_seed(request.seed))
         self.run = Run(root, self.model, options, self.count, request.devices, request.chunk)

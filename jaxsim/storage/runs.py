@@ -30,7 +30,6 @@ from jaxsim.sampling.chunks import Run, joined
 from jaxsim.sampling.compiled import sampler_sizes
 from jaxsim.sampling.job import Piece, Span
 from jaxsim.storage.folder import IDENTITY, DamagedChunkError, Folder, cover
-from jaxsim.variates.stream import STREAM_VERSION
 
 _NAMED_COLUMNS = 10_000
 
@@ -57,7 +56,7 @@ def tail_model(model: Model, at_least: str | None) -> Model:
 def run_identity(table: TomlTable, at_least: str | None, seed: int, run: Run) -> dict[str, object]:
     """What decides the samples, as plain JSON values."""
     model = json.loads(json.dumps(table), parse_constant=lambda _: "inf")
-    values = model, at_least, seed, run.options.method, STREAM_VERSION
+    values = model, at_least, seed, run.options.method, run.options.stream
     return dict(zip(IDENTITY, values, strict=True))
 
 

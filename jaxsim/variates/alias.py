@@ -6,6 +6,7 @@ settled by 128 more. Beyond `_COLUMNS` outcomes, one table picks a group and a s
 it, which keeps each column wide enough for the integer masses to be accurate.
 """
 
+from collections.abc import Callable, Sequence
 from typing import Any, NamedTuple
 
 import jax
@@ -16,9 +17,11 @@ from jax.typing import ArrayLike
 
 from jaxsim.core.arrays import ordered_sum, take
 from jaxsim.core.validation import are_weights
+from jaxsim.jaxprs.fusing import as_one_kernel
 from jaxsim.variates.stream import Stream
 
 _COLUMNS = 1 << 13
+_MOST_COMPARED = 256
 MAX_OUTCOMES = _COLUMNS**2
 #: The slots of a stream that one draw may use.
 SLOTS = 5
@@ -46,20 +49,28 @@ class AliasTable(NamedTuple):
         self, stream: Stream, time: ArrayLike, slot: ArrayLike = 0, row: ArrayLike = 0
     ) -> Array:
         """One outcome, from the slots `slot` to `slot + SLOTS - 1` at `time`."""
-        words = stream.bits(time, slot)
+        return self.outcome_of(stream.bits(time, slot), stream, time, slot, row)
 
-        def settled() -> Array:
-            return self._descend(words, row, (stream, time, slot))[0]
-
-        def if_the_table_has_ties() -> Array:
-            return lax.cond(self.has_ties, settled, lambda: self._descend(words, row)[0])
+    def outcome_of(
+        self,
+        words: Sequence[Array],
+        stream: Stream,
+        time: ArrayLike,
+        slot: ArrayLike = 0,
+        row: ArrayLike = 0,
+    ) -> Array:
+        """What a word for each level chooses. A tie is settled from the slots after `slot`."""
+        choice, tied = self._descend(words, row)
 
         def if_this_draw_is_tied() -> Array:
-            """A GPU would wait for the host at a branch that all lanes share. This one is a branch
-            of one thread in a fused kernel, and no branch at all under `vmap`."""
-            choice, tied = self._descend(words, row)
-            return lax.cond(tied, settled, lambda: choice)
+            """This is a rare branch in a fused kernel, and no branch at all under `vmap`."""
+            source = stream, time, slot
+            return lax.cond(tied, lambda: self._descend(words, row, source)[0], lambda: choice)
 
+        def if_the_table_has_ties() -> Array:
+            return lax.cond(self.has_ties, if_this_draw_is_tied, lambda: choice)
+
+        # A GPU would wait for the host at a branch that all lanes share.
         return lax.platform_dependent(cuda=if_this_draw_is_tied, default=if_the_table_has_ties)
 
     def packed(self) -> Array | None:
@@ -87,7 +98,7 @@ class AliasTable(NamedTuple):
         return lax.cond(marked.min() < 0, lambda: settled(stream, times), lambda: marked)
 
     def _descend(
-        self, words: tuple[Array, Array], row: ArrayLike, source: Any = None
+        self, words: Sequence[Array], row: ArrayLike, source: Any = None
     ) -> tuple[Array, Array]:
         """The outcome, and whether it met a tie. Those are settled if `source` has more bits."""
         choice, tied = jnp.asarray(row, jnp.int32), jnp.bool_(False)
@@ -116,6 +127,10 @@ class AliasTable(NamedTuple):
 def alias_table(weights: Array) -> AliasTable:
     """The table for a vector of at most `MAX_OUTCOMES` weights, of any common scale."""
     weights = lax.stop_gradient(weights)
+    return as_one_kernel(lambda: _table(weights)) if len(weights) <= _COLUMNS else _table(weights)
+
+
+def _table(weights: Array) -> AliasTable:
     valid = are_weights(weights)
     size = max(2, 1 << (len(weights) - 1).bit_length())
     weights = jnp.pad(rescale(jnp.where(valid, weights, 1)), (0, size - len(weights)))
@@ -183,16 +198,22 @@ def _columns(weights: Array) -> tuple[Array, Array, Array]:
     lack_end = jnp.cumsum(lack, dtype=jnp.uint32)
     excess_end = jnp.cumsum(jnp.where(heavy, mass - width, 0), dtype=jnp.uint32)
 
-    def search(ends: Array, values: Array, side: str) -> Array:
-        method = "compare_all" if size <= 256 else "scan"  # the first compiles much faster
-        return jnp.minimum(jnp.searchsorted(ends, values, side, method=method), size - 1).astype(
-            jnp.int32
-        )
+    def search(ends: Array, values: Array, is_before: Callable[[Array, Array], Array]) -> Array:
+        """How many ends come before each value, not counting the last."""
+        if size <= _MOST_COMPARED:
+            return is_before(ends[None, :-1], values[:, None]).sum(axis=1, dtype=jnp.int32)
+
+        def halve(turn: Array, count: Array) -> Array:
+            tried = count + (size // 2 >> turn)
+            return jnp.where(is_before(take(ends, tried - 1), values), tried, count)
+
+        turns = np.int32(size.bit_length() - 1)
+        return lax.fori_loop(np.int32(0), turns, halve, jnp.zeros(size, jnp.int32))
 
     # A heavy column gives until it drops below the width, then the next heavy one tops it up.
-    overdrawn = lack_end[search(lack_end, excess_end, "left")] - excess_end
+    overdrawn = lack_end[search(lack_end, excess_end, jnp.less)] - excess_end
     threshold = jnp.where(heavy, width - overdrawn, mass)
-    donor = search(excess_end, jnp.where(heavy, excess_end, lack_end - lack), "right")
+    donor = search(excess_end, jnp.where(heavy, excess_end, lack_end - lack), jnp.less_equal)
     return threshold, tie, donor
 
 

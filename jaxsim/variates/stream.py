@@ -17,9 +17,11 @@ from jax import Array
 from jax.typing import ArrayLike
 
 from jaxsim.core.errors import InputError, shown
+from jaxsim.core.validation import whole_number
 
-#: Any change to which bits a sample gets, or to how they choose an event, raises this number.
-STREAM_VERSION = 1
+#: Any change to which bits a sample gets, or to how they choose an event, is a new stream. The
+#: second is in `thrifty.py`.
+NEWEST_STREAM = 2
 SAMPLES, PILOT = 0, 1
 FORCED, TRAJECTORY, PRECISION, WARM_UP, TRANSIENT, TAGGED, SEARCH = range(16, 23)
 FORWARD = 32
@@ -92,3 +94,10 @@ def key_from_seed(seed: int) -> Array:
     return jax.random.wrap_key_data(
         jnp.array(divmod(seed, 1 << 32), jnp.uint32), impl="threefry2x32"
     )
+
+
+def wanted_stream(stream: int | None, method: str | None) -> int:
+    """A named method keeps its samples for a key, so it stays on the first stream unless asked."""
+    if stream is None:
+        return NEWEST_STREAM if method is None else 1
+    return whole_number("stream", stream, 1, NEWEST_STREAM)

@@ -7,7 +7,7 @@ import numpy as np
 import pytest
 
 import jaxsim
-from jaxsim.core.thresholds import has_threshold
+from jaxsim.jaxprs.dependence import has_threshold
 from tests.laws import CONFIGS, FOUR_SIGMA, KEY, WORKLOADS, covers
 from tests.networks import single_queue
 

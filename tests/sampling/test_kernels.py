@@ -76,10 +76,10 @@ def test_a_right_kernel_must_be_faster_unless_asked_for(gpu, monkeypatch, second
     options = checked_options(model, "monotone", None, kernel=asked)
     if used == "portable":
         with pytest.warns(UserWarning, match="no faster"):
-            kernels.settle_kernel(model, options)
-    assert kernels.settle_kernel(model, options).kernel == used
+            kernels.settled_options(model, options)
+    assert kernels.settled_options(model, options).kernel == used
     under_jit = []
-    jax.eval_shape(lambda model: under_jit.append(kernels.settle_kernel(model, options)), model)
+    jax.eval_shape(lambda model: under_jit.append(kernels.settled_options(model, options)), model)
     assert under_jit[0].kernel == used
 
 

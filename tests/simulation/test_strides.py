@@ -6,7 +6,7 @@ import numpy as np
 import pytest
 
 import jaxsim
-from jaxsim.cftp.past import ComparedEvents
+from jaxsim.cftp.table_events import ComparedEvents
 from jaxsim.variates.alias import alias_table
 from jaxsim.variates.stream import stream_of
 from tests import reference

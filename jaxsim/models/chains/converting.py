@@ -49,6 +49,7 @@ class _Converted(Sampler[Any]):
     def __init__(self, inner: Sampler, finish: Callable[[Array], Array]) -> None:
         self.inner, self.finish = inner, finish
         self.chunk, self.pilots, self.fusable = inner.chunk, inner.pilots, inner.fusable
+        self.newest_stream = inner.newest_stream
 
     def lane_sizes(self) -> LaneSizes:
         return self.inner.lane_sizes()

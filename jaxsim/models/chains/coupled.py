@@ -22,9 +22,10 @@ from jaxsim.cftp.driver import Coupling
 from jaxsim.cftp.envelopes import SPLIT_STATES, Envelope, splitting_kernel
 from jaxsim.cftp.fused import fused
 from jaxsim.cftp.kernel import BlockKernel, only_lane
-from jaxsim.cftp.past import Past, TableEvents
+from jaxsim.cftp.past import Past
 from jaxsim.cftp.replay import replay
 from jaxsim.cftp.score import log_shares, scored_table_kernel
+from jaxsim.cftp.table_events import TableEvents
 from jaxsim.core.abilities import event_moves
 from jaxsim.core.arrays import Flag
 from jaxsim.core.derivatives import Directions, directional_derivatives, frozen, is_dormant
@@ -34,7 +35,7 @@ from jaxsim.core.model import Method, Model
 from jaxsim.core.pytree import single_precision
 from jaxsim.models.chains import solved
 from jaxsim.models.chains.box import ListedSpace
-from jaxsim.models.chains.walks import EventWalk, Walk, copies_kernel
+from jaxsim.models.chains.walks import EventWalk, Walk, WalkOptions, copies_kernel
 from jaxsim.variates.alias import SLOTS, AliasTable, alias_table
 from jaxsim.variates.stream import Stream
 from jaxsim.variates.uniform import unit_exponential
@@ -157,10 +158,10 @@ class EventChain(Model):
         """Whether so many events do nothing that it is cheaper to draw only those that do."""
         return False
 
-    def walk(self, by_jumps: bool, table: AliasTable | None = None, on_gpu: bool = False) -> Walk:
-        """Only a chain that can prefer jumps heeds `by_jumps`. `on_gpu` takes the fused kernel."""
-        kernel = self.forward_kernel(table or self.event_table())
-        return EventWalk(fused(kernel) if on_gpu else kernel, self.jump_rate())
+    def walk(self, options: WalkOptions, table: AliasTable | None = None) -> Walk:
+        """Only a chain that can prefer jumps heeds `by_jumps`."""
+        kernel = self.forward_kernel(table or self.event_table()).on_stream(options.stream)
+        return EventWalk(fused(kernel) if options.fused else kernel, self.jump_rate())
 
     def jump_rate(self) -> Array:
         return self.event_rates().sum()

@@ -16,7 +16,7 @@ from numpy.typing import NDArray
 from jaxsim.cftp.bounds import MonotonePair, Pair, pair_kernel
 from jaxsim.cftp.checker import CaseSearch, Counterexample
 from jaxsim.cftp.envelopes import Envelope
-from jaxsim.cftp.past import TableEvents
+from jaxsim.cftp.table_events import TableEvents
 from jaxsim.core.arrays import Values
 from jaxsim.core.errors import InputError
 from jaxsim.core.metric import Metric, named_functions, user_metric

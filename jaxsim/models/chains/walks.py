@@ -6,23 +6,28 @@ leap is a fixed number of uniformised events or a fixed length of time.
 
 from abc import ABC, abstractmethod
 from collections.abc import Callable
-from dataclasses import replace
 from functools import partial, reduce
-from typing import Generic
+from typing import Generic, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
+import numpy as np
 from jax import Array, lax
 
 from jaxsim.cftp.bound import Bound, Enclosure, Event
 from jaxsim.cftp.bounds import Storage
-from jaxsim.cftp.kernel import BlockKernel, Tuning
+from jaxsim.cftp.fused import FusedKernel
+from jaxsim.cftp.kernel import BlockKernel, Tuning, only_lane, single_lane
 from jaxsim.cftp.past import Past, Trail, draw_block
 from jaxsim.core.arrays import select_lanes
-from jaxsim.core.compiling import as_one_cpu_function, materialise
+from jaxsim.core.compiling import materialise
+from jaxsim.jaxprs import elementary
+from jaxsim.jaxprs.emitter.code import CannotEmitError
+from jaxsim.jaxprs.fusing import fused_map, warn_of_fallback
 from jaxsim.variates.stream import Stream
 from jaxsim.variates.uniform import uniform
 from jaxsim.variates.weighted import choose_weighted, fine_uniforms
+from jaxsim.variates.wide import choose
 
 # With fewer lanes than these, a block is longer.
 _LANES, _BLOCK, _JUMP_BLOCK = 256, 64, 16
@@ -72,9 +77,18 @@ def copies_kernel(past: Past, transition: Callable[..., Array], storage: Storage
     return BlockKernel(past, StoredCopies(transition, storage), tuning, fusable=storage.elementwise)
 
 
+class WalkOptions(NamedTuple):
+    """`by_jumps` leaves out the events that would do nothing. `fused` allows a fused kernel."""
+
+    by_jumps: bool = False
+    fused: bool = False
+    stream: int = 1
+
+
 class Walk(ABC):
     #: Events per unit of time.
     rate: Array
+    fused: bool
 
     @abstractmethod
     def leap(
@@ -87,13 +101,22 @@ class EventWalk(Walk):
     """By the uniformised chain, on a block kernel whose bound is `Copies`."""
 
     def __init__(self, kernel: BlockKernel, rate: Array) -> None:
-        self.kernel, self.rate = kernel, rate
+        assert isinstance(kernel.bound, Copies)
+        self.kernel, self.copies, self.rate = kernel, kernel.bound, rate
+        self.fused = isinstance(kernel, FusedKernel)
 
     def leap(
         self, states: Array, streams: Stream, events: int, share: Array | None = None
     ) -> Array:
-        kernel, copies, lanes = self.kernel, self.kernel.bound, len(states)
-        assert isinstance(copies, Copies)
+        kernel, copies, lanes = self.kernel, self.copies, len(states)
+        if isinstance(kernel, FusedKernel):
+            leap = partial(self.leap_in_one_lane, events=events)
+            given = jnp.moveaxis(states, 0, -1), streams, share
+            try:
+                return jnp.moveaxis(fused_map(leap, *given, registers=kernel.tuning.registers), -1, 0)
+            except CannotEmitError as error:
+                warn_of_fallback(error)
+                kernel = kernel.portable
         bounds, zeros = jax.vmap(copies.enter, out_axes=-1)(states), jnp.zeros(lanes, jnp.int32)
         if share is None:
             size = min(events, _BLOCK << max(0, (_LANES // lanes).bit_length() - 1))
@@ -103,10 +126,25 @@ class EventWalk(Walk):
             )
         else:
             drawn = draw_block(kernel.past, streams, zeros, events, None)[1]
-            some = partial(_some_steps, replace(kernel, tuned_apply=None))
-            some_steps = as_one_cpu_function(some) if kernel.tuned_apply else some
-            bounds = some_steps(bounds, drawn, (share * events).astype(jnp.int32))
+            bounds = _some_steps(kernel, bounds, drawn, (share * events).astype(jnp.int32))
         return jax.vmap(copies.leave, in_axes=-1)(bounds)
+
+    def leap_in_one_lane(
+        self, states: Array, stream: Stream, share: Array | None, events: int
+    ) -> Array:
+        kernel, size = cast(FusedKernel, self.kernel), min(events, _BLOCK)
+
+        def step(carry: tuple[object, Array | None], event: object) -> tuple[object, Array | None]:
+            bound, left = carry
+            moved = kernel.step(bound, event)
+            return (moved, None) if left is None else (choose(left > 0, moved, bound), left - 1)
+
+        def run_block(done: Array, carry: tuple) -> tuple:
+            return kernel.past.fold(step, carry, stream, events - size * (done + 1), size, None)
+
+        count = None if share is None else (share * events).astype(np.min_scalar_type(-events - 1))
+        start = self.copies.enter(states), count
+        return self.copies.leave(lax.fori_loop(np.int32(0), np.int32(events // size), run_block, start)[0])
 
 
 def _some_steps(kernel: BlockKernel, bounds: Enclosure, events: object, counts: Array) -> Enclosure:
@@ -120,6 +158,18 @@ def _some_steps(kernel: BlockKernel, bounds: Enclosure, events: object, counts: 
     return lax.scan(step, bounds, (numbers, events))[0]
 
 
+class _JumpsMade(NamedTuple):
+    states: Array
+    elapsed: Array  # in this block of jumps
+    allowed: Array
+
+
+class _JumpNoise(NamedTuple):
+    point: Array  # chooses the move
+    wait: Array  # at a total rate of 1
+    level: Array | None  # decides which copies make the move
+
+
 class JumpWalk(Walk):
     """By jumps at the present state's own rates, which wastes none on an idle server. A leap lasts
     as long as so many events take at `rate`.
@@ -127,7 +177,7 @@ class JumpWalk(Walk):
     Attributes:
         rates: From states that are `[..., copies, lanes]`, to `[moves, copies, lanes]`.
         move: Those states after each lane's move, in the copies that are marked.
-        elementwise: Whether both are arithmetic alone.
+        fused: Whether to run them in a fused kernel.
     """
 
     def __init__(
@@ -135,9 +185,9 @@ class JumpWalk(Walk):
         rates: Callable[[Array], Array],
         move: Callable[[Array, Array, Array], Array],
         rate: Array,
-        elementwise: bool,
+        fused: bool,
     ) -> None:
-        self.rates, self.move, self.rate, self.elementwise = rates, move, rate, elementwise
+        self.rates, self.move, self.rate, self.fused = rates, move, rate, fused
 
     def leap(
         self, states: Array, streams: Stream, events: int, share: Array | None = None
@@ -147,52 +197,67 @@ class JumpWalk(Walk):
 
     def run_for(self, states: Array, streams: Stream, durations: Array) -> Array:
         """The states after each lane's length of time."""
-        jumps = as_one_cpu_function(self._jumps) if self.elementwise else self._jumps
-        steps = jnp.arange(_JUMP_BLOCK, dtype=jnp.int32)[:, None] + jnp.zeros(
-            (1, len(states)), jnp.int32
-        )
+        given = jnp.moveaxis(states, (0, 1), (-1, -2)), streams, durations.astype(float)
+
+        def one_lane(*own: object) -> Array:
+            return only_lane(self._run(*single_lane(own), self._drawn_in_turn))  # type: ignore[arg-type]
+
+        if self.fused:
+            try:
+                return jnp.moveaxis(fused_map(one_lane, *given, registers=2), (-1, -2), (0, 1))
+            except CannotEmitError as error:
+                warn_of_fallback(error)
+        return jnp.moveaxis(self._run(*given, self._drawn_at_once), (-1, -2), (0, 1))
+
+    def _run(self, states: Array, streams: Stream, durations: Array, jumps: Callable) -> Array:
+        """On states that are `[..., copies, lanes]`, a block of `jumps` at a time."""
 
         def run_block(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
-            points, spare = fine_uniforms(streams, times := carry[0] + steps)
-            waits = -jnp.log(uniform(spare, dtype=jnp.float32))
-            levels = None
-            if states.shape[1] > 1:
-                levels = uniform(*streams.bits_by_lane(times, 3), dtype=jnp.float32)
-            moved, elapsed = jumps(carry[1], carry[2].astype(jnp.float32), (points, waits, levels))
-            return carry[0] + _JUMP_BLOCK, moved, carry[2] - elapsed
+            first, states, left = carry
+            start = _JumpsMade(states, jnp.zeros(left.shape, jnp.float32), left.astype(jnp.float32))
+            end = jumps(start, streams, first + jnp.zeros(left.shape, jnp.int32))
+            return first + _JUMP_BLOCK, end.states, left - end.elapsed
 
         def running(carry: tuple[Array, Array, Array]) -> Array:
             return jnp.any(carry[2] > 0) & (carry[0] < _MOST_JUMPS)
 
-        start = jnp.int32(0), jnp.moveaxis(states, (0, 1), (-1, -2)), durations.astype(float)
-        return jnp.moveaxis(lax.while_loop(running, run_block, start)[1], (-1, -2), (0, 1))
+        return lax.while_loop(running, run_block, (jnp.int32(0), states, durations))[1]
 
-    def _jumps(self, states: Array, left: Array, noise: tuple) -> tuple[Array, Array]:
+    def _drawn_at_once(self, now: _JumpsMade, streams: Stream, first: Array) -> _JumpsMade:
+        times = jnp.arange(_JUMP_BLOCK, dtype=jnp.int32)[:, None] + first[None]
+        noise = _jump_noise(streams, times, now.states.shape[-2])
+        return lax.scan(lambda *both: (self._jump(*both), None), now, noise)[0]
+
+    def _drawn_in_turn(self, now: _JumpsMade, streams: Stream, first: Array) -> _JumpsMade:
+        def jump(count: Array, now: _JumpsMade) -> _JumpsMade:
+            noise = _jump_noise(streams, (first + count)[None], now.states.shape[-2])
+            return self._jump(now, jax.tree.map(lambda leaf: leaf[0], noise))
+
+        return lax.fori_loop(np.int32(0), np.int32(_JUMP_BLOCK), jump, now)
+
+    def _jump(self, now: _JumpsMade, noise: _JumpNoise) -> _JumpsMade:
         """A lane's first jump that would come too late is not made, and nor is any after it."""
-
-        def jump(carry: tuple[Array, Array], drawn: tuple) -> tuple[tuple[Array, Array], None]:
-            (states, elapsed), (point, wait, level) = carry, drawn
-            rates = materialise(self.rates(states).astype(jnp.float32))
-            fastest = (
-                rates[:, 0]
-                if level is None
-                else materialise(_folded(jnp.maximum, rates.swapaxes(0, 1)))
-            )
-            moves = jnp.arange(len(rates), dtype=jnp.int32)
-            chosen = choose_weighted(fastest, point, moves)[0]
-            elapsed = materialise(elapsed + wait / _folded(jnp.add, fastest))
-            made = (elapsed < left)[None]
-            if level is not None:
-                is_chosen = moves[:, None, None] == chosen[None, None]
-                own = _folded(jnp.add, jnp.where(is_chosen, rates, 0))
-                made &= own > (level * _folded(jnp.maximum, own))[None]
-            return (self.move(states, chosen, materialise(made)), elapsed), None
-
-        return lax.scan(jump, (states, 0 * jnp.clip(left, 0, 1)), noise)[0]
+        rates = materialise(self.rates(now.states).astype(jnp.float32))
+        fastest = rates.max(axis=1)
+        moves = jnp.arange(len(rates), dtype=jnp.int32)
+        chosen = choose_weighted(fastest, noise.point, moves)[0]
+        elapsed = now.elapsed + noise.wait / _sum_in_order(fastest)
+        made = (elapsed < now.allowed)[None]
+        if noise.level is not None:
+            own = jnp.where(moves[:, None, None] == chosen[None, None], rates, 0).max(axis=0)
+            made &= own > (noise.level * own.max(axis=0))[None]
+        return now._replace(states=self.move(now.states, chosen, made), elapsed=elapsed)
 
 
-def _folded(combine: Callable[[Array, Array], Array], values: Array) -> Array:
-    """A reduction along the first axis, of a kind that `as_one_cpu_function` allows."""
+def _jump_noise(streams: Stream, times: Array, copies: int) -> _JumpNoise:
+    """The logarithm is the fused kernel's own, so that both kernels make the same jumps."""
+    points, spare = fine_uniforms(streams, times)
+    levels = uniform(*streams.bits_by_lane(times, 3), dtype=jnp.float32) if copies > 1 else None
+    return _JumpNoise(points, -elementary.log(uniform(spare, dtype=jnp.float32)), levels)
+
+
+def _sum_in_order(values: Array) -> Array:
+    """Along the first axis, rounded alike by every kernel."""
     if len(values) <= _UNROLLED:
-        return reduce(combine, list(values))
-    return lax.scan(lambda total, row: (combine(total, row), None), values[0], values[1:])[0]
+        return reduce(jnp.add, list(values))
+    return lax.scan(lambda total, row: (total + row, None), values[0], values[1:])[0]

@@ -1,5 +1,6 @@
 """The bound for hybrid systems: a few trajectories whose fluids bracket all the others."""
 
+import copy
 from abc import abstractmethod
 from collections.abc import Callable
 from functools import partial
@@ -16,12 +17,12 @@ from jaxsim.cftp.replay import replay
 from jaxsim.cftp.score import scored_kernel
 from jaxsim.core.arrays import Flag
 from jaxsim.core.derivatives import Directions, ScoredSample, directional_derivatives
-from jaxsim.models.hybrid.integrators import INTEGRATORS, Field
+from jaxsim.models.hybrid.integrators import FUSED_INTEGRATORS, INTEGRATORS, Field
 from jaxsim.models.hybrid.state import HybridState
 from jaxsim.variates.stream import Stream
 
 M = TypeVar("M")  # the model
-TUNING = Tuning(lanes=128, pilots=32, samples_per_lane=64, max_horizon=1 << 22)
+TUNING = Tuning(lanes=128, pilots=32, samples_per_lane=64, max_horizon=1 << 22, registers=1)
 # The two sides' derivatives may differ by this many epsilons, per relative change of a parameter.
 _DERIVATIVE_SLACK = 8
 
@@ -62,7 +63,7 @@ class Bracket(Bound[Sides, Stay, HybridState | ScoredSample], Generic[M]):
 
     def __init__(self, model: Any, directions: Directions | None = None) -> None:
         self.model: M = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), model)
-        self.epsilon, self.integrator = model.epsilon, model.integrator
+        self.epsilon, self.integrator = model.epsilon, INTEGRATORS[model.integrator]
         self.tangents = directions.tangents if directions and directions.pathwise else None
 
     @abstractmethod
@@ -101,7 +102,7 @@ class Bracket(Bound[Sides, Stay, HybridState | ScoredSample], Generic[M]):
         self, field: Field, fluid: Array, duration: Array, tolerance: Array
     ) -> tuple[Array, Array]:
         """The levels and their derivatives after a flow, and the error of each."""
-        return INTEGRATORS[self.integrator](field, fluid, duration, tolerance)
+        return self.integrator(field, fluid, duration, tolerance)
 
     def leap(self, sides: Sides, marks: Any) -> Sides:
         """Every lane's jump."""
@@ -212,6 +213,13 @@ class Bracket(Bound[Sides, Stay, HybridState | ScoredSample], Generic[M]):
             read,
             flow,
         )
+
+
+def fusable_kernel(past: Stays, bracket: Bracket, tuning: Tuning) -> BlockKernel:
+    """`odeint` integrates all lanes as one system, so the fused form takes its steps itself."""
+    one_lane = copy.copy(bracket)
+    one_lane.integrator = FUSED_INTEGRATORS[bracket.model.integrator]
+    return BlockKernel(past, bracket, tuning, fusable=True, to_fuse=BlockKernel(past, one_lane, tuning))
 
 
 def with_scores(

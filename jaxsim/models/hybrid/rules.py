@@ -13,7 +13,7 @@ from jaxsim.core.arrays import Values, select_lanes
 from jaxsim.core.derivatives import Directions
 from jaxsim.core.errors import InputError, NoGradientError
 from jaxsim.core.pytree import Constant, pytree, static
-from jaxsim.core.thresholds import has_threshold
+from jaxsim.jaxprs.dependence import has_threshold
 from jaxsim.models.chains.box import Box
 from jaxsim.models.hybrid.bracket import Bracket, Sides, Stay, Stays
 from jaxsim.models.hybrid.integrators import Field, by_rk4

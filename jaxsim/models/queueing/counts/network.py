@@ -18,7 +18,7 @@ from jaxsim.core.metric import Metric
 from jaxsim.core.pytree import is_traced, single_precision
 from jaxsim.core.validation import check_rates, near_one, real_array
 from jaxsim.models.chains.coupled import EventChain
-from jaxsim.models.chains.walks import Walk
+from jaxsim.models.chains.walks import Walk, WalkOptions
 from jaxsim.models.queueing.counts import walks
 from jaxsim.models.queueing.counts.layout import Layout
 from jaxsim.models.queueing.counts.lowering import RuleTables, tables_of
@@ -135,10 +135,10 @@ class CountedNetwork(EventChain):
         )
         return bool(0 < jumps * walks.jump_cost(self.layout) < self.total_event_rate())
 
-    def walk(self, by_jumps: bool, table: AliasTable | None = None, on_gpu: bool = False) -> Walk:
-        if by_jumps:
-            return walks.jump_walk(self.layout, self.unit_rates())
-        return EventChain.walk(self, by_jumps, table, on_gpu)
+    def walk(self, options: WalkOptions, table: AliasTable | None = None) -> Walk:
+        if options.by_jumps:
+            return walks.jump_walk(self.layout, self.unit_rates(), options.fused)
+        return EventChain.walk(self, options, table)
 
     def slowness(self) -> str | None:
         return slowness(self.layout, self.fastest_service())

@@ -1,22 +1,18 @@
 """A state packed into a few words, which are read and changed by variable shifts."""
 
 from collections.abc import Sequence
-from functools import partial, reduce
+from functools import reduce
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
 from jaxsim.cftp.bounds import Pair
-from jaxsim.cftp.kernel import BlockKernel, Tuning, scan_steps
-from jaxsim.cftp.past import ComparedEvents, TableEvents
-from jaxsim.core.compiling import as_one_cpu_function, computed_once
+from jaxsim.core.arrays import take
 from jaxsim.models.chains.walks import Copies
 from jaxsim.models.queueing.counts.table import Moves
 from jaxsim.models.queueing.counts.transition import Indexed
 from jaxsim.models.queueing.spec.parts import OUTSIDE
-from jaxsim.variates.alias import AliasTable
-from jaxsim.variates.stream import Stream
 
 Words = tuple[Array, ...]
 _MAX_FIELD = 15
@@ -79,7 +75,7 @@ def packed_move(words: Words, move: Array, all_ones: int) -> Words:
     full = _field(words, destination, all_ones) == all_ones
     held = _field(words, origin, all_ones).astype(jnp.int32)
     fires = (held >= (move >> 17).astype(jnp.int32)) & ~(full & (move & 1 << 16 != 0))
-    changes = computed_once(jnp.where(fires, jnp.where(full, np.uint32(1), 2), 0))
+    changes = jnp.where(fires, jnp.where(full, np.uint32(1), 2), 0)
 
     def one_at(position: Array, word: int) -> Array:
         return np.uint32(1) << (position - np.uint32(32 * word))
@@ -99,16 +95,17 @@ class PackedPair(Copies[Words, Array]):
 
     steps_all_lanes = True
 
-    def __init__(self, highest: np.ndarray) -> None:
+    def __init__(self, moves: Moves, highest: np.ndarray) -> None:
         self.packing, self.highest = Packing(highest), highest
         self.bias = self.packing.all_ones - highest
-
-    def words_of(self, moves: Moves) -> np.ndarray:
-        """Each move as the word that `step` takes."""
         need = np.where(moves.origin == OUTSIDE, 0, moves.need + self.bias[moves.origin])
         origin, destination = map(self.packing.address, (moves.origin, moves.destination))
         rest = need << 17 | moves.blocks.astype(int) << 16
-        return origin | destination << 8 | rest.astype(np.uint32)
+        self.words = origin | destination << 8 | rest.astype(np.uint32)
+
+    def event_of(self, index: Array) -> Array:
+        """A move as the word that `step` takes."""
+        return take(self.words, index)
 
     def enter(self, states: Array) -> Words:
         return tuple(jnp.stack([self.packing.encode(state + self.bias) for state in states], 1))
@@ -130,22 +127,3 @@ class PackedPair(Copies[Words, Array]):
         return lower, upper
 
 
-class MoveWords(TableEvents[Array]):
-    """Draws each move's word straight from the table, with no index in between."""
-
-    def __init__(self, table: AliasTable, words: np.ndarray) -> None:
-        super().__init__(table, lambda index: jnp.asarray(words)[index])
-        self.worded = table.relabel(words)
-
-    def event(self, stream: Stream, time: Array) -> Array:
-        return self.worded.draw(stream, time)
-
-
-def packed_kernel(
-    table: AliasTable, moves: Moves, highest: np.ndarray, forward: bool = False
-) -> BlockKernel:
-    pair = PackedPair(highest)
-    apply = as_one_cpu_function(partial(scan_steps, pair))
-    compared = forward and len(moves.origin) <= ComparedEvents.MOST
-    past = (ComparedEvents if compared else MoveWords)(table, pair.words_of(moves))
-    return BlockKernel(past, pair, Tuning(lanes=512), apply, fusable=True)

@@ -1,6 +1,5 @@
 """The kernels that run a network forwards, and the choice between events and jumps."""
 
-from functools import partial
 from types import ModuleType
 
 import jax
@@ -8,23 +7,22 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim.cftp.kernel import BlockKernel, Tuning, scan_steps
-from jaxsim.cftp.past import TableEvents
+from jaxsim.cftp.kernel import BlockKernel
+from jaxsim.cftp.table_events import TableEvents
 from jaxsim.core.arrays import Values, take
-from jaxsim.core.compiling import as_one_cpu_function, materialise
-from jaxsim.models.chains.walks import Copies, JumpWalk, copies_kernel
+from jaxsim.core.compiling import materialise
+from jaxsim.models.chains.walks import JumpWalk, copies_kernel
 from jaxsim.models.queueing.counts import table as roles
 from jaxsim.models.queueing.counts.layout import Layout
 from jaxsim.models.queueing.counts.lowering import tables_of
 from jaxsim.models.queueing.counts.metrics import paces
-from jaxsim.models.queueing.counts.packed import Packing, packed_kernel
+from jaxsim.models.queueing.counts.move_kernels import MOST_VISITED, move_kernel
+from jaxsim.models.queueing.counts.packed import Packing
 from jaxsim.models.queueing.counts.table import FIXED, PER_WAITING, Term, as_moves
 from jaxsim.models.queueing.counts.transition import Indexed, Transition
-from jaxsim.models.queueing.spec.parts import OUTSIDE, UNLIMITED
+from jaxsim.models.queueing.spec.parts import UNLIMITED
 from jaxsim.variates.alias import AliasTable
 
-# Up to this many bytes, visiting every queue of all lanes at once beats indexing each lane's.
-_MOST_VISITED = 256
 _ROUNDS = 200
 
 
@@ -32,68 +30,28 @@ def event_kernel(layout: Layout, table: AliasTable) -> BlockKernel:
     events = tables_of(layout).events
     packing = Packing(layout.highest)
     if not (layout.further or layout.classes):
-        if packing.fits:
-            return packed_kernel(table, as_moves(events), layout.highest, forward=True)
-        copies = _Lengths(layout)
-        if len(layout.names) <= _MOST_VISITED // copies.dtype.itemsize:
-            apply = as_one_cpu_function(partial(scan_steps, copies))
-            return BlockKernel(TableEvents(table), copies, Tuning(), apply)
+        kernel = move_kernel(table, as_moves(events), layout.highest, forward=True)
+        if kernel:
+            return kernel
     storage = packing if packing.fits and not layout.classes else Indexed()
     transition = Transition(events, layout.ranks.array, storage)
     return copies_kernel(TableEvents(table, transition.row), transition.step, storage)
 
 
-class _Lengths(Copies[Array, Array]):
-    """`[queues, copies]` in the smallest integers that hold them, for plain moves."""
-
-    steps_all_lanes = True
-
-    def __init__(self, layout: Layout) -> None:
-        largest = max(layout.highest.max() + 1, len(layout.names))
-        self.dtype = np.dtype(np.min_scalar_type(-int(largest) - 1))
-        origin, destination, need, blocks = as_moves(tables_of(layout).events)
-        self.room = layout.highest.astype(self.dtype)
-        self.blocks = blocks.any()
-        limit = np.where(blocks, self.room[destination], np.iinfo(self.dtype).max)
-        moves = np.stack([origin, destination, need * (origin != OUTSIDE), limit])
-        self.moves = moves.astype(self.dtype)
-
-    def enter(self, states: Array) -> Array:
-        return states.T.astype(self.dtype)
-
-    def leave(self, bound: Array) -> Array:
-        return bound.T.astype(jnp.int32)
-
-    def step(self, bound: Array, event: Array) -> Array:
-        origin, destination, need, limit = materialise(
-            [take(row, event)[None] for row in self.moves]
-        )
-
-        def length(queue: Array) -> Array:
-            found = jnp.zeros_like(bound[0])
-            for place in range(len(bound)):
-                found = jnp.where(queue == place, bound[place], found)
-            return found
-
-        fires = (length(origin) >= need) & (length(destination) < limit if self.blocks else True)
-        moved = materialise(fires.astype(self.dtype))[None]
-        queues = np.arange(len(bound), dtype=self.dtype)[:, None, None]
-        change = jnp.where(
-            queues == origin[None], -moved, jnp.where(queues == destination[None], moved, 0)
-        )
-        return jnp.minimum(bound + change, self.room[:, None, None])
-
-
-def jump_walk(layout: Layout, rates: Array) -> JumpWalk:
+def jump_walk(layout: Layout, rates: Array, fuses: bool) -> JumpWalk:
     """Runs a network forwards from jump to jump, given the rate of each rule."""
     rules = tables_of(layout).rules
     order = jnp.argsort(rates, stable=True)
     terms = rules.terms
     transition = Transition(rules, layout.ranks.array)
     special = np.isin(terms.role, (roles.RESET, roles.WHOLE, roles.CANDIDATE)).any()
-    elementwise = not (special or layout.classes) and len(layout.highest) <= _MOST_VISITED
+    elementwise = not (special or layout.classes) and len(layout.highest) <= MOST_VISITED
     origin = terms.place[:, 0] * (rules.pace != FIXED)
     wide = np.s_[:, None, None]
+    ordered_terms = [
+        (jnp.asarray(place)[order], jnp.asarray(change)[order])
+        for place, change in zip(terms.place.T, terms.change.T, strict=True)
+    ]
 
     def plain_rates(states: Array) -> Array:
         held = states[origin]
@@ -112,10 +70,8 @@ def jump_walk(layout: Layout, rates: Array) -> JumpWalk:
     def plain_move(states: Array, rule: Array, made: Array) -> Array:
         places = np.arange(len(states), dtype=np.int32)[wide]
         change = jnp.zeros_like(states)
-        for columns in zip(terms.place.T, terms.change.T, strict=True):
-            place, amount = materialise(
-                [take(jnp.asarray(column)[order], rule)[None, None] for column in columns]
-            )
+        for columns in ordered_terms:
+            place, amount = (take(column, rule)[None, None] for column in columns)
             change += jnp.where(made[None] & (places == place), amount, 0)
         return jnp.clip(states + change, 0, layout.highest[wide])
 
@@ -134,7 +90,7 @@ def jump_walk(layout: Layout, rates: Array) -> JumpWalk:
         rates=lambda states: materialise(every_rate(states))[order],
         move=plain_move if elementwise else move,
         rate=usual,
-        elementwise=elementwise,
+        fused=fuses and elementwise,
     )
 
 

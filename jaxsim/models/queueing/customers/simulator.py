@@ -1,6 +1,5 @@
 """The simulator of individual customers, as a model whose visits are blocks of steps."""
 
-from collections.abc import Callable
 from functools import partial
 from typing import ClassVar
 
@@ -10,14 +9,14 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim.core.arrays import Flag, Values
-from jaxsim.core.compiling import as_one_cpu_function
 from jaxsim.core.dynamics import BlockDynamics, Outlook, Spacing, Visit
 from jaxsim.core.errors import InputError
-from jaxsim.core.lanes_last import FEWEST_LANES, scan_with_lanes_last
+from jaxsim.core.lanes_last import FEWEST_LANES
 from jaxsim.core.metric import Metric
 from jaxsim.core.model import Model
 from jaxsim.core.pytree import pytree, static
 from jaxsim.core.state_space import StateSpace
+from jaxsim.jaxprs.fusing import as_one_kernel
 from jaxsim.models.queueing.customers.clocks import is_anything_due
 from jaxsim.models.queueing.customers.context import EventNoise, Noise
 from jaxsim.models.queueing.customers.draws import draw_columns
@@ -260,20 +259,12 @@ class Customers(BlockDynamics[BlockAverages, RunState, None]):
         noise = _noise(features, stream, times)
         own = {} if run.drawn is None else self._draws_by_place(run, times)
 
-        def take_steps(
-            scan: Callable, run: RunState, sums: BlockSums, noise: Noise, own: dict
-        ) -> tuple:
-            def step(now: tuple[RunState, BlockSums], drawn: Noise) -> tuple:
-                return Step(features, tables, *now, drawn._replace(**own)).take()
+        def step(now: tuple[RunState, BlockSums], drawn: Noise) -> tuple:
+            return Step(features, tables, *now, drawn._replace(**own)).take()
 
-            return scan(step, (run, sums), noise)
-
-        take_all: Callable = partial(take_steps, lax.scan)
-        if not features.flags & _SUMS_FLOATS:
-            on_cpu = scan_with_lanes_last if len(run.records.cell) <= _CACHED_RECORDS else lax.scan
-            take_all = as_one_cpu_function(partial(take_steps, on_cpu), take_all)
         unused: dict = dict.fromkeys(own)
-        (after, sums), left = take_all(run._replace(log=None), sums, noise._replace(**unused), own)
+        take_all = partial(lax.scan, step, (run._replace(log=None), sums), noise._replace(**unused))
+        (after, sums), left = as_one_kernel(take_all, registers=int(__import__("os").environ.get("R",1)))
         log = jax.tree.map(lambda old, new: jnp.append(old[steps:], new), run.log, left)
         run = after._replace(log=log)
         if "deadlocks" in features.flags:

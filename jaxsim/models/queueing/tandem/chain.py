@@ -10,10 +10,9 @@ from jax import Array
 
 from jaxsim.cftp.bounds import Storage
 from jaxsim.cftp.driver import Coupling
-from jaxsim.cftp.kernel import BlockKernel, Tuning, scan_steps
-from jaxsim.cftp.past import TableEvents
+from jaxsim.cftp.kernel import BlockKernel, Tuning
+from jaxsim.cftp.table_events import TableEvents
 from jaxsim.core.arrays import Flag, Values
-from jaxsim.core.compiling import as_one_cpu_function
 from jaxsim.core.metric import Metric
 from jaxsim.core.model import Method
 from jaxsim.core.pytree import pytree, static
@@ -113,8 +112,7 @@ class TandemChain(EventChain):
 
     def forward_kernel(self, table: AliasTable) -> BlockKernel:
         copies = StoredCopies(partial(_step_lanes, self.tandem.events()), _Drifting())
-        apply = as_one_cpu_function(partial(scan_steps, copies))
-        return BlockKernel(TableEvents(table), copies, Tuning(), apply)
+        return BlockKernel(TableEvents(table), copies, Tuning(), fusable=True)
 
     def step(self, state: Array, event: Array) -> Array:
         events = self.tandem.events()

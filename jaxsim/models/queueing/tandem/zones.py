@@ -6,17 +6,17 @@ the least. Each entry is reached by the image of some state in the old zone.
 """
 
 from collections.abc import Callable
-from functools import partial, reduce
+from functools import reduce
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxsim.cftp.bound import Bound
-from jaxsim.cftp.kernel import BlockKernel, Tuning, scan_steps
-from jaxsim.cftp.past import TableEvents
+from jaxsim.cftp.kernel import BlockKernel, Tuning
+from jaxsim.cftp.table_events import TableEvents
 from jaxsim.core.arrays import take
-from jaxsim.core.compiling import as_one_cpu_function, materialise
+from jaxsim.core.compiling import materialise
 from jaxsim.models.queueing.tandem.counters import Events, Tandem
 from jaxsim.variates.alias import AliasTable
 
@@ -92,5 +92,4 @@ def zone_kernel(tandem: Tandem, finish: Callable[[Array], Array], table: AliasTa
     tuning = Tuning(
         block=64, lanes=_LANES, samples_per_lane=8, max_horizon=1 << 23, step_work=step_work(tandem)
     )
-    apply = as_one_cpu_function(partial(scan_steps, bound))
-    return BlockKernel(TableEvents(table), bound, tuning, tuned_apply=apply)
+    return BlockKernel(TableEvents(table), bound, tuning, fusable=True)

@@ -15,7 +15,7 @@ from jax import Array, lax
 
 from jaxsim.cftp.bound import Bound
 from jaxsim.cftp.kernel import BlockKernel, Tuning
-from jaxsim.cftp.past import TableEvents
+from jaxsim.cftp.table_events import TableEvents
 from jaxsim.core.arrays import Values
 from jaxsim.core.compiling import as_one_cpu_function
 from jaxsim.models.queueing.counts.closed.states import ClosedStates

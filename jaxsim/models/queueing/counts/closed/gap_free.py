@@ -13,9 +13,8 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim.cftp.bound import Bound
-from jaxsim.cftp.kernel import BlockKernel, Tuning, scan_steps
-from jaxsim.cftp.past import TableEvents
-from jaxsim.core.compiling import as_one_cpu_function
+from jaxsim.cftp.kernel import BlockKernel, Tuning
+from jaxsim.cftp.table_events import TableEvents
 from jaxsim.models.queueing.counts.closed.states import ClosedStates
 from jaxsim.models.queueing.counts.layout import Layout
 from jaxsim.models.queueing.counts.lowering import tables_of
@@ -38,10 +37,9 @@ def step_cost(layout: Layout) -> float:
 
 def diagram_kernel(table: AliasTable, states: ClosedStates) -> BlockKernel:
     bound = GapFreeDiagram(states)
-    tuning = Tuning(block=16, samples_per_lane=16, max_horizon=1 << 22)
+    tuning = Tuning(block=16, samples_per_lane=16, max_horizon=1 << 22, registers=2)
     tuning = tuning.for_entries(int(step_cost(states.layout)), fewest=64)
-    apply = as_one_cpu_function(partial(scan_steps, bound))
-    return BlockKernel(TableEvents(table), bound, tuning, apply)
+    return BlockKernel(TableEvents(table), bound, tuning, fusable=True)
 
 
 class GapFreeDiagram(Bound[Spans, Array, Array]):

@@ -4,19 +4,18 @@ In cumulative departures a step is min-plus linear, and every state is a min-plu
 those reached by stopping one queue while the others run. When these meet, all states have.
 """
 
-from functools import partial
 
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 from jaxsim.cftp.bound import Bound
-from jaxsim.cftp.kernel import BlockKernel, Tuning, scan_steps
-from jaxsim.cftp.past import TableEvents
+from jaxsim.cftp.kernel import BlockKernel, Tuning
+from jaxsim.cftp.table_events import TableEvents
 from jaxsim.core.arrays import take
-from jaxsim.core.compiling import as_one_cpu_function, materialise
 from jaxsim.models.queueing.counts.layout import Layout
 from jaxsim.models.queueing.counts.lowering import tables_of
+from jaxsim.models.queueing.counts.narrow import queue_mask
 from jaxsim.variates.alias import AliasTable
 
 
@@ -49,7 +48,7 @@ def stopped_kernel(table: AliasTable, layout: Layout) -> BlockKernel:
     terms = tables_of(layout).events.terms
     places = bound.position[terms.place[:, 0]].astype(bound.dtype)
     past = TableEvents(table, lambda event: take(places, event))
-    return BlockKernel(past, bound, tuning, as_one_cpu_function(partial(scan_steps, bound)))
+    return BlockKernel(past, bound, tuning, fusable=True)
 
 
 class StoppedStates(Bound[Array, Array, Array]):
@@ -75,16 +74,12 @@ class StoppedStates(Bound[Array, Array, Array]):
         return jnp.asarray(states)
 
     def step(self, bound: Array, event: Array) -> Array:
-        count = len(self.room)
-        serving = jnp.broadcast_to(event, bound.shape[1:])
-        moves = jnp.zeros(bound.shape[1:], bool)
-        for queue, following in enumerate(np.roll(np.arange(count), -1)):
-            can = (bound[queue] > 0) & (bound[following] < self.dtype(self.room[following]))
-            moves |= (serving == queue) & can
-        moved = materialise(moves.astype(self.dtype))[None]
-        queues = np.arange(count, dtype=self.dtype)[:, None, None]
-        leaves, enters = (each == event[None, None] for each in (queues, np.roll(queues, 1)))
-        return bound + jnp.where(leaves, -moved, jnp.where(enters, moved, 0))
+        leaves = queue_mask(bound, event)
+        enters, room = jnp.roll(leaves, 1, axis=0), self.room.astype(self.dtype)[:, None, None]
+        # The customers who could be served, and the places that they could take.
+        held, free = (jnp.bitwise_or.reduce(each, axis=0) for each in (bound & leaves, (room - bound) & enters))
+        moves = (jnp.minimum(held, free) > 0)[None]
+        return jnp.where(moves, bound + (leaves - enters), bound)
 
     def coalesced(self, bound: Array) -> Array:
         return jnp.all(bound == bound[:, :1])

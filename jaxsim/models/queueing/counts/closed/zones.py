@@ -7,7 +7,7 @@ part that passes all its guards, which is shifted, and a part for each guard tha
 zone is the entrywise maximum of those that are not empty.
 """
 
-from functools import partial, reduce
+from functools import reduce
 
 import jax.numpy as jnp
 import numpy as np
@@ -15,10 +15,10 @@ from jax import Array
 
 from jaxsim.cftp.bound import Bound
 from jaxsim.cftp.bounds import Pair
-from jaxsim.cftp.kernel import BlockKernel, Tuning, scan_steps
-from jaxsim.cftp.past import TableEvents
+from jaxsim.cftp.kernel import BlockKernel, Tuning
+from jaxsim.cftp.table_events import TableEvents
 from jaxsim.core.arrays import pick, take
-from jaxsim.core.compiling import as_one_cpu_function, materialise
+from jaxsim.core.compiling import materialise
 from jaxsim.models.queueing.counts.closed.states import ClosedStates
 from jaxsim.models.queueing.counts.lowering import tables_of
 from jaxsim.models.queueing.spec.parts import UNLIMITED
@@ -45,11 +45,10 @@ def step_cost(states: ClosedStates) -> float:
 
 def zone_kernel(table: AliasTable, states: ClosedStates) -> BlockKernel:
     bound = Zone(states)
-    tuning = Tuning(block=32, samples_per_lane=16, max_horizon=1 << 23)
+    tuning = Tuning(block=32, samples_per_lane=16, max_horizon=1 << 23, registers=2)
     # Every step passes over all the zones three times, so they are kept near the fastest cache.
     tuning = tuning.for_entries(16 * bound.nodes**2, fewest=64)
-    apply = as_one_cpu_function(partial(scan_steps, bound))
-    return BlockKernel(TableEvents(table), bound, tuning, tuned_apply=apply)
+    return BlockKernel(TableEvents(table), bound, tuning, fusable=True)
 
 
 class Zone(Bound[Array, Array, Array]):

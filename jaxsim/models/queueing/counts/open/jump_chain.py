@@ -10,7 +10,7 @@ unbounded network's state.
 
 from functools import partial
 from operator import attrgetter
-from typing import NamedTuple, cast
+from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
@@ -19,13 +19,13 @@ from jax import Array, lax
 
 from jaxsim.cftp.bound import Bound
 from jaxsim.cftp.bounds import Pair
-from jaxsim.cftp.kernel import BlockKernel, Tuning, scan_steps
+from jaxsim.cftp.kernel import BlockKernel, Tuning, single_lane
 from jaxsim.cftp.past import Past
 from jaxsim.cftp.score import scored_kernel
-from jaxsim.core.compiling import as_one_cpu_function, materialise
-from jaxsim.core.derivatives import Directions
+from jaxsim.core.derivatives import Directions, directional_derivatives
 from jaxsim.core.pytree import single_precision
 from jaxsim.models.chains.coupled import CoupledMethod, Verdict, coupled_method
+from jaxsim.models.queueing.counts.narrow import queue_mask
 from jaxsim.models.queueing.counts.network import CountedNetwork
 from jaxsim.models.queueing.counts.open.jackson import Marginals
 from jaxsim.models.queueing.counts.open.unbounded import Speeds, UnboundedNetwork
@@ -79,14 +79,29 @@ class _UnboundedJumps(Past[Array, _Jump]):
         moves = unbounded.origin != unbounded.destination
         ends = np.stack([unbounded.origin, unbounded.destination])[:, moves]
         self.origin, self.destination = jnp.asarray(ends)[:, self.order]
-        self.network, self.directions = network, directions
+        self.both_ends = (self.origin + 1) << 16 | (self.destination + 1)
+        self.rates = self.rates._replace(edges=self.rates.edges[self.order])
+        self.directions = directions
+        if directions:
+
+            def ordered(network: CountedNetwork) -> _JumpRates:
+                rates = _rates(network, unbounded)
+                return rates._replace(edges=rates.edges[self.order])
+
+            self.precise_rates = ordered(network)
+            self.slopes = directional_derivatives(ordered, network, directions)
+            self.score_at_zero = self.marginals.scores(network, directions)
 
     def path_at_zero(self, stream: Stream) -> Array:
         return self.marginals.draw(stream)
 
+    def step_back(self, stream: Stream, time: Array, after: Array) -> tuple[Array, _Jump]:
+        before, jump = self.block(single_lane(stream), time[None, None], after[None])
+        return before[0], jax.tree.map(lambda leaf: leaf[0, 0], jump)
+
     def block(self, streams: Stream, times: Array, after: Array) -> tuple[Array, _Jump]:
         points, spare = fine_uniforms(streams, times)
-        before, (ends, lengths, states) = as_one_cpu_function(self._walk_back)(after.T, points)
+        before, (ends, lengths, states) = self._walk_back(after.T, points)
         origin = (ends >> 16) - 1
         destination = (ends & 0xFFFF) - 1
         pace = self._pace(streams, times, origin, lengths)
@@ -103,18 +118,16 @@ class _UnboundedJumps(Past[Array, _Jump]):
         speed = jnp.pad(
             self.unbounded.speed(jnp, rates.speeds, state), ((0, 1), (0, 0)), constant_values=1
         )
-        return rates.edges[self.order, None] * materialise(speed)[self.destination]
+        return rates.edges[:, None] * speed[self.destination]
 
     def _walk_back(self, after: Array, points: Array) -> tuple[Array, tuple]:
-        queues = np.arange(len(after), dtype=np.int32)[:, None]
-        both_ends = (self.origin + 1) << 16 | (self.destination + 1)
-
         def step(after: Array, point: Array) -> tuple[Array, tuple]:
-            ends, edge = choose_weighted(self._weights(self.rates, after), point, both_ends)
-            leaves, enters = queues == (ends[None] >> 16) - 1, queues == (ends[None] & 0xFFFF) - 1
-            before = after + leaves - enters
+            ends, edge = choose_weighted(self._weights(self.rates, after), point, self.both_ends)
+            origin, destination = (ends >> 16) - 1, (ends & 0xFFFF) - 1
+            leaves, enters = (queue_mask(after[:, None], end)[:, 0] for end in (origin, destination))
+            before = after + (enters - leaves)
             kept = (after, edge) if self.directions else None
-            return before, (ends, _marked(before, leaves), kept)
+            return before, (ends, jnp.bitwise_or.reduce(before & leaves, axis=0), kept)
 
         return lax.scan(step, after, points, reverse=True)
 
@@ -161,10 +174,8 @@ class _UnboundedJumps(Past[Array, _Jump]):
     ) -> Array:
         """Each jump's score, `[block, lanes, directions]`. The last adds that of the state at 0."""
         unbounded = self.unbounded
-        directions = cast(Directions, self.directions)
 
-        def log_chances(network: CountedNetwork) -> Array:
-            rates = _rates(network, unbounded)
+        def log_chances(rates: _JumpRates) -> Array:
             weights = jax.vmap(partial(self._weights, rates))(after)
             chance = jnp.take_along_axis(weights, edge[:, None], axis=1)[:, 0] / weights.sum(axis=1)
             if pace is None:
@@ -181,17 +192,15 @@ class _UnboundedJumps(Past[Array, _Jump]):
             share = own / sum(unbounded.speed_parts(jnp, speeds, origin, length))
             return jnp.log(chance * jnp.where(origin == OUTSIDE, 1, share))
 
-        def along(tangent: CountedNetwork) -> Array:
-            return jax.jvp(log_chances, (self.network,), (tangent,))[1]
+        def along(slopes: _JumpRates) -> Array:
+            return jax.jvp(log_chances, (self.precise_rates,), (slopes,))[1]
 
-        at_zero = jax.vmap(self.marginals.scores(self.network, directions), 1)(after[-1])
-        scores = jax.vmap(along, out_axes=-1)(directions.tangents)
-        return scores + (times == 0)[..., None] * at_zero[None]
+        def with_state_at_zero() -> Array:
+            at_zero = jax.vmap(self.score_at_zero, 1)(after[-1])
+            return scores + (times == 0)[..., None] * at_zero[None]
 
-
-def _marked(values: Array, marks: Array) -> Array:
-    """The entry of the first axis that is marked, or 0."""
-    return jnp.sum(jnp.where(marks, values, 0), axis=0, dtype=values.dtype)
+        scores = jax.vmap(along, out_axes=-1)(self.slopes)
+        return lax.cond(jnp.any(times == 0), with_state_at_zero, lambda: scores)
 
 
 class _PairBelowUnbounded(Bound[Array, _Jump, Array]):
@@ -206,10 +215,10 @@ class _PairBelowUnbounded(Bound[Array, _Jump, Array]):
         return jnp.stack([0 * path, jnp.minimum(path, self.room)], axis=1)
 
     def step(self, bound: Array, event: _Jump) -> Array:
-        queues = np.arange(len(self.room), dtype=np.int32)[:, None, None]
-        leaves, enters = (queues == end[None, None] for end in (event.origin, event.destination))
-        fires = (_marked(bound, leaves) >= event.need[None])[None]
-        return jnp.minimum(bound + (fires & enters) - (fires & leaves), self.room[:, None, None])
+        leaves, enters = (queue_mask(bound, end) for end in (event.origin, event.destination))
+        fires = jnp.bitwise_or.reduce(bound & leaves, axis=0) >= event.need[None]
+        moved = jnp.minimum(bound + (leaves - enters), self.room[:, None, None])
+        return jnp.where(fires[None], moved, bound)
 
     def coalesced(self, bound: Array) -> Array:
         return jnp.all(bound[:, 0] == bound[:, 1])
@@ -226,8 +235,7 @@ def jump_chain_method(
 ) -> CoupledMethod:
     def kernel(directions: Directions | None = None) -> BlockKernel:
         pair = _PairBelowUnbounded(network.layout.room)
-        apply = as_one_cpu_function(partial(scan_steps, pair))
-        return BlockKernel(_UnboundedJumps(network, unbounded, directions), pair, _TUNING, apply)
+        return BlockKernel(_UnboundedJumps(network, unbounded, directions), pair, _TUNING, fusable=True)
 
     def scored(directions: Directions) -> BlockKernel:
         return scored_kernel(kernel(directions), attrgetter("score"), directions.count)

@@ -10,7 +10,7 @@ from jax import Array
 from jaxsim.cftp.bounds import MonotonePair, pair_kernel
 from jaxsim.cftp.envelopes import Envelope
 from jaxsim.cftp.kernel import BlockKernel
-from jaxsim.cftp.past import TableEvents
+from jaxsim.cftp.table_events import TableEvents
 from jaxsim.core.abilities import Formula
 from jaxsim.core.arrays import Flag, Values
 from jaxsim.core.errors import InputError
@@ -20,13 +20,14 @@ from jaxsim.core.text import counted
 from jaxsim.models.chains.box import Box
 from jaxsim.models.chains.coupled import Verdict, box_methods, event_method
 from jaxsim.models.queueing.counts.layout import Layout
+from jaxsim.models.queueing.counts.move_kernels import move_kernel
 from jaxsim.models.queueing.counts.network import CountedNetwork
 from jaxsim.models.queueing.counts.open import choosing
 from jaxsim.models.queueing.counts.open.formula import exact_means
 from jaxsim.models.queueing.counts.open.jackson import Marginals
 from jaxsim.models.queueing.counts.open.loads import Loads
 from jaxsim.models.queueing.counts.open.unbounded import unbounded_network
-from jaxsim.models.queueing.counts.packed import Packing, packed_kernel
+from jaxsim.models.queueing.counts.packed import Packing
 from jaxsim.models.queueing.counts.table import RESET, as_moves, monotone
 from jaxsim.models.queueing.counts.transition import Transition
 from jaxsim.models.queueing.recipes import Recipe
@@ -120,8 +121,10 @@ class OpenNetwork(CountedNetwork):
         return True, "every event keeps states in order, so the empty and the full one bound all"
 
     def _pair_kernel(self, table: AliasTable) -> BlockKernel:
-        if not self.layout.further and Packing(self.layout.highest).fits:
-            return packed_kernel(table, as_moves(self.tables.events), self.layout.highest)
+        if not self.layout.further:
+            kernel = move_kernel(table, as_moves(self.tables.events), self.layout.highest)
+            if kernel:
+                return kernel
         transition, pair = self._pair()
         return pair_kernel(TableEvents(table, transition.row), pair)
 
