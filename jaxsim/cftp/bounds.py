@@ -1,6 +1,7 @@
 """The general bounds for a chain given as events with rates and a transition."""
 
 from collections.abc import Callable
+from dataclasses import replace
 from typing import Generic
 
 import jax
@@ -60,12 +61,18 @@ class MonotonePair(Bound[Pair, Event, Array], Generic[Event]):
         return self.storage.decode(bound[0])
 
 
+def pair_tuning(entries: int) -> Tuning:
+    """For a pair of states of so many entries each. With a block as long as a state, the work that
+    is done once a block costs little per event."""
+    block = max(32, min(1024, 1 << (entries - 1).bit_length()))
+    return Tuning(block).for_entries(2 * entries, fewest=32)
+
+
 def pair_kernel(past: Past, pair: MonotonePair) -> BlockKernel:
-    # With a block as long as the state, the work done once a block costs little per event.
-    block = max(32, min(1024, 1 << (pair.lowest.size - 1).bit_length()))
-    tuning = Tuning(block, lanes_first=not pair.steps_all_lanes)
-    tuning = tuning.for_entries(2 * pair.lowest.size, fewest=32)
-    return BlockKernel(past, pair, tuning, fusable=pair.storage.elementwise)
+    tuning = replace(
+        pair_tuning(pair.lowest.size), lanes_first=not pair.steps_all_lanes, registers=2
+    )
+    return BlockKernel(past, pair, tuning)
 
 
 class AllStates(Bound[Array, Event, Array], Generic[Event]):

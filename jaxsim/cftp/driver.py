@@ -8,6 +8,7 @@ Forward and backward coupling times have one law, so a pilot lane never starts a
 more block each round until it coalesces. A bound whose blocks must keep their order doubles.
 """
 
+from functools import cached_property
 from typing import Generic, NamedTuple
 
 import jax
@@ -15,7 +16,7 @@ import jax.numpy as jnp
 from jax import Array, lax
 
 from jaxsim.cftp.bound import Enclosure
-from jaxsim.cftp.fused import fused
+from jaxsim.cftp.fused import fused, has_fused_form
 from jaxsim.cftp.kernel import BlockKernel
 from jaxsim.cftp.past import Trail
 from jaxsim.cftp.pilot import cheapest_horizon
@@ -43,7 +44,11 @@ class Coupling(Sampler[Array]):
     def __init__(self, kernel: BlockKernel) -> None:
         self.kernel, tuning = kernel, kernel.tuning
         self.chunk, self.pilots = tuning.lanes * tuning.samples_per_lane, tuning.pilots
-        self.fusable, self.newest_stream = kernel.fusable, kernel.past.newest_stream
+        self.newest_stream = kernel.past.newest_stream
+
+    def is_fusable(self) -> bool:
+        entries = sum(leaf.size for leaf in jax.tree.leaves(self._bound_shape))
+        return has_fused_form(self.kernel, entries)
 
     def blocks(self, options: Options) -> tuple[int, int]:
         """The events in a block, and the most blocks in a horizon."""
@@ -52,17 +57,18 @@ class Coupling(Sampler[Array]):
         return size, max_horizon // size
 
     def state_shape(self) -> Shapes:
-        return jax.eval_shape(self.kernel.bound.state, self._bound_shape())
+        return jax.eval_shape(self.kernel.bound.state, self._bound_shape)
 
     def lane_sizes(self) -> LaneSizes:
         tuning = self.kernel.tuning
-        size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self._bound_shape()))
+        size = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(self._bound_shape))
         # A step's temporaries are a few copies of the bound, and an event is a few words.
         lane_bytes = 8 * size + 64 * tuning.block
         return LaneSizes(
             tuning.lanes, lane_bytes, size, tuning.block, tuning.max_horizon, tuning.step_work
         )
 
+    @cached_property
     def _bound_shape(self) -> Shapes:
         kernel, stream = self.kernel, Stream(jnp.uint32(0), jnp.uint32(0))
         return jax.eval_shape(lambda: kernel.bound.widest(kernel.past.path_at_zero(stream)))
@@ -107,7 +113,7 @@ class Coupling(Sampler[Array]):
             # Under a caller's vmap this body also runs for batches that have ended.
             length = jnp.min(jnp.where(busy, left, limit)) * jnp.any(busy)
 
-            oldest = (jnp.where(forwards, lanes.horizon, left) - 1) * busy
+            oldest = jnp.where(forwards, lanes.horizon, left) * busy - 1
             bounds = kernel.run(bounds, streams, trail, oldest, length, size)
             left = (left - length) * busy
             return settle(lanes._replace(left=left, bounds=bounds, trail=trail), busy)

@@ -43,4 +43,6 @@ def early_stopping_kernel(
     kernel: BlockKernel, metric: Callable[[Array], Array], undefined: Flag = False
 ) -> BlockKernel:
     bound: EarlyStopping = EarlyStopping(kernel.bound, metric, undefined)
-    return BlockKernel(kernel.past, bound, kernel.tuning, kernel.apply, kernel.fusable)
+    return BlockKernel(
+        kernel.past, bound, kernel.tuning, kernel.apply, kernel.fusable, kernel.to_fuse
+    )

@@ -13,7 +13,7 @@ from jaxsim.cftp.bound import Bound, Event
 from jaxsim.cftp.bounds import MonotonePair, Pair, pair_kernel
 from jaxsim.cftp.kernel import BlockKernel
 from jaxsim.cftp.past import Past
-from jaxsim.core.arrays import select_lanes
+from jaxsim.core.arrays import changed_if, select_lanes
 
 SPLIT_STATES = 1024
 _SPLIT_HORIZON = 1 << 21
@@ -63,19 +63,24 @@ class Splitting(Bound[_Split, Event, Array], Generic[Event]):
         if not self.envelope.steps_all_lanes:
             move = jax.vmap(move, (-1, 0), -1)
 
-        def follow_sets() -> Array:
+        def list_sets(states: Array) -> Array:
             listed = jax.vmap(self._listed, in_axes=-1, out_axes=-1)(bounds.box)
-            states, step = select_lanes(ready, listed, bounds.states), jax.vmap(move, (0, None))
+            return select_lanes(ready, listed, states)
+
+        def follow_sets(states: Array) -> Array:
+            step = jax.vmap(move, (0, None))
             return lax.scan(lambda states, event: (step(states, event), None), states, events)[0]
 
         split, age = bounds.split | ready, bounds.age + len(jax.tree.leaves(events)[0])
-        states = lax.cond(split.any(), follow_sets, lambda: bounds.states)
+        states = changed_if(ready.any(), list_sets, bounds.states)
+        states = changed_if(split.any(), follow_sets, states)
         return _Split(self.boxes.apply(bounds.box, events), states, split, age)
 
     def _should_split(self, bound: _Split) -> Array:
         lower, upper = self.envelope.corners(bound.box)
         volume = jnp.prod((upper - lower + 1).astype(jnp.float32))
-        return ~bound.split & (bound.age >= self.patience) & (volume > 1) & (volume <= self.size)
+        is_due = (bound.age >= self.patience) & (bound.age % self.boxes.tuning.block == 0)
+        return ~bound.split & is_due & (volume > 1) & (volume <= self.size)
 
     def _listed(self, box: Pair) -> Array:
         """The states of a small box, over and over until the set is full."""

@@ -4,6 +4,7 @@ It runs the portable kernel's own functions for a single lane, and `fused_map` d
 """
 
 from dataclasses import dataclass
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -12,15 +13,21 @@ from jax import Array, lax
 from jaxsim.cftp.bound import Enclosure, Event
 from jaxsim.cftp.kernel import BlockKernel, only_lane, single_lane
 from jaxsim.cftp.past import Path, Trail
+from jaxsim.core.arrays import changed_if
 from jaxsim.jaxprs.emitter.code import CannotEmitError
 from jaxsim.jaxprs.fusing import LANE_MULTIPLE, fused_map, warn_of_fallback
 from jaxsim.variates.stream import Stream
 
+# A GPU's thread is quick only with its state in registers.
+_MOST_IN_A_THREAD = 128
 
-def fused(kernel: BlockKernel) -> BlockKernel:
-    """The fused form of a kernel, or the kernel itself if it has none."""
-    if not kernel.fusable:
-        return kernel
+
+def has_fused_form(kernel: BlockKernel, entries: int) -> bool:
+    """On the default device, if a lane holds so many numbers."""
+    return kernel.fusable and (jax.default_backend() == "cpu" or entries <= _MOST_IN_A_THREAD)
+
+
+def fused(kernel: BlockKernel) -> "FusedKernel":
     return FusedKernel(**vars(kernel), portable=kernel)
 
 
@@ -78,7 +85,10 @@ class FusedKernel(BlockKernel[Enclosure, Event]):
                 after = _row(marks, block)
                 return self.past.fold(self.step, bound, stream, block * size, size, after)
 
-            return lax.fori_loop(jnp.int32(0), count, run_block, bound)
+            # A vector of idle lanes does nothing.
+            return changed_if(
+                oldest >= 0, partial(lax.fori_loop, jnp.int32(0), count, run_block), bound
+            )
 
         given = bounds, streams, trail.marks, oldest
         try:

@@ -56,7 +56,7 @@ class BlockKernel(Generic[Enclosure, Event]):
 
     Attributes:
         tuned_apply: A faster equal of `bound.step` over a block's events, if there is one.
-        fusable: Whether its fused form is the faster.
+        fusable: Whether the emitter can do its step, and gains by it.
         to_fuse: An equal kernel whose step the fused form takes, if it cannot take this one's.
     """
 
@@ -64,7 +64,7 @@ class BlockKernel(Generic[Enclosure, Event]):
     bound: Bound
     tuning: Tuning
     tuned_apply: Callable[[Enclosure, Event], Enclosure] | None = None
-    fusable: bool = False
+    fusable: bool = True
     to_fuse: "BlockKernel | None" = None
 
     def on_stream(self, version: int) -> Self:
@@ -87,7 +87,7 @@ class BlockKernel(Generic[Enclosure, Event]):
         count: Array,
         size: int,
     ) -> Enclosure:
-        """Applies `count` blocks, from each lane's `oldest` towards time 0."""
+        """Applies `count` blocks, from each lane's `oldest` towards time 0. An idle lane has -1."""
 
         def run_block(done: Array, bounds: Enclosure) -> Enclosure:
             block = jnp.maximum(oldest - done, 0)

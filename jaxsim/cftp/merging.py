@@ -104,9 +104,9 @@ class _MergingKernel(BlockKernel):
         count: Array,
         size: int,
     ) -> _Distinct:
-        """An idle lane, which has fewer blocks to go than `count`, is emptied. It would repeat one
-        block, under which few trajectories meet, and the largest set decides the cost."""
-        bounds = bounds._replace(size=jnp.where(oldest + 1 < count, 0, bounds.size))
+        """An idle lane is emptied. It would repeat one block, under which few trajectories meet,
+        and the largest set decides the cost."""
+        bounds = bounds._replace(size=jnp.where(oldest < 0, 0, bounds.size))
         return super().run(bounds, streams, trail, oldest, count, size)
 
 
@@ -115,4 +115,4 @@ def merging_kernel(past: Past, bound: Merging, block: int) -> BlockKernel:
     # pilot that ran forwards would pass over the whole set after every block.
     most = max(1 << 18, 128 << bound.size.bit_length())
     tuning = Tuning(block, 16, 16, samples_per_lane=8, max_horizon=most, pilot_forwards=False)
-    return _MergingKernel(past, bound, tuning, bound.apply)
+    return _MergingKernel(past, bound, tuning, bound.apply, fusable=False)

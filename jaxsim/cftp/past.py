@@ -21,7 +21,7 @@ class Past(Generic[Path, Event]):
     """Draws one sample's events. `time` counts them backwards: 0 is the last before the sample.
 
     Independent events need only `event`. A past that is a Markov path, grown backwards, has
-    `path_at_zero` and `step_back` instead. `block` serves the portable kernel, and `fold` the fused.
+    `path_at_zero` and `step_back` instead. The portable kernel calls `block`; the fused, `fold`.
     """
 
     #: False if traced parameters turn out to make no sense; nothing is then sampled.
@@ -53,7 +53,9 @@ class Past(Generic[Path, Event]):
             lambda path, time: step_back(streams, time, path), after, times, reverse=True
         )
 
-    def walk_back(self, stream: Stream, newest: Array, size: int, after: Path) -> tuple[Path, Event]:
+    def walk_back(
+        self, stream: Stream, newest: Array, size: int, after: Path
+    ) -> tuple[Path, Event]:
         """In one lane: the path before the block that ends at `newest`, and its events, newest
         first."""
 
@@ -112,7 +114,9 @@ class Trail(NamedTuple, Generic[Path]):
     def empty(past: Past, lanes: int, blocks: int) -> "Trail":
         """Room for `blocks` blocks in every lane. It is not cleared, since little is ever used."""
         shapes = jax.eval_shape(past.path_at_zero, Stream(jnp.uint32(0), jnp.uint32(0)))
-        marks = jax.tree.map(lambda leaf: lax.empty((blocks + 1, *leaf.shape, lanes), leaf.dtype), shapes)
+        marks = jax.tree.map(
+            lambda leaf: lax.empty((blocks + 1, *leaf.shape, lanes), leaf.dtype), shapes
+        )
         return Trail(marks, jnp.zeros(lanes, jnp.int32))
 
     def at(self, block: Array) -> Path:

@@ -79,7 +79,9 @@ class _ThriftyEvents(TableEvents[Event]):
             return lax.scan(one, carry, indices, reverse=True, unroll=unroll)[0]
 
         first, groups = newest >> 2, size // GROUP
-        if jax.default_backend() != "cpu":  # a thread has registers to spare, and its memory is slow
+        if (
+            jax.default_backend() != "cpu"
+        ):  # a thread has registers to spare, and its memory is slow
 
             def apply_group(done: Array, carry: Carry) -> Carry:
                 return apply(carry, self.draw_group(stream, first + (groups - 1 - done)), True)

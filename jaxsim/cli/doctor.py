@@ -7,12 +7,12 @@ from jaxsim.cli.display import print_json
 
 _TRIALS: tuple[tuple, ...] = (
     ("tandem", {}, "monotone", None),
-    ("squirrel", {"integrator": "rk4"}, "nodes-first", "theta"),
+    ("squirrel", {}, "nodes-first", "theta"),
 )
 
 
 def doctor(json: options.Json = False) -> None:
-    """Name the devices and versions, check the GPU kernels, and time two examples."""
+    """Name the devices and versions, check the fused kernels, and time two examples."""
     from jaxsim.config.bundled import example
     from jaxsim.config.loading import load
     from jaxsim.decisions.doctor import environment, findings

@@ -29,7 +29,10 @@ Json = Annotated[bool, typer.Option("--json", help="Print one JSON object instea
 Seed = Annotated[int, typer.Option(min=0, max=2**64 - 1, metavar="S", help="The random seed.")]
 Method = Annotated[str | None, flag("M", "The sampling method; jaxsim check lists them.")]
 MaxHorizon = Annotated[str | None, flag("H", "The most events that one sample may need.")]
-Kernel = Annotated[str, flag("K", "On a GPU: portable, fused, or auto to try both.")]
+Kernel = Annotated[str, flag("K", "portable, fused, or auto for the faster.")]
+StreamVersion = Annotated[
+    int | None, flag("V", "The random stream, 1 or 2. The newest, unless --method is named.")
+]
 Exact = Annotated[bool | None, typer.Option(help="Solve, not sample; by default if that is cheap.")]
 Confidence = Annotated[float, flag("LEVEL", "The level of the intervals.")]
 Plot = Annotated[Path | None, flag("IMAGE", "Draw the result: .png, .svg or .pdf.")]

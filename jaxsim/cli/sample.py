@@ -71,6 +71,7 @@ def sample(
     lanes: Lanes = None,
     chunk: Chunk = None,
     kernel: options.Kernel = "auto",
+    stream: options.StreamVersion = None,
     distributed: Distributed = False,
     coordinator: Coordinator = None,
     processes: Processes = None,
@@ -109,6 +110,7 @@ def sample(
         chunk=chunk,
         shared=shared,
         kernel=kernel,
+        stream=stream,
     )
     _request_devices(devices)
     if shared:
@@ -134,7 +136,7 @@ def sample(
     facts = {"kind": model.kind, "method": chosen.name, "approximate": chosen.approximate}
     facts |= {"n": tally.count, "first": request.first, "seed": seed, "confidence": confidence}
     horizon = {"mean": tally.total_horizon / tally.count, "max": tally.longest_horizon}
-    facts |= {"horizon": horizon, "seconds": outcome.seconds}
+    facts |= {"horizon": horizon, "seconds": outcome.seconds, "stream": outcome.summary.stream}
     outputs.summary(
         f"{heading}, seed {seed}, {outcome.seconds:.1f} s",
         with_measures(model, outcome.summary),

@@ -19,7 +19,9 @@ _STARTS = {"perfect": "a perfect start", "initial": "the initial state", "given"
 
 def simulate(
     file: options.File,
-    method: Annotated[str, flag("M", "ergodic, replication or regeneration.")] = "ergodic",
+    method: Annotated[
+        str | None, flag("M", "ergodic (the default), replication or regeneration.")
+    ] = None,
     steps: Annotated[
         str, flag("N", "Events to average over, in all.", "-n", "--steps")
     ] = "1000000",
@@ -37,6 +39,7 @@ def simulate(
     everything: options.Everything = False,
     json: options.Json = False,
     csv: options.Csv = None,
+    stream: options.StreamVersion = None,
 ) -> None:
     """Simulate forwards in time and print time averages with confidence intervals."""
     import numpy as np
@@ -73,6 +76,7 @@ def simulate(
             warm_up=skipped,
             confidence=confidence,
             progress=progress.advance,
+            stream=stream,
         )
         result = with_measures(
             model, with_followed_times(key_from_seed(seed), model, result, asked)
@@ -85,6 +89,7 @@ def simulate(
         "method": result.method,
         "steps": result.steps,
         "seed": seed,
+        "stream": result.stream,
     }
     facts |= {"start": result.start, "warm_up": result.warm_up, "replications": result.count}
 

@@ -40,6 +40,7 @@ def sweep(
     method: options.Method = None,
     max_horizon: options.MaxHorizon = None,
     kernel: options.Kernel = "auto",
+    stream: options.StreamVersion = None,
     exact: options.Exact = None,
     csv: Annotated[Path | None, flag("PATH", "Keep the table: .csv.", "--csv", "--out")] = None,
     plot: options.Plot = None,
@@ -85,7 +86,8 @@ def sweep(
 
         run = partial(run_sweep, key, model_at, param, values, metric, count, **common)
         run = partial(run, method=method, max_horizon=options.parse_horizon(max_horizon))
-        run = partial(run, kernel=kernel, exact=exact, on_point=lambda: progress.advance(1))
+        run = partial(run, kernel=kernel, stream=stream)
+        run = partial(run, exact=exact, on_point=lambda: progress.advance(1))
         try:
             result = run(gradient=gradient)
         except NoGradientError as error:
@@ -106,7 +108,7 @@ def _report(
             "gradients": {name: each.gradient for name, each in curves.items() if each.gradient},
             "labels": {name: each.labels for name, each in curves.items() if each.labels},
         }
-        basis = {"exact": first.exact, "warmed_up": first.warmed_up}
+        basis = {"exact": first.exact, "warmed_up": first.warmed_up, "stream": first.stream}
         print_json({"parameter": first.parameter, "points": first.points} | facts | basis | figures)
     else:
         heading = f"{file.name}: {', '.join(shown)} against {first.parameter}, {first.basis}"

@@ -1,6 +1,6 @@
 """Array operations in the forms that these kernels need: unchecked, or exactly repeatable."""
 
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 from typing import TypeVar
 
 import jax
@@ -46,6 +46,16 @@ def select_lanes(where: Array, chosen: Tree, other: Tree) -> Tree:
     return jax.tree.map(
         lambda a, b: jnp.where(jnp.broadcast_to(where, a.shape), a, b), chosen, other
     )
+
+
+def changed_if(flag: Array, change: Callable[[Tree], Tree], value: Tree) -> Tree:
+    """`change(value)` if `flag`, else `value`. Unlike `lax.cond`, this loop of at most one turn
+    does not copy what it leaves alone."""
+
+    def turn(carry: tuple[Array, Tree]) -> tuple[Array, Tree]:
+        return jnp.zeros_like(flag), change(carry[1])
+
+    return lax.while_loop(lambda carry: carry[0], turn, (flag, value))[1]
 
 
 def to_power_of_two(values: Array) -> Array:

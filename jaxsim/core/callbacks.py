@@ -7,6 +7,8 @@ from typing import TypeVar
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax import Array, lax
+from jax.custom_batching import custom_vmap
 from jax.typing import ArrayLike, DTypeLike
 
 from jaxsim.core.arrays import Tree
@@ -17,19 +19,28 @@ T = TypeVar("T")
 
 
 def guarded(result: T, check: Callable[..., None], *flags: ArrayLike) -> T:
-    """`result`, once `check(*flags)` has not raised. The flags are scalars, or batches of them."""
+    """`result`, once `check(*flags)` has not raised. The flags are scalars, or batches of them.
+
+    Raising is a side effect, so traced flags go to a callback that is declared to have one.
+    """
     if not is_traced(flags):
         check(*flags)
         return result
 
-    def passes(*flags: ArrayLike) -> np.ndarray:
-        check(*map(np.asarray, flags))
-        return np.ones(np.shape(flags[0]), bool)
+    @custom_vmap
+    def check_on_host(*flags: Array) -> tuple[()]:
+        jax.debug.callback(lambda *values: check(*map(np.asarray, values)), *flags)
+        return ()
 
-    shape = jax.ShapeDtypeStruct((), bool)
-    passed = jax.pure_callback(passes, shape, *flags, vmap_method="broadcast_all")
-    # The result depends on the callback, so the compiler cannot drop the check.
-    return jax.tree.map(lambda leaf: jnp.where(passed, leaf, jnp.zeros_like(leaf)), result)
+    @check_on_host.def_vmap
+    def in_one_call(size: int, is_batched: list[bool], *flags: Array) -> tuple[tuple, tuple]:
+        pairs = zip(flags, is_batched, strict=True)
+        return check_on_host(
+            *(f if batched else lax.broadcast(f, [size]) for f, batched in pairs)
+        ), ()
+
+    check_on_host(*map(jnp.asarray, flags))
+    return result
 
 
 def unless(failed: ArrayLike, problem: str, result: T) -> T:

@@ -7,6 +7,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsim.core.arrays import Tree
 from jaxsim.core.errors import InputError
 from jaxsim.core.pytree import pytree, static
 
@@ -42,7 +43,7 @@ class ScoredSample(NamedTuple, Generic[T]):
     motion: T | None = None  # the state's own derivative, after a first axis of directions
 
 
-def directional_derivatives(function: Callable[[T], Array], model: T, along: Directions) -> Array:
+def directional_derivatives(function: Callable[[T], Tree], model: T, along: Directions) -> Tree:
     """The derivative of `function(model)` along each direction, on a new first axis."""
     return jax.vmap(lambda tangent: jax.jvp(function, (model,), (tangent,))[1])(along.tangents)
 

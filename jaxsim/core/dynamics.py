@@ -136,8 +136,6 @@ class BlockDynamics(Dynamics[State, Carried, Plan, None]):
 
     #: About a step's nanoseconds on a CPU core.
     step_work: int
-    #: Runs are shared among cores only in groups of at least so many.
-    fewest_lanes = 1
 
     def advance(self, plan: Plan, carried: Carried, event: Array, noise: None) -> Visit:
         raise NotImplementedError("these dynamics take their steps in blocks")

@@ -76,9 +76,11 @@ class Sampler(ABC, Generic[Plan]):
 
     #: If not 0, the plan comes from this many samples that `draw` makes under a plan of 0.
     pilots: int = 0
-    #: Whether it has a fused kernel.
-    fusable: bool = False
     newest_stream: int = 1
+
+    def is_fusable(self) -> bool:
+        """Whether it has a fused kernel for the default device."""
+        return False
 
     def lane_sizes(self) -> LaneSizes:
         return LaneSizes()

@@ -238,6 +238,7 @@ def _by_sampling(question: TimeEstimator, goals: list[Goal]) -> Analysis:
         rung=UNBIASED,
         route=f"{UNBIASED}: {total.count:,} perfect samples by {run.options.method}",
         precision_reached=met,
+        stream=options.stream,
     )
 
 
@@ -274,6 +275,7 @@ def _averaged(question: TimeEstimator, goals: list[Goal], runs: SteadyRuns) -> A
         rung=runs.rung,
         route=f"{runs.rung}: {runs.description(found.length)}",
         precision_reached=found.met,
+        stream=schedule.stream,
         warnings=tuple(warnings),
     )
 

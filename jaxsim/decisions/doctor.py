@@ -14,8 +14,9 @@ from jaxsim.gradients.intervals import linearised
 from jaxsim.sampling import kernels
 from jaxsim.sampling.compiled import checked_options
 from jaxsim.sampling.sample import sample
+from jaxsim.variates.stream import NEWEST_STREAM
 
-_PACKAGES = ("jaxsim", "jax", "numpy", "scipy", "nvidia-cuda")
+_PACKAGES = ("jaxsim", "jax", "numpy", "scipy", "llvmlite", "nvidia-cuda")
 _BENCHMARK_SECONDS = 1
 
 
@@ -46,11 +47,13 @@ def findings(name: str, model: Model, method: str, along: str | None) -> Iterato
 def _verdict(model: Model, method: str, direction: Directions | None) -> str:
     if obstacle := kernels.device_obstacle():
         return f"not used: {obstacle}"
-    found = kernels.compare_kernels(model, checked_options(model, method, None), direction)
+    options = checked_options(model, method, None, stream=NEWEST_STREAM)
+    found = kernels.compare_kernels(model, options, direction)
     if found.fault:
         return f"not used: {found.fault}"
     ratio = found.portable_seconds / found.fused_seconds
-    return f"{'used' if ratio > 1 else 'not used'}: same samples, at {ratio:.3g} times the speed"
+    is_used = ratio > 1 or not kernels.needs_trial()
+    return f"{'used' if is_used else 'not used'}: same samples, at {ratio:.3g} times the speed"
 
 
 def _rate(model: Model, method: str) -> float:
@@ -59,7 +62,9 @@ def _rate(model: Model, method: str) -> float:
     while True:
         for _ in range(2):
             started = time.perf_counter()
-            jax.block_until_ready(sample(jax.random.key(0), model, count, method=method))
+            jax.block_until_ready(
+                sample(jax.random.key(0), model, count, method=method, stream=NEWEST_STREAM)
+            )
             seconds = time.perf_counter() - started
         if 4 * seconds > _BENCHMARK_SECONDS or count >= 1 << 24:
             return count / seconds

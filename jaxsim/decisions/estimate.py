@@ -39,11 +39,13 @@ def estimate(
     chunk: int | None = None,
     distributed: bool = False,
     kernel: str = "auto",
+    stream: int | None = None,
 ) -> Summary:
     """The model's metrics over the samples that `sample` would draw, in constant memory.
 
     Args:
-        key, model, n, method, max_horizon, first, devices, lanes, chunk, kernel: As for `sample`.
+        key, model, n, method, max_horizon, first, devices, lanes, chunk, kernel, stream: As for
+            `sample`.
         confidence: The level of the intervals.
         precision: Half-widths to reach, such as `{"queue_length": 0.01, "throughput.web": "1%"}`.
             `n` is then the most samples to draw, with a warning if they are too few.
@@ -63,7 +65,7 @@ def estimate(
     confidence = checked_confidence(confidence)
     first, n = checked_range(first, n)
     options = settled_options(
-        model, checked_options(model, method, max_horizon, lanes, kernel=kernel)
+        model, checked_options(model, method, max_horizon, lanes, kernel=kernel, stream=stream)
     )
     if is_traced((key, model)):
         raise InputError("estimate runs on the host; under jit, vmap or grad use expectation")
@@ -79,7 +81,9 @@ def estimate(
         )
         size = min(n, FEW_CUSTOMERS) if time_goals else n
         total, level, met = tally_to_precision(job, goals, first, n if goals else size, confidence)
-        result = dataclasses.replace(total.summary(model, level), confidence=confidence)
+        result = dataclasses.replace(
+            total.summary(model, level), confidence=confidence, stream=options.stream
+        )
         if not asked.explicit:
             return result, met
         estimator = TimeEstimator(

@@ -29,7 +29,7 @@ from jaxsim.simulation.starts import perfect_starts, repeated
 from jaxsim.simulation.stretches import sums_in_stretches
 from jaxsim.simulation.summarising import summarise, summarise_failure, summarise_traced
 from jaxsim.times.request import Percentiles, TimeRequest, time_request
-from jaxsim.variates.stream import root_of
+from jaxsim.variates.stream import root_of, wanted_stream
 
 _STEPS_PER_CUSTOMER = 16
 _NO_DERIVATIVE = "time averages have no derivative; use jaxsim.expectation"
@@ -40,7 +40,7 @@ def simulate(
     model: Model,
     steps: int = 1_000_000,
     *,
-    method: str = "ergodic",
+    method: str | None = None,
     start: object = None,
     replications: int | None = None,
     warm_up: int | None = None,
@@ -49,6 +49,7 @@ def simulate(
     confidence: float = 0.95,
     throw: bool = True,
     progress: Callable[[int], object] | None = None,
+    stream: int | None = None,
 ) -> Simulation:
     """The model's metrics as time averages over forward trajectories, each with an interval.
 
@@ -58,7 +59,8 @@ def simulate(
         key: A JAX key.
         model: One that moves in time, as opposed to a bare law.
         steps: How many events to average over, in all trajectories together.
-        method: "ergodic" cuts one trajectory into batches. "replication" runs independent ones.
+        method: "ergodic", the default, cuts one trajectory into batches. "replication" runs
+            independent ones.
             "regeneration" also runs each on until it is back at its start, which removes the bias.
             A long schedule or slow modulation turns "ergodic" into "replication", with a warning.
         start: "perfect" for perfect samples; "initial" for the model's own state, such as an
@@ -73,6 +75,7 @@ def simulate(
         confidence: The level of the intervals.
         throw: Whether a run that fails raises, or gives NaN figures and `completed=False`.
         progress: Called with each number of steps done, except under `jit` and `vmap`.
+        stream: As for `sample`: by default the newest, but 1 if `method` is named.
 
     Returns:
         A `Summary` that also has `method`, `start`, `warm_up`, `steps`, `completed` and `warnings`.
@@ -93,7 +96,12 @@ def simulate(
     root = root_of(key)
     space = simulable(model).state_space()
     request = SimulationRequest(
-        steps=steps, method=method, start=start, replications=replications, warm_up=warm_up
+        steps=steps,
+        method="ergodic" if method is None else method,
+        start=start,
+        replications=replications,
+        warm_up=warm_up,
+        stream=wanted_stream(stream, method),
     )
     setting = setting_for(root, model, request, checked_confidence(confidence))
     schedule = setting.schedule

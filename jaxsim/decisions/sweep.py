@@ -35,7 +35,7 @@ from jaxsim.sampling.compiled import checked_options, draw_all, draw_rows, sampl
 from jaxsim.sampling.forecast import watched_plan
 from jaxsim.sampling.kernels import settled_options
 from jaxsim.times.request import Percentiles, named_percentiles, time_request
-from jaxsim.variates.stream import root_of
+from jaxsim.variates.stream import root_of, wanted_stream
 
 MAX_POINTS = 10_000
 _FEW_STATES, _POINT_EFFORT = 5000, 0.2
@@ -72,11 +72,12 @@ def sweep(
     exact: bool | None = None,
     within: float | None = None,
     percentile: Percentiles = None,
+    stream: int | None = None,
 ) -> Sweep:
     """Estimates a metric and its derivative at each point, with one compilation, on every core.
 
     Args:
-        key, method, max_horizon, kernel: As for `sample`. Every point uses the same key.
+        key, method, max_horizon, kernel, stream: As for `sample`. Every point uses the same key.
         model: A model, or a function from the parameter's value to a model.
         parameter: A field such as `"theta"`, or a queue's rate such as `"web.service_rate"`; or
             a queue's `servers` or `capacity`. With a function for `model`, only a label.
@@ -108,6 +109,7 @@ def sweep(
     if points.ndim != 1 or not 1 <= len(points) <= MAX_POINTS:
         raise InputError(f"points must be a list of 1 to {MAX_POINTS:,} numbers")
     n, root = whole_number("n", n, 2, MAX_MEAN_SAMPLES), root_of(key)
+    stream = wanted_stream(stream, method)
     if not isinstance(parameter, str):
         raise InputError(f"parameter is {shown(parameter)}; pass a name")
 
@@ -157,13 +159,16 @@ def sweep(
             )
         return _by_analysing(question, [each for each, _ in models], False)
     evaluations: list[Callable[[], _Figures]] = []
+    streams: set[int] = set()
     for point, (at_point, direction) in zip(points.tolist(), models, strict=True):
         with located(f"{parameter} = {point:g}"):
             if exact:
                 evaluations.append(partial(exact_value_and_slope, at_point, metric, direction))
             else:
                 name = choose_method(at_point, method, direction).name
-                options = checked_options(at_point, name, max_horizon, kernel=kernel)
+                options = checked_options(at_point, name, max_horizon, kernel=kernel, stream=stream)
+                options = settled_options(at_point, options, direction)
+                streams.add(options.stream)
                 evaluations.append(
                     _by_sampling(root, at_point, direction, metric, n, options, confidence)
                 )
@@ -176,7 +181,8 @@ def sweep(
     value, slope = jax.tree.map(lambda *rows: np.array(rows), *results)
     name = metric if isinstance(metric, str) else getattr(metric, "__name__", "metric")
     labels = resolve_metric(at_point, metric, None).labels if isinstance(metric, str) else ()
-    return Sweep(parameter, name, points, value, slope, labels, None if exact else n, confidence)
+    count, used = None if exact else n, max(streams, default=None)
+    return Sweep(parameter, name, points, value, slope, labels, count, confidence, stream=used)
 
 
 def _form_for(model: Model, metric: str | Observable, method: str | None) -> Model:
@@ -250,7 +256,7 @@ def _by_sampling(
     # A censored value shows as NaN.
     chosen = dataclasses.replace(resolve_metric(model, metric, state), censored=())
     coupled = bool(sampler_sizes(model, options.method, direction).pilots)
-    function, options = Series.of(model, metric, state), settled_options(model, options, direction)
+    function = Series.of(model, metric, state)
 
     def evaluate() -> _Figures:
         samples = draw_all(root, model, n, options, directions=direction)
@@ -265,7 +271,6 @@ def _announce(
     root: Array, model: Model, direction: Directions | None, n: int, options: Options, points: int
 ) -> None:
     """Warns of a long sweep, and compiles the kernel once, rather than in every thread."""
-    options = settled_options(model, options, direction)
     rows = max(n, sampler_sizes(model, options.method, direction).pilots)
     plan = watched_plan(root, model, rows, options, n * points, directions=direction)[0]
     draw_rows(root, model, direction, plan, np.uint32(0), np.int32(0), rows=rows, options=options)

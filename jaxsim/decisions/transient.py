@@ -24,6 +24,7 @@ from jaxsim.exact.solve import means_under
 from jaxsim.models.chains.coupled import EventChain
 from jaxsim.models.chains.markov_chain import MarkovChain
 from jaxsim.models.chains.rate_matrix import check_size, rate_matrix
+from jaxsim.models.chains.walks import WalkOptions
 from jaxsim.models.queueing.forms import counts_form
 from jaxsim.simulation.in_time import states_in_time
 from jaxsim.simulation.paths import forward_model, simulable
@@ -137,7 +138,9 @@ def _solved(
 
 def _simulated(root: Array, model: Model, state: object, times: np.ndarray, n: int) -> list[Tally]:
     """A tally of `n` independent trajectories at each time."""
-    rate = float(model.walk(by_jumps=True).rate) if isinstance(model, EventChain) else 1
+    rate = (
+        float(model.walk(WalkOptions(by_jumps=True)).rate) if isinstance(model, EventChain) else 1
+    )
     events = n * rate * times[-1]
     if events > MAX_EVENTS:
         raise InputError(f"times: the run takes {events:.0e} events; shorten it, or lower n")
@@ -148,7 +151,7 @@ def _simulated(root: Array, model: Model, state: object, times: np.ndarray, n: i
         indices = np.arange(first, first + lanes, dtype=np.uint32)
         kept = min(lanes, n - first)
         states = jax.device_get(states_in_time(root, model, state, indices, times))
-        flags = {"horizon": np.zeros(kept, np.int32), "coalesced": np.ones(kept, bool)}
+        flags: dict = {"horizon": np.zeros(kept, np.int32), "coalesced": np.ones(kept, bool)}
         each = (
             jax.tree.map(lambda leaf, at=at: leaf[at, :kept], states) for at in range(len(times))
         )

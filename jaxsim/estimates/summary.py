@@ -33,6 +33,7 @@ class Summary(Mapping[str, Estimate]):
         confidence: The level of each interval, or None if the figures are exact.
         notes: How any times of customers were found, and which were left out.
         tails: For each time that was asked about, some values and the chance of exceeding each.
+        stream: The version of the random stream behind it, or None if the figures are exact.
     """
 
     estimates: dict[str, Estimate]
@@ -41,6 +42,7 @@ class Summary(Mapping[str, Estimate]):
     confidence: float | None = None
     notes: tuple[str, ...] = field(default=(), kw_only=True)
     tails: Mapping[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict, kw_only=True)
+    stream: int | None = field(default=None, kw_only=True)
 
     def __getitem__(self, name: str) -> Estimate:
         """`name` may also be that of one entry, as in `"queue_length.web"`."""

@@ -30,6 +30,7 @@ class Sweep:
         labels: The names of a vector metric's entries.
         count: The samples or trajectories behind each point; None if the figures are exact.
         warmed_up: Whether they come from forward runs after a warm-up, and so may have some bias.
+        stream: The version of the random stream, if they come from samples.
     """
 
     parameter: str
@@ -41,6 +42,7 @@ class Sweep:
     count: int | None
     confidence: float
     warmed_up: bool = False
+    stream: int | None = None
 
     @property
     def exact(self) -> bool:

@@ -90,7 +90,9 @@ class _Request(NamedTuple):
             if is_traced(model)
             else choose_method(checked_model(model), self.named_method, directions).name
         )
-        options = settled_options(model, dataclasses.replace(self.options, method=method), directions)
+        options = settled_options(
+            model, dataclasses.replace(self.options, method=method), directions
+        )
         coupled = bool(sampler_sizes(model, method, directions).pilots)
         return draw_all(root, model, self.n, options, 0, directions), coupled
 

@@ -19,13 +19,17 @@ from jaxsim.core.compiling import kernel
 from jaxsim.core.derivatives import Directions, directional_derivatives
 from jaxsim.core.devices import lane_count
 from jaxsim.core.metric import Observable
+from jaxsim.jaxprs.fusing import fused_by_row
 from jaxsim.models.chains.coupled import EventChain
+from jaxsim.models.chains.walks import WalkOptions
 from jaxsim.variates.stream import FORCED, Stream, stream_of
 from jaxsim.variates.uniform import uniform
+from jaxsim.variates.wide import choose
 
 #: Beyond these, the score is better for ordinary rates: every direction shares its one run.
 MAX_DIRECTIONS, MAX_ENTRIES = 64, 256
 _LANES, _LONGEST_LEAP, _LEAPS_APART, _MOST_OCCURRENCES = 256, 64, 3, 64
+_MOST_LEAPS_A_ROUND = 32
 _MAX_EVENTS, _UNROLLED = 1 << 24, 48
 
 
@@ -59,11 +63,11 @@ def forced_terms(
     series: Observable,
     states: Array,
     occurrences: Array,
-    by_jumps: bool,
+    options: WalkOptions,
 ) -> Array:
     """`[n, directions, series, ...]`: each sample's mean over so many occurrences. `slopes` is
     `[directions, moves]`, and a move is forced as often as its rate changes."""
-    walk, events, count = chain.walk(by_jumps), _leap(chain), len(states)
+    walk, events, count = chain.walk(options), _leap(chain), len(states)
     sizes = jnp.abs(slopes).sum(axis=0)
     sizes /= jnp.maximum(sizes.max(), 1e-30)
     occurrences *= sizes.any() & chain.parameters_valid()
@@ -104,18 +108,26 @@ def forced_terms(
             row, zero, zero, jnp.stack([state, state]), state, jnp.zeros(len(slopes)), blank
         )
 
-    def run_round(carry: tuple[_ForcedLane, Array, Array]) -> tuple[_ForcedLane, Array, Array]:
-        lanes, share = jax.vmap(begin)(carry[0])
+    def leap(lanes: _ForcedLane) -> _ForcedLane:
+        lanes, share = jax.vmap(begin)(lanes)
         moved = walk.leap(lanes.pair, streams_of(lanes), events, share)
-        lanes = jax.vmap(read)(lanes._replace(pair=moved))
+        return jax.vmap(read)(lanes._replace(pair=moved))
+
+    def several_leaps(lanes: _ForcedLane) -> _ForcedLane:
+        def turn(_: Array, lanes: _ForcedLane) -> _ForcedLane:
+            return jax.vmap(choose)(lanes.done < occurrences, leap(lanes), lanes)
+
+        return lax.fori_loop(
+            jnp.int32(0), jnp.minimum(occurrences, _MOST_LEAPS_A_ROUND), turn, lanes
+        )
+
+    def run_round(carry: tuple[_ForcedLane, Array, Array]) -> tuple[_ForcedLane, Array, Array]:
+        lanes = fused_by_row(several_leaps, carry[0]) if walk.fused else leap(carry[0])
         ended = (lanes.done == occurrences) & (lanes.row < count)
         totals = carry[2].at[jnp.where(ended, lanes.row, count)].set(lanes.total, mode="drop")
         taken = jnp.cumsum(ended, dtype=jnp.int32)
-        renew = jax.vmap(
-            lambda ended, new, old: jax.tree.map(lambda *both: jnp.where(ended, *both), new, old)
-        )
         return (
-            renew(ended, jax.vmap(fresh)(carry[1] + taken - 1), lanes),
+            jax.vmap(choose)(ended, jax.vmap(fresh)(carry[1] + taken - 1), lanes),
             carry[1] + taken[-1],
             totals,
         )

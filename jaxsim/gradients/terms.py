@@ -21,7 +21,9 @@ from jaxsim.gradients import forced
 from jaxsim.gradients.series import Series
 from jaxsim.jaxprs.dependence import has_threshold
 from jaxsim.models.chains.coupled import EventChain
+from jaxsim.models.chains.walks import WalkOptions
 from jaxsim.models.hybrid.state import FLUID_FIELDS, HybridState
+from jaxsim.sampling.walks import walk_options
 
 # With fewer samples, each half says too little about which estimator is the more precise.
 _FEWEST_COMPARED = 64
@@ -71,7 +73,7 @@ def gradient_terms(
                 slopes,
                 *given,
                 function=function,
-                by_jumps=model.prefers_jumps(),
+                walk=walk_options(model, model.prefers_jumps(), samples.stream),
             )
     if drawn.motion is not None:
         slopes += _pathwise(series, drawn.state, drawn.motion)
@@ -89,7 +91,7 @@ def _by_score(
     return values, score * gaps[:, None]
 
 
-@kernel("function", "by_jumps")
+@kernel("function", "walk")
 def _with_forced(
     root: Array,
     chain: EventChain,
@@ -100,13 +102,13 @@ def _with_forced(
     horizon: Array,
     *,
     function: Series,
-    by_jumps: bool,
+    walk: WalkOptions,
 ) -> Array:
     """`slopes` holds those of the dormant rates, which the score misses, then any of the others."""
 
     def terms(given: tuple[Array, Array]) -> Array:
         series = partial(function, constants)
-        return forced.forced_terms(root, chain, given[0], series, states, given[1], by_jumps)
+        return forced.forced_terms(root, chain, given[0], series, states, given[1], walk)
 
     counts = jnp.stack([1, forced.occurrences_for(chain, horizon)]).astype(jnp.int32)
     dormant, *ordinary = lax.map(terms, (slopes, counts[: len(slopes)]))

@@ -5,7 +5,7 @@ to be normal count as 0, as they do for XLA on a CPU.
 """
 
 import math
-from collections.abc import Sequence
+from collections.abc import Callable, Sequence
 
 import jax.numpy as jnp
 import numpy as np
@@ -36,7 +36,7 @@ def exp(x: Array) -> Array:
     r = (x - n * _LN2_HIGH) - n * _LN2_LOW
     degree = 13 if info.bits == 64 else 7
     twice = 2 + r * _polynomial(r, [2 / math.factorial(k) for k in range(1, degree + 1)])
-    # Adding a large number leaves a whole one in the lowest bits, from which it becomes an exponent.
+    # Adding a large number leaves a whole one in the lowest bits, to be shifted into the exponent.
     half_scale = _bits(n + (1.5 * 2.0**info.nmant + info.maxexp - 2)) << info.nmant
     value = twice * lax.bitcast_convert_type(half_scale, x.dtype)
     value = jnp.where(n > info.maxexp, np.inf, value)
@@ -89,7 +89,7 @@ def power(x: Array, y: Array) -> Array:
 
 
 #: By the name of the primitive that each stands for.
-FUNCTIONS = {
+FUNCTIONS: dict[str, Callable[..., Array]] = {
     "exp": exp,
     "log": log,
     "log1p": log1p,

@@ -25,8 +25,6 @@ from jaxsim.jaxprs.walker import Traced
 Result = TypeVar("Result")
 #: A multiple of every width, so that so many lanes need no padding.
 LANE_MULTIPLE = 64
-# Without lanes nothing is a vector, so a loop is as quick as code that is written out.
-_MOST_IN_REGISTERS_WITHOUT_LANES = 4
 _MOST_WRITTEN_IN = 1 << 12
 
 _fused = Primitive(FUSED)
@@ -51,7 +49,9 @@ def fused_map(
     """
     leaves, structure = jax.tree.flatten(arguments)
     one_lane = [jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype) for leaf in leaves]
-    traced, shapes = jax.make_jaxpr(function, return_shape=True)(*structure.unflatten(one_lane))
+    traced, shapes = jax.make_jaxpr(function, return_shape=True)(
+        *jax.tree.unflatten(structure, one_lane)
+    )
     traced, shared = _with_shared_arguments(traced)
     limit = Survey(traced).most_in_registers()
     changed = len(jax.tree.leaves(arguments[0])) if in_place else 0
@@ -67,20 +67,42 @@ def as_one_kernel(function: Callable[[], Result], registers: int = 0) -> Result:
         registers: If not 0, `vmap` makes a `fused_map` of it. Otherwise `vmap` calls it once for
             each row, and its results are exactly XLA's: it leaves `exp` and the like to XLA.
     """
-    if jax.default_backend() != "cpu" or targets.host_obstacle():
+    if not _runs_on_host():
         return function()
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
     traced, shared = _with_shared_arguments(traced)
     with suppress(CannotEmitError):
         survey = Survey(traced)
         if registers or survey.names.isdisjoint(elementary.FUNCTIONS):
-            limit = survey.most_in_registers() if registers else _MOST_IN_REGISTERS_WITHOUT_LANES
-            return _bound(Function(traced, (False,) * len(shared), limit, registers), shared, shapes)
+            limit = survey.most_in_registers()
+            return _bound(
+                Function(traced, (False,) * len(shared), limit, registers), shared, shapes
+            )
     return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(traced)(*shared))
 
 
+def fused_by_row(function: Callable[..., Result], *arguments: object, registers: int = 4) -> Result:
+    """`function(*arguments)`, where all have a first axis of rows that do not affect each other.
+    On a CPU it is one kernel with a row in each lane, if it can be."""
+
+    def one_row(*own: object) -> Result:
+        results = function(*jax.tree.map(lambda leaf: leaf[None], own))
+        return jax.tree.map(lambda leaf: leaf[0], results)
+
+    if _runs_on_host():
+        with suppress(CannotEmitError):
+            lanes_last = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), arguments)
+            results = fused_map(one_row, *lanes_last, registers=registers)
+            return jax.tree.map(lambda leaf: jnp.moveaxis(leaf, -1, 0), results)
+    return function(*arguments)
+
+
+def _runs_on_host() -> bool:
+    return jax.default_backend() == "cpu" and not targets.host_obstacle()
+
+
 def can_fuse(function: Callable[..., object], *arguments: object, exactly: bool) -> bool:
-    """Whether a user's function has a rule for all that it does; `exactly` as XLA does it, if so."""
+    """Whether the emitter can do a user's function, and if asked then `exactly` as XLA does."""
     try:
         names = Survey(jax.make_jaxpr(function)(*arguments)).names
     except CannotEmitError:
@@ -114,7 +136,9 @@ def _with_shared_arguments(traced: Traced) -> tuple[Traced, list[Array]]:
 
 def _result_shapes(function: Function, lanes: int) -> list[jax.ShapeDtypeStruct]:
     last = (lanes,) if function.has_lanes else ()
-    return [jax.ShapeDtypeStruct(each.shape + last, each.dtype) for each in function.traced.out_avals]
+    return [
+        jax.ShapeDtypeStruct(each.shape + last, each.dtype) for each in function.traced.out_avals
+    ]
 
 
 def _lanes(function: Function, operands: Sequence[Any]) -> int:
@@ -143,14 +167,38 @@ def _batched(
         )
         results = _fused.bind(*moved, function=replace(function, by_lane=by_lane))
         return results, [result.ndim - 1 for result in results]
+    if all(
+        has_lanes or axis is None for has_lanes, axis in zip(function.by_lane, axes, strict=True)
+    ):
+        return _as_more_lanes(operands, axes, function)
     # One call after another, since each may have its own tables.
-    mapped = {at: jnp.moveaxis(operands[at], axis, 0) for at, axis in enumerate(axes) if axis is not None}
+    mapped = {
+        at: jnp.moveaxis(operands[at], axis, 0) for at, axis in enumerate(axes) if axis is not None
+    }
 
     def call(own: dict[int, Array]) -> list[Array]:
         return _fused.bind(*(own.get(*each) for each in enumerate(operands)), function=function)
 
     results = lax.map(call, mapped)
     return results, [0] * len(results)
+
+
+def _as_more_lanes(
+    operands: Sequence[Array], axes: Sequence[int | None], function: Function
+) -> tuple[list[Array], list[int]]:
+    size = next(
+        each.shape[axis] for each, axis in zip(operands, axes, strict=True) if axis is not None
+    )
+
+    def merged(operand: Array, axis: int | None, has_lanes: bool) -> Array:
+        if not has_lanes:
+            return operand
+        both = jnp.moveaxis(batching.bdim_at_front(operand, axis, size), 0, -2)
+        return lax.collapse(both, both.ndim - 2)
+
+    results = _fused.bind(*map(merged, operands, axes, function.by_lane), function=function)
+    split = [each.reshape(*each.shape[:-1], size, each.shape[-1] // size) for each in results]
+    return split, [each.ndim - 2 for each in split]
 
 
 def _by_xla(*operands: Array, function: Function) -> list[Array]:

@@ -5,6 +5,7 @@ from collections.abc import Iterator, Sequence
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import numpy as np
+from jax.core import ShapedArray
 from jax.extend.core import JaxprEqn, Literal
 
 Value = TypeVar("Value")
@@ -43,7 +44,7 @@ class Walker(ABC, Generic[Value]):
         """The results of one equation."""
 
     def run(self, traced: Traced, arguments: Sequence[Value]) -> list[Value]:
-        jaxpr = getattr(traced, "jaxpr", traced)
+        jaxpr: Any = getattr(traced, "jaxpr", traced)
         constants = [self.constant(array) for array in getattr(traced, "consts", ())]
         equations, last_reader = _needed(jaxpr)
         given = zip([*jaxpr.constvars, *jaxpr.invars], [*constants, *arguments], strict=True)
@@ -51,7 +52,7 @@ class Walker(ABC, Generic[Value]):
 
         def read(atom: Any) -> Value:
             if isinstance(atom, Literal):
-                return self.constant(np.asarray(atom.val, atom.aval.dtype))
+                return self.constant(np.asarray(atom.val, aval_of(atom).dtype))
             return known[atom]
 
         self.frames.append(known)
@@ -70,6 +71,11 @@ class Walker(ABC, Generic[Value]):
         if name in _CALLS:
             return self.run(equation.params[_CALLS[name]], inputs)
         return inputs if name in _UNCHANGING else self.apply(equation, inputs)
+
+
+def aval_of(atom: Any) -> ShapedArray:
+    """The shape and type of a variable or a literal."""
+    return atom.aval
 
 
 def _variables(atoms: Sequence[object]) -> Iterator[object]:

@@ -1,6 +1,6 @@
 """The compiled calls that every run is made of, and the rule that a failure is never hidden."""
 
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import partial
 from typing import Any, TypeVar
 
@@ -32,6 +32,7 @@ from jaxsim.variates.stream import wanted_stream
 Result = TypeVar("Result")
 MAX_SAMPLES = 1 << 32
 MAX_HORIZON = 1 << 30
+_FEW_WORDS_BYTES = 56
 KERNELS = ("auto", "portable", "fused")
 
 
@@ -57,7 +58,9 @@ def checked_options(
     if lanes is None and (device := jax.local_devices()[0]).platform != "cpu":
         sizes = sampler_sizes(model, chosen.name)
         lanes = lane_count(device, sizes.lanes, sizes.lane_bytes) if sizes.lanes else None
-    return Options(chosen.name, max_horizon, lanes, stop_on_failure, kernel, wanted_stream(stream, method))
+    return Options(
+        chosen.name, max_horizon, lanes, stop_on_failure, kernel, wanted_stream(stream, method)
+    )
 
 
 @partial(
@@ -85,7 +88,9 @@ class Sizes:
     def event_work(self) -> int:
         """Of one event in one lane. In a large bound, an event usually touches a few entries, and
         one that is not kept in a few words costs much more for being indexed."""
-        usual = (8 if self.fusable else 56) + min(self.bound_bytes, 1024) // 4
+        usual = (8 if self.bound_bytes <= _FEW_WORDS_BYTES else 56) + min(
+            self.bound_bytes, 1024
+        ) // 4
         return self.step_work or usual
 
     def blank_row(self) -> Any:
@@ -105,7 +110,7 @@ def _sampler_sizes(model: Model, directions: Directions | None, method: str) -> 
     return Sizes(
         chunk=sampler.chunk,
         pilots=sampler.pilots,
-        fusable=sampler.fusable,
+        fusable=sampler.is_fusable(),
         newest_stream=sampler.newest_stream,
         state=state,
         **sampler.lane_sizes()._asdict(),
@@ -174,6 +179,7 @@ def draw_all(
     else:
         plan, count = plan_run(root, model, rows, options, directions), np.int32(n)
         samples = draw_rows(root, model, directions, plan, first, count, rows=rows, options=options)
+    samples = replace(samples, stream=options.stream)
     return samples if rows == n else jax.tree.map(lambda leaf: leaf[:n], samples)
 
 

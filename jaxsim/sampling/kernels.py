@@ -57,7 +57,9 @@ def needs_trial() -> bool:
     return jax.default_backend() != "cpu"
 
 
-def settled_options(model: Model, options: Options, directions: Directions | None = None) -> Options:
+def settled_options(
+    model: Model, options: Options, directions: Directions | None = None
+) -> Options:
     """The options with the stream and the kernel that will run.
 
     On a GPU each shape of model is tried, and warned of, once. Traced rates cannot be tried. They

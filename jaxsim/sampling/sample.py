@@ -126,7 +126,7 @@ def summary(model: Model, samples: Samples, *, confidence: float = 0.95) -> Summ
     if shapes[0] == shapes[1]:
         total, ranges = tally(model, samples), metric_ranges(model)
         if not any(_out_of_range(total.moments[name], ranges[name]) for name in ranges):
-            return total.summary(model, confidence)
+            return dataclasses.replace(total.summary(model, confidence), stream=samples.stream)
     raise InputError(f"samples are not states of this {model.describe()}; pass their own model")
 
 

@@ -26,7 +26,9 @@ def walk_options(chain: EventChain, by_jumps: bool, stream: int) -> WalkOptions:
         return options
     if not kernels.needs_trial():
         return options._replace(fused=True)
-    if is_traced(chain) or not outside_traces(lambda: chain.walk(options._replace(fused=True)).fused):
+    if is_traced(chain) or not outside_traces(
+        lambda: chain.walk(options._replace(fused=True)).fused
+    ):
         return options
     shape = jax.tree.structure(chain), options
     return options._replace(fused=kernels.takes_fused(shape, partial(_compare, chain, options)))

@@ -13,7 +13,8 @@ from jaxsim.core.compiling import kernel
 from jaxsim.core.dynamics import BlockDynamics, Visit
 from jaxsim.core.model import Model
 from jaxsim.models.chains.coupled import EventChain
-from jaxsim.models.chains.walks import JumpWalk
+from jaxsim.models.chains.walks import JumpWalk, WalkOptions
+from jaxsim.sampling.walks import walk_options
 from jaxsim.simulation.paths import begin, simulable
 from jaxsim.simulation.starts import repeated
 from jaxsim.variates.alias import SLOTS
@@ -36,7 +37,10 @@ def states_in_time(
     """Runs trajectories from `start`, and gives states of shape `[times, trajectories, ...]`."""
     dynamics = simulable(model).dynamics()
     if not isinstance(dynamics, BlockDynamics):
-        return _at_once(root, model, start, indices, times)
+        walk = (
+            walk_options(model, by_jumps=True, stream=1) if isinstance(model, EventChain) else None
+        )
+        return _at_once(root, model, start, indices, times, options=walk)
     paths = begin(root, model, (None, None), indices, repeated(start, len(indices)))
     carried = paths.carried
     states = []
@@ -57,11 +61,19 @@ def _run_for(root: Array, model: Model, indices: Values, carried: object, durati
     return jax.vmap(run_for, (0, 0, None))(carried, stream_of(root, indices, TRANSIENT), duration)
 
 
-@kernel()
-def _at_once(root: Array, model: Model, start: object, indices: Values, times: Values) -> object:
+@kernel("options")
+def _at_once(
+    root: Array,
+    model: Model,
+    start: object,
+    indices: Values,
+    times: Values,
+    *,
+    options: WalkOptions | None,
+) -> object:
     streams = stream_of(root, indices, TRANSIENT)
     times = jnp.asarray(times)
-    if isinstance(model, EventChain) and isinstance(walk := model.walk(by_jumps=True), JumpWalk):
+    if options and isinstance(walk := cast(EventChain, model).walk(options), JumpWalk):
 
         def run(states: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
             index, duration = given

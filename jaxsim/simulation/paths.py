@@ -15,10 +15,13 @@ from jax import Array, lax
 from jaxsim.core.abilities import Simulable, SimulatedAs
 from jaxsim.core.arrays import Flag, Values
 from jaxsim.core.compiling import kernel
-from jaxsim.core.dynamics import BlockDynamics, Carried, Outlook, Spacing
+from jaxsim.core.dynamics import BlockDynamics, Carried, Dynamics, Outlook, Spacing
 from jaxsim.core.errors import InputError
+from jaxsim.core.metric import Metric
 from jaxsim.core.model import Model
+from jaxsim.jaxprs.fusing import fused_by_row
 from jaxsim.models.chains.coupled import EventChain
+from jaxsim.models.chains.walks import Walk
 from jaxsim.simulation.schedule import Stride
 from jaxsim.variates.alias import SLOTS, AliasTable, alias_table
 from jaxsim.variates.stream import FORWARD, Stream, stream_of
@@ -69,9 +72,13 @@ def outlook_of(model: Model) -> Outlook:
 
 def observed(model: Model, state: object) -> dict[str, list[Array]]:
     """Each metric's value in one state, and its denominator if it has one."""
+    return _values(model.metrics(), state)
+
+
+def _values(metrics: dict[str, Metric], state: object) -> dict[str, list[Array]]:
     return {
         name: [jnp.asarray(part(state), float) for part in (metric.value, metric.per) if part]
-        for name, metric in model.metrics().items()
+        for name, metric in metrics.items()
     }
 
 
@@ -150,8 +157,37 @@ def advance(
     Returns:
         The trajectories; their sums, with axes of stretches and trajectories; which have stopped.
     """
-    dynamics = simulable(model).dynamics()
-    table, own_plan = plan
+    walk = (
+        model.walk(stride.walk, plan[0]) if isinstance(model, EventChain) and stride.leaps else None
+    )
+    setting = _Stepping(simulable(model).dynamics(), plan, model.metrics(), walk, block, stride)
+
+    def by_trajectory(paths: Paths) -> tuple[object, Sums, Array]:
+        carried, sums, stopped = _advance(setting, paths, edges, until_regeneration)
+        return carried, jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), sums), stopped
+
+    # A fused leap is so quick that measuring would take most of the time, if XLA did it.
+    is_fused = walk is not None and walk.fused
+    carried, sums, stopped = (
+        fused_by_row(by_trajectory, paths) if is_fused else by_trajectory(paths)
+    )
+    sums = jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), sums)
+    return paths._replace(carried=carried), sums, stopped
+
+
+class _Stepping(NamedTuple):
+    dynamics: Dynamics
+    plan: Plan
+    metrics: dict[str, Metric]
+    walk: Walk | None
+    block: int
+    stride: Stride
+
+
+def _advance(
+    setting: _Stepping, paths: Paths, edges: Values, until_regeneration: Flag
+) -> tuple[object, Sums, Array]:
+    dynamics, (table, own_plan), metrics, walk, block, stride = setting
 
     def draw(stream: Stream, time: Array) -> tuple[Array | None, object]:
         event = None if table is None else table.draw(stream, time)
@@ -181,8 +217,7 @@ def advance(
             )
             weight = jnp.where(live, length * steps / stride.events, 0).astype(float)
             return jax.vmap(choose)(live, moved, states), (seen, weight, steps)
-        walk = cast(EventChain, model).walk(stride.walk, table)
-        moved = walk.leap(states[:, None], streams, stride.events)[:, 0]
+        moved = cast(Walk, walk).leap(states[:, None], streams, stride.events)[:, 0]
         return jax.vmap(choose)(live, moved, states), (states, steps.astype(float), steps)
 
     def weighted(state: object, weight: Array, steps: Array) -> Sums:
@@ -192,9 +227,10 @@ def advance(
         return Sums(
             steps=steps.astype(jnp.int32),
             weight=weight,
-            metrics=jax.tree.map(share, observed(model, state)),
+            metrics=jax.tree.map(share, _values(metrics, state)),
         )
 
+    @jax.jit  # traced once, for its shapes and in the loop
     def run_block(carried: Carried, first: Array, stop: Array) -> tuple[Carried, Sums]:
         times = first + stride.events * jnp.arange(block, dtype=jnp.int32)
         if stride.leaps:
@@ -209,7 +245,7 @@ def advance(
         sums = jax.vmap(jax.vmap(weighted))(*visits)
         return carried, jax.tree.map(lambda leaf: leaf.sum(axis=0, dtype=leaf.dtype), sums)
 
-    shapes = jax.eval_shape(run_block, paths.carried, np.int32(0), np.int32(0))[1]
+    shapes = run_block.eval_shape(paths.carried, jnp.int32(0), jnp.int32(0))[1]
     zeros = jax.tree.map(lambda leaf: jnp.zeros(leaf.shape, leaf.dtype), shapes)
 
     def run_stretch(carried: Carried, ends: Array) -> tuple[Carried, Sums]:
@@ -227,4 +263,4 @@ def advance(
         return carried, total
 
     carried, sums = lax.scan(run_stretch, paths.carried, jnp.stack([edges[:-1], edges[1:]], 1))
-    return paths._replace(carried=carried), sums, jax.vmap(stopped)(carried, paths.start)
+    return carried, sums, jax.vmap(stopped)(carried, paths.start)

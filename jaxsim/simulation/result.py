@@ -83,6 +83,7 @@ class Simulation(Summary):
             labels=labels,
             count=setting.schedule.count,
             confidence=setting.confidence,
+            stream=setting.schedule.stream,
             _setting=setting,
             _diagnostics=found,
         )

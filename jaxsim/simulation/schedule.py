@@ -53,11 +53,6 @@ class Stride(NamedTuple):
     def leaps(self) -> bool:
         return self.events > 1 or self.walk.by_jumps or self.block_work > 0
 
-    @property
-    def runs_long(self) -> bool:
-        """Whether the run repays a slower compiler. Only a long run has a long stride."""
-        return self.events >= 256
-
     def stretch(self, measurements: int) -> int:
         """The steps of one call: at most so many measurements, and a fraction of a second."""
         most = 1 << min(18, ((1 << 22) // max(self.block_work, 1)).bit_length() - 1)
@@ -95,6 +90,15 @@ class Schedule:
         else:
             moving = 4 if self.stride.leaps else 40
         return moving + 2 * self.entries / self.stride.events
+
+    @property
+    def stream(self) -> int:
+        return self.stride.walk.stream
+
+    @property
+    def lane_bytes(self) -> int:
+        """About the memory of one trajectory, with the temporaries of a step."""
+        return 64 * self.entries
 
     @property
     def paths(self) -> int:

@@ -37,6 +37,7 @@ class SimulationRequest(NamedTuple):
     start: object
     replications: int | None
     warm_up: int | None
+    stream: int
 
 
 def setting_for(
@@ -57,7 +58,9 @@ def setting_for(
         )
     if request.start is None and not is_transforming():
         work = schedule.paths * schedule.length * schedule.step_work
-        obstacle = cost_refusal(root, model, max(START_WORK, work)) if origin == "perfect" else None
+        obstacle = None
+        if origin == "perfect":
+            obstacle = cost_refusal(root, model, max(START_WORK, work), request.stream)
         if obstacle:
             schedule = _schedule(model, request, "initial")
         schedule, doubts, verdict = _with_checked_warm_up(root, model, request, schedule, obstacle)
@@ -87,7 +90,7 @@ def _schedule(model: Model, request: SimulationRequest, origin: str) -> Schedule
         replications=request.replications,
         warm_up=request.warm_up,
         entries=entries_of(model),
-        stride_for=partial(stride_for, model),
+        stride_for=partial(stride_for, model, stream=request.stream),
         together=outlook.together,
     )
     if request.warm_up is not None or origin != "initial" or request.method == "regeneration":
@@ -120,7 +123,7 @@ def _with_checked_warm_up(
     if not obstacle and space.far is None:
         return schedule, (), ""
     work = max(WARM_UP_WORK, schedule.paths * schedule.length * schedule.step_work)
-    found = checked_warm_up(root, model, replications_for(model, work), work)
+    found = checked_warm_up(root, model, replications_for(model, work, request.stream), work)
     steps = found.steps if obstacle else max(found.steps, schedule.warm_up)
     verdict = f" and are warmed up for {steps:,} steps"
     if not found.doubts:

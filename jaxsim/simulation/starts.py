@@ -9,7 +9,8 @@ from jaxsim.core.compiling import kernel
 from jaxsim.core.errors import CoalescenceError, InputError, unknown
 from jaxsim.core.model import Model, has_quick_sampler
 from jaxsim.core.parallel import is_transforming
-from jaxsim.sampling.compiled import checked_options, draw_all
+from jaxsim.sampling.compiled import draw_all
+from jaxsim.sampling.kernels import default_options
 from jaxsim.sampling.sample import sample
 from jaxsim.simulation.paths import simulable
 from jaxsim.simulation.schedule import Schedule
@@ -41,9 +42,9 @@ def perfect_starts(key: Array, model: Model, schedule: Schedule) -> tuple[object
     They are the states that `sample` gives with this key, or for regeneration the commonest one.
     """
     if schedule.method != "regeneration":
-        return _sampled(key, model, schedule.paths)
+        return _sampled(key, model, schedule.paths, schedule.stream)
     count = max(1, min(_CANDIDATE_STARTS, (1 << 22) // schedule.entries))
-    candidates, coalesced = _sampled(key, model, count)
+    candidates, coalesced = _sampled(key, model, count, schedule.stream)
     if candidates is None:
         return None, coalesced
     return repeated(_commonest(candidates), schedule.paths), coalesced
@@ -54,12 +55,12 @@ def repeated(state: object, count: int) -> object:
     return jax.tree.map(lambda leaf: jnp.broadcast_to(leaf, (count, *jnp.shape(leaf))), state)
 
 
-def _sampled(key: Array, model: Model, count: int) -> tuple[object, Flag]:
+def _sampled(key: Array, model: Model, count: int, stream: int) -> tuple[object, Flag]:
     if is_transforming():
-        samples = draw_all(root_of(key), model, count, checked_options(model, None, None))
+        samples = draw_all(root_of(key), model, count, default_options(model, stream))
         return samples.states, jnp.all(samples.coalesced)
     try:
-        return sample(key, model, count).states, True
+        return sample(key, model, count, stream=stream).states, True
     except CoalescenceError:
         return None, False
 

@@ -8,6 +8,7 @@ from typing import NamedTuple
 import jax
 from jax import Array
 
+from jaxsim.core.devices import lane_count
 from jaxsim.core.dynamics import Doubt
 from jaxsim.core.model import Model
 from jaxsim.sampling.sample import sample
@@ -74,11 +75,14 @@ def steady_runs(
         progress("checking a warm-up")
         work = WARM_UP_WORK * effort
         schedule = replications_for(model, work)
+        # An accelerator runs many more in the same time, so they come on top of the work allowed.
+        factor = max(1, _device_paths(schedule) // schedule.paths) if _is_accelerator() else 1
+        schedule, work = replace(schedule, count=factor * schedule.count), factor * work
         warm_up = checked_warm_up(root, model, schedule, work)
         warm_up.runner.schedule = replace(schedule, warm_up=warm_up.steps)
         return SteadyRuns(runner=warm_up.runner, obstacle=obstacle, doubts=warm_up.doubts)
     entries = entries_of(model)
-    paths = _PATHS if jax.default_backend() == "cpu" else _ACCELERATOR_PATHS
+    paths = _ACCELERATOR_PATHS if _is_accelerator() else _PATHS
     schedule = Schedule(
         method="replication",
         origin="perfect",
@@ -90,3 +94,14 @@ def steady_runs(
     )
     starts = sample(key, model, schedule.paths).states
     return SteadyRuns(runner=Runner(root, model, starts, schedule), obstacle=None)
+
+
+def _is_accelerator() -> bool:
+    return jax.default_backend() != "cpu"
+
+
+def _device_paths(schedule: Schedule) -> int:
+    """As many runs as an accelerator takes at once, within its memory."""
+    return min(
+        _ACCELERATOR_PATHS, lane_count(jax.local_devices()[0], _FEW_PATHS, schedule.lane_bytes)
+    )

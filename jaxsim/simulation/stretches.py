@@ -66,12 +66,10 @@ class Runner:
         devices = jax.local_devices()
         entries = max(1, schedule.entries // schedule.stride.events)
         most = lane_count(
-            devices[0], max(1, min(_LANES, _CALL_ENTRIES // entries)), 64 * schedule.entries
+            devices[0], max(1, min(_LANES, _CALL_ENTRIES // entries)), schedule.lane_bytes
         )
         workers = worker_count() if devices[0].platform == "cpu" else len(devices)
-        dynamics = simulable(model).dynamics()
-        fewest = dynamics.fewest_lanes if isinstance(dynamics, BlockDynamics) else 1
-        groups = max(-(-count // most), min(workers, count // max(fewest, _FEWEST_LANES)))
+        groups = max(-(-count // most), min(workers, count // _FEWEST_LANES))
         self.lanes = -(-count // groups)
 
         def begin(group: int, first: int) -> Paths:

@@ -1,6 +1,5 @@
 """How many events a chain takes between two measurements, and on which kernel."""
 
-
 import numpy as np
 
 from jaxsim.core.dynamics import BlockDynamics

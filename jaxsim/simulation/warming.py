@@ -14,16 +14,15 @@ from jaxsim.core.model import Model
 from jaxsim.core.state_space import StateSpace
 from jaxsim.estimates.summary import metric_ranges
 from jaxsim.sampling.chunks import Run
-from jaxsim.sampling.compiled import checked_options
 from jaxsim.sampling.forecast import pilot_stages
-from jaxsim.sampling.kernels import settled_options
+from jaxsim.sampling.kernels import default_options
 from jaxsim.simulation.averages import GROWING, drifting, in_two_regimes
 from jaxsim.simulation.paths import Sums, entries_of, outlook_of, simulable
 from jaxsim.simulation.schedule import MAX_TRAJECTORY, Schedule, usual_count
 from jaxsim.simulation.starts import repeated
 from jaxsim.simulation.stretches import Runner
 from jaxsim.simulation.strides import stride_for
-from jaxsim.variates.stream import WARM_UP, stream_of
+from jaxsim.variates.stream import NEWEST_STREAM, WARM_UP, stream_of
 
 #: In the work of a `Forecast`: a second or two of a CPU core.
 START_WORK = 1 << 31
@@ -37,9 +36,9 @@ USUAL_FILLINGS, _MOST_FILLINGS = 4, 16
 _MOST_OVERRUN = 3
 
 
-def cost_refusal(root: Array, model: Model, work: float) -> str | None:
+def cost_refusal(root: Array, model: Model, work: float, stream: int = NEWEST_STREAM) -> str | None:
     """Why perfect starts would take more than so much work, if they would."""
-    run = Run(root, model, settled_options(model, checked_options(model, None, None)), 1)
+    run = Run(root, model, default_options(model, stream), 1)
     if not run.sizes.pilots:
         return None
     for forecast, _ in pilot_stages(root, model, run.rows, run.options):
@@ -58,13 +57,13 @@ class WarmUp(NamedTuple):
     runner: Runner
 
 
-def replications_for(model: Model, work: float) -> Schedule:
+def replications_for(model: Model, work: float, stream: int = NEWEST_STREAM) -> Schedule:
     """A schedule of runs from the initial state.
 
     There are as many as usual, or fewer if `work` would not be enough to warm them up.
     """
     outlook = outlook_of(model)
-    stride = stride_for(model, math.inf, math.inf)
+    stride = stride_for(model, math.inf, math.inf, stream)
     count = usual_count("replication", outlook.together)
     schedule = Schedule(
         method="replication",

@@ -24,13 +24,13 @@ Writer = Callable[[Samples], None]
 
 
 @contextmanager
-def sample_file(path: Path, model: Model, count: int) -> Iterator[Writer]:
+def sample_file(path: Path, model: Model, count: int, stream: int) -> Iterator[Writer]:
     """A function to call on each chunk in turn. `path` changes only when all `count` are in."""
     with atomic_write(path) as file:
         if path.suffix.lower() == ".csv":
             yield _csv_writer(file, model)
         else:
-            with _npz_writer(file, model, count, path.parent) as write:
+            with _npz_writer(file, model, count, stream, path.parent) as write:
                 yield write
 
 
@@ -47,7 +47,9 @@ def _csv_writer(file: IO[bytes], model: Model) -> Writer:
 
 
 @contextmanager
-def _npz_writer(file: IO[bytes], model: Model, count: int, scratch: Path) -> Iterator[Writer]:
+def _npz_writer(
+    file: IO[bytes], model: Model, count: int, stream: int, scratch: Path
+) -> Iterator[Writer]:
     """A zip file is written one member at a time, so all but the first go to temporary files."""
     with zipfile.ZipFile(file, "w") as archive, ExitStack() as cleanup:
         sinks: dict[str, IO[bytes]] = {}
@@ -73,6 +75,7 @@ def _npz_writer(file: IO[bytes], model: Model, count: int, scratch: Path) -> Ite
             with member(name) as target:
                 shutil.copyfileobj(sinks[name], target)
         columns = np.array(model.columns(), str)
-        for name, value in {"format_version": np.array(NPZ_VERSION), "columns": columns}.items():
+        versions = {"format_version": np.array(NPZ_VERSION), "stream_version": np.array(stream)}
+        for name, value in (versions | {"columns": columns}).items():
             with member(name) as target:
                 np.lib.format.write_array(target, value)

@@ -25,7 +25,7 @@ from jaxsim.sampling.chunks import Run
 from jaxsim.sampling.compiled import MAX_SAMPLES, checked_options, draw_all
 from jaxsim.sampling.forecast import Forecast
 from jaxsim.sampling.job import Job
-from jaxsim.sampling.kernels import settled_options
+from jaxsim.sampling.kernels import default_options, settled_options
 from jaxsim.sampling.precision import tally_to_precision
 from jaxsim.sampling.sample import checked_range
 from jaxsim.storage.export import sample_file
@@ -33,7 +33,7 @@ from jaxsim.storage.runs import (
     FolderStore,
     resume_or_begin,
     run_identity,
-    stored_method,
+    stored_choices,
     tail_model,
 )
 from jaxsim.times.request import Percentiles, time_request
@@ -64,6 +64,7 @@ class RunRequest:
     chunk: int | None
     shared: bool
     kernel: str
+    stream: int | None
 
 
 @dataclass(frozen=True)
@@ -89,9 +90,16 @@ class Recording:
         )
         default = MAX_SAMPLES - request.first if request.precision else self.model.default_samples()
         self.count = checked_range(request.first, request.n or default)[1]
-        method = request.method or stored_method(folder, self.model)
+        method, stream = request.method, request.stream
+        if stored := stored_choices(folder, self.model):
+            method, stream = method or stored.method, stream or stored.stream
         options = checked_options(
-            self.model, method, request.max_horizon, request.lanes, kernel=request.kernel
+            self.model,
+            method,
+            request.max_horizon,
+            request.lanes,
+            kernel=request.kernel,
+            stream=stream,
         )
         options = settled_options(self.model, options)
         self.method = choose_method(self.model, options.method)
@@ -136,7 +144,11 @@ class Recording:
         keep_states |= bool(self.asked.metrics)
         count = min(self.count, FEW_CUSTOMERS) if self.time_goals and not self.goals else self.count
         with ExitStack() as stack:
-            write = stack.enter_context(sample_file(file, self.model, self.count)) if file else None
+            write = (
+                stack.enter_context(sample_file(file, self.model, self.count, run.options.stream))
+                if file
+                else None
+            )
 
             def on_chunk(drawn: Samples) -> None:
                 if write:
@@ -159,7 +171,9 @@ class Recording:
             estimates["fluid_between"] = bracketed_estimate(hits, level)
         if self.method.approximate and jax.process_index() == 0:
             estimates |= self._errors(min(tally.count, _COMPARED), level)
-        summary = dataclasses.replace(summary, estimates=estimates, confidence=request.confidence)
+        summary = dataclasses.replace(
+            summary, estimates=estimates, confidence=request.confidence, stream=run.options.stream
+        )
         states = jax.tree.map(lambda *parts: np.concatenate(parts), *kept) if kept else None
         if jax.process_index() == 0:
             source: dict = {
@@ -187,7 +201,7 @@ class Recording:
 
         Both draw the same discrete state from a key, so their samples can be compared one by one.
         """
-        options = (checked_options(self.model, name, None) for name in (self.method.name, None))
+        options = checked_options(self.model, self.method.name, None), default_options(self.model)
         runs, errors = [draw_all(self.run.root, self.model, n, each) for each in options], {}
         require_coalesced(runs[1].coalesced, runs[1].horizon)
         for name, metric in self.model.metrics().items():

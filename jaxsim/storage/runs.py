@@ -4,11 +4,11 @@ import json
 import os
 import warnings
 from collections.abc import Callable, Iterator
-from dataclasses import dataclass
+from dataclasses import dataclass, replace
 from functools import cached_property
 from importlib import metadata
 from pathlib import Path
-from typing import Any
+from typing import Any, NamedTuple
 
 import jax
 import numpy as np
@@ -30,6 +30,7 @@ from jaxsim.sampling.chunks import Run, joined
 from jaxsim.sampling.compiled import sampler_sizes
 from jaxsim.sampling.job import Piece, Span
 from jaxsim.storage.folder import IDENTITY, DamagedChunkError, Folder, cover
+from jaxsim.variates.stream import NEWEST_STREAM
 
 _NAMED_COLUMNS = 10_000
 
@@ -60,13 +61,21 @@ def run_identity(table: TomlTable, at_least: str | None, seed: int, run: Run) ->
     return dict(zip(IDENTITY, values, strict=True))
 
 
-def stored_method(path: Path | None, model: Model) -> str | None:
-    """The method of the run in a folder, if it fits. The default may have changed since."""
+class StoredChoices(NamedTuple):
+    method: str
+    stream: int
+
+
+def stored_choices(path: Path | None, model: Model) -> StoredChoices | None:
+    """Those of the run in a folder, if they fit. The defaults may have changed since."""
     try:
-        name = Folder(path).manifest["method"] if path else None
+        manifest = Folder(path).manifest if path else None
     except InputError:  # it is refused, or begun, when it is opened for writing
         return None
-    return name if any(each.fits and each.name == name for each in model.methods()) else None
+    if not manifest or manifest["stream_version"] not in range(1, NEWEST_STREAM + 1):
+        return None
+    fits = any(each.fits and each.name == manifest["method"] for each in model.methods())
+    return StoredChoices(manifest["method"], manifest["stream_version"]) if fits else None
 
 
 def resume_or_begin(path: Path, identity: dict[str, object], run: Run) -> Folder:
@@ -137,7 +146,7 @@ class StoredRun:
     """The samples in one or more run folders, in the order of their indices.
 
     Attributes:
-        seed, method: How they were drawn.
+        seed, method, stream: How they were drawn.
         n: How many samples are there.
         ranges, missing: The ranges of indices that are there, and those asked for but not drawn.
     """
@@ -147,6 +156,7 @@ class StoredRun:
         for folder in folders[1:]:
             _require_same(folder, self._manifest, "open only parts of one run together")
         self.seed, self.method = self._manifest["seed"], self._manifest["method"]
+        self.stream = self._manifest["stream_version"]
         self._folder_of = {span: folder for folder in folders for span in folder.spans("chunk")}
         everything = cover((0, 1 << 32), self._folder_of)
         self._pieces = [(piece, chunk) for piece, chunk in everything if chunk]
@@ -170,7 +180,8 @@ class StoredRun:
         for (first, stop), chunk in self._pieces:
             rows = slice(first - chunk[0], stop - chunk[0])
             arrays = self._folder_of[chunk].read(chunk)
-            yield _as_samples({name: array[rows] for name, array in arrays.items()}, like)
+            samples = _as_samples({name: array[rows] for name, array in arrays.items()}, like)
+            yield replace(samples, stream=self.stream)
 
     @property
     def states(self) -> Any:
@@ -182,7 +193,7 @@ class StoredRun:
         confidence, model = checked_confidence(confidence), self.model
         with in_float64():
             parts = (tally(model, chunk, 1 << 13) for chunk in self._complete().chunks())
-            return sum(parts, Tally()).summary(model, confidence)
+            return replace(sum(parts, Tally()).summary(model, confidence), stream=self.stream)
 
     def to_pandas(self) -> Any:
         """A data frame with a column for each entry of the state, indexed by sample."""

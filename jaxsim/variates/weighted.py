@@ -44,4 +44,4 @@ def choose_weighted(weights: Array, point: Array, labels: Array) -> tuple[Array,
     for index, end in enumerate(sums[:-1], 1):
         passed = end <= point * sums[-1]
         label, position = jnp.where(passed, labels[index], label), position + passed
-    return materialise(label), position
+    return label, position

@@ -187,7 +187,11 @@ def narrower_targets():
 def test_tables_of_every_size_and_type(target, monkeypatch, x64):
     monkeypatch.setattr(targets, "host", lambda: target)
     kinds = itertools.product((3, 17, 70, 300), (bool, np.int8, np.uint16, np.float32, np.int64))
-    tables = [jnp.asarray(RANDOM.integers(0, 1 << 40, size) % 30011 // 9000 * 9001).astype(dtype) + np.arange(size).astype(dtype) for size, dtype in kinds]
+    tables = [
+        jnp.asarray(RANDOM.integers(0, 1 << 40, size) % 30011 // 9000 * 9001).astype(dtype)
+        + np.arange(size).astype(dtype)
+        for size, dtype in kinds
+    ]
     index = np.arange(320, dtype=np.int32)
     assert_as_vmap(lambda i: [take(table, i % len(table)) for table in tables], index, registers=2)
 
@@ -238,4 +242,6 @@ def test_cached_code_is_used_unless_it_is_damaged(monkeypatch, tmp_path):
 
 def once(register):
     names = set()
-    return lambda name, *rest, **more: name in names or (names.add(name), register(name, *rest, **more))
+    return lambda name, *rest, **more: (
+        name in names or (names.add(name), register(name, *rest, **more))
+    )

@@ -1,7 +1,7 @@
 """What was drawn and stored by earlier releases must stay as it is.
 
-If a golden sample changes, users' seeds no longer give their samples: undo the change, or raise
-STREAM_VERSION and record new ones. The run folders are never to be regenerated.
+If a golden sample changes, users' seeds no longer give their samples: undo the change, or make
+it a new stream. The run folders are never to be regenerated.
 """
 
 import json
@@ -12,7 +12,6 @@ import numpy as np
 import pytest
 
 import jaxsim
-from jaxsim.variates.stream import STREAM_VERSION
 from tests.laws import CONFIGS, ROOT
 
 STORED = ROOT / "tests" / "stored"
@@ -32,13 +31,13 @@ def figures(case):
         result = jaxsim.trajectories(key, model, 20.0, points=5)
         found = [result.states, result.lower, result.upper]
     else:
-        count = case.get("n", 4)
-        found = jaxsim.sample(key, model, count, first=10**9, method=case["method"]).states
+        count, named = case.get("n", 4), {"method": case["method"], "stream": case.get("stream")}
+        found = jaxsim.sample(key, model, count, first=10**9, **named).states
     return [np.asarray(leaf, float).tolist() for leaf in jax.tree.leaves(found)]
 
 
 def label(case):
-    return " ".join(case[key] for key in ("call", "file", "method") if key in case)
+    return " ".join(str(case[key]) for key in ("call", "file", "method", "stream") if key in case)
 
 
 def marks(case):
@@ -51,7 +50,6 @@ CASES = [pytest.param(case, marks=marks(case)) for case in GOLDEN["cases"]]
 
 @pytest.mark.parametrize("case", CASES, ids=label)
 def test_golden_samples(case):
-    assert GOLDEN["stream_version"] == STREAM_VERSION
     tolerance = 2e-3 if case["file"] == "squirrel.toml" else 1e-4  # whole numbers match exactly
     for found, golden in zip(figures(case), case["states"], strict=True):
         np.testing.assert_allclose(found, golden, rtol=0, atol=tolerance)

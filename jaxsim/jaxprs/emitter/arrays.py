@@ -73,7 +73,7 @@ class Arrays(Memory):
         values = tensor.values
         if position.known is None and np.any(values != values.flat[0]):
             return self.load(self.constant_buffer(values), position)
-        return number(values.flat[position.known or 0], tensor.dtype)
+        return number(values.flat[int(position.known or 0)], tensor.dtype)
 
     def scalars(self, tensor: Tensor) -> list[Scalar]:
         if isinstance(tensor, InRegisters):
@@ -218,7 +218,9 @@ class Arrays(Memory):
             first = max(first, taken.stop)
         self.scratch_bytes = max(self.scratch_bytes, first + length)
         self.prologue.append(f"{buffer.pointer} = getelementptr i8, ptr %scratch, i64 {first}")
-        self.in_use.append(InMemory.of(shape, replace(buffer, scratch=range(first, first + length))))
+        self.in_use.append(
+            InMemory.of(shape, replace(buffer, scratch=range(first, first + length)))
+        )
         return self.in_use[-1]  # type: ignore[return-value]
 
     def _awaited(self) -> Iterator[Tensor]:

@@ -21,7 +21,7 @@ from jaxsim.jaxprs.emitter.tensors import (
     settled,
     sources,
 )
-from jaxsim.jaxprs.walker import Traced, scan_inputs, while_inputs
+from jaxsim.jaxprs.walker import Traced, aval_of, scan_inputs, while_inputs
 
 #: Emits a function of arrays.
 Run = Callable[[Traced, Sequence[Tensor]], list[Tensor]]
@@ -32,7 +32,7 @@ class _Slots:
     LLVM merges, and each large one in memory of its own."""
 
     def __init__(self, code: Arrays, variables: Sequence[Any], varying: Sequence[int]) -> None:
-        self.code, self.likes = code, [variable.aval for variable in variables]
+        self.code, self.likes = code, [aval_of(variable) for variable in variables]
         self.varying = list(map(bool, varying[: len(variables)]))
         self.large = [at for at, like in enumerate(self.likes) if not code.is_small(like.shape)]
         self.memory: dict[int, InMemory] = {}
@@ -42,7 +42,9 @@ class _Slots:
         for at in self.large:
             like, varies = self.likes[at], self.varying[at]
             own = settled(start[at]) if start else None
-            if own and self.code.may_overwrite(own, varies, [*start[:at], *start[at + 1 :], *others]):
+            if own and self.code.may_overwrite(
+                own, varies, [*start[:at], *start[at + 1 :], *others]
+            ):
                 self.memory[at] = own  # type: ignore[assignment]
             else:
                 self.memory[at] = self.code.allocate(like.shape, like.dtype, varies)
@@ -57,7 +59,9 @@ class _Slots:
             for scalar in code.scalars(tensor)
         ]
         pairs = [(slot, settled(tensors[at])) for at, slot in self.memory.items()]
-        pairs = [(slot, new) for slot, new in pairs if getattr(new, "buffer", None) is not slot.buffer]
+        pairs = [
+            (slot, new) for slot, new in pairs if getattr(new, "buffer", None) is not slot.buffer
+        ]
         # Work that several of them share is then kept by the first loop that does it.
         code.awaited.append(dict(enumerate(new for _, new in pairs)))
         slots = [slot for slot, _ in pairs]
@@ -186,15 +190,15 @@ def _scan(code: Arrays, run: Run, equation: JaxprEqn, inputs: list[Tensor]) -> l
     params, length = equation.params, equation.params["length"]
     constants, start, rows = scan_inputs(equation, inputs)
     constants, varying = _computed(code, constants), _varying(equation, inputs)
-    stacked = [variable.aval for variable in equation.outvars[len(start) :]]
+    stacked = [aval_of(variable) for variable in equation.outvars[len(start) :]]
     is_written_out = length <= 1 or params["unroll"] is True or params["unroll"] >= length
-    if is_written_out and all(code.is_small(like.shape) for like in stacked):  # type: ignore[attr-defined]
+    if is_written_out and all(code.is_small(like.shape) for like in stacked):
         return _written_out(code, run, equation, constants, start, rows)
     rows = [code.indexable(each) for each in rows]
     slots = _Slots(code, equation.outvars[: len(start)], varying)
     slots.reserve(start, [*constants, *rows])
     results = [
-        code.allocate(like.shape, like.dtype, bool(varies))  # type: ignore[attr-defined]
+        code.allocate(like.shape, like.dtype, bool(varies))
         for like, varies in zip(stacked, varying[len(start) :], strict=True)
     ]
 
@@ -230,7 +234,9 @@ def _written_out(
         carry, outputs[place] = found[: len(carry)], list(map(code.scalars, found[len(carry) :]))
         code.awaited.pop()
     stacked = [
-        InRegisters.of(each.aval.shape, each.aval.dtype, (s for p in places for s in outputs[p][at]))  # type: ignore[attr-defined]
+        InRegisters.of(
+            aval_of(each).shape, aval_of(each).dtype, (s for p in places for s in outputs[p][at])
+        )
         for at, each in enumerate(equation.outvars[len(carry) :])
     ]
     return [*carry, *stacked]

@@ -21,7 +21,7 @@ _registered: set[str] = set()
 _registering = threading.Lock()
 
 # The offsets are those of `XLA_FFI_CallFrame` and its parts, in jaxlib's xla/ffi/api/c_api.h. XLA
-# first calls a handler with an extension of type 1, to ask which version of that it was written for.
+# first calls a handler with an extension of type 1, to ask which version it was written for.
 _HANDLER = """
 define ptr @NAME(ptr %frame) #1 {{
   %extension.at = getelementptr i8, ptr %frame, i64 8

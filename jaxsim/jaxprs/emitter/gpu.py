@@ -41,7 +41,9 @@ attributes #0 = {{ alwaysinline nounwind }}
 def with_entry(emitted: Emitted, lanes: int) -> str:
     """The whole module."""
     if emitted.scratch_bytes > _MOST_SCRATCH_BYTES:
-        raise CannotEmitError(f"a lane needs {emitted.scratch_bytes:,} bytes, too many for a thread")
+        raise CannotEmitError(
+            f"a lane needs {emitted.scratch_bytes:,} bytes, too many for a thread"
+        )
     return emitted.text + _ENTRY.format(
         arrays=", ".join(f"ptr %array{array}" for array in range(emitted.pointers)),
         scratch_bytes=emitted.scratch_bytes,

@@ -54,7 +54,9 @@ def _dynamic_slice(code: Arrays, equation: JaxprEqn, inputs: list[Tensor]) -> li
 def _starts(code: Arrays, given: list[Tensor], outer: Sequence[int], inner: Sequence[int]) -> Index:
     """Of a window, moved if need be so that it fits."""
     sides = zip(given, outer, inner, strict=True)
-    return tuple(_clipped(code, code.entry(start, ()), whole - part) for start, whole, part in sides)
+    return tuple(
+        _clipped(code, code.entry(start, ()), whole - part) for start, whole, part in sides
+    )
 
 
 def _shifted(code: Arrays, index: Index, starts: Sequence[Scalar]) -> Index:

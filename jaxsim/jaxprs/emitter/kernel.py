@@ -18,7 +18,7 @@ from jaxsim.jaxprs.emitter.code import ADDRESS, BYTE, CannotEmitError, Scalar, e
 from jaxsim.jaxprs.emitter.memory import Buffer
 from jaxsim.jaxprs.emitter.targets import Target
 from jaxsim.jaxprs.emitter.tensors import Deferred, Index, InMemory, InRegisters, Known, Tensor
-from jaxsim.jaxprs.walker import Traced, Walker
+from jaxsim.jaxprs.walker import Traced, Walker, aval_of
 
 _RULES = rearranging.RULES | indexing.RULES | reducing.RULES
 _ELEMENTWISE = {*ELEMENTWISE, *elementary.FUNCTIONS}
@@ -27,6 +27,8 @@ FUSED = "jaxsim_fused"
 SPECIAL = {"platform_index", "optimization_barrier", "stop_gradient", "empty", FUSED}
 PRIMITIVES = {*_RULES, *_ELEMENTWISE, *SPECIAL, *control.RULES}
 ELEMENTARY_WORK = 20
+# On a CPU. With one lane at a time, LLVM makes vectors of the loops over larger arrays.
+_MOST_IN_VECTOR_REGISTERS, _MOST_IN_SCALAR_REGISTERS = 32, 4
 # A longer chain of formulas is stored, so that working one out does not overflow Python's stack.
 _LONGEST_CHAIN = 160
 
@@ -82,9 +84,14 @@ class Emitted(NamedTuple):
         return "\n".join(self.definitions.values())
 
 
-def emit(function: Function, lanes: int, width: int, target: Target, name: str = "lanes") -> Emitted:
+def emit(
+    function: Function, lanes: int, width: int, target: Target, name: str = "lanes"
+) -> Emitted:
     """`width` must divide `lanes`."""
-    walker = _Emitter(target, width, function.most_in_registers, name)
+    limit = function.most_in_registers
+    if target.vector_bytes:
+        limit = min(limit, _MOST_IN_VECTOR_REGISTERS if width > 1 else _MOST_IN_SCALAR_REGISTERS)
+    walker = _Emitter(target, width, limit, name)
     code, traced = walker.code, function.traced
     avals, arguments = [*traced.in_avals, *traced.out_avals], len(traced.in_avals)
     tensors: list[InMemory] = []
@@ -92,7 +99,9 @@ def emit(function: Function, lanes: int, width: int, target: Target, name: str =
         buffer = Buffer(f"%array{position}", aval.dtype, aval.size)
         if position >= arguments or function.by_lane[position]:
             own, element = code.name(), element_type(buffer.stored)
-            code.prologue.append(f"{own} = getelementptr {element}, ptr {buffer.pointer}, i64 %first")
+            code.prologue.append(
+                f"{own} = getelementptr {element}, ptr {buffer.pointer}, i64 %first"
+            )
             buffer = Buffer(own, aval.dtype, aval.size, width > 1, lanes, position >= arguments)
         tensors.append(InMemory.of(aval.shape, buffer))
     given, outputs = tensors[:arguments], tensors[arguments:]
@@ -150,13 +159,19 @@ class _Emitter(Walker[Tensor]):
                 return [self.code.allocate(params["shape"], np.dtype(params["dtype"]), False)]
             case "optimization_barrier":
                 return list(map(self._fenced, inputs))
-        if not params["function"].has_lanes:
-            return self.run(params["function"].traced, inputs)
-        return self._call(params["function"], inputs)
+        function = params["function"]
+        if not function.has_lanes:
+            return self.run(function.traced, inputs)
+        if not is_inlined(equation):
+            return self._call(function, inputs)
+        pairs = zip(inputs, function.traced.in_avals, strict=True)
+        own = [rearranging.reshaped(self.code, each, aval.shape) for each, aval in pairs]
+        results = self._run_within(function.traced, own)
+        return [rearranging.reshaped(self.code, each, (*each.shape, 1)) for each in results]
 
     def _call(self, function: Function, inputs: list[Tensor]) -> list[Tensor]:
         """A function without lanes calls one that has them, for each group in turn."""
-        code, lanes = self.code, inputs[-1].shape[-1]
+        code, lanes = self.code, inputs[function.by_lane.index(True)].shape[-1]
         if code.width > 1:
             raise CannotEmitError("it has lanes within lanes")
         width = math.gcd(function.width(lanes, code.target), lanes)
@@ -172,7 +187,9 @@ class _Emitter(Walker[Tensor]):
             others = [each for each in arguments if each is not own]
             results.append(own if code.may_overwrite(own, False, others) else code.copied(own))
         scratch = code.allocate((called.scratch_bytes,), BYTE, False)
-        pointers = "".join(f"ptr {each.buffer.pointer}, " for each in (*arguments, *results, scratch))
+        pointers = "".join(
+            f"ptr {each.buffer.pointer}, " for each in (*arguments, *results, scratch)
+        )
 
         def run_group(group: Scalar, carry: list[Scalar]) -> list[Scalar]:
             first = code.convert(code.binary("mul", group, width), ADDRESS)
@@ -193,8 +210,8 @@ class _Emitter(Walker[Tensor]):
         return code.define(tensor.shape, tensor.dtype, [tensor], entry, in_order=True)
 
     def _elementwise(self, equation: JaxprEqn, inputs: list[Tensor]) -> Tensor:
-        code, name, aval = self.code, equation.primitive.name, equation.outvars[0].aval
-        shape, dtype = aval.shape, aval.dtype  # type: ignore[attr-defined]
+        code, name, aval = self.code, equation.primitive.name, aval_of(equation.outvars[0])
+        shape, dtype = aval.shape, aval.dtype
         inputs = [self._broadcast(each, shape) for each in inputs]
         length = 1 + max(self.chain_lengths.get(each, 0) for each in inputs)
         if length > _LONGEST_CHAIN:
@@ -224,6 +241,11 @@ class _Emitter(Walker[Tensor]):
         return rearranging.broadcast(self.code, tensor, shape, range(len(tensor.shape)))
 
 
+def is_inlined(equation: JaxprEqn) -> bool:
+    """Whether a call of a `Function` has at most one lane, and so becomes part of its caller."""
+    return not equation.params["function"].has_lanes or aval_of(equation.outvars[0]).shape[-1] == 1
+
+
 def _branch_for_cpu(equation: JaxprEqn) -> int:
     """A kernel takes a CPU's side of `platform_dependent` on every device, and so rounds alike."""
     return [each is None or "cpu" in each for each in equation.params["platforms"]].index(True)
@@ -233,6 +255,4 @@ def _branch_for_cpu(equation: JaxprEqn) -> int:
 def _traced_function(name: str, *dtypes: np.dtype) -> Traced:
     shapes = [jax.ShapeDtypeStruct((), dtype) for dtype in dtypes]
     with jax.enable_x64(True):
-        return jax.make_jaxpr(elementary.FUNCTIONS[name])(*shapes)  # type: ignore[arg-type]
-
-
+        return jax.make_jaxpr(elementary.FUNCTIONS[name])(*shapes)

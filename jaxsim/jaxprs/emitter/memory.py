@@ -70,7 +70,9 @@ class Memory(Arithmetic):
             self.lines.append(self.call(function, "void", stored, *self._places(buffer, position)))
             return
         address = self._address(buffer, position)
-        self.lines.append(f"store {self.typed(value)}, ptr {address}, align {buffer.stored.itemsize}")
+        self.lines.append(
+            f"store {self.typed(value)}, ptr {address}, align {buffer.stored.itemsize}"
+        )
 
     def _address(self, buffer: Buffer, position: Scalar) -> str:
         offset = self.binary("mul", self.convert(position, ADDRESS), buffer.stride)
@@ -103,7 +105,10 @@ class Memory(Arithmetic):
         """By permutes of the table's entries, or failing that of each of their bytes in turn."""
         entry = np.dtype(f"u{table.stored.itemsize}")
         for part in (entry, BYTE):
-            permute, parts = self.target.permutes.get(part.itemsize), entry.itemsize // part.itemsize
+            permute, parts = (
+                self.target.permutes.get(part.itemsize),
+                entry.itemsize // part.itemsize,
+            )
             if permute and parts * -(-table.size // permute.entries) <= _MOST_ROWS:
                 break
         else:

@@ -20,12 +20,13 @@ from jaxsim.jaxprs.emitter.tensors import (
     settled,
     with_unit_axes,
 )
+from jaxsim.jaxprs.walker import aval_of
 
 Rule = Callable[[Arrays, JaxprEqn, list[Tensor]], Sequence[Tensor]]
 
 
 def result_shape(equation: JaxprEqn, position: int = 0) -> Shape:
-    return equation.outvars[position].aval.shape  # type: ignore[attr-defined]
+    return aval_of(equation.outvars[position]).shape
 
 
 def view(code: Arrays, source: Tensor, shape: Shape, place: Callable[[Index], Index]) -> Tensor:
@@ -217,7 +218,9 @@ def _pad(code: Arrays, equation: JaxprEqn, inputs: list[Tensor]) -> list[Tensor]
 
 def _iota(code: Arrays, equation: JaxprEqn, inputs: list[Tensor]) -> list[Tensor]:
     axis, dtype = equation.params["dimension"], np.dtype(equation.params["dtype"])
-    return [code.define(result_shape(equation), dtype, [], lambda at: code.convert(at[axis], dtype))]
+    return [
+        code.define(result_shape(equation), dtype, [], lambda at: code.convert(at[axis], dtype))
+    ]
 
 
 RULES: dict[str, Rule] = {

@@ -10,6 +10,7 @@ from jaxsim.jaxprs.emitter.arrays import Arrays
 from jaxsim.jaxprs.emitter.code import BOOL, INDEX, Scalar, number
 from jaxsim.jaxprs.emitter.rearranging import Rule, result_shape
 from jaxsim.jaxprs.emitter.tensors import Index, InRegisters, Shape, Tensor, every_index
+from jaxsim.jaxprs.walker import aval_of
 
 # Within a loop, a reduction over at most so many entries is written out.
 _MOST_UNROLLED = 8
@@ -42,7 +43,7 @@ def _reduced(
 ) -> list[Tensor]:
     """Each entry of the result is the first scalar of a carry, after
     `include(inputs, its index, an index of span, carry)` has run over the whole span."""
-    shape, dtype = result_shape(equation), equation.outvars[0].aval.dtype  # type: ignore[attr-defined]
+    shape, dtype = result_shape(equation), aval_of(equation.outvars[0]).dtype
     is_whole, count = math.prod(shape) == 1, math.prod(span)
     is_small = code.is_small((*shape, *span))
     if not (is_whole or is_small):
@@ -93,7 +94,7 @@ def _position_of_extreme(code: Arrays, equation: JaxprEqn, inputs: list[Tensor])
 
 def _dot(code: Arrays, equation: JaxprEqn, inputs: list[Tensor]) -> list[Tensor]:
     summed, shared = equation.params["dimension_numbers"]
-    dtype = equation.outvars[0].aval.dtype  # type: ignore[attr-defined]
+    dtype = aval_of(equation.outvars[0]).dtype
     multiply, add = ("and", "or") if dtype == BOOL else ("mul", "add")
 
     def include(inputs: list[Tensor], outer: Index, inner: Index, carry: list[Scalar]) -> list:
@@ -132,7 +133,9 @@ def _accumulate(code: Arrays, equation: JaxprEqn, inputs: list[Tensor]) -> list[
         return nothing
 
     code.fold((*shape[:axis], *shape[axis + 1 :]), [], along, is_small)
-    return [result or InRegisters.of(shape, source.dtype, map(totals.__getitem__, every_index(shape)))]
+    return [
+        result or InRegisters.of(shape, source.dtype, map(totals.__getitem__, every_index(shape)))
+    ]
 
 
 RULES: dict[str, Rule] = {

@@ -12,7 +12,7 @@ from jaxsim.jaxprs.walker import Traced, Walker
 
 # The arrays that are kept in registers are as large as this many instructions allow.
 _MOST_INSTRUCTIONS = 6000
-_REGISTER_LIMITS = (256, 128, 64, 32, 16, 8)
+_REGISTER_LIMITS = (128, 64, 32, 16, 8)
 _FREE = {*rearranging.RULES, *control.RULES, *kernel.SPECIAL}
 
 
@@ -63,6 +63,8 @@ class Survey(Walker[None]):
 
 def _bodies(equation: JaxprEqn) -> list[Traced]:
     params = equation.params
+    if equation.primitive.name == kernel.FUSED:
+        return [params["function"].traced] if kernel.is_inlined(equation) else []
     if equation.primitive.name not in control.RULES:
         return []
     bodies = [params[name] for name in ("jaxpr", "cond_jaxpr", "body_jaxpr") if name in params]

@@ -48,7 +48,9 @@ def cpu_target(triple: str, processor: str, features: str) -> Target:
     """`features` are in LLVM's form, such as "+avx2,-avx512f"."""
     present = {name[1:] for name in features.split(",") if name.startswith("+")}
     if "avx512bw" in present:
-        return Target(triple, processor, features, 64, _VBMI if "avx512vbmi" in present else _AVX512)
+        return Target(
+            triple, processor, features, 64, _VBMI if "avx512vbmi" in present else _AVX512
+        )
     if "avx2" in present:
         return Target(triple, processor, features, 32, _AVX2)
     is_arm = triple.startswith(("aarch64", "arm64"))

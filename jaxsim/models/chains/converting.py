@@ -48,8 +48,11 @@ def converted_method(
 class _Converted(Sampler[Any]):
     def __init__(self, inner: Sampler, finish: Callable[[Array], Array]) -> None:
         self.inner, self.finish = inner, finish
-        self.chunk, self.pilots, self.fusable = inner.chunk, inner.pilots, inner.fusable
+        self.chunk, self.pilots = inner.chunk, inner.pilots
         self.newest_stream = inner.newest_stream
+
+    def is_fusable(self) -> bool:
+        return self.inner.is_fusable()
 
     def lane_sizes(self) -> LaneSizes:
         return self.inner.lane_sizes()

@@ -20,7 +20,7 @@ from jaxsim.cftp.bounds import (
 )
 from jaxsim.cftp.driver import Coupling
 from jaxsim.cftp.envelopes import SPLIT_STATES, Envelope, splitting_kernel
-from jaxsim.cftp.fused import fused
+from jaxsim.cftp.fused import fused, has_fused_form
 from jaxsim.cftp.kernel import BlockKernel, only_lane
 from jaxsim.cftp.past import Past
 from jaxsim.cftp.replay import replay
@@ -146,6 +146,10 @@ class EventChain(Model):
     def dynamics(self) -> Dynamics:
         return _Uniformised(self)
 
+    def step_is_fusable(self) -> bool:
+        """False if it calls a user's function that the emitter cannot do exactly."""
+        return True
+
     def forward_kernel(self, table: AliasTable) -> BlockKernel:
         """The kernel that applies events to `Copies` of a state."""
         return copies_kernel(TableEvents(table), self.step, Storage())
@@ -161,7 +165,9 @@ class EventChain(Model):
     def walk(self, options: WalkOptions, table: AliasTable | None = None) -> Walk:
         """Only a chain that can prefer jumps heeds `by_jumps`."""
         kernel = self.forward_kernel(table or self.event_table()).on_stream(options.stream)
-        return EventWalk(fused(kernel) if options.fused else kernel, self.jump_rate())
+        entries = 2 * np.size(self.state_space().initial)
+        is_fused = options.fused and self.step_is_fusable() and has_fused_form(kernel, entries)
+        return EventWalk(fused(kernel) if is_fused else kernel, self.jump_rate())
 
     def jump_rate(self) -> Array:
         return self.event_rates().sum()
@@ -215,15 +221,19 @@ def event_method(
 ) -> CoupledMethod:
     """A method that follows the chain's own events. All such methods draw the same samples."""
 
+    def plain() -> BlockKernel:
+        found = kernel(chain.event_table())
+        return replace(found, fusable=found.fusable and chain.step_is_fusable())
+
     def scored(directions: Directions) -> BlockKernel:
         dormant = chain.dormant_events()
         scores = directional_derivatives(
             lambda model: log_shares(frozen(model.event_rates(), dormant)), chain, directions
         )
-        return scored_table_kernel(kernel(chain.event_table()), scores.T)
+        return scored_table_kernel(plain(), scores.T)
 
     verdict = (False, fault) if (fault := chain.event_obstacle()) else verdict
-    method = coupled_method(name, verdict, lambda: kernel(chain.event_table()), scored)
+    method = coupled_method(name, verdict, plain, scored)
     return replace(method, has_envelopes=has_envelopes)
 
 
@@ -246,7 +256,7 @@ def with_solved(chain: EventChain, methods: list[Method], horizon: float) -> lis
         work = solved.solving_work(count, band, int(entries))
     method = solved.solved_method(chain, band, work, chain.parameters_valid, scored_moves)
     first = work <= max(solved.LITTLE_WORK, _WORK_PER_EVENT * horizon)
-    if not method.fits and count * entries <= solved.MAX_LISTED:
+    if not method.fits and count <= solved.MAX_LISTED / entries:
         method = solved.on_host_method(chain, chain.states, listed_moves, chain.parameters_valid)
         method = replace(method, follows=lambda directions: False)
         first = all(other.name == "all-states" for other in methods if other.fits)

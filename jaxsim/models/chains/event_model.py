@@ -25,6 +25,7 @@ from jaxsim.core.parallel import outside_traces
 from jaxsim.core.pytree import Constant, is_traced, pytree, static
 from jaxsim.core.state_space import read_array
 from jaxsim.core.validation import check_weights, function, real_array, require
+from jaxsim.jaxprs.fusing import can_fuse
 from jaxsim.models.chains.box import Box, ListedSpace, checked_corners
 from jaxsim.models.chains.coupled import EventChain, Verdict, box_methods, event_method, with_solved
 from jaxsim.models.chains.reachable import Reachable, UnstartedBox
@@ -142,6 +143,12 @@ class EventModel(EventChain):
         # A bound that spans the box never closes if some of it is out of reach.
         quick = ordered[0] and rules.initial is None
         return with_solved(self, methods, 0 if quick else np.inf)
+
+    def step_is_fusable(self) -> bool:
+        rules, event = self.rules, np.int32(0)
+        if rules.envelope and not can_fuse(rules.image, *rules.box, event, exactly=True):
+            return False
+        return can_fuse(rules.transition, rules.box[0], event, exactly=True)
 
     def metrics(self) -> dict[str, Metric]:
         if not self.reported:

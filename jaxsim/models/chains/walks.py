@@ -7,7 +7,7 @@ leap is a fixed number of uniformised events or a fixed length of time.
 from abc import ABC, abstractmethod
 from collections.abc import Callable
 from functools import partial, reduce
-from typing import Generic, NamedTuple, cast
+from typing import Any, Generic, NamedTuple, cast
 
 import jax
 import jax.numpy as jnp
@@ -73,8 +73,8 @@ class StoredCopies(Copies[tuple[Array, ...], Event], Generic[Event]):
 
 
 def copies_kernel(past: Past, transition: Callable[..., Array], storage: Storage) -> BlockKernel:
-    tuning = Tuning(lanes_first=not storage.elementwise)
-    return BlockKernel(past, StoredCopies(transition, storage), tuning, fusable=storage.elementwise)
+    tuning = Tuning(lanes_first=not storage.elementwise, registers=2)
+    return BlockKernel(past, StoredCopies(transition, storage), tuning)
 
 
 class WalkOptions(NamedTuple):
@@ -113,7 +113,9 @@ class EventWalk(Walk):
             leap = partial(self.leap_in_one_lane, events=events)
             given = jnp.moveaxis(states, 0, -1), streams, share
             try:
-                return jnp.moveaxis(fused_map(leap, *given, registers=kernel.tuning.registers), -1, 0)
+                return jnp.moveaxis(
+                    fused_map(leap, *given, registers=kernel.tuning.registers), -1, 0
+                )
             except CannotEmitError as error:
                 warn_of_fallback(error)
                 kernel = kernel.portable
@@ -144,7 +146,9 @@ class EventWalk(Walk):
 
         count = None if share is None else (share * events).astype(np.min_scalar_type(-events - 1))
         start = self.copies.enter(states), count
-        return self.copies.leave(lax.fori_loop(np.int32(0), np.int32(events // size), run_block, start)[0])
+        return self.copies.leave(
+            lax.fori_loop(np.int32(0), np.int32(events // size), run_block, start)[0]
+        )
 
 
 def _some_steps(kernel: BlockKernel, bounds: Enclosure, events: object, counts: Array) -> Enclosure:
@@ -199,8 +203,9 @@ class JumpWalk(Walk):
         """The states after each lane's length of time."""
         given = jnp.moveaxis(states, (0, 1), (-1, -2)), streams, durations.astype(float)
 
-        def one_lane(*own: object) -> Array:
-            return only_lane(self._run(*single_lane(own), self._drawn_in_turn))  # type: ignore[arg-type]
+        def one_lane(*own: Any) -> Array:
+            states, stream, duration = single_lane(own)
+            return only_lane(self._run(states, stream, duration, self._drawn_in_turn))
 
         if self.fused:
             try:

@@ -22,7 +22,9 @@ from jaxsim.models.hybrid.state import HybridState
 from jaxsim.variates.stream import Stream
 
 M = TypeVar("M")  # the model
-TUNING = Tuning(lanes=128, pilots=32, samples_per_lane=64, max_horizon=1 << 22, registers=1)
+TUNING = Tuning(
+    lanes=128, pilots=32, samples_per_lane=64, max_horizon=1 << 22, step_work=60, registers=1
+)
 # The two sides' derivatives may differ by this many epsilons, per relative change of a parameter.
 _DERIVATIVE_SLACK = 8
 
@@ -215,11 +217,11 @@ class Bracket(Bound[Sides, Stay, HybridState | ScoredSample], Generic[M]):
         )
 
 
-def fusable_kernel(past: Stays, bracket: Bracket, tuning: Tuning) -> BlockKernel:
+def bracket_kernel(past: Stays, bracket: Bracket, tuning: Tuning) -> BlockKernel:
     """`odeint` integrates all lanes as one system, so the fused form takes its steps itself."""
     one_lane = copy.copy(bracket)
     one_lane.integrator = FUSED_INTEGRATORS[bracket.model.integrator]
-    return BlockKernel(past, bracket, tuning, fusable=True, to_fuse=BlockKernel(past, one_lane, tuning))
+    return BlockKernel(past, bracket, tuning, to_fuse=BlockKernel(past, one_lane, tuning))
 
 
 def with_scores(

@@ -11,7 +11,7 @@ from jaxsim.cftp.kernel import BlockKernel
 from jaxsim.core.derivatives import Directions
 from jaxsim.core.pytree import single_precision
 from jaxsim.models.hybrid import cache
-from jaxsim.models.hybrid.bracket import TUNING, Bracket, Stay, Stays, fusable_kernel
+from jaxsim.models.hybrid.bracket import TUNING, Bracket, Stay, Stays, bracket_kernel
 from jaxsim.models.hybrid.cache import Cache
 from jaxsim.variates.alias import SLOTS, alias_table
 from jaxsim.variates.stream import Stream
@@ -181,9 +181,9 @@ def jump_rate(model: Cache) -> Array | float:
 def nodes_first_kernel(model: Cache, directions: Directions | None = None) -> BlockKernel:
     bracket = FluidsOnPath(model, directions)
     tuning = replace(TUNING, max_horizon=1 << 19)
-    return fusable_kernel(NodePath(bracket), bracket, tuning)
+    return bracket_kernel(NodePath(bracket), bracket, tuning)
 
 
 def envelope_kernel(model: Cache, directions: Directions | None = None) -> BlockKernel:
     bracket = Envelopes(model, directions)
-    return fusable_kernel(RankedJumps(bracket), bracket, TUNING)
+    return bracket_kernel(RankedJumps(bracket), bracket, TUNING)

@@ -1,5 +1,6 @@
 """A user's own hybrid model: a drift, jump maps, and the rates of the jumps."""
 
+import dataclasses
 import math
 from collections.abc import Callable, Mapping
 from functools import lru_cache
@@ -22,7 +23,7 @@ from jaxsim.core.pytree import Constant, is_traced, pytree, static
 from jaxsim.core.validation import check_weights, real_array, require
 from jaxsim.models.chains.box import Box, checked_corners
 from jaxsim.models.chains.coupled import Verdict, coupled_method
-from jaxsim.models.hybrid.bracket import TUNING, with_scores
+from jaxsim.models.hybrid.bracket import TUNING, bracket_kernel, with_scores
 from jaxsim.models.hybrid.forward import RuleDynamics
 from jaxsim.models.hybrid.order import find_disorder
 from jaxsim.models.hybrid.rules import HybridRules, RuleBracket, RuleJumps, System, finest_epsilon
@@ -88,7 +89,8 @@ class HybridModel(Model, System):
         def kernel(directions: Directions | None = None) -> BlockKernel:
             bracket = RuleBracket(self, name == "monotone", directions)
             lanes = max(4, 2048 // (len(bracket.modes) * self.rules.fluids[0].size))
-            return BlockKernel(RuleJumps(self), bracket, TUNING.with_lanes_up_to(lanes))
+            found = bracket_kernel(RuleJumps(self), bracket, TUNING.with_lanes_up_to(lanes))
+            return dataclasses.replace(found, fusable=self.rules.is_fusable(self.parameters))
 
         def scored(directions: Directions) -> BlockKernel:
             if directions.pathwise:

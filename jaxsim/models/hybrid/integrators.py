@@ -14,6 +14,8 @@ import jax.numpy as jnp
 from jax import Array, lax
 from jax.experimental.ode import odeint
 
+from jaxsim.variates.wide import choose
+
 Field = Callable[[Array], Array]
 
 MAX_STEPS = 20_000
@@ -78,8 +80,8 @@ class _Progress(NamedTuple):
     error: Array
 
 
-#: Tries a step of some size from `y`, whose slope is given. It gives the new `y`, an estimate of the
-#: error, and the new slope.
+#: Tries a step of some size from `y`, given its slope if the method reuses that. It gives the new
+#: `y`, an estimate of the error, and the new slope.
 _Attempt = Callable[[Array, Any, Array], tuple[Array, Array, Any]]
 
 
@@ -101,7 +103,7 @@ def _adaptive(
             left=now.left - jnp.where(accepted, size, 0),
             size=size * jnp.clip(0.85 * lax.rsqrt(jnp.sqrt(excess)), 0.2, 4),
             y=jnp.where(accepted, after, now.y),
-            slope=None if slope is None else jnp.where(accepted, slope, now.slope),
+            slope=choose(accepted, slope, now.slope),
             error=now.error + jnp.where(accepted, gap, 0),
         )
 
@@ -155,7 +157,9 @@ def by_dormand_prince(
         return after, jnp.abs(rise(_ERROR_WEIGHTS)), slopes[-1]
 
     slope = field(y)
-    end, _ = _adaptive(attempt, y, slope, duration, _stricter_at_cusp(y, slope, duration, tolerance))
+    end, _ = _adaptive(
+        attempt, y, slope, duration, _stricter_at_cusp(y, slope, duration, tolerance)
+    )
     return end, jnp.where(end == y, 0, tolerance)
 
 

@@ -14,6 +14,7 @@ from jaxsim.core.derivatives import Directions
 from jaxsim.core.errors import InputError, NoGradientError
 from jaxsim.core.pytree import Constant, pytree, static
 from jaxsim.jaxprs.dependence import has_threshold
+from jaxsim.jaxprs.fusing import can_fuse
 from jaxsim.models.chains.box import Box
 from jaxsim.models.hybrid.bracket import Bracket, Sides, Stay, Stays
 from jaxsim.models.hybrid.integrators import Field, by_rk4
@@ -72,6 +73,20 @@ class HybridRules:
                 "the drift or the jump has a threshold in the fluid or in a parameter, which a "
                 "derivative along the path misses"
             )
+
+    def is_fusable(self, parameters: object) -> bool:
+        """Whether the emitter can do the user's functions."""
+        mode, fluid = self.modes[0], jnp.asarray(self.fluids[0], float)
+
+        def outcomes(mode: Array, fluid: Array, event: Array, parameters: object) -> object:
+            flowed = self.flow and self.flow(mode, fluid, jnp.ones(()), parameters)
+            return (
+                flowed,
+                self.speed(mode, fluid, parameters),
+                self.image(mode, fluid, event, parameters),
+            )
+
+        return can_fuse(outcomes, mode, fluid, np.int32(0), parameters, exactly=False)
 
     def speed(self, mode: Array, fluid: Array, parameters: object) -> Array:
         """The drift, as floats."""

@@ -43,12 +43,18 @@ def node_kernel(kinds: AliasTable, policy: Policy) -> BlockKernel:
     # A step indexes a few nodes, so more lanes gain little and soon outgrow a core's cache.
     lanes = min(max(32, (1 << 13) // scale), (1 << 19) // scale)
     tuning = Tuning(
+        registers=0 if windowed else 2,
         block=min(max(32, scale), 1 << 18),
         samples_per_lane=int(np.clip((1 << 13) // scale, 1, 64)),
         max_horizon=min(1 << 30, max(1 << 22, scale << 14)),
     ).with_lanes_up_to(1 if windowed else lanes)
-    pair = NodePair(policy, window)
-    return BlockKernel(_NodeEvents(kinds, policy.nodes), pair, tuning, pair.apply)
+    past, pair, in_turn = (
+        _NodeEvents(kinds, policy.nodes),
+        NodePair(policy, window),
+        NodePair(policy, 1),
+    )
+    to_fuse = BlockKernel(past, in_turn, tuning, in_turn.apply)
+    return BlockKernel(past, pair, tuning, pair.apply, to_fuse=to_fuse)
 
 
 class NodePair(Bound[Array, NodeEvent, Array]):

@@ -3,6 +3,7 @@
 import jax
 import numpy as np
 
+from jaxsim.cftp.bounds import pair_tuning
 from jaxsim.cftp.kernel import BlockKernel, Tuning
 from jaxsim.cftp.table_events import ComparedEvents, TableEvents
 from jaxsim.models.queueing.counts.narrow import NarrowStates, narrow_type
@@ -34,4 +35,5 @@ def move_kernel(
     past: TableEvents = TableEvents(table, states.event_of)
     if forward and packing.fits and len(moves.origin) <= ComparedEvents.MOST:
         past = ComparedEvents(table, len(moves.origin), states.event_of)
-    return BlockKernel(past, states, Tuning(lanes=512), fusable=True)
+    tuning = Tuning(samples_per_lane=256) if packing.fits else pair_tuning(len(highest))
+    return BlockKernel(past, states, tuning)

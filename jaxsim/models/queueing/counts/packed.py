@@ -125,5 +125,3 @@ class PackedPair(Copies[Words, Array]):
     def corners(self, bound: Words) -> Pair:
         lower, upper = self.leave(bound)
         return lower, upper
-
-

@@ -10,7 +10,6 @@ from jax import Array, lax
 from jaxsim.cftp.kernel import BlockKernel
 from jaxsim.cftp.table_events import TableEvents
 from jaxsim.core.arrays import Values, take
-from jaxsim.core.compiling import materialise
 from jaxsim.models.chains.walks import JumpWalk, copies_kernel
 from jaxsim.models.queueing.counts import table as roles
 from jaxsim.models.queueing.counts.layout import Layout
@@ -87,7 +86,7 @@ def jump_walk(layout: Layout, rates: Array, fuses: bool) -> JumpWalk:
     usual = jnp.asarray(usual_jump_rate(jnp, layout, rates))
     # With the slowest rules first, each keeps its relative precision.
     return JumpWalk(
-        rates=lambda states: materialise(every_rate(states))[order],
+        rates=lambda states: every_rate(states)[order],
         move=plain_move if elementwise else move,
         rate=usual,
         fused=fuses and elementwise,

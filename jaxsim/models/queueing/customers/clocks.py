@@ -13,7 +13,6 @@ from jaxsim.models.queueing.customers.queues import (
     PRESENT,
     WITH_A_SERVER,
     Queues,
-    folded,
     least,
     picked,
 )
@@ -101,14 +100,14 @@ def _timetable_in_step(step: StepContext, due: Array) -> Array:
     tables, now = step.tables, step.now
     is_fixed = take(tables.arrivals.scale, jnp.asarray(tables.sources)) == 0
     on_timetable = jnp.pad(is_fixed, (0, len(due) - len(is_fixed))) | now.having(PERIOD)
-    soonest = folded(jnp.minimum, jnp.where(on_timetable, due, jnp.inf))
+    soonest = jnp.min(jnp.where(on_timetable, due, jnp.inf))
     return jnp.where(on_timetable & (due <= soonest + tables.timetable_tolerance), soonest, due)
 
 
 def _first_due(step: StepContext, due: Array) -> tuple[Array, Array]:
     """The record's position, and the time until it is due."""
     order = lax.bitcast_convert_type(due, jnp.int32)  # times that are not negative sort alike
-    soonest = folded(jnp.minimum, order)
+    soonest = jnp.min(order)
     wait = lax.bitcast_convert_type(soonest, jnp.float32)
     if "ties" not in step.flags:
         return picked(order == soonest, step.index), wait

@@ -1,6 +1,5 @@
 """What the simulator knows of the queues at one moment: who is there, who fits, and how fast."""
 
-from collections.abc import Callable
 from functools import cached_property, reduce
 
 import jax.numpy as jnp
@@ -8,7 +7,6 @@ import numpy as np
 from jax import Array
 
 from jaxsim.core.arrays import Flag, Values, take
-from jaxsim.core.compiling import materialise
 from jaxsim.models.queueing.customers.records import DOWN, LATEST, Records, RunState, counted_cells
 from jaxsim.models.queueing.customers.tables import (
     HELD,
@@ -29,12 +27,7 @@ PRESENT, WITH_A_SERVER, IN_LINE = (
 )
 
 
-_WIDTH, _MOST_PIECES, _MOST_WORDS = 16, 16, 8
-_REDUCTIONS: dict[Callable, Callable] = {
-    jnp.minimum: jnp.min,
-    jnp.maximum: jnp.max,
-    jnp.add: jnp.sum,
-}
+_MOST_CHOSEN, _MOST_WORDS = 16, 8
 
 
 class Queues:
@@ -57,7 +50,7 @@ class Queues:
         status, place = np.divmod(counted_cells(self.features), self.features.places)
         queues = np.where(np.isin(status, statuses), place // self.features.classes, -1)
         own = jnp.where(queues.astype(np.int32) == queue, self.run.counts, 0)
-        return folded(jnp.add, own)
+        return own.sum(dtype=own.dtype)
 
     def at(self, statuses: tuple[int, ...], queue: Array) -> Array:
         """The mask of those records."""
@@ -170,7 +163,7 @@ class Queues:
         blocked = self.having(HELD) | self.having(QUEUED_OUTSIDE)
         targets = jnp.where(blocked, self.run.records.target, 0)
         if len(fits) > 32 * _MOST_WORDS:
-            return blocked & (take(materialise(fits.astype(jnp.int32)), targets) > 0)
+            return blocked & (take(fits.astype(jnp.int32), targets) > 0)
         word = jnp.uint32(0)  # a shift vectorises, and a look-up does not
         for first in range(0, len(fits), 32):
             part = fits[first : first + 32].astype(jnp.uint32)
@@ -284,26 +277,13 @@ def by_length(table: Values, queue: Array, length: Array) -> Array:
     return take(table, queue * table.shape[1] + jnp.clip(length, 0, table.shape[1] - 1))
 
 
-def folded(combine: Callable[[Array, Array], Array], values: Array) -> Array:
-    """A reduction of a vector. A CPU does not vectorise one along a long axis, so pieces of it
-    are first combined entry by entry."""
-    size = len(values)
-    pieces = next(
-        n for n in range(min(_MOST_PIECES, max(size // _WIDTH, 1)), 0, -1) if size % n == 0
-    )
-    short = reduce(
-        combine, [values[at : at + size // pieces] for at in range(0, size, size // pieces)]
-    )
-    return _REDUCTIONS[combine](short).astype(values.dtype)
-
-
 def least(mask: Array, order: Array) -> Array:
-    return mask & (order == folded(jnp.minimum, jnp.where(mask, order, LATEST)))
+    return mask & (order == jnp.min(jnp.where(mask, order, LATEST)))
 
 
 def picked(mask: Array, values: Array) -> Array:
     """The greatest of the marked values, which are not negative; -1 if none is marked."""
-    return folded(jnp.maximum, jnp.where(mask, values, -1))
+    return jnp.max(jnp.where(mask, values, -1))
 
 
 def positions(records: Records) -> Array:
@@ -313,10 +293,8 @@ def positions(records: Records) -> Array:
 def _looked_up(table: Array, cells: Array, first: int) -> Array:
     """Each cell's entry, which is 1 before `first` and past the table. A few are chosen faster
     than they are looked up."""
-    if len(table) - first > _WIDTH:
-        return take(
-            materialise(jnp.pad(table, (0, 1), constant_values=1)), jnp.minimum(cells, len(table))
-        )
+    if len(table) - first > _MOST_CHOSEN:
+        return take(jnp.pad(table, (0, 1), constant_values=1), jnp.minimum(cells, len(table)))
     found = jnp.ones(cells.shape, table.dtype)
     for cell in range(first, len(table)):
         found = jnp.where(cells == cell, table[cell], found)

@@ -1,7 +1,7 @@
 """The simulator of individual customers, as a model whose visits are blocks of steps."""
 
 from functools import partial
-from typing import ClassVar
+from typing import ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,6 @@ from jax import Array, lax
 from jaxsim.core.arrays import Flag, Values
 from jaxsim.core.dynamics import BlockDynamics, Outlook, Spacing, Visit
 from jaxsim.core.errors import InputError
-from jaxsim.core.lanes_last import FEWEST_LANES
 from jaxsim.core.metric import Metric
 from jaxsim.core.model import Model
 from jaxsim.core.pytree import pytree, static
@@ -49,9 +48,6 @@ MAX_RECORDS = 1 << 16
 _GROWN, _GROWN_FACTOR = 4096, 16
 _BLOCK, _PACED_BLOCK = 256, 128
 # With lanes last, a step is faster up to the first size, and up to the second over twice as fast.
-_CACHED_RECORDS, _FEW_RECORDS = 256, 64
-# A sum of floats cannot be part of one compiled function.
-_SUMS_FLOATS = {"weights", "least_work"}
 # About the nanoseconds that these features add to a step, for each record.
 _RECORD_WORK = {"fork": 4, "wait": 2, "hold": 2, "shares": 3, "timed": 1, "preempts": 1}
 _RECORD_WORK |= {"events": 1, "taking_events": 2, "negative": 3, "breakdowns": 3}
@@ -157,8 +153,6 @@ class Customers(BlockDynamics[BlockAverages, RunState, None]):
         self.model, self.features = model, model.features
         self._per_record = 3 + sum(_RECORD_WORK.get(flag, 0) for flag in self.features.flags)
         self.outlook = model.outlook
-        if model.records <= _FEW_RECORDS and not self.features.flags & _SUMS_FLOATS:
-            self.fewest_lanes = FEWEST_LANES
         self.step_work = 60 + self._per_record * model.records + 2 * self.features.places
 
     def added_work(self, carried: RunState) -> int:
@@ -255,16 +249,21 @@ class Customers(BlockDynamics[BlockAverages, RunState, None]):
     def _steps(
         self, run: RunState, sums: BlockSums, stream: Stream, steps: int
     ) -> tuple[RunState, BlockSums]:
+        return as_one_kernel(partial(self._take_steps, run, sums, stream, steps), registers=1)
+
+    def _take_steps(
+        self, run: RunState, sums: BlockSums, stream: Stream, steps: int
+    ) -> tuple[RunState, BlockSums]:
         features, tables, times = self.features, self._tables(), jnp.arange(steps, dtype=jnp.int32)
         noise = _noise(features, stream, times)
-        own = {} if run.drawn is None else self._draws_by_place(run, times)
+        own: dict = {} if run.drawn is None else self._draws_by_place(run, times)
 
         def step(now: tuple[RunState, BlockSums], drawn: Noise) -> tuple:
             return Step(features, tables, *now, drawn._replace(**own)).take()
 
         unused: dict = dict.fromkeys(own)
-        take_all = partial(lax.scan, step, (run._replace(log=None), sums), noise._replace(**unused))
-        (after, sums), left = as_one_kernel(take_all, registers=int(__import__("os").environ.get("R",1)))
+        start = run._replace(log=None), sums
+        (after, sums), left = cast(tuple, lax.scan(step, start, noise._replace(**unused)))
         log = jax.tree.map(lambda old, new: jnp.append(old[steps:], new), run.log, left)
         run = after._replace(log=log)
         if "deadlocks" in features.flags:

@@ -22,7 +22,6 @@ from jaxsim.models.queueing.customers.events import Occurrence, fire_event
 from jaxsim.models.queueing.customers.queues import (
     PRESENT,
     by_length,
-    folded,
 )
 from jaxsim.models.queueing.customers.records import OUTGROWN, BlockSums, Departures, RunState
 from jaxsim.models.queueing.customers.routing import refusal
@@ -309,9 +308,7 @@ class Step(StepContext):
         if not self.flags & {"open", "fork", "events"}:
             return self.slot
         size = len(self.index)
-        free = folded(
-            jnp.minimum, jnp.where(self.run.records.cell == FREE * self.places, self.index, size)
-        )
+        free = jnp.min(jnp.where(self.run.records.cell == FREE * self.places, self.index, size))
         trouble = jnp.where(is_new & is_kept & (free == size), OUTGROWN, self.run.trouble)
         self.run = self.run._replace(trouble=trouble)
         return jnp.where(is_new, free, self.slot)

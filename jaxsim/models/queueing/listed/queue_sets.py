@@ -263,4 +263,4 @@ def queue_sets_sampler(
     bound = QueueSets(spec, finish)
     past = _Events(local_rates(spec, rates).astype(jnp.float32)[bound.rates] * bound.peaks, valid)
     tuning = Tuning(block=32, samples_per_lane=8, max_horizon=1 << 20, lanes_first=True)
-    return Coupling(BlockKernel(past, bound, tuning.with_lanes_up_to(32)))
+    return Coupling(BlockKernel(past, bound, tuning.with_lanes_up_to(32), fusable=False))

@@ -15,16 +15,17 @@ import numpy as np
 from jax import Array, lax
 
 from jaxsim.core.arrays import Values, select_lanes
-from jaxsim.core.compiling import kernel, materialise
+from jaxsim.core.compiling import kernel
 from jaxsim.core.devices import lane_count
 from jaxsim.core.model import Model
 from jaxsim.core.pytree import single_precision
+from jaxsim.jaxprs.fusing import fused_by_row
 from jaxsim.models.queueing.counts.metrics import paces
 from jaxsim.models.queueing.counts.network import CountedNetwork
 from jaxsim.models.queueing.counts.transition import ByLane, Transition
 from jaxsim.models.queueing.passages.kinds import TooLongError
 from jaxsim.models.queueing.passages.tagging import FiredRule, Marks, fate_of, in_service, total
-from jaxsim.variates.stream import TAGGED, stream_of
+from jaxsim.variates.stream import TAGGED, Stream, stream_of
 from jaxsim.variates.uniform import uniform
 from jaxsim.variates.weighted import choose_weighted, fine_uniforms
 
@@ -138,12 +139,16 @@ def _block(
     root: Array, network: CountedNetwork, indices: Array, first: Array, *lanes: Array
 ) -> _TaggedLane:
     """Some steps in each lane, which stops as its visit ends."""
-    streams = stream_of(root, indices, TAGGED)
+    steps = partial(_steps, single_precision(network))
+    return fused_by_row(steps, stream_of(root, indices, TAGGED), first, *lanes, registers=1)
+
+
+def _steps(network: CountedNetwork, streams: Stream, first: Array, *lanes: Array) -> _TaggedLane:
     times = first[None] + jnp.arange(_BLOCK, dtype=jnp.int32)[:, None]
     point, spare = fine_uniforms(streams, times)
     words = spare, *streams.bits_by_lane(times, 3)
-    wait, *points = materialise([uniform(word, dtype=jnp.float32) for word in words])
-    zeros = jnp.zeros(len(indices), jnp.float32)
+    wait, *points = [uniform(word, dtype=jnp.float32) for word in words]
+    zeros = jnp.zeros(len(first), jnp.float32)
     states, place, position, waits = lanes
     start = _TaggedLane(
         state=states.T,
@@ -155,7 +160,7 @@ def _block(
         waited=zeros,
         growth=zeros + 1,
     )
-    step = partial(_step, single_precision(network))
+    step = partial(_step, network)
     end = lax.scan(step, start, (point, -jnp.log(wait), *points))[0]
     return end._replace(state=end.state.T)
 
@@ -175,7 +180,7 @@ def _step(
     starts = marks.starts.sum(axis=1, dtype=np.int32)
     new = lane.place == _NOT_YET
     peaks = np.where(starts > 0, network.tables.greatest_paces, 1).astype(np.float32)
-    pace = materialise(paces(layout, state.T).T.astype(jnp.float32))
+    pace = paces(layout, state.T).T.astype(jnp.float32)
     greatest = (peaks * starts).astype(np.float32)[:, None]
     flows = network.unit_rates().astype(jnp.float32)[:, None] * jnp.where(new[None], greatest, pace)
     rule = choose_weighted(flows, which_rule, jnp.arange(len(peaks), dtype=jnp.int32))[0]
@@ -188,24 +193,23 @@ def _step(
     before = [
         jnp.stack([storage.read(each, at) for at in own.place.clip(0)]) for each in (state, serving)
     ]
-    changes = materialise(changes)
-    move = FiredRule.of(jnp, own, fires, jnp.stack(changes), *materialise(before))
+    move = FiredRule.of(jnp, own, fires, jnp.stack(changes), *before)
     fate = fate_of(jnp, move, lane.place, lane.position)
     given = total(move.given)
     if layout.groups:
         carried = storage.read(pace, rule) / storage.entry(peaks, rule) * fires
     else:
         carried = given / storage.entry(starts, rule)
-    leaves = materialise(chance < jnp.where(new, carried, fate.leaves))
+    leaves = chance < jnp.where(new, carried, fate.leaves)
     advances = ~leaves & (chance < fate.leaves + fate.advances)
     moves_on = leaves & (given > 0) & (new | ~(fate.finished | fate.removed))
     outcome = jnp.where(leaves & fate.finished & ~new, _FINISHED, _GONE)
     outcome = jnp.where(moves_on, _MOVING_ON, jnp.where(new | leaves, outcome, _STAYING))
-    outcome = materialise(outcome.astype(jnp.int32))
+    outcome = outcome.astype(jnp.int32)
 
     place, position = _landing(move, (which * given).astype(jnp.int32))
     waits = lane.waits & (lane.position > storage.read(serving, jnp.maximum(lane.place, 0)))
-    wait = materialise(wait / reduce(operator.add, list(flows)))
+    wait = wait / reduce(operator.add, list(flows))
     taken = total(move.taken * ~own.removes)
     moves_on = outcome == _MOVING_ON
     after = _TaggedLane(

@@ -24,7 +24,7 @@ from jaxsim.models.queueing.spec.description import NetworkSpec
 from jaxsim.models.queueing.spec.parts import Rates
 from jaxsim.models.queueing.tandem.counters import Events, Tandem, tandem_of
 from jaxsim.models.queueing.tandem.occupancy import occupancy_of, tandem_reading
-from jaxsim.models.queueing.tandem.zones import extreme, rules_by_lane, zone_kernel
+from jaxsim.models.queueing.tandem.zones import rules_by_lane, zone_kernel
 from jaxsim.variates.alias import AliasTable
 
 ZONES = "couples by bounding how far each stage of the tandem can be ahead of each other one"
@@ -112,7 +112,7 @@ class TandemChain(EventChain):
 
     def forward_kernel(self, table: AliasTable) -> BlockKernel:
         copies = StoredCopies(partial(_step_lanes, self.tandem.events()), _Drifting())
-        return BlockKernel(TableEvents(table), copies, Tuning(), fusable=True)
+        return BlockKernel(TableEvents(table), copies, Tuning())
 
     def step(self, state: Array, event: Array) -> Array:
         events = self.tandem.events()
@@ -134,7 +134,7 @@ class _Drifting(Storage):
 
 def _step_lanes(events: Events, counters: Array, event: Array) -> Array:
     own, offsets = rules_by_lane(events, event)
-    least = extreme(jnp.minimum, list(counters + offsets))
+    least = (counters + offsets).min(axis=0)
     return counters + jnp.where(counters < least[None], own, 0)
 
 

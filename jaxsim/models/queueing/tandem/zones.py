@@ -6,7 +6,6 @@ the least. Each entry is reached by the image of some state in the old zone.
 """
 
 from collections.abc import Callable
-from functools import reduce
 
 import jax.numpy as jnp
 import numpy as np
@@ -16,31 +15,20 @@ from jaxsim.cftp.bound import Bound
 from jaxsim.cftp.kernel import BlockKernel, Tuning
 from jaxsim.cftp.table_events import TableEvents
 from jaxsim.core.arrays import take
-from jaxsim.core.compiling import materialise
 from jaxsim.models.queueing.tandem.counters import Events, Tandem
 from jaxsim.variates.alias import AliasTable
 
 # Fewer do not fill a vector of small integers, and more leave the fastest cache.
 _LANES = 64
-_AT_ONCE = 32
 
 
 def rules_by_lane(events: Events, event: Array) -> tuple[Array, Array]:
     """`[counters, lanes]`: a 1 at the counter of each lane's event, and that event's offsets."""
     count, size = events.offsets.shape
     every = np.arange(size, dtype=np.int32)[:, None]
-    own = every == materialise(take(events.counter, event))[None]
+    own = every == take(events.counter, event)[None]
     offsets = take(events.offsets.T.copy(), count * every + event[None])
-    return materialise((own.astype(offsets.dtype), offsets))
-
-
-def extreme(choose: Callable[[Array, Array], Array], values: list[Array]) -> Array:
-    """Reduces `values` with `choose`, such as `jnp.minimum`.
-
-    It takes a few at a time, since a CPU does not vectorise a loop that reads very many arrays.
-    """
-    found = materialise(reduce(choose, values[:_AT_ONCE]))
-    return extreme(choose, [found, *values[_AT_ONCE:]]) if values[_AT_ONCE:] else found
+    return own.astype(offsets.dtype), offsets
 
 
 class CounterZone(Bound[Array, Array, Array]):
@@ -63,9 +51,8 @@ class CounterZone(Bound[Array, Array, Array]):
 
     def step(self, bound: Array, event: Array) -> Array:
         own, offsets = rules_by_lane(self.events, event)
-        every = range(len(bound))
-        row = extreme(jnp.minimum, [bound[at] + offsets[at][None] for at in every])
-        column = extreme(jnp.maximum, [bound[:, at] - offsets[at][None] for at in every])
+        row = (bound + offsets[:, None]).min(axis=0)
+        column = (bound - offsets[None]).max(axis=1)
         change = own[:, None] - own[None]
         wanted = jnp.where(change > 0, row[None], column[:, None])
         return jnp.clip(wanted, bound + jnp.minimum(change, 0), bound + jnp.maximum(change, 0))
@@ -90,6 +77,11 @@ def least_pilot_work(tandem: Tandem) -> int:
 def zone_kernel(tandem: Tandem, finish: Callable[[Array], Array], table: AliasTable) -> BlockKernel:
     bound = CounterZone(tandem, finish)
     tuning = Tuning(
-        block=64, lanes=_LANES, samples_per_lane=8, max_horizon=1 << 23, step_work=step_work(tandem)
+        block=64,
+        lanes=_LANES,
+        samples_per_lane=8,
+        max_horizon=1 << 23,
+        step_work=step_work(tandem),
+        registers=2,
     )
-    return BlockKernel(TableEvents(table), bound, tuning, fusable=True)
+    return BlockKernel(TableEvents(table), bound, tuning)

@@ -11,6 +11,7 @@ from hypothesis import strategies as st
 
 import jaxsim
 from jaxsim import Queue
+from jaxsim.models.chains.walks import WalkOptions
 from jaxsim.models.queueing.listed.listing import listing
 from jaxsim.models.queueing.listed.local_chains import fitting_chains, local_rows
 from jaxsim.models.queueing.reporting import report_of
@@ -140,7 +141,7 @@ def test_the_forward_kernel_equals_the_plain_step():
     table, streams = chain.event_table(), stream_of(np.zeros(2, np.uint32), lanes)
     start = np.broadcast_to(chain.state_space().initial, (8, 1, 35))
     plain = super(type(chain), chain).forward_kernel(table)
-    walk = chain.walk(False, table)
+    walk = chain.walk(WalkOptions(fused=True), table)
     ours, theirs = (
         jax.jit(each.leap, static_argnums=2)(start, streams, 512)
         for each in (walk, type(walk)(plain, walk.rate))

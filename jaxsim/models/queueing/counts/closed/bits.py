@@ -9,6 +9,7 @@ from collections.abc import Callable
 from functools import cached_property, partial, reduce
 from typing import NamedTuple
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
@@ -17,7 +18,6 @@ from jaxsim.cftp.bound import Bound
 from jaxsim.cftp.kernel import BlockKernel, Tuning
 from jaxsim.cftp.table_events import TableEvents
 from jaxsim.core.arrays import Values
-from jaxsim.core.compiling import as_one_cpu_function
 from jaxsim.models.queueing.counts.closed.states import ClosedStates
 from jaxsim.models.queueing.counts.lowering import tables_of
 from jaxsim.variates.alias import AliasTable
@@ -47,9 +47,12 @@ def word_count(states: ClosedStates) -> int:
 
 def diagram_kernel(table: AliasTable, states: ClosedStates) -> BlockKernel:
     bound = BitDiagram(states)
-    tuning = Tuning(block=16, samples_per_lane=16, max_horizon=1 << 20)
+    tuning = Tuning(block=16, samples_per_lane=16, max_horizon=1 << 20, registers=2)
 
-    def apply(arcs: Array, events: Array, unroll: bool = False) -> Array:
+    # On a GPU each turn of a loop over layers costs several launches, which unrolling merges.
+    unroll = jax.default_backend() != "cpu" and len(states.order) <= _UNROLLED_LAYERS
+
+    def apply(arcs: Array, events: Array) -> Array:
         effects = (jnp.moveaxis(jnp.asarray(column)[events], 1, -1) for column in bound.effects)
 
         def step(arcs: Array, effect: _Effect) -> tuple[Array, None]:
@@ -58,9 +61,7 @@ def diagram_kernel(table: AliasTable, states: ClosedStates) -> BlockKernel:
         return lax.scan(step, arcs, _Effect(*effects))[0]
 
     tuning = tuning.for_entries(2 * word_count(states), fewest=64)
-    # On a GPU each turn of a loop over layers costs several launches, which unrolling merges.
-    unrolled = partial(apply, unroll=True) if len(states.order) <= _UNROLLED_LAYERS else None
-    return BlockKernel(TableEvents(table), bound, tuning, as_one_cpu_function(apply, unrolled))
+    return BlockKernel(TableEvents(table), bound, tuning, apply)
 
 
 class BitDiagram(Bound[Array, Array, Array]):

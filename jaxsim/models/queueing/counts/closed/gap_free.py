@@ -39,7 +39,7 @@ def diagram_kernel(table: AliasTable, states: ClosedStates) -> BlockKernel:
     bound = GapFreeDiagram(states)
     tuning = Tuning(block=16, samples_per_lane=16, max_horizon=1 << 22, registers=2)
     tuning = tuning.for_entries(int(step_cost(states.layout)), fewest=64)
-    return BlockKernel(TableEvents(table), bound, tuning, fusable=True)
+    return BlockKernel(TableEvents(table), bound, tuning)
 
 
 class GapFreeDiagram(Bound[Spans, Array, Array]):

@@ -4,7 +4,6 @@ In cumulative departures a step is min-plus linear, and every state is a min-plu
 those reached by stopping one queue while the others run. When these meet, all states have.
 """
 
-
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -48,7 +47,7 @@ def stopped_kernel(table: AliasTable, layout: Layout) -> BlockKernel:
     terms = tables_of(layout).events.terms
     places = bound.position[terms.place[:, 0]].astype(bound.dtype)
     past = TableEvents(table, lambda event: take(places, event))
-    return BlockKernel(past, bound, tuning, fusable=True)
+    return BlockKernel(past, bound, tuning)
 
 
 class StoppedStates(Bound[Array, Array, Array]):
@@ -77,7 +76,10 @@ class StoppedStates(Bound[Array, Array, Array]):
         leaves = queue_mask(bound, event)
         enters, room = jnp.roll(leaves, 1, axis=0), self.room.astype(self.dtype)[:, None, None]
         # The customers who could be served, and the places that they could take.
-        held, free = (jnp.bitwise_or.reduce(each, axis=0) for each in (bound & leaves, (room - bound) & enters))
+        held, free = (
+            jnp.bitwise_or.reduce(each, axis=0)
+            for each in (bound & leaves, (room - bound) & enters)
+        )
         moves = (jnp.minimum(held, free) > 0)[None]
         return jnp.where(moves, bound + (leaves - enters), bound)
 

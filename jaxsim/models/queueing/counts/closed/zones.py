@@ -18,7 +18,6 @@ from jaxsim.cftp.bounds import Pair
 from jaxsim.cftp.kernel import BlockKernel, Tuning
 from jaxsim.cftp.table_events import TableEvents
 from jaxsim.core.arrays import pick, take
-from jaxsim.core.compiling import materialise
 from jaxsim.models.queueing.counts.closed.states import ClosedStates
 from jaxsim.models.queueing.counts.lowering import tables_of
 from jaxsim.models.queueing.spec.parts import UNLIMITED
@@ -48,7 +47,7 @@ def zone_kernel(table: AliasTable, states: ClosedStates) -> BlockKernel:
     tuning = Tuning(block=32, samples_per_lane=16, max_horizon=1 << 23, registers=2)
     # Every step passes over all the zones three times, so they are kept near the fastest cache.
     tuning = tuning.for_entries(16 * bound.nodes**2, fewest=64)
-    return BlockKernel(TableEvents(table), bound, tuning, fusable=True)
+    return BlockKernel(TableEvents(table), bound, tuning)
 
 
 class Zone(Bound[Array, Array, Array]):
@@ -93,10 +92,7 @@ class Zone(Bound[Array, Array, Array]):
         column plus a row. A guard that cannot fail gets a column too low to count."""
         nothing = np.iinfo(self.dtype).min // 2
         node = np.arange(self.nodes, dtype=self.dtype)[:, None]
-        terms = [
-            materialise([take(field, event) for field in term])
-            for term in self.terms.transpose(2, 0, 1)
-        ]
+        terms = [[take(field, event) for field in term] for term in self.terms.transpose(2, 0, 1)]
         columns, rows = _columns_and_rows(bound, [term[:2] for term in terms])
         passing: list[Pair] = []
         failing = []
@@ -105,16 +101,15 @@ class Zone(Bound[Array, Array, Array]):
         for (start, end, most, change), (to_start, to_end), (from_start, from_end) in zip(
             terms, columns, rows, strict=True
         ):
-            fails = _pick(from_start, end) > most
+            fails = pick(from_start, end) > most
             failing.append((jnp.where(fails[None], to_end - most[None] - 1, nothing), from_start))
             # The same column and row of the zone that has passed the earlier guards.
             for column, row in list(passing):
-                to_start = jnp.minimum(to_start, column + _pick(row, start)[None])
-                from_end = jnp.minimum(from_end, _pick(column, end)[None] + row)
-            fires &= most + _pick(from_end, start) >= 0
-            passing.append(materialise((to_start + most[None], from_end)))
+                to_start = jnp.minimum(to_start, column + pick(row, start)[None])
+                from_end = jnp.minimum(from_end, pick(column, end)[None] + row)
+            fires &= most + pick(from_end, start) >= 0
+            passing.append((to_start + most[None], from_end))
             shift += jnp.where(node > jnp.minimum(start, end)[None], change[None], 0)
-        fires, shift, failing = materialise((fires, shift, failing))
 
         def sums(pairs: list[Pair]) -> list[Array]:
             return [column[:, None] + row[None] for column, row in pairs]
@@ -141,10 +136,10 @@ def _columns_and_rows(zone: Array, guards: list[list[Array]]) -> list[list[Pair]
     which reads the zone once.
     """
     first = jnp.stack([jnp.minimum(*ends) for ends in guards])
-    among_even, among_odd = materialise(((first + 1) >> 1, first >> 1))
+    among_even, among_odd = (first + 1) >> 1, first >> 1
 
     def at_ends(lines: list[Array]) -> list[Pair]:
-        even, odd = _pick(lines[::2], among_even), _pick(lines[1::2], among_odd)
+        even, odd = pick(lines[::2], among_even), pick(lines[1::2], among_odd)
         return [
             (pick([even[:, at], odd[:, at]], start & 1), pick([even[:, at], odd[:, at]], end & 1))
             for at, (start, end) in enumerate(guards)
@@ -152,7 +147,3 @@ def _columns_and_rows(zone: Array, guards: list[list[Array]]) -> list[list[Pair]
 
     every = range(len(zone))
     return [at_ends([zone[:, q, None] for q in every]), at_ends([zone[p, :, None] for p in every])]
-
-
-def _pick(values: Array | list[Array], index: Array) -> Array:
-    return materialise(pick(values, index))

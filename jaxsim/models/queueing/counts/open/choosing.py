@@ -20,10 +20,10 @@ from jaxsim.models.queueing.counts.open.unbounded import UnboundedNetwork, unbou
 from jaxsim.models.queueing.counts.packed import Packing
 from jaxsim.models.queueing.spec.parts import UNLIMITED
 
-# About the nanoseconds that a CPU core takes for an event on packed words, and on an array.
-_PACKED_COST, _INDEXED_COST = 3, 20
+# About the nanoseconds that a CPU core takes for an event on a few words, and on a larger state.
+_PACKED_COST, _INDEXED_COST = 1, 8
 # The same for a jump of the unbounded network, and for each of its edges.
-_JUMP_COST, _EDGE_COST = 10, 1
+_JUMP_COST, _EDGE_COST = 3, 0.5
 # Beyond this, a jump costs more than the events that it stands for.
 _MOST_EDGES = 400
 _JUMPS = "follows the jumps of the network without capacities, which bounds this one"

@@ -36,7 +36,7 @@ from jaxsim.variates.uniform import is_first, uniform, uniform_index
 from jaxsim.variates.weighted import choose_weighted, fine_uniforms
 
 _TUNING = Tuning(
-    block=64, lanes=256, samples_per_lane=16, max_horizon=1 << 20, pilot_forwards=False
+    block=64, lanes=256, samples_per_lane=64, max_horizon=1 << 20, pilot_forwards=False
 )
 # The slots of a jump: 0 to 2 choose its edge and its server, and the others its pace.
 _WAITING_SLOT, _LISTED_SLOT = 3, 4
@@ -124,7 +124,9 @@ class _UnboundedJumps(Past[Array, _Jump]):
         def step(after: Array, point: Array) -> tuple[Array, tuple]:
             ends, edge = choose_weighted(self._weights(self.rates, after), point, self.both_ends)
             origin, destination = (ends >> 16) - 1, (ends & 0xFFFF) - 1
-            leaves, enters = (queue_mask(after[:, None], end)[:, 0] for end in (origin, destination))
+            leaves, enters = (
+                queue_mask(after[:, None], end)[:, 0] for end in (origin, destination)
+            )
             before = after + (enters - leaves)
             kept = (after, edge) if self.directions else None
             return before, (ends, jnp.bitwise_or.reduce(before & leaves, axis=0), kept)
@@ -235,7 +237,7 @@ def jump_chain_method(
 ) -> CoupledMethod:
     def kernel(directions: Directions | None = None) -> BlockKernel:
         pair = _PairBelowUnbounded(network.layout.room)
-        return BlockKernel(_UnboundedJumps(network, unbounded, directions), pair, _TUNING, fusable=True)
+        return BlockKernel(_UnboundedJumps(network, unbounded, directions), pair, _TUNING)
 
     def scored(directions: Directions) -> BlockKernel:
         return scored_kernel(kernel(directions), attrgetter("score"), directions.count)
