@@ -18,7 +18,7 @@ demo: .venv/installed
 	$(BIN)/jaxsim optimise configs/staffing.toml --vary agents.servers=1..60 --within 20 \
 		--require "service_level>=0.8"
 	mkdir -p build
-	$(BIN)/jaxsim sweep configs/squirrel.toml --set integrator=rk4 --param theta --log 1e-7 10 \
+	$(BIN)/jaxsim sweep configs/squirrel.toml --param theta --log 1e-7 10 \
 		--points 17 --metric hit_probability -n 256 --plot build/theta.png
 
 test: lint
@@ -29,15 +29,16 @@ test-slow: .venv/installed
 
 test-newest: build/newest/installed
 	build/newest/bin/python $(PYTEST) tests/storage/test_stored.py tests/cli tests/core tests/exact \
-		tests/times tests/decisions/test_transient.py -k "test_stored or not (slow or plain_chain)"
+		tests/jaxprs tests/cftp/test_fused.py tests/times tests/decisions/test_transient.py \
+	 -k "test_stored or not (slow or plain_chain)"
 
 test-lowest: build/lowest/installed
 	build/lowest/bin/jaxsim --help > /dev/null
-	build/lowest/bin/python $(PYTEST) tests/cli tests/config tests/estimates tests/exact -m "not slow"
+	build/lowest/bin/python $(PYTEST) tests/cli tests/config tests/estimates tests/exact tests/jaxprs \
+		-m "not slow"
 
 check-gpu: build/gpu/installed
 	JAX_PLATFORMS=cpu build/gpu/bin/python -m benchmarks.gpu
-	JAX_PLATFORMS=cpu build/gpu/bin/python -m pytest -q -n 2 tests/gpu
 
 check-jmt: .venv/installed
 	if [ -d "$(JMT)" ]; then $(BIN)/python -m benchmarks.jmt "$(JMT)"; fi
@@ -79,6 +80,6 @@ build/lowest/installed: pyproject.toml
 # The GPU's compiler alone: no driver, and none of its large libraries.
 build/gpu/installed: pyproject.toml
 	$$(.ci/newest-python) -m venv $(@D)
-	$(@D)/bin/python -m pip install --quiet --editable . $(TEST_TOOLS) \
+	$(@D)/bin/python -m pip install --quiet --editable . \
 		jax-cuda13-plugin jax-cuda13-pjrt nvidia-cuda-nvcc nvidia-cuda-nvdisasm
 	touch $@

@@ -40,6 +40,7 @@ nav:
       - choosing.md
       - estimates.md
       - scale.md
+      - kernels.md
       - accelerators.md
   - Models:
       - model-files.md

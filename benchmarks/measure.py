@@ -19,6 +19,8 @@ import jaxsim
 FOLDER = Path(__file__).parent
 WORKLOADS = FOLDER / "workloads"
 CONFIGS = FOLDER.parent / "configs"
+#: The last release without fused kernels on a CPU.
+RELEASE = "bace971"
 #: The cores that the whole benchmark may use; this process has the first of them.
 CORES = [int(core) for core in os.environ.get("BENCHMARK_CORES", "0").split(",")]
 
@@ -67,7 +69,7 @@ def nanoseconds_per_event(model: jaxsim.Model, n: int, **options: Any) -> float:
 
 
 def rate_under_jit(model: jaxsim.Model, n: int) -> float:
-    """The same inside a caller's own `jit`, where compiler options are lost."""
+    """The same inside a caller's own `jit`."""
     draw = jax.jit(lambda key, model: jaxsim.sample(key, model, n).states)
     return n / seconds(lambda: draw(jax.random.key(0), model))
 
@@ -78,7 +80,7 @@ def beside_c(name: str, model: jaxsim.Model, n: int, theirs: float, target: floa
     detail = f"{ours:,.0f} and {theirs:,.0f} a second"
     return [
         Figure(f"{name}: rate / C", ours / theirs, detail, at_least=target),
-        Figure(f"{name}: time under a caller's jit / outside", ours / nested, at_most=1.3),
+        Figure(f"{name}: time under a caller's jit / outside", ours / nested, at_most=1.15),
     ]
 
 
@@ -96,6 +98,23 @@ def baseline_figures(name: str, n: int) -> list[float]:
         environment = os.environ | {"OMP_NUM_THREADS": "1"}
         outputs = [subprocess.check_output([program, str(n)], env=environment) for _ in range(3)]
     return [float(output.split()[0]) for output in outputs]
+
+
+def in_fresh_process(
+    function: Callable[..., float], *arguments: object, old: bool = False
+) -> float:
+    """What a suite's function returns there. If `old`, with the package as it was at `RELEASE`."""
+    call = f"from {function.__module__} import {function.__name__} as f; print(f(*{arguments!r}))"
+    with tempfile.TemporaryDirectory() as folder:
+        if old:
+            archive = subprocess.check_output(
+                ["git", "archive", RELEASE, "jaxsim"], cwd=FOLDER.parent
+            )
+            subprocess.run(["tar", "-x", "-C", folder], input=archive, check=True)
+        environment = os.environ | {"PYTHONPATH": str(FOLDER.parent)}
+        return float(
+            subprocess.check_output([sys.executable, "-c", call], cwd=folder, env=environment)
+        )
 
 
 def start_command(*arguments: object, cores: list[int]) -> subprocess.Popen[bytes]:

@@ -1,12 +1,14 @@
 """Compiles for a GPU that is not there, with XLA's own back end and NVIDIA's assembler."""
 
 import functools
-import os
 import tempfile
 import types
+import warnings
 from collections.abc import Callable
-from dataclasses import dataclass, replace
+from dataclasses import dataclass
+from functools import partial
 from pathlib import Path
+from typing import NamedTuple
 from unittest import mock
 
 import jax
@@ -19,11 +21,35 @@ from jaxsim.core.compiling import GPU_OPTIONS
 from jaxsim.core.derivatives import Directions
 from jaxsim.core.devices import chunk_size, lane_count
 from jaxsim.core.model import build_sampler
+from jaxsim.jaxprs.emitter import gpu
+from jaxsim.models.chains.walks import WalkOptions
+from jaxsim.models.queueing.passages import following
 from jaxsim.sampling.compiled import checked_options, sampler_sizes
+from jaxsim.simulation.paths import begin, forward_model
+from jaxsim.simulation.starts import repeated
+from jaxsim.variates.stream import NEWEST_STREAM, Stream
 
-#: Compute capability, multiprocessors, float units in each, and shared memory per block.
-CARDS = {"H100": (9, 132, 128, 232_448), "A100": (8, 108, 64, 166_912)}
+
+class Card(NamedTuple):
+    capability: tuple[int, int]
+    multiprocessors: int
+    float_units: int  # in each
+    shared_bytes: int  # for a block
+
+    @property
+    def architecture(self) -> str:
+        return "sm_{}{}".format(*self.capability)
+
+
+CARDS = {
+    "T4": Card((7, 5), 40, 64, 65_536),
+    "L4": Card((8, 9), 58, 128, 101_376),
+    "A100": Card((8, 0), 108, 64, 166_912),
+    "H100": Card((9, 0), 132, 128, 232_448),
+}
 MEMORY = 80 << 30
+_ANY_CARD = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": MEMORY})
+FORWARD_LANES, FORWARD_EVENTS = 4096, 256
 
 
 @dataclass(frozen=True)
@@ -37,7 +63,7 @@ class Compiled:
 
 @functools.cache
 def device(card: str) -> jax.Device:
-    major, cores, units, shared = CARDS[card]
+    (major, minor), cores, units, shared = CARDS[card]
     facts = {
         "threads_per_block_limit": 1024,
         "threads_per_warp": 32,
@@ -58,7 +84,7 @@ def device(card: str) -> jax.Device:
         "device_memory_size": MEMORY,
         "driver_version": '"13.0.0"',
         "runtime_version": '"13.0.0"',
-        "cuda_compute_capability": f"{{ major: {major} }}",
+        "cuda_compute_capability": f"{{ major: {major} minor: {minor} }}",
     }
     info = " ".join(f"{key}: {value}" for key, value in facts.items())
     text = f'gpu_device_info {{ {info} }} platform_name: "CUDA" device_description_str: "{card}"'
@@ -73,16 +99,20 @@ def compile_for(card: str, function: Callable[..., object], *arguments: object) 
     place = NamedSharding(Mesh([device(card)], ("one",)), PartitionSpec())
     shapes = jax.tree.map(
         lambda leaf: jax.ShapeDtypeStruct(leaf.shape, leaf.dtype, sharding=place),
-        jax.eval_shape(lambda: arguments),
+        jax.eval_shape(lambda *given: given, *arguments),
     )
-    with tempfile.TemporaryDirectory() as folder:
-        dumps = {"MOSAIC_GPU_DUMP_PTX": "1", "MOSAIC_GPU_DUMP_TO": f"{folder}/fused"}
-        os.mkdir(dumps["MOSAIC_GPU_DUMP_TO"])
-        with mock.patch.dict(os.environ, dumps):
-            options = GPU_OPTIONS | {"xla_gpu_autotune_level": 0, "xla_dump_to": folder}
+    kernels, ptx = [], gpu.ptx
+
+    def recorded(module: str) -> str:
+        kernels.append(ptx(module))
+        return kernels[-1]
+
+    with tempfile.TemporaryDirectory() as folder, mock.patch.object(gpu, "ptx", recorded):
+        options = GPU_OPTIONS | {"xla_gpu_autotune_level": 0, "xla_dump_to": folder}
+        with mock.patch("jax.default_backend", lambda: "gpu"), warnings.catch_warnings():
+            warnings.filterwarnings("error", "using the portable kernel")
             program = jax.jit(function).lower(*shapes).compile(options).as_text()
         thunks = "".join(p.read_text() for p in Path(folder).glob("*thunk_sequence_after*"))
-        kernels = [path.read_text() for path in sorted(Path(folder).glob("fused/*.ptx"))]
     return Compiled(program, thunks, kernels)
 
 
@@ -91,11 +121,10 @@ def compile_sampler(
 ) -> tuple[Compiled, int]:
     """One call of a sampler at the size that it has on that card, and its lanes or rows."""
     sizes = sampler_sizes(model, method, directions)
-    gpu = types.SimpleNamespace(platform="gpu", memory_stats=lambda: {"bytes_limit": MEMORY})
-    lanes = lane_count(gpu, sizes.lanes, sizes.lane_bytes) if sizes.lanes else None
+    lanes = lane_count(_ANY_CARD, sizes.lanes, sizes.lane_bytes) if sizes.lanes else None
     row_bytes = sum(leaf.size * leaf.dtype.itemsize for leaf in jax.tree.leaves(sizes.state))
-    rows = max(chunk_size(gpu, sizes.chunk, row_bytes), lanes or 1)
-    options = replace(checked_options(model, method, None, lanes), kernel=kernel)
+    rows = max(chunk_size(_ANY_CARD, sizes.chunk, row_bytes), lanes or 1)
+    options = checked_options(model, method, None, lanes, kernel=kernel, stream=NEWEST_STREAM)
 
     def draw(
         root: jax.Array, model: jaxsim.Model, directions: Directions | None, *numbers: jax.Array
@@ -105,7 +134,40 @@ def compile_sampler(
         return sampler.draw(root, plan, numbers[1], numbers[2], rows, options)
 
     numbers = np.int32(1), np.uint32(0), np.int32(1)
-    with mock.patch("jax.default_backend", lambda: "gpu"):
-        return compile_for(
-            card, draw, np.zeros(2, np.uint32), model, directions, *numbers
-        ), lanes or rows
+    compiled = compile_for(card, draw, np.zeros(2, np.uint32), model, directions, *numbers)
+    return compiled, lanes or rows
+
+
+def compile_leap(card: str, model: jaxsim.Model, by_jumps: bool) -> Compiled:
+    """A fused leap of two copies of a state, as forced occurrences take it."""
+
+    def leap(
+        model: jaxsim.Model, states: jax.Array, streams: Stream, share: jax.Array
+    ) -> jax.Array:
+        walk = model.walk(WalkOptions(by_jumps, fused=True, stream=NEWEST_STREAM))
+        return walk.leap(states, streams, FORWARD_EVENTS, share)
+
+    states = np.zeros((FORWARD_LANES, 2, *model.state_space().initial.shape), np.int32)
+    streams = Stream(*np.zeros((2, FORWARD_LANES), np.uint32))
+    return compile_for(card, leap, model, states, streams, np.ones(FORWARD_LANES, np.float32))
+
+
+def compile_simulator(card: str, network: jaxsim.Model) -> Compiled:
+    """A block of steps of the simulator of customers."""
+    model = forward_model(network)
+    starts, indices = repeated(model.state_space().initial, FORWARD_LANES), np.arange(FORWARD_LANES)
+    begun = partial(begin, np.zeros(2, np.uint32), model, (None, None), indices.astype(np.uint32))
+    paths = jax.eval_shape(begun, starts)
+
+    def block(model: jaxsim.Model, carried: object, streams: Stream) -> object:
+        return jax.vmap(partial(model.dynamics().run, steps=FORWARD_EVENTS))(carried, streams)
+
+    return compile_for(card, block, model, paths.carried, paths.stream)
+
+
+def compile_tagged(card: str, network: jaxsim.Model) -> Compiled:
+    """A block of steps of tagged customers."""
+    numbers = np.zeros(FORWARD_LANES, np.int32)
+    states = np.zeros((FORWARD_LANES, network.state_space().initial.size), np.int32)
+    lanes = numbers.astype(np.uint32), numbers, states, numbers, numbers, numbers > 0
+    return compile_for(card, following.run_block, np.zeros(2, np.uint32), network, *lanes)

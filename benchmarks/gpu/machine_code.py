@@ -16,19 +16,18 @@ _ROTATIONS = 12
 
 
 class MachineCode(NamedTuple):
-    """`instructions` is one turn of the loop over events, by its shortest path: that with no tie.
-    It is None where an event has loops of its own, and so no fixed cost."""
+    """`instructions` is the shortest turn of any loop that runs the cipher: one with no tie."""
 
     registers: int
     spilled_bytes: int
     instructions: int | None
 
 
-def assemble(ptx: str) -> MachineCode:
+def assemble(ptx: str, architecture: str) -> MachineCode:
     with tempfile.TemporaryDirectory() as folder:
         source, binary = Path(folder, "kernel.ptx"), Path(folder, "kernel.cubin")
         source.write_text(ptx)
-        report = _run("ptxas", "-v", "-O3", "-arch=sm_90a", source, "-o", binary).stderr
+        report = _run("ptxas", "-v", "-O3", f"-arch={architecture}", source, "-o", binary).stderr
         listing = _run("nvdisasm", "-c", binary).stdout
     registers, spills = (
         int(re.findall(rf"(\d+) {what}", report)[0]) for what in ("registers", "bytes spill stores")
@@ -57,16 +56,16 @@ def _loop_length(listing: str) -> int | None:
         if line[2].startswith("BRA")
     }
     loops = [(start, end) for end, start in branches.items() if start < end]
-    if len(loops) != 1:
-        return None
     onward = [(at, at + 1) for at in range(len(code) - 1) if code[at][1] or at not in branches]
     origins, targets = zip(*onward, *branches.items(), strict=True)
     graph = sparse.csr_array(([1] * len(origins), (origins, targets)), shape=(len(code),) * 2)
-    start, end = loops[0]
-    before = csgraph.breadth_first_order(graph, start)[1]
-    path = [end]
-    while path[-1] != start:
-        path.append(before[path[-1]])
-    if sum(code[at][2].startswith("SHF.L.W") for at in path) < _ROTATIONS:
-        raise RuntimeError("the shortest path through the loop does not run the cipher")
-    return len(path)
+    lengths = []
+    for start, end in loops:
+        before = csgraph.breadth_first_order(graph, start)[1]
+        path = [end]
+        while path[-1] != start and before[path[-1]] >= 0:
+            path.append(before[path[-1]])
+        rotations = sum(code[at][2].startswith(("SHF.L.W", "PRMT")) for at in path)
+        if path[-1] == start and rotations >= _ROTATIONS:
+            lengths.append(len(path))
+    return min(lengths, default=None)

@@ -33,7 +33,7 @@ def run() -> Iterator[Figure]:
 
     def simulated(steps: int, seed: int = 0) -> jaxsim.Estimate:
         key = jax.random.key(seed)
-        return jaxsim.simulate(key, tandem, steps, method="replication")["queue_length"]
+        return jaxsim.simulate(key, tandem, steps, method="replication", stream=2)["queue_length"]
 
     # One run's width is itself uncertain by a tenth, so several give the steps that are needed.
     variance = np.mean([half_width(simulated(10**8, seed))[4] ** 2 for seed in range(12)])
@@ -46,11 +46,7 @@ def run() -> Iterator[Figure]:
         return jaxsim.analyse(jax.random.key(seed), tandem, precision={"queue_length.q5": 0.01})
 
     whole = np.mean([seconds(lambda seed=seed: analysed(seed), 1) for seed in range(4)])
-    yield Figure("mean to 0.01: analyse / C", whole / plain, f"{whole:.2f} s", at_most=1)
-
-    services = steps * 10 * 0.79 / 10.8  # the share of events that end a service
-    theirs = services * line_simulator.run_ldes(line_simulator.tandem(), 10**7)[0] / 10**7
-    yield Figure("mean to 0.01: LINE / analyse", theirs / whole, f"{theirs:.0f} s", at_least=30)
+    yield Figure("mean to 0.01: analyse / C", whole / plain, f"{whole:.2f} s", at_most=1 / 3)
 
     def slope() -> jaxsim.Estimate:
         return jaxsim.sweep(KEY, tandem, "q5.service_rate", [1], "queue_length.q5", 16_384).gradient
@@ -58,12 +54,18 @@ def run() -> Iterator[Figure]:
     needed = seconds(slope, 2) * float(half_width(slope())[0] / 0.1) ** 2
     yield Figure("gradient to 0.1 / C's mean", needed / plain, f"{needed:.2f} s", at_most=5)
     paired = min(baseline_figures("tandem_difference", 1000))
-    yield Figure("gradient to 0.1 / C's difference", needed / paired, f"{paired:.2f} s", at_most=1)
+    yield Figure(
+        "gradient to 0.1 / C's difference", needed / paired, f"{paired:.2f} s", at_most=0.5
+    )
 
     def event_cost(model: jaxsim.Model) -> float:
-        options = {"method": "replication", "start": "initial", "warm_up": 0}
+        options = {"method": "replication", "start": "initial", "warm_up": 0, "stream": 2}
         return 10 * seconds(lambda: jaxsim.simulate(KEY, model, 10**8, **options).steps, 2)
 
     short, long = event_cost(line(10)), event_cost(line(100))
     detail = f"{long:.1f} and {short:.1f} ns"
     yield Figure("an event: 100 queues / 10", long / short, detail, at_most=3)
+
+    services = steps * 10 * 0.79 / 10.8  # the share of events that end a service
+    theirs = services * line_simulator.run_ldes(line_simulator.tandem(), 10**7)[0] / 10**7
+    yield Figure("mean to 0.01: LINE / analyse", theirs / whole, f"{theirs:.0f} s", at_least=30)

@@ -23,7 +23,7 @@ def run() -> Iterator[Figure]:
     path = WORKLOADS / "three_tier.toml"
     ours, theirs = sampling_rate(jaxsim.load(path), 16_384), baseline_rate("three_tier", 5000)
     detail = f"{ours:,.0f} and {theirs:,.0f} a second"
-    yield Figure("three tiers: rate / C", ours / theirs, detail, at_least=0.5)
+    yield Figure("three tiers: rate / C", ours / theirs, detail, at_least=3)
     for key, value in ("*.capacity", 10_000), ("cache.service_rate", 5e6):
         changed = sampling_rate(jaxsim.load(path, {key: value}), 16_384)
         yield Figure(f"cost with {key} = {value:,.0f} / without", ours / changed, at_most=1.5)

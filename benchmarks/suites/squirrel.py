@@ -29,16 +29,18 @@ def run() -> Iterator[Figure]:
     jax.config.update("jax_enable_x64", True)
     path = WORKLOADS / "squirrel.toml"
     theirs = baseline_rate("squirrel", 10_000)
-    for integrator, target in (("rk4", 2), ("odeint", 0.5)):
+    for integrator, target in (("odeint", 4), ("rk4", 4)):
         cache = jaxsim.load(path, {"integrator": integrator})
         yield from beside_c(integrator, cache, 16_384, theirs, target)
-        yield Figure(f"{integrator}: cost of a gradient / a value", gradient_cost(cache), at_most=3)
+        yield Figure(
+            f"{integrator}: cost of a gradient / a value", gradient_cost(cache), at_most=2.5
+        )
 
     sweep = "--param theta --log 1e-7 10 --points 33 --metric hit_probability -n 1000"
     wall, _ = command_cost("sweep", path, *sweep.split())
-    yield Figure("seconds for the 33-point sweep with gradients", wall, "two cores", at_most=120)
+    yield Figure("seconds for the 33-point sweep with gradients", wall, "two cores", at_most=12)
 
-    changes = {"max_nodes": 5000, "theta": 1e-4, "request_rate": 1e-3, "integrator": "rk4"}
+    changes = {"max_nodes": 5000, "theta": 1e-4, "request_rate": 1e-3}
     large = jaxsim.load(path, changes)
     for method, paper in (("envelope", 65_536), ("nodes-first", 32_768)):
         horizon = np.asarray(jaxsim.sample(KEY, large, 64, method=method).horizon)

@@ -368,7 +368,7 @@ def test_following_lowers_for_accelerators():
         lanes > 0,
     )
     text = jax.export.export(
-        jax.jit(lambda *each: tuple(following._block(*each))), platforms=["cuda", "tpu"]
+        jax.jit(lambda *each: tuple(following.run_block(*each))), platforms=["cuda", "tpu"]
     )(*given).mlir_module()
     assert "callback" not in text
 

@@ -1,12 +1,10 @@
 """Compiles a kernel for this processor, and hands it to XLA as a foreign function."""
 
 import ctypes
-import functools
 import hashlib
 import threading
 from contextlib import suppress
 from pathlib import Path
-from typing import Any
 
 import jax
 
@@ -17,7 +15,10 @@ from jaxsim.jaxprs.emitter.arrays import ALIGNMENT
 from jaxsim.jaxprs.emitter.kernel import Emitted
 from jaxsim.jaxprs.emitter.targets import Target
 
+# Raise it when `llvm.py` compiles in another way, so that no cached code is loaded.
+_CODE_VERSION = 1
 _registered: set[str] = set()
+_engines: list[object] = []  # they own the memory of the kernels
 _registering = threading.Lock()
 
 # The offsets are those of `XLA_FFI_CallFrame` and its parts, in jaxlib's xla/ffi/api/c_api.h. XLA
@@ -93,7 +94,7 @@ def with_handler(emitted: Emitted, arguments: int, lanes: int, width: int) -> st
 def register(module: str, target: Target) -> str:
     """The name by which XLA calls the module's handler. It is a hash of all that decides the
     machine code, since JAX's own cache of programs knows a kernel by its name alone."""
-    identity = repr((module, target.triple, target.processor, target.features, llvm.version()))
+    identity = repr((_CODE_VERSION, module, target.triple, target.processor, target.features, llvm.version()))
     name = f"jaxsim_{hashlib.sha256(identity.encode()).hexdigest()[:32]}"
     with _registering:
         if name not in _registered:
@@ -107,17 +108,14 @@ def register(module: str, target: Target) -> str:
 
 
 def _load(code: bytes, name: str, target: Target) -> int:
-    engine = _engine(target)
-    engine.add_object_file(llvm.binding().ObjectFileRef.from_data(code))
-    engine.finalize_object()
-    return engine.get_function_address(name)
-
-
-@functools.cache
-def _engine(target: Target) -> Any:
-    """It owns the memory of the kernels, so it is never freed."""
+    """The address of a function in the code."""
     binding = llvm.binding()
-    return binding.create_mcjit_compiler(binding.parse_assembly(""), llvm.machine(target))
+    empty = binding.parse_assembly("")
+    engine = binding.create_mcjit_compiler(empty, llvm.machine(target))
+    engine.add_object_file(binding.ObjectFileRef.from_data(code))
+    engine.finalize_object()
+    _engines.append(engine)
+    return engine.get_function_address(name)
 
 
 def _cache_file(name: str) -> Path | None:

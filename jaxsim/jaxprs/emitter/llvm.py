@@ -23,8 +23,11 @@ def version() -> tuple[int, ...]:
 
 def machine(target: Target) -> Any:
     maker = binding().Target.from_triple(target.triple)
-    options = {"reloc": "pic", "codemodel": "small"} if target.vector_bytes else {}
-    return maker.create_target_machine(target.processor, target.features, opt=2, **options)
+    if not target.vector_bytes:
+        return maker.create_target_machine(target.processor, opt=2)
+    # This code reaches its constants however far away they are loaded.
+    addressing = "static" if target.triple.startswith("x86") else "default"
+    return maker.create_target_machine(target.processor, target.features, 2, addressing, jit=True)
 
 
 def object_code(text: str, target: Target) -> bytes:

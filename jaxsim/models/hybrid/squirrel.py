@@ -144,7 +144,7 @@ def squirrel(
         theta: One over the time to live.
         alpha: The hit probability is `(x / files)^alpha`.
         epsilon: The widest accepted bracket on `x`.
-        integrator: `"odeint"`, or the faster `"rk4"`.
+        integrator: `"odeint"` or `"rk4"`.
 
     Returns:
         The model. A state has the fields `nodes`, `fluid`, `fluid_low` and `fluid_high`.

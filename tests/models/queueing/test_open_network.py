@@ -8,7 +8,9 @@ from hypothesis import strategies as st
 
 import jaxsim
 from jaxsim.cftp.kernel import only_lane
-from jaxsim.models.queueing.counts.packed import PackedPair, Packing
+from jaxsim.models.chains.walks import Copies
+from jaxsim.models.queueing.counts import move_kernels
+from jaxsim.models.queueing.counts.packed import Packing
 from tests.laws import FOUR_SIGMA, KEY, SIGNIFICANCE, chi_square, covers, kernel_of
 from tests.networks import random_queues, reference_law, single_queue
 
@@ -27,15 +29,19 @@ def test_random_networks_have_the_exact_law(seed):
 
 def test_every_bound_draws_the_same_samples(monkeypatch):
     network = jaxsim.open_network(random_queues(0))
-    packed = jaxsim.sample(KEY, network, 200).states
-    assert np.array_equal(jaxsim.sample(KEY, network, 200, method="all-states").states, packed)
+    narrow = jaxsim.sample(KEY, network, 200).states
+    every = jaxsim.sample(KEY, network, 200, method="all-states", stream=2)
+    assert np.array_equal(every.states, narrow)
+    monkeypatch.setattr(move_kernels, "_PER_WORD", 0)
+    assert np.array_equal(jaxsim.sample(KEY, network, 200, lanes=128).states, narrow)
     monkeypatch.setattr(Packing, "fits", False)
-    assert np.array_equal(jaxsim.sample(KEY, network, 200, lanes=64).states, packed)
+    monkeypatch.setattr(move_kernels, "MOST_VISITED", 0)
+    assert np.array_equal(jaxsim.sample(KEY, network, 200, lanes=64).states, narrow)
 
 
 @settings(max_examples=6)
 @given(st.integers(0, 10**6), st.integers(1, 12), st.sampled_from([1, 7, 8, 300, 3000]))
-def test_moves_are_monotone_and_the_packed_kernel_equals_the_plain_one(seed, count, largest):
+def test_moves_are_monotone_and_the_tuned_kernel_equals_the_plain_one(seed, count, largest):
     network = jaxsim.open_network(random_queues(seed, count, largest))
     layout, random = network.layout, np.random.default_rng(seed)
     wide = random.integers(-layout.highest, 2 * layout.highest + 1, (2, 2000, count))
@@ -44,7 +50,7 @@ def test_moves_are_monotone_and_the_packed_kernel_equals_the_plain_one(seed, cou
 
     def images(lower, upper, event):
         kernel = kernel_of(network, "monotone")
-        if isinstance(pair := kernel.bound, PackedPair):
+        if isinstance(pair := kernel.bound, Copies):
             stored = pair.enter(jax.numpy.stack([lower, upper]))
         else:
             stored = pair.storage.encode(lower), pair.storage.encode(upper)

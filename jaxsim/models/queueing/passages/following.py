@@ -29,7 +29,7 @@ from jaxsim.variates.stream import TAGGED, Stream, stream_of
 from jaxsim.variates.uniform import uniform
 from jaxsim.variates.weighted import choose_weighted, fine_uniforms
 
-_LANES, _BLOCK = 256, 64
+_LANES, BLOCK = 256, 64
 #: Why a lane has stopped. A customer who is moving on begins a visit to another queue.
 _STAYING, _MOVING_ON, _FINISHED, _GONE = range(4)
 _NOT_YET = -1
@@ -82,7 +82,7 @@ def follow(
     weight = np.ones(count)
     times = np.zeros(count, np.int32)
     rates = jax.tree.map(np.float32, network)
-    lanes = lane_count(jax.local_devices()[0], _LANES, 64 * _BLOCK + 64 * flat.shape[1])
+    lanes = lane_count(jax.local_devices()[0], _LANES, 64 * BLOCK + 64 * flat.shape[1])
     found = []
     steps = 0
     active = np.zeros(0, np.int64)
@@ -91,7 +91,7 @@ def follow(
         joining = np.arange(fresh, min(count, fresh + lanes - len(active)))
         active = np.append(active, joining)
         fresh = fresh + len(joining)
-        steps += lanes * _BLOCK
+        steps += lanes * BLOCK
         if steps > most_steps:
             raise TooLongError("the customers stay for too many events to follow")
         rows = np.resize(active, lanes)
@@ -104,9 +104,9 @@ def follow(
             waits[rows],
         )
         lane = _TaggedLane._make(
-            np.asarray(leaf)[: len(active)] for leaf in _block(root, rates, *given)
+            np.asarray(leaf)[: len(active)] for leaf in run_block(root, rates, *given)
         )
-        times[active] += _BLOCK
+        times[active] += BLOCK
         waited[active] += lane.waited
         stayed[active] += lane.elapsed
         ends = (lane.outcome != _STAYING) & (place[active] != _NOT_YET)
@@ -135,7 +135,7 @@ def follow(
 
 
 @kernel(brief=True)
-def _block(
+def run_block(
     root: Array, network: CountedNetwork, indices: Array, first: Array, *lanes: Array
 ) -> _TaggedLane:
     """Some steps in each lane, which stops as its visit ends."""
@@ -144,7 +144,7 @@ def _block(
 
 
 def _steps(network: CountedNetwork, streams: Stream, first: Array, *lanes: Array) -> _TaggedLane:
-    times = first[None] + jnp.arange(_BLOCK, dtype=jnp.int32)[:, None]
+    times = first[None] + jnp.arange(BLOCK, dtype=jnp.int32)[:, None]
     point, spare = fine_uniforms(streams, times)
     words = spare, *streams.bits_by_lane(times, 3)
     wait, *points = [uniform(word, dtype=jnp.float32) for word in words]
