@@ -12,7 +12,9 @@ def main() -> int:
     print(HEADER, flush=True)
     with ProcessPoolExecutor(2, get_context("spawn")) as pool:
         failures = 0
-        for line, passed in pool.map(measure, cases):
+        for case, future in [(case, pool.submit(measure, case)) for case in cases]:
+            error = future.exception()
+            line, passed = (f"{case}  FAILED: {error!r}", False) if error else future.result()
             print(line, flush=True)
             failures += not passed
     print(f"gpu: {len(cases) - failures} passed, {failures} failed")

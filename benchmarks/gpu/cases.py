@@ -63,10 +63,10 @@ _FUSED = [
     Case("squirrel", "nodes-first", 0.4, 0, along="theta", kernel="fused"),
     Case("squirrel", "nodes-first", 0.4, 0, kernel="fused"),
     Case("tandem", "monotone", 0.05, 0, kernel="fused", instructions=90),
-    Case("call_centre", "monotone", 0.2, 0, kernel="fused", instructions=350),
+    Case("call_centre", "monotone", 0.2, 0, kernel="fused", instructions=130),
     Case("../benchmarks/workloads/three_tier", "jump-chain", 0.1, 0, kernel="fused"),
     Case("../benchmarks/workloads/plain_ring", "stopped-states", 0.6, 0, kernel="fused"),
-    Case("tandem", "events", 0.05, 10, kernel="fused", instructions=110),
+    Case("tandem", "events", 0.1, 10, kernel="fused", instructions=110),
     Case("../benchmarks/workloads/three_tier", "jumps", 0.1, 10, kernel="fused"),
 ]
 _FORWARD = {
@@ -86,13 +86,13 @@ _PORTABLE = [
     Case("web_service", "solved", 25_000, 300),
     Case("kitting", "envelope", 5, 300),
     Case("kitting", "splitting", 40, 10_000),
-    Case("load_sharing", "monotone", 8, 12_000),
+    Case("load_sharing", "monotone", 8, 300),
     Case("closed_ring", "diagram", 30, 2500),
     Case("closed_ring", "zones", 15, 1400),
     Case("../benchmarks/workloads/plain_ring", "stopped-states", 8, 200),
     Case("../benchmarks/workloads/closed_users", "product-form", 300, 400),
     Case("two_classes", "product-form", 150, 300, _SHARED),
-    Case("../benchmarks/workloads/erlang_line", "zones", 450, 150_000, _HOLD),
+    Case("../benchmarks/workloads/erlang_line", "zones", 450, 200_000, _HOLD),
     Case("weather", "all-states", 110, 2800),
     Case("squirrel", "nodes-first", 40, 1700, _RK4),
     Case("squirrel", "nodes-first", 100, 3300),
@@ -103,12 +103,11 @@ _PORTABLE = [
     Case("partitions", "diagram", 25, 350, _SMALL),
     Case("otter_trees", "rejection", 900, 15_000),
     Case("hairpin", "table", 430, 50),
-    Case("priority_service", "customers", 60, 30_000),
-    Case("tandem", "tagged", 40, 3000),
+    Case("priority_service", "customers", 30, 15_000),
+    Case("tandem", "tagged", 15, 1000),
 ]
-# A portable kernel is the same program on every card, so the older one gets a sample of them.
-CASES = [replace(case, card=card) for case in _FUSED for card in CARDS]
-CASES += _PORTABLE + [replace(case, card="A100") for case in _PORTABLE[::5]]
+# A portable kernel is the same program on every card.
+CASES = [replace(case, card=card) for case in _FUSED for card in CARDS] + _PORTABLE
 
 
 def measure(case: Case) -> tuple[str, bool]:
@@ -150,7 +149,9 @@ def _sampler(case: Case, model: jaxsim.Model) -> tuple[Compiled, Cost, int, str]
     blocks = [program.turn(loop) for loop in program.varying_loops(rounds.called("body")[0])]
     cost = Cost(*np.sum([[0, 0, 0], *blocks], axis=0) / kernel().tuning.block)
     if case.kernel == "fused":  # a round is at least as long as the first horizon
-        shortest = jaxsim.sample(jax.random.key(0), model, 64, method=case.method).horizon.min()
+        shortest = int(
+            jaxsim.sample(jax.random.key(0), model, 64, method=case.method).horizon.min()
+        )
         per_round = program.turn(rounds).launches
         note = f"  {per_round:.0f} launches a round of {shortest:,} events or more"
         cost = cost._replace(launches=cost.launches + per_round / shortest)

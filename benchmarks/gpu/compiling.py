@@ -145,6 +145,8 @@ def compile_leap(card: str, model: jaxsim.Model, by_jumps: bool) -> Compiled:
         model: jaxsim.Model, states: jax.Array, streams: Stream, share: jax.Array
     ) -> jax.Array:
         walk = model.walk(WalkOptions(by_jumps, fused=True, stream=NEWEST_STREAM))
+        if by_jumps:
+            return walk.run_for(states, streams, share)
         return walk.leap(states, streams, FORWARD_EVENTS, share)
 
     states = np.zeros((FORWARD_LANES, 2, *model.state_space().initial.shape), np.int32)

@@ -23,6 +23,7 @@ _CALLS = {
     "custom_vmap_call": "call",
 }
 _UNCHANGING = {"copy", "copy_p", "device_put", "name", "stage", "xla_metadata_value"}
+_UNCHANGING |= {"reshard", "sharding_constraint", "pvary"}  # under a mesh of devices
 
 
 class Walker(ABC, Generic[Value]):

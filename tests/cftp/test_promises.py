@@ -95,7 +95,7 @@ def test_jit_and_vmap_trace_once_and_match_plain_calls():
 
 
 def test_new_rates_keys_and_sizes_do_not_recompile(samples, compiled):
-    jaxsim.sample(jax.random.key(5), single_queue(12, 0.3, 2.0), 500, method="monotone")
+    jaxsim.sample(jax.random.key(5), single_queue(12, 0.3, 2.0), 500, method="monotone", stream=2)
     assert "jit(draw_rows)" not in compiled
     jaxsim.sample(KEY, single_queue(113, arrival_rate=0.1), 10)
     assert "jit(draw_rows)" in compiled

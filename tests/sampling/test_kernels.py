@@ -65,7 +65,7 @@ def test_a_step_that_the_emitter_cannot_do_is_left_to_the_portable_kernel():
     def step(state, event):
         return jnp.sort(jnp.clip(state + jnp.array([1, -1])[event], 0, 3))
 
-    model = jaxsim.event_model([1.0, 1.5], step, lowest=[0, 0], highest=[3, 3], monotone=True)
+    model = jaxsim.event_model(step, [1.0, 1.5], lowest=[0, 0], highest=[3, 3], monotone=True)
     with pytest.warns(UserWarning, match="has none for this model"):
         np.testing.assert_array_equal(states(model, "fused"), states(model, "auto"))
 

@@ -7,6 +7,7 @@ from typing import Any
 import numpy as np
 
 from jaxsim.jaxprs.emitter.code import BOOL, Code, Scalar, number
+from jaxsim.jaxprs.emitter.targets import NVIDIA, Target
 
 #: A plain number takes the type of the scalar beside it.
 Operand = Scalar | float
@@ -23,6 +24,8 @@ _ON_KNOWN: dict[str, Callable[..., Any]] = {
 _NEUTRAL = {"add": 0, "or": 0, "xor": 0, "mul": 1}
 _BUILT_IN = {"sqrt": "sqrt", "floor": "floor", "ceil": "ceil", "population_count": "ctpop"}
 _SHIFTS = {"shift_left": "shl", "shift_right_logical": "lshr", "shift_right_arithmetic": "ashr"}
+# These already do as XLA does past the width, which saves a comparison and a choice.
+_PTX_SHIFTS = {"shl": "shl.b32", "lshr": "shr.u32", "ashr": "shr.s32"}
 _BINARY = {*_ON_KNOWN, *_SHIFTS, "div", "rem", "mulhi"}
 _UNARY = {*_BUILT_IN, "not", "neg", "abs", "sign", "square", "rsqrt", "is_finite", "clz"}
 _WITH_PARAMETERS = {"convert_element_type", "bitcast_convert_type", "integer_pow", "round"}
@@ -31,6 +34,10 @@ ELEMENTWISE = {*_BINARY, *_UNARY, *_WITH_PARAMETERS, "add_any", "select_n", "cla
 
 class Arithmetic(Code):
     """Products and sums of floats may be rounded as one, as XLA allows, except across `fence`."""
+
+    def __init__(self, target: Target, width: int) -> None:
+        super().__init__(width)
+        self.target = target
 
     def elementwise(self, name: str, operands: list[Scalar], params: dict[str, Any]) -> Scalar:
         first = operands[0]
@@ -191,6 +198,10 @@ class Arithmetic(Code):
     def _shift(self, how: str, value: Scalar, places: Scalar) -> Scalar:
         """A shift past the width leaves nothing, or the sign."""
         bits, unsigned = 8 * value.dtype.itemsize, np.dtype(f"u{value.dtype.itemsize}")
+        if self.target is NVIDIA and bits == 32 and places.known is None:
+            text = f'"{_PTX_SHIFTS[how]} $0, $1, $2;", "=r,r,r"'
+            call = f"call i32 asm {text}({self.typed(value)}, {self.typed(places)}) memory(none)"
+            return Scalar(self.pure(call), value.dtype)
         within = self.binary("lt", self.convert(places, unsigned), bits)
         if how == "ashr":
             places = self.select(within, places, number(bits - 1, places.dtype))

@@ -94,7 +94,9 @@ def with_handler(emitted: Emitted, arguments: int, lanes: int, width: int) -> st
 def register(module: str, target: Target) -> str:
     """The name by which XLA calls the module's handler. It is a hash of all that decides the
     machine code, since JAX's own cache of programs knows a kernel by its name alone."""
-    identity = repr((_CODE_VERSION, module, target.triple, target.processor, target.features, llvm.version()))
+    identity = repr(
+        (_CODE_VERSION, module, target.triple, target.processor, target.features, llvm.version())
+    )
     name = f"jaxsim_{hashlib.sha256(identity.encode()).hexdigest()[:32]}"
     with _registering:
         if name not in _registered:

@@ -7,7 +7,7 @@ import numpy as np
 
 from jaxsim.jaxprs.emitter.arithmetic import Arithmetic
 from jaxsim.jaxprs.emitter.code import ADDRESS, BOOL, BYTE, INDEX, Scalar, element_type, number
-from jaxsim.jaxprs.emitter.targets import Permute, Target
+from jaxsim.jaxprs.emitter.targets import Permute
 
 #: A table up to this size is read safely at any position, so an index need not be clipped.
 MOST_LOOKED_UP = 256
@@ -39,10 +39,6 @@ class Buffer:
 
 
 class Memory(Arithmetic):
-    def __init__(self, target: Target, width: int) -> None:
-        super().__init__(width)
-        self.target = target
-
     def constant_buffer(self, values: np.ndarray) -> Buffer:
         data = values.tobytes()
         name = f"@table.{hashlib.sha256(data).hexdigest()[:24]}"

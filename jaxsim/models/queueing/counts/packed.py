@@ -68,20 +68,23 @@ def _field(words: Sequence[Array], address: Array, all_ones: int) -> Array:
     return reduce(jnp.bitwise_or, rest, first) & np.uint32(all_ones)
 
 
-def packed_move(words: Words, move: Array, all_ones: int) -> Words:
+def packed_move(words: Words, move: Array, all_ones: int, some_block: bool) -> Words:
     """The words after a move, which is one word too: its origin's position (8 bits), its
     destination's (8), whether it blocks (1), and the least that the origin's field must hold."""
     origin, destination = move & 255, (move >> 8) & 255
     full = _field(words, destination, all_ones) == all_ones
     held = _field(words, origin, all_ones).astype(jnp.int32)
-    fires = (held >= (move >> 17).astype(jnp.int32)) & ~(full & (move & 1 << 16 != 0))
-    changes = jnp.where(fires, jnp.where(full, np.uint32(1), 2), 0)
+    fires = held >= (move >> 17).astype(jnp.int32)
+    if some_block:
+        fires &= ~(full & (move & 1 << 16 != 0))
 
     def one_at(position: Array, word: int) -> Array:
         return np.uint32(1) << (position - np.uint32(32 * word))
 
-    left = (jnp.where(changes != 0, w - one_at(origin, k), w) for k, w in enumerate(words))
-    return tuple(jnp.where(changes == 2, w + one_at(destination, k), w) for k, w in enumerate(left))
+    left = (jnp.where(fires, w - one_at(origin, k), w) for k, w in enumerate(words))
+    return tuple(
+        jnp.where(fires & ~full, w + one_at(destination, k), w) for k, w in enumerate(left)
+    )
 
 
 class PackedPair(Copies[Words, Array]):
@@ -101,6 +104,7 @@ class PackedPair(Copies[Words, Array]):
         need = np.where(moves.origin == OUTSIDE, 0, moves.need + self.bias[moves.origin])
         origin, destination = map(self.packing.address, (moves.origin, moves.destination))
         rest = need << 17 | moves.blocks.astype(int) << 16
+        self.some_block = bool(moves.blocks.any())
         self.words = origin | destination << 8 | rest.astype(np.uint32)
 
     def event_of(self, index: Array) -> Array:
@@ -117,7 +121,7 @@ class PackedPair(Copies[Words, Array]):
         return self.enter(jnp.stack([0 * self.highest, self.highest]))
 
     def step(self, bound: Words, event: Array) -> Words:
-        return packed_move(bound, event[None], self.packing.all_ones)
+        return packed_move(bound, event[None], self.packing.all_ones, self.some_block)
 
     def coalesced(self, bound: Words) -> Array:
         return jnp.all(jnp.stack([word[0] == word[1] for word in bound]))
