@@ -39,11 +39,15 @@ class TableEvents(Past[None, Event]):
 
 
 class _ThriftyEvents(TableEvents[Event]):
-    """On stream 2. A block that is made of whole groups shares the cipher within each."""
+    """On stream 2. Blocks begin at multiples of their size, so one whose size is a multiple of
+    four is made of whole groups, and shares the cipher within each."""
 
     def __init__(self, table: AliasTable, prepare: Callable[[Array], Event]) -> None:
         super().__init__(table, prepare)
         self.draw_group = thrifty.GroupDraws.of(table)
+
+    def on_stream(self, version: int) -> TableEvents[Event]:
+        return self if version > 1 else TableEvents(self.table, self.prepare)
 
     def index(self, stream: Stream, time: Array) -> Array:
         return thrifty.draw(self.table, stream, time)
@@ -96,7 +100,8 @@ class _ThriftyEvents(TableEvents[Event]):
 
 class ComparedEvents(TableEvents[Event]):
     """The same law as a small table's, by comparing a word with the running total of the masses.
-    Other words then choose each event. It is how forward runs of small networks read stream 1."""
+    A word may then choose another event than in the table. Small networks run forwards so on
+    stream 1."""
 
     MOST = 48
 

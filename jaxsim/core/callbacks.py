@@ -16,10 +16,11 @@ from jaxsim.core.errors import InputError
 from jaxsim.core.pytree import is_traced
 
 T = TypeVar("T")
+_MESSAGE_BYTES = 512
 
 
 def guarded(result: T, check: Callable[..., None], *flags: ArrayLike) -> T:
-    """`result`, once `check(*flags)` has not raised. The flags are scalars, or batches of them.
+    """`result`, once `check(*flags)` has not raised. Under `vmap` it gets whole batches of them.
 
     Raising is a side effect, so traced flags go to a callback that is declared to have one.
     """
@@ -53,10 +54,12 @@ def unless(failed: ArrayLike, problem: str, result: T) -> T:
     return guarded(result, check, failed)
 
 
-def on_host(function: Callable[..., object], like: T, *arguments: object) -> T:
+def on_host(function: Callable[..., object], like: T, *arguments: object, throw: bool = True) -> T:
     """`function` of the arguments in float64, as default floats in the shapes of `like`.
 
     Floats cross as their bits, since the host's thread does not see a caller's `enable_x64`.
+    A pure callback must not raise. So an `InputError` makes the results NaN, and if `throw` is
+    raised again by a callback that may.
     """
     dtype = jnp.result_type(float)
 
@@ -66,9 +69,27 @@ def on_host(function: Callable[..., object], like: T, *arguments: object) -> T:
     def from_bits(xp: ModuleType, tree: Tree, precision: DTypeLike) -> Tree:
         return jax.tree.map(lambda leaf: xp.array(leaf).view(dtype)[..., 0].astype(precision), tree)
 
-    def call(arguments: tuple[object, ...]) -> object:
-        return to_bits(np, function(*from_bits(np, arguments, np.float64)))
+    def call(arguments: tuple[object, ...]) -> tuple[object, np.ndarray]:
+        problem = b""
+        try:
+            found = function(*from_bits(np, arguments, np.float64))
+        except InputError as error:
+            problem = error.args[0].encode()[:_MESSAGE_BYTES]
+            found = jax.tree.map(lambda leaf: np.full(leaf.shape[:-1], np.nan), shapes[0])
+        return to_bits(np, found), np.frombuffer(problem.ljust(_MESSAGE_BYTES, b"\0"), np.uint8)
 
-    shapes = jax.eval_shape(lambda: to_bits(jnp, like))
-    result = jax.pure_callback(call, shapes, to_bits(jnp, arguments), vmap_method="sequential")
-    return from_bits(jnp, result, dtype)
+    shapes = (
+        jax.eval_shape(lambda: to_bits(jnp, like)),
+        jax.ShapeDtypeStruct((_MESSAGE_BYTES,), np.uint8),
+    )
+    bits, message = jax.pure_callback(
+        call, shapes, to_bits(jnp, arguments), vmap_method="sequential"
+    )
+    result = from_bits(jnp, bits, dtype)
+    return guarded(result, _raise_any, message) if throw else result
+
+
+def _raise_any(messages: ArrayLike) -> None:
+    for message in np.asarray(messages).reshape(-1, _MESSAGE_BYTES):
+        if message[0]:
+            raise InputError(message.tobytes().rstrip(b"\0").decode(errors="ignore"))

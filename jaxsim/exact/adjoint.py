@@ -66,7 +66,9 @@ def traced_law(model: Listable, structure: Structure) -> Array:
             def solve(rates: np.ndarray, pivot: np.ndarray, right: np.ndarray) -> np.ndarray:
                 return solve_balance(structure.matrix(rates), int(pivot), right, transposed)
 
-            return lambda _, right: on_host(solve, right, lax.stop_gradient(rates), pivot, right)
+            return lambda _, right: on_host(
+                solve, right, lax.stop_gradient(rates), pivot, right, throw=False
+            )
 
         def balance(weights: Array) -> Array:
             return jnp.where(held, weights, inflow(jnp.where(held, 0, weights), rates))

@@ -1,7 +1,7 @@
 """Elementary functions in plain arithmetic, to within a few units in the last place.
 
 LLVM has no vector form of them, and would call the C library once for each lane. Numbers too small
-to be normal count as 0, as they do for XLA on a CPU.
+to be normal count as 0, as they do for XLA on a CPU. So do results of `exp` under 1.5 times that.
 """
 
 import math

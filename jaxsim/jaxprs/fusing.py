@@ -25,6 +25,7 @@ from jaxsim.jaxprs.walker import Traced
 Result = TypeVar("Result")
 #: A multiple of every width, so that so many lanes need no padding.
 LANE_MULTIPLE = 64
+# A known array of up to so many entries becomes part of the code.
 _MOST_WRITTEN_IN = 1 << 12
 
 _fused = Primitive(FUSED)
@@ -48,15 +49,17 @@ def fused_map(
         CannotEmitError: If the function uses something that has no rule.
     """
     leaves, structure = jax.tree.flatten(arguments)
+    if len({leaf.shape[-1] for leaf in leaves}) != 1:
+        raise ValueError("all arguments must have the same number of lanes")
     one_lane = [jax.ShapeDtypeStruct(leaf.shape[:-1], leaf.dtype) for leaf in leaves]
     traced, shapes = jax.make_jaxpr(function, return_shape=True)(
         *jax.tree.unflatten(structure, one_lane)
     )
     traced, shared = _with_shared_arguments(traced)
-    limit = Survey(traced).most_in_registers()
+    limit = Survey(traced).most_unrolled()
     changed = len(jax.tree.leaves(arguments[0])) if in_place else 0
     by_lane = (False,) * len(shared) + (True,) * len(leaves)
-    return _bound(Function(traced, by_lane, limit, registers, changed), [*shared, *leaves], shapes)
+    return _call(Function(traced, by_lane, limit, registers, changed), [*shared, *leaves], shapes)
 
 
 def as_one_kernel(function: Callable[[], Result], registers: int = 0) -> Result:
@@ -74,10 +77,8 @@ def as_one_kernel(function: Callable[[], Result], registers: int = 0) -> Result:
     with suppress(CannotEmitError):
         survey = Survey(traced)
         if registers or survey.names.isdisjoint(elementary.FUNCTIONS):
-            limit = survey.most_in_registers()
-            return _bound(
-                Function(traced, (False,) * len(shared), limit, registers), shared, shapes
-            )
+            limit = survey.most_unrolled()
+            return _call(Function(traced, (False,) * len(shared), limit, registers), shared, shapes)
     return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(traced)(*shared))
 
 
@@ -110,7 +111,7 @@ def can_fuse(function: Callable[..., object], *arguments: object, exactly: bool)
     return not exactly or names.isdisjoint(elementary.FUNCTIONS)
 
 
-def _bound(function: Function, operands: list[Array], shapes: Result) -> Result:
+def _call(function: Function, operands: list[Array], shapes: Result) -> Result:
     results = _fused.bind(*map(lax.stop_gradient, operands), function=function)
     return jax.tree.unflatten(jax.tree.structure(shapes), results)
 
@@ -167,7 +168,7 @@ def _batched(
         )
         results = _fused.bind(*moved, function=replace(function, by_lane=by_lane))
         return results, [result.ndim - 1 for result in results]
-    if all(
+    if function.has_lanes and all(
         has_lanes or axis is None for has_lanes, axis in zip(function.by_lane, axes, strict=True)
     ):
         return _as_more_lanes(operands, axes, function)
@@ -190,6 +191,9 @@ def _as_more_lanes(
         each.shape[axis] for each, axis in zip(operands, axes, strict=True) if axis is not None
     )
 
+    first = function.by_lane.index(True)
+    lanes = batching.bdim_at_front(operands[first], axes[first], size).shape[-1]
+
     def merged(operand: Array, axis: int | None, has_lanes: bool) -> Array:
         if not has_lanes:
             return operand
@@ -197,7 +201,7 @@ def _as_more_lanes(
         return lax.collapse(both, both.ndim - 2)
 
     results = _fused.bind(*map(merged, operands, axes, function.by_lane), function=function)
-    split = [each.reshape(*each.shape[:-1], size, each.shape[-1] // size) for each in results]
+    split = [each.reshape(*each.shape[:-1], size, lanes) for each in results]
     return split, [each.ndim - 2 for each in split]
 
 
@@ -244,7 +248,8 @@ def _on_gpu(function: Function, lanes: int) -> Callable[..., list[Array]]:
 def _lowering(build: Callable[[Function, int], Callable[..., list[Array]]]) -> Callable:
     def lower(context: Any, *operands: object, function: Function) -> object:
         call: Callable[..., list[Array]] = partial(_by_xla, function=function)
-        if not context.module_context.lowering_parameters.for_export:
+        is_empty = not _lanes(function, context.avals_in)
+        if not (is_empty or context.module_context.lowering_parameters.for_export):
             try:
                 call = build(function, _lanes(function, context.avals_in))
             except Exception as error:  # LLVM can fail in any way, and XLA gives the same result

@@ -74,7 +74,7 @@ class AliasTable(NamedTuple):
         return lax.platform_dependent(cuda=if_this_draw_is_tied, default=if_the_table_has_ties)
 
     def packed(self) -> Array | None:
-        """For one level that keeps its labels: each column's alias and threshold in one word."""
+        """For one level: each column's alias and threshold in one word."""
         if len(self.levels) > 1:
             return None
         threshold, outcome = self.levels[0].threshold[0], self.levels[0].outcome[0]
@@ -115,12 +115,6 @@ class AliasTable(NamedTuple):
                 keep |= (rest == threshold) & is_below(more, take(level.tie, column))
             choice = take(level.outcome, 2 * column + (~keep).astype(jnp.int32))
         return choice, tied
-
-    def relabel(self, labels: ArrayLike) -> "AliasTable":
-        """The table that draws `labels[i]` in place of `i`, at no extra cost per draw."""
-        *outer, inner = self.levels
-        outcome = jnp.take(jnp.asarray(labels), inner.outcome, mode="clip")
-        return self._replace(levels=(*outer, inner._replace(outcome=outcome)))
 
 
 @jax.jit

@@ -86,7 +86,7 @@ def test_jit_and_vmap_trace_once_and_match_plain_calls():
     for seed, rates in enumerate([[0.5, 0.9], [1.5, 1e-9]]):
         key = jax.random.key(seed)
         plain = [
-            jaxsim.sample(key, single_queue(12, rate), 100, method="monotone").states
+            jaxsim.sample(key, single_queue(12, rate), 100, method="monotone", stream=2).states
             for rate in rates
         ]
         assert np.array_equal(draw(key, jnp.array(rates)), plain)

@@ -1,6 +1,7 @@
 """The emitter beside `jax.vmap`, which is XLA's own reading of the same function."""
 
 import itertools
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -14,7 +15,7 @@ from jaxsim.core.arrays import take
 from jaxsim.jaxprs import elementary
 from jaxsim.jaxprs.emitter import cpu, llvm, survey, targets
 from jaxsim.jaxprs.emitter.code import CannotEmitError
-from jaxsim.jaxprs.fusing import fused_map
+from jaxsim.jaxprs.fusing import as_one_kernel, fused_map
 
 pytestmark = pytest.mark.filterwarnings("error")
 RANDOM = np.random.default_rng(0)
@@ -94,7 +95,7 @@ def test_rearranging(options):
         padded = lax.pad(y, x[0, 0], [(1, 2, 1), (-1, 0, 0)])
         pieces = jnp.split(y, [1], 1), jnp.unstack(y), jnp.stack([x, y], 1), jnp.tile(y, (2, 1))
         moved = y.T, y[::-1, 1::2], jnp.roll(y, 1, 1) + y, y.reshape(2, 6), y[None, :, None]
-        return padded, pieces, moved, jnp.eye(3, 4, dtype=int) + y, x[:0], np.arange(5)
+        return padded, pieces, moved, jnp.eye(3, 4, dtype=int) + y, jnp.pad(x[:0], 1), np.arange(5)
 
     assert_as_vmap(function, numbers(3, 4), **options)
 
@@ -113,7 +114,14 @@ def test_indexing_in_and_out_of_range(options):
     table = jnp.asarray(RANDOM.normal(size=(5, 4)), jnp.float32)
 
     def function(x, i):
-        read = x[i[0]], x[i, i[::-1]], table[i[1]], x.at[i].get(mode="fill"), x[np.array([2, 0])]
+        read = (
+            x[i[0]],
+            x[i, i[::-1]],
+            table[i[1]],
+            x.at[i].get(mode="fill"),
+            x[np.array([2, 0])],
+            table[9 * i],
+        )
         windows = lax.dynamic_slice(x, i[:2], (2, 2)), jnp.take_along_axis(x, i[:, None] % 4, 1)
         written = x.at[i[0], i[1]].set(7), x.at[i].add(x), x.at[1, i].max(i, mode="clip")
         return read, windows, written, lax.dynamic_update_slice(x, x[:2, :2] + 1, i[:2]), x
@@ -201,6 +209,21 @@ def test_a_large_array_is_changed_in_place():
         return lax.fori_loop(0, 3, lambda k, x: x.at[i * 40 + k].add(k + 1), x)
 
     assert_as_vmap(function, numbers(400), numbers(), in_place=True)
+    assert_as_vmap(lambda x: (x.at[0].set(0), x), numbers(4), in_place=True)
+
+
+@pytest.mark.parametrize("registers", [0, 1])
+def test_kernels_within_kernels(registers):
+    def shifted(x, y):
+        return lax.fori_loop(1, 40, lambda i, x: x.at[i].set(y[i - 1]), x)
+
+    x, twice = numbers(40), partial(fused_map, shifted, registers=registers, in_place=True)
+    found = jax.jit(lambda x: as_one_kernel(lambda: twice(y := x + 1, y)))(x)
+    np.testing.assert_array_equal(found, jax.vmap(shifted, -1, -1)(x + 1, x + 1))
+    inner = partial(fused_map, lambda each: each + 1, registers=registers)
+    np.testing.assert_array_equal(fused_map(inner, x, registers=0), x + 1)
+    np.testing.assert_array_equal(jax.vmap(inner)(x), x + 1)
+    assert jax.vmap(inner)(x[:0]).shape == (0, 21)
 
 
 def test_under_vmap_each_call_has_its_own_table():
@@ -219,6 +242,10 @@ def test_an_export_holds_no_emitted_code():
 def test_what_has_no_rule_is_named():
     with pytest.raises(CannotEmitError, match="sort"):
         fused_map(jnp.sort, numbers(4))
+    with pytest.raises(CannotEmitError, match="applies a function"):
+        fused_map(lambda x: x.at[1].apply(jnp.negative), numbers(4))
+    with pytest.raises(ValueError, match="same number of lanes"):
+        fused_map(jnp.add, numbers(), numbers()[:1])
 
 
 def test_a_compiler_that_fails_is_no_crash(monkeypatch):

@@ -17,12 +17,12 @@ from jaxsim.jaxprs.emitter.tensors import (
     Known,
     Shape,
     Tensor,
+    as_kept,
     buffers_of,
     every_index,
     is_cheap,
     long_axes,
     on_long_axes,
-    settled,
     sources,
     with_unit_axes,
 )
@@ -35,28 +35,26 @@ _MOST_PICKED = 4
 class Arrays(Memory):
     """
     Attributes:
-        most_in_registers: An array with more entries is large.
+        most_unrolled: An array with more entries is large.
         awaited: For each function that is being emitted, the arrays that it has yet to read.
         protected: Further arrays that must not be overwritten, such as a loop's constants.
         in_use: Arrays whose memory must not be given to another, though they may be overwritten.
         depth: How many of the function's own loops and branches are open.
     """
 
-    def __init__(
-        self, target: Target, width: int, most_in_registers: int, awaited: list[dict]
-    ) -> None:
+    def __init__(self, target: Target, width: int, most_unrolled: int, awaited: list[dict]) -> None:
         super().__init__(target, width)
-        self.most_in_registers, self.awaited = most_in_registers, awaited
+        self.most_unrolled, self.awaited = most_unrolled, awaited
         self.protected: list[Tensor] = []
         self.in_use: list[Tensor] = []
         self.depth = 0
         self.scratch_bytes = 0
 
     def is_small(self, shape: Shape) -> bool:
-        return math.prod(shape) <= self.most_in_registers
+        return math.prod(shape) <= self.most_unrolled
 
     def entry(self, tensor: Tensor, index: Index) -> Scalar:
-        tensor = settled(tensor)
+        tensor = as_kept(tensor)
         if isinstance(tensor, Deferred):
             key = tensor, on_long_axes(index, tensor.shape)
             if key not in self.reusable:
@@ -98,7 +96,7 @@ class Arrays(Memory):
     def indexable(self, tensor: Tensor, by_lane: bool = False) -> Tensor:
         """In a form that is quick to read at indices that are not yet known, and that may differ
         `by_lane`. This must come before the loop that reads it."""
-        tensor = settled(tensor)
+        tensor = as_kept(tensor)
         if isinstance(tensor, InRegisters):
             known = [scalar.known for scalar in tensor.scalars]
             if None not in known:
@@ -114,10 +112,12 @@ class Arrays(Memory):
         return tensor
 
     def in_memory(self, tensor: Tensor) -> InMemory:
+        """With no gaps between its entries."""
         tensor = self.indexable(tensor, by_lane=True)
         if isinstance(tensor, Known):
             return InMemory.of(tensor.shape, self.constant_buffer(tensor.values))
-        return tensor if isinstance(tensor, InMemory) else self.copied(tensor)
+        is_whole = isinstance(tensor, InMemory) and tensor.buffer.stride == 1
+        return tensor if is_whole else self.copied(tensor)  # type: ignore[return-value]
 
     def copied(self, tensor: Tensor, varies: bool = False) -> InMemory:
         copy = self.allocate(tensor.shape, tensor.dtype, varies or tensor.varies)

@@ -1,4 +1,5 @@
-"""Branches and loops. A branch runs if any lane takes it, and a loop while any lane needs it."""
+"""Branches and loops. Where lanes may differ, the first branch always runs, and any other if some
+lane takes it. A loop runs while any lane needs it."""
 
 import itertools
 from collections.abc import Callable, Iterator, Sequence
@@ -17,8 +18,8 @@ from jaxsim.jaxprs.emitter.tensors import (
     InMemory,
     InRegisters,
     Tensor,
+    as_kept,
     buffers_of,
-    settled,
     sources,
 )
 from jaxsim.jaxprs.walker import Traced, aval_of, scan_inputs, while_inputs
@@ -41,7 +42,7 @@ class _Slots:
         """An array that nothing else needs is left in the memory where it `start`s."""
         for at in self.large:
             like, varies = self.likes[at], self.varying[at]
-            own = settled(start[at]) if start else None
+            own = as_kept(start[at]) if start else None
             if own and self.code.may_overwrite(
                 own, varies, [*start[:at], *start[at + 1 :], *others]
             ):
@@ -58,7 +59,7 @@ class _Slots:
             if at not in self.memory
             for scalar in code.scalars(tensor)
         ]
-        pairs = [(slot, settled(tensors[at])) for at, slot in self.memory.items()]
+        pairs = [(slot, as_kept(tensors[at])) for at, slot in self.memory.items()]
         pairs = [
             (slot, new) for slot, new in pairs if getattr(new, "buffer", None) is not slot.buffer
         ]

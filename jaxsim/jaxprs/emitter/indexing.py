@@ -8,9 +8,8 @@ from jax.extend.core import JaxprEqn
 
 from jaxsim.jaxprs.emitter.arrays import Arrays
 from jaxsim.jaxprs.emitter.code import BOOL, INDEX, Scalar, number
-from jaxsim.jaxprs.emitter.memory import MOST_LOOKED_UP
 from jaxsim.jaxprs.emitter.rearranging import Rule, result_shape
-from jaxsim.jaxprs.emitter.tensors import Index, InMemory, InRegisters, Known, Tensor, settled
+from jaxsim.jaxprs.emitter.tensors import Index, InMemory, InRegisters, Known, Tensor, as_kept
 
 #: From an index of the updates, to the one that it changes and whether that is in the array.
 _Destination = Callable[[Index], tuple[Index, Scalar]]
@@ -68,6 +67,12 @@ class _Windows:
 
     The other array, of results or updates, has axes that run within a window, and axes that run
     over the windows.
+
+    Attributes:
+        within: The other array's axes that run within a window.
+        spanned: The array's axes that those run along.
+        started: The array's axes for which the indices give a start.
+        paired, paired_with: The array's axes that `vmap` added, and the same among the indices'.
     """
 
     def __init__(
@@ -80,7 +85,7 @@ class _Windows:
         for axis, own in zip(self.spanned, self.within, strict=True):
             self.lengths[axis] = other[own]
 
-    def place(self, index: Index, clips: bool = True) -> tuple[Index, Scalar]:
+    def place(self, index: Index) -> tuple[Index, Scalar]:
         """The index in the array for one in the other, and whether its window fits."""
         code = self.code
         window = tuple(at for axis, at in enumerate(index) if axis not in self.within)
@@ -91,11 +96,10 @@ class _Windows:
             place[axis] = window[own]
         for part, axis in enumerate(self.started):
             given = code.entry(self.indices, (*window, number(part)))
-            start = code.convert(given, INDEX)
-            if clips:
-                clipped = _clipped(code, given, self.array.shape[axis] - self.lengths[axis])
-                fits = code.binary("and", fits, code.binary("eq", start, clipped))
-                start = clipped
+            start = _clipped(code, given, self.array.shape[axis] - self.lengths[axis])
+            fits = code.binary(
+                "and", fits, code.binary("eq", code.convert(start, given.dtype), given)
+            )
             place[axis] = code.binary("add", place[axis], start)
         return tuple(place), fits
 
@@ -106,12 +110,9 @@ def _gather(code: Arrays, equation: JaxprEqn, inputs: list[Tensor]) -> list[Tens
     if isinstance(indices, InRegisters) and not code.is_small(shape):
         indices = code.indexable(indices)
     windows = _Windows(code, source, indices, shape, params["dimension_numbers"])
-    is_looked_up = indices.varies and not source.varies and source.size <= MOST_LOOKED_UP
-    is_trusted = params["mode"] == _MODES.PROMISE_IN_BOUNDS and isinstance(indices, InRegisters)
-    clips = not (is_looked_up and is_trusted and all(s.varies for s in code.scalars(indices)))
 
     def entry(index: Index) -> Scalar:
-        place, fits = windows.place(index, clips)
+        place, fits = windows.place(index)
         found = code.entry(source, place)
         if params["mode"] != _MODES.FILL_OR_DROP:
             return found
@@ -174,7 +175,7 @@ def _updated(
             entries[each] = changed(entries[each], index, hit)
         return entries
 
-    array = settled(array)
+    array = as_kept(array)
     if code.is_small(array.shape) and code.is_small(updates.shape):
         entries = code.fold(updates.shape, code.scalars(array), in_registers, unrolled=True)
         return InRegisters.of(array.shape, array.dtype, entries)

@@ -17,7 +17,15 @@ from jaxsim.jaxprs.emitter.arrays import Arrays
 from jaxsim.jaxprs.emitter.code import ADDRESS, BYTE, CannotEmitError, Scalar, element_type
 from jaxsim.jaxprs.emitter.memory import Buffer
 from jaxsim.jaxprs.emitter.targets import Target
-from jaxsim.jaxprs.emitter.tensors import Deferred, Index, InMemory, InRegisters, Known, Tensor
+from jaxsim.jaxprs.emitter.tensors import (
+    Deferred,
+    Index,
+    InMemory,
+    InRegisters,
+    Known,
+    Tensor,
+    buffers_of,
+)
 from jaxsim.jaxprs.walker import Traced, Walker, aval_of
 
 _RULES = rearranging.RULES | indexing.RULES | reducing.RULES
@@ -28,7 +36,7 @@ SPECIAL = {"platform_index", "optimization_barrier", "stop_gradient", "empty", F
 PRIMITIVES = {*_RULES, *_ELEMENTWISE, *SPECIAL, *control.RULES}
 ELEMENTARY_WORK = 20
 # On a CPU. With one lane at a time, LLVM makes vectors of the loops over larger arrays.
-_MOST_IN_VECTOR_REGISTERS, _MOST_IN_SCALAR_REGISTERS = 32, 4
+_MOST_UNROLLED_IN_VECTORS, _MOST_UNROLLED_IN_SCALARS = 32, 4
 # A longer chain of formulas is stored, so that working one out does not overflow Python's stack.
 _LONGEST_CHAIN = 160
 
@@ -40,14 +48,14 @@ class Function:
     Attributes:
         by_lane: For each argument, whether it has the lanes as a further, last axis. If any has,
             so have the results.
-        most_in_registers: An array with more entries is kept in memory.
+        most_unrolled: An array with more entries is kept in memory.
         registers: As for `fused_map`.
         in_place: How many of the first arguments with lanes give their memory to the first results.
     """
 
     traced: Traced
     by_lane: tuple[bool, ...]
-    most_in_registers: int
+    most_unrolled: int
     registers: int = 0
     in_place: int = 0
 
@@ -88,9 +96,9 @@ def emit(
     function: Function, lanes: int, width: int, target: Target, name: str = "lanes"
 ) -> Emitted:
     """`width` must divide `lanes`."""
-    limit = function.most_in_registers
+    limit = function.most_unrolled
     if target.vector_bytes:
-        limit = min(limit, _MOST_IN_VECTOR_REGISTERS if width > 1 else _MOST_IN_SCALAR_REGISTERS)
+        limit = min(limit, _MOST_UNROLLED_IN_VECTORS if width > 1 else _MOST_UNROLLED_IN_SCALARS)
     walker = _Emitter(target, width, limit, name)
     code, traced = walker.code, function.traced
     avals, arguments = [*traced.in_avals, *traced.out_avals], len(traced.in_avals)
@@ -109,6 +117,11 @@ def emit(
         given[argument] = outputs[result_position]
     results = walker.run(traced, given)
     code.awaited.append(dict(enumerate(results)))
+    given_up = {output.buffer for output in outputs[: function.in_place]}
+    for position, (output, result) in enumerate(zip(outputs, results, strict=True)):
+        is_in_place = getattr(result, "buffer", None) is output.buffer
+        if not is_in_place and not given_up.isdisjoint(buffers_of([result])):
+            results[position] = code.copied(result)
     for output, result in zip(outputs, results, strict=True):
         if getattr(result, "buffer", None) is not output.buffer:
             code.write([(output, result)])
@@ -120,9 +133,9 @@ def emit(
 
 
 class _Emitter(Walker[Tensor]):
-    def __init__(self, target: Target, width: int, most_in_registers: int, name: str) -> None:
+    def __init__(self, target: Target, width: int, most_unrolled: int, name: str) -> None:
         super().__init__()
-        self.code, self.name = Arrays(target, width, most_in_registers, self.frames), name
+        self.code, self.name = Arrays(target, width, most_unrolled, self.frames), name
         self.chain_lengths: dict[Tensor, int] = {}
 
     def constant(self, array: Any) -> Tensor:
@@ -183,8 +196,8 @@ class _Emitter(Walker[Tensor]):
             if position >= function.in_place:
                 results.append(code.allocate((*aval.shape, lanes), aval.dtype, False))
                 continue
-            own = arguments[list(function.aliases)[position]]
-            others = [each for each in arguments if each is not own]
+            others = list(arguments)
+            own = others.pop(list(function.aliases)[position])
             results.append(own if code.may_overwrite(own, False, others) else code.copied(own))
         scratch = code.allocate((called.scratch_bytes,), BYTE, False)
         pointers = "".join(

@@ -9,8 +9,7 @@ from jaxsim.jaxprs.emitter.arithmetic import Arithmetic
 from jaxsim.jaxprs.emitter.code import ADDRESS, BOOL, BYTE, INDEX, Scalar, element_type, number
 from jaxsim.jaxprs.emitter.targets import Permute
 
-#: A table up to this size is read safely at any position, so an index need not be clipped.
-MOST_LOOKED_UP = 256
+_MOST_LOOKED_UP = 256  # so that a position fits a byte
 # A table that fills more registers than this is gathered from memory instead.
 _MOST_ROWS = 16
 
@@ -49,7 +48,7 @@ class Memory(Arithmetic):
         return Buffer(name, values.dtype, values.size)
 
     def load(self, buffer: Buffer, position: Scalar) -> Scalar:
-        if position.varies and not buffer.varies and buffer.size <= MOST_LOOKED_UP:
+        if position.varies and not buffer.varies and buffer.size <= _MOST_LOOKED_UP:
             return self._look_up(buffer, position)
         if position.varies:
             return self._gather(buffer, position)
@@ -108,7 +107,7 @@ class Memory(Arithmetic):
             if permute and parts * -(-table.size // permute.entries) <= _MOST_ROWS:
                 break
         else:
-            return self._gather(table, self.clip(position, 0, table.size - 1))
+            return self._gather(table, position)
         kind = f"<{parts * table.size} x {element_type(part)}>"
         load = f"load {kind}, ptr {table.pointer}, align {part.itemsize}"
         if table.writable:

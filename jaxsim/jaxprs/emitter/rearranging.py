@@ -15,9 +15,9 @@ from jaxsim.jaxprs.emitter.tensors import (
     Known,
     Shape,
     Tensor,
+    as_kept,
     long_axes,
     on_long_axes,
-    settled,
     with_unit_axes,
 )
 from jaxsim.jaxprs.walker import aval_of
@@ -37,7 +37,7 @@ def view(code: Arrays, source: Tensor, shape: Shape, place: Callable[[Index], In
 
 
 def reshaped(code: Arrays, source: Tensor, shape: Shape) -> Tensor:
-    source = settled(source)
+    source = as_kept(source)
     if isinstance(source, InRegisters):
         return InRegisters(shape, source.dtype, source.varies, source.scalars)
     if isinstance(source, Known):
@@ -191,6 +191,8 @@ def _tile(code: Arrays, equation: JaxprEqn, inputs: list[Tensor]) -> list[Tensor
 
 def _pad(code: Arrays, equation: JaxprEqn, inputs: list[Tensor]) -> list[Tensor]:
     (source, filler), shape = inputs, result_shape(equation)
+    if not source.size:
+        return [broadcast(code, filler, shape, ())]
     if not code.is_small(shape):
         source = code.indexable(source)
 

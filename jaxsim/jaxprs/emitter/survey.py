@@ -13,6 +13,7 @@ from jaxsim.jaxprs.walker import Traced, Walker
 # The arrays that are kept in registers are as large as this many instructions allow.
 _MOST_INSTRUCTIONS = 6000
 _REGISTER_LIMITS = (128, 64, 32, 16, 8)
+# These take no instructions of their own.
 _FREE = {*rearranging.RULES, *control.RULES, *kernel.SPECIAL}
 
 
@@ -30,7 +31,7 @@ class Survey(Walker[None]):
         self.sizes: list[int] = []
         self.run(traced, [None] * len(traced.in_avals))
 
-    def most_in_registers(self) -> int:
+    def most_unrolled(self) -> int:
         for limit in _REGISTER_LIMITS:
             if sum(size for size in self.sizes if size <= limit) <= _MOST_INSTRUCTIONS:
                 break
@@ -52,6 +53,8 @@ class Survey(Walker[None]):
             raise CannotEmitError("it takes a remainder of floats")
         if name == "mulhi" and avals[0].dtype.itemsize == 8:
             raise CannotEmitError("it takes the high half of a product of 64-bit numbers")
+        if name == "scatter" and equation.params["update_jaxpr"] is not None:
+            raise CannotEmitError("it applies a function at an index")
         self.names.add(name)
         if name not in _FREE:
             size = max(aval.size for aval in (avals[-1:] if name in indexing.RULES else avals))

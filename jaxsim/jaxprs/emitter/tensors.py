@@ -76,7 +76,8 @@ class Deferred(Tensor):
     kept: InMemory | None = None
 
 
-def settled(tensor: Tensor) -> Tensor:
+def as_kept(tensor: Tensor) -> Tensor:
+    """Its stored entries in place of its formula, once there are any."""
     return tensor.kept if isinstance(tensor, Deferred) and tensor.kept else tensor
 
 
@@ -86,7 +87,7 @@ def sources(
     """The tensors, and all that their formulas read, each once. It does not look past a `stop`."""
     waiting, seen = list(tensors), set()
     while waiting:
-        if (tensor := settled(waiting.pop())) not in seen:
+        if (tensor := as_kept(waiting.pop())) not in seen:
             seen.add(tensor)
             yield tensor
             if isinstance(tensor, Deferred) and not stop(tensor):

@@ -24,7 +24,7 @@ class _Move(NamedTuple):
 
 
 def narrow_type(highest: np.ndarray) -> np.dtype:
-    """It holds one more than the longest queue, and the number of any."""
+    """It holds one more than the longest queue, and any queue's index."""
     return np.dtype(np.min_scalar_type(-int(max(highest.max() + 1, len(highest))) - 1))
 
 
