@@ -12,8 +12,6 @@ from numpy.typing import NDArray
 
 State = NDArray[np.int32]
 
-#: The state entries that one search may touch; a model that needs more is searched at random.
-_BUDGET = 1 << 24
 _ENTRIES_AT_ONCE = 1 << 20
 
 
@@ -25,12 +23,14 @@ class Counterexample:
         problem: What goes wrong, as a phrase.
         event: The event's index into the rates, or None if a drift is at fault.
         states, images: Named states, before and after the event.
+        subject: What the `event` is.
     """
 
     problem: str
     event: Any
     states: dict[str, State]
     images: dict[str, State]
+    subject: str = "event"
 
     def __str__(self) -> str:
         def text(state: State) -> str:
@@ -40,7 +40,11 @@ class Counterexample:
             f"{name} {text(state)} -> {text(self.images[name])}"
             for name, state in self.states.items()
         )
-        subject = "" if self.event is None else f"event {self.event} "
+        subject = (
+            ""
+            if self.event is None
+            else f"{self.subject} {text(self.event) if isinstance(self.event, np.ndarray) else self.event} "
+        )
         return f"{subject}{self.problem}: {'; '.join(moves)}"
 
 
@@ -54,25 +58,41 @@ class Checkable(Protocol):
 
 @dataclass(frozen=True)
 class CaseSearch:
-    """The trials of a transition on a box of states: all of them if that is cheap enough."""
+    """The trials of a transition on a box of states: all of them if that is cheap enough.
 
-    transition: Callable[[jax.Array, jax.Array], jax.Array]
+    Attributes:
+        arguments: What the transition takes after the state and the event.
+        limits: The box that images must keep to, if it is not that of the states.
+        slack: How far rounding may move an image.
+        budget: The state entries that one search may touch. Past that it is at random.
+    """
+
+    transition: Callable[..., jax.Array]
     lowest: State
     highest: State
     events: int
+    arguments: tuple[object, ...] = ()
+    limits: tuple[np.ndarray, np.ndarray] | None = None
+    slack: np.ndarray | float = 0
+    budget: int = 1 << 24
 
     @property
     def exhaustive(self) -> bool:
         """Whether every case is tried, so that finding nothing is a proof."""
         sides = np.log2(self.highest - self.lowest + 1.0).sum()
-        return bool(sides + np.log2(float(self.events) * self.lowest.size**2) <= np.log2(_BUDGET))
+        return bool(
+            sides + np.log2(float(self.events) * self.lowest.size**2) <= np.log2(self.budget)
+        )
 
     def escape(self) -> Counterexample | None:
         """An event that leaves the box."""
+        least, most = self.limits or (self.lowest, self.highest)
         for lower, upper, events in self._ordered_pairs():
             for states in (lower, upper):
                 images = self._apply(states, events)
-                outside = _any_entry((images < self.lowest) | (images > self.highest))
+                outside = _any_entry(
+                    ~((images >= least - self.slack) & (images <= most + self.slack))
+                )
                 if outside.any():
                     row = np.argmax(outside)
                     shown = {"state": states[row]}, {"state": images[row]}
@@ -82,7 +102,9 @@ class CaseSearch:
     def disorder(self) -> Counterexample | None:
         """An event that swaps the order of two states, which differ in a single entry."""
         for lower, upper, events in self._ordered_pairs():
-            swapped = _any_entry(self._apply(lower, events) > self._apply(upper, events))
+            swapped = _any_entry(
+                self._apply(lower, events) > self._apply(upper, events) + self.slack
+            )
             if swapped.any():
                 row = np.argmax(swapped)
                 return self._shrink(lower[row], upper[row], events[row])
@@ -104,7 +126,9 @@ class CaseSearch:
     def boxes_exhaustive(self) -> bool:
         """Whether every state of every box is tried."""
         sides = 3 * np.log2(self.highest - self.lowest + 1.0).sum()
-        return bool(sides + np.log2(float(self.events) * self.lowest.size) <= np.log2(_BUDGET) - 2)
+        return bool(
+            sides + np.log2(float(self.events) * self.lowest.size) <= np.log2(self.budget) - 2
+        )
 
     def _boxes(self) -> Iterator[tuple[State, State, State, NDArray[np.int32]]]:
         """Batches of states `lower <= state <= upper`, each with an event."""
@@ -134,21 +158,23 @@ class CaseSearch:
         while (gap := (upper - lower).ravel()).sum() > 1:
             climbed = np.minimum(np.cumsum(gap), gap.sum() // 2)
             middle = lower + np.diff(climbed, prepend=0).reshape(lower.shape).astype(np.int32)
-            swapped = np.any(image(lower) > image(middle))
+            swapped = np.any(image(lower) > image(middle) + self.slack)
             lower, upper = (lower, middle) if swapped else (middle, upper)
         states = {"lower": lower, "upper": upper}
         images = {name: image(state) for name, state in states.items()}
         return Counterexample("is not monotone", int(event), states, images)
 
     def _apply(self, states: State, events: NDArray[np.int32]) -> State:
-        return np.asarray(_batched(self.transition, states, events))
+        return np.asarray(_batched(self.transition, states, events, shared=self.arguments))
 
     def _ordered_pairs(self) -> Iterator[tuple[State, State, NDArray[np.int32]]]:
         """Batches of states `lower <= upper`, each with an event."""
         entries, shape = self.lowest.size, self.lowest.shape
         low, side = self.lowest.ravel(), (self.highest - self.lowest).ravel().astype(np.int64) + 1
         rows = max(1, _ENTRIES_AT_ONCE // entries)
-        trials = int(side.prod()) * entries * self.events if self.exhaustive else _BUDGET // entries
+        trials = (
+            int(side.prod()) * entries * self.events if self.exhaustive else self.budget // entries
+        )
         rows, random = min(rows, trials), np.random.default_rng(0)
         for start in range(0, trials, rows):
             trial, event = np.divmod(np.arange(start, start + rows) % trials, self.events)
@@ -172,5 +198,5 @@ def _any_entry(flags: NDArray[np.bool_]) -> NDArray[np.bool_]:
 
 
 @partial(jax.jit, static_argnums=0)
-def _batched(function: Callable[..., Any], *arguments: Any) -> Any:
-    return jax.vmap(function)(*arguments)
+def _batched(function: Callable[..., Any], *arguments: object, shared: tuple = ()) -> Any:
+    return jax.vmap(lambda *own: function(*own, *shared))(*arguments)

@@ -8,6 +8,7 @@ from jaxsim.config.networks import ClosedNetworkFile, OpenNetworkFile
 from jaxsim.config.schema import Count, Keyword, ModelFile, Name, Number, Schema, either
 from jaxsim.core.errors import InputError, located
 from jaxsim.core.model import Model
+from jaxsim.models.chains.jumps.reactions import Reaction, reactions
 from jaxsim.models.chains.markov_chain import markov_chain
 from jaxsim.models.combinatorics.boltzmann import boltzmann
 from jaxsim.models.combinatorics.partition import partition
@@ -90,6 +91,23 @@ class MarkovChainFile(ModelFile):
     names: list[Name] = Field(default_factory=list)
 
 
+class ReactionTable(Schema):
+    equation: str
+    rate: Number
+    name: Name | None = None
+
+
+class ReactionsFile(ModelFile):
+    initial: dict[Name, Count]
+    reaction: list[ReactionTable]
+    highest: dict[Name, Count] | None = None
+
+    def build(self) -> Model:
+        return reactions(
+            self.initial, [Reaction(**each.given()) for each in self.reaction], self.highest
+        )
+
+
 class DiscreteFile(ModelFile):
     constructor = staticmethod(discrete)
     weights: list[Number]
@@ -138,6 +156,7 @@ KINDS: dict[str, type[ModelFile]] = {
     "boltzmann": BoltzmannFile,
     "rna": RnaFile,
     "markov_chain": MarkovChainFile,
+    "reactions": ReactionsFile,
     "discrete": DiscreteFile,
     "phase_type": PhaseTypeFile,
     "channel": ChannelFile,

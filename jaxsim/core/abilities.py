@@ -1,7 +1,7 @@
 """What only some models can do. A model has an ability by having its methods."""
 
 from collections.abc import Mapping
-from typing import Protocol, runtime_checkable
+from typing import TYPE_CHECKING, NamedTuple, Protocol, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -10,9 +10,13 @@ from jax import Array
 from jax.typing import ArrayLike
 from numpy.typing import NDArray
 
+from jaxsim.core.arrays import Values
 from jaxsim.core.dynamics import Dynamics
 from jaxsim.core.model import Model
 from jaxsim.core.state_space import StateSpace
+
+if TYPE_CHECKING:
+    from scipy import sparse
 
 #: The name of a formula, and the exact mean of each metric.
 Formula = tuple[str, Mapping[str, ArrayLike]]
@@ -30,6 +34,46 @@ class Listable(Protocol):
 
     def moves(self, state: Array) -> tuple[Array, Array]:
         """The states that `state` can move to, and the rate of each move."""
+
+
+class ListedLaw(NamedTuple):
+    """States, one to a row, and the stationary probability of each.
+
+    Attributes:
+        method: How the law was found.
+        truncation: Where the states were cut off, and what that loses, if they were.
+        means: The metrics, where they are too large to work out in every state.
+    """
+
+    states: np.ndarray
+    law: Values
+    method: str
+    truncation: str | None = None
+    means: Mapping[str, np.ndarray] | None = None
+
+
+@runtime_checkable
+class SolvesItself(Protocol):
+    """A chain whose states or chances depend on its parameters, so that it lists them itself."""
+
+    @property
+    def continuous(self) -> bool:
+        """False if its time is counted in steps."""
+
+    def solving_work(self) -> float:
+        """About the nanoseconds of `listed_law`; infinity beyond its limits."""
+
+    def solving_obstacle(self) -> str | None:
+        """Why it cannot be solved. Finding that it can may take that work."""
+
+    def listed_law(self) -> ListedLaw:
+        """In float64, for concrete parameters."""
+
+    def traced_law(self) -> ListedLaw:
+        """As a differentiable function of the parameters."""
+
+    def listed_moves(self) -> "tuple[np.ndarray, sparse.csr_array] | None":
+        """All its states and the rates or chances between them, if those can be had."""
 
 
 @runtime_checkable

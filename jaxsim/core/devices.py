@@ -27,12 +27,19 @@ def in_float64() -> Iterator[None]:
         yield
 
 
+@contextmanager
+def on_cpu() -> Iterator[None]:
+    """For work that has no lanes, and that an accelerator would do slowly."""
+    with nullcontext() if jax.default_backend() == "cpu" else jax.default_device(_cpu()):
+        yield
+
+
 def _cpu() -> Device:
     try:
         return jax.local_devices(backend="cpu")[0]
     except RuntimeError:
         raise InputError(
-            "this needs float64, which a TPU lacks; add cpu to JAX_PLATFORMS"
+            "this needs the CPU, for float64 or a search; add cpu to JAX_PLATFORMS"
         ) from None
 
 

@@ -94,6 +94,8 @@ class Dynamics(ABC, Generic[State, Carried, Plan, Noise]):
     #: Why a step may have a weight that is NaN, and the remedy.
     failure = "a parameter is out of range"
     outlook = Outlook()
+    #: Whether its steps and metrics gain by running as one fused kernel.
+    is_fusable = False
 
     @abstractmethod
     def advance(
@@ -104,6 +106,10 @@ class Dynamics(ABC, Generic[State, Carried, Plan, Noise]):
     @abstractmethod
     def parameters_valid(self) -> Flag:
         """False if traced parameters make no sense, or leave the model with no steady state."""
+
+    def fault(self, carried: Carried) -> str | None:
+        """For runs side by side, one of which had a weight of NaN: a `failure` that shows where."""
+        return None
 
     def event_rates(self) -> Array | None:
         """If there are any, the simulator picks each step's `event` in proportion to them."""

@@ -30,6 +30,13 @@ class CoalescenceError(RuntimeError):
     """A sample reached `max_horizon` without coalescing, so the batch would be biased."""
 
 
+class OpenBoundError(CoalescenceError):
+    """A trial showed that a bound will never close. The first argument says why."""
+
+    def __str__(self) -> str:
+        return f"no sample will coalesce, as {self.args[0]}; use jaxsim analyse"
+
+
 class HostLostError(RuntimeError):
     """A process of the run went away before its share was counted."""
 

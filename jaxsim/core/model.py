@@ -30,6 +30,7 @@ class Method:
         follows: Whether that sampler is valid along some directions.
         validate: Raises `InputError` if the model's values rule out a method that fits its shape.
         slow: Whether forward runs give a mean so much sooner that it is used for samples alone.
+        closing_obstacle: Tries its bound, and says why that will never close, if that is plain.
     """
 
     name: str
@@ -42,6 +43,7 @@ class Method:
     follows: Callable[[Directions], Flag] = field(default=lambda directions: True, repr=False)
     validate: Callable[[], object] | None = field(default=None, repr=False)
     slow: bool = field(default=False, repr=False)
+    closing_obstacle: Callable[[], str | None] = field(default=lambda: None, repr=False)
 
 
 class Model(ABC):

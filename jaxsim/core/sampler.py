@@ -77,6 +77,8 @@ class Sampler(ABC, Generic[Plan]):
     #: If not 0, the plan comes from this many samples that `draw` makes under a plan of 0.
     pilots: int = 0
     newest_stream: int = 1
+    #: Whether a model that is not traced has its plan worked out outside `jit`.
+    plans_on_host: bool = False
 
     def is_fusable(self) -> bool:
         """Whether it has a fused kernel for the default device."""

@@ -135,3 +135,14 @@ def check_weights(key: str, value: object) -> NDArray[np.float64]:
     drawable = (weights == 0) | (weights / weights.max() >= SMALLEST_SHARE)
     require(key, weights, drawable, f"use 0, or at least {SMALLEST_SHARE:g} of the largest entry")
     return weights
+
+
+def check_precision(epsilon: float, finest: float) -> None:
+    """Refuses a bracket narrower than rounding allows."""
+    if not epsilon >= finest:
+        double = jax.config.read("jax_enable_x64")
+        remedy = "" if double else ', or call jax.config.update("jax_enable_x64", True)'
+        raise InputError(
+            f"epsilon is {epsilon:g}, finer than float{64 if double else 32} can deliver here; "
+            f"raise it to {1.1 * finest:.2g}{remedy}"
+        )

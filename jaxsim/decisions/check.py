@@ -8,7 +8,8 @@ from typing import Any, cast
 import numpy as np
 
 from jaxsim.cftp.checker import Checkable, Counterexample
-from jaxsim.core.abilities import Listable, ListedBySearch, SimulatedAs
+from jaxsim.core.abilities import Listable, ListedBySearch, SimulatedAs, SolvesItself
+from jaxsim.core.errors import OpenBoundError
 from jaxsim.core.frames import data_frame
 from jaxsim.core.model import Method, Model, checked_model
 from jaxsim.core.parallel import outside_traces
@@ -47,13 +48,20 @@ class Report:
     _model: Model | None = None
     _can_solve: bool = False
 
-    @cached_property
+    @property
     def forecast(self) -> Forecast | None:
-        """None where samples are drawn without coupling, or the rates are traced."""
+        """None where samples need no coupling or can never coalesce, or the rates are traced."""
+        return self._pilot if isinstance(self._pilot, Forecast) else None
+
+    @cached_property
+    def _pilot(self) -> Forecast | OpenBoundError | None:
         model = self._model
         if not (model and self.method) or is_traced(model):
             return None
-        return outside_traces(lambda: _short_pilot(model))
+        try:
+            return outside_traces(lambda: _short_pilot(model))
+        except OpenBoundError as error:
+            return error
 
     @cached_property
     def route(self) -> str | None:
@@ -94,7 +102,9 @@ class Report:
         return data_frame(self.columns())
 
     def __repr__(self) -> str:
-        valid = self.method or not self.methods or isinstance(self._model, SimulatedAs)
+        valid = (
+            self.method or not self.methods or isinstance(self._model, SimulatedAs | SolvesItself)
+        )
         lines = [f"A valid {self.description}." if valid else f"A {self.description}."]
         if self.route:
             lines.append(f"analyse would be {self.route}.")
@@ -113,6 +123,8 @@ class Report:
             usual = self._model.default_samples()
             if forecast.run_seconds(usual) > LONG_SECONDS or not forecast.complete:
                 lines.append(f"{long_run(self._model, forecast, usual)}.")
+        elif self._pilot:
+            lines.append(f"But {self._pilot}.")
         elif self.method and self._model and not is_traced(self._model):
             lines.append("Samples are drawn directly, with no coupling to wait for.")
         return "\n".join(lines)
@@ -149,9 +161,17 @@ def check(model: Model) -> Report:
     chosen = next((method for method in methods if method.fits), None)
     # States that would take long to list, and that no sample needs, are not listed just to count.
     is_slow = bool(chosen and chosen.slow) and isinstance(model, ListedBySearch)
-    solving = solving_route(model, QUICK_SOLVE if is_slow else math.inf)
+    if isinstance(model, SolvesItself) and is_traced(model):
+        solving = Route(Way.SOLVE, model, "its parameters are traced")
+    else:
+        solving = solving_route(
+            model, QUICK_SOLVE if is_slow or isinstance(model, SolvesItself) else math.inf
+        )
     is_counted = isinstance(model, Listable) and not (is_slow and solving.refusal)
     states = cast(Listable, model).state_count() if is_counted else None
+    if isinstance(model, SolvesItself) and not solving.refusal:
+        found = model.listed_law()
+        states = None if found.truncation else len(found.states)
     if chosen and chosen.validate and not is_traced(model):
         chosen.validate()
     return Report(

@@ -11,7 +11,14 @@ from typing import NamedTuple
 
 from jax import Array
 
-from jaxsim.core.abilities import Formula, Listable, ListedBySearch, Simulable, SimulatedAs
+from jaxsim.core.abilities import (
+    Formula,
+    Listable,
+    ListedBySearch,
+    Simulable,
+    SimulatedAs,
+    SolvesItself,
+)
 from jaxsim.core.model import Model, has_quick_sampler
 from jaxsim.exact.solve import Solution, any_formula, formula_solution, solve_states, solving_work
 from jaxsim.models.chains.coupled import EventChain
@@ -79,11 +86,14 @@ def exact_routes(model: Model, budget: float) -> Iterator[Route]:
 
 
 def solving_route(model: Model, budget: float) -> Route:
-    if not isinstance(model, Listable):
+    if not isinstance(model, Listable | SolvesItself):
         return Route(Way.SOLVE, model, "it has no states to list")
-    work, refusal = solving_work(model), None
+    work = model.solving_work() if isinstance(model, SolvesItself) else solving_work(model)
+    refusal = None
     if budget < work < math.inf:
         refusal = "its states would take long to list and solve"
+    elif isinstance(model, SolvesItself):
+        refusal = model.solving_obstacle()
     elif isinstance(model, ListedBySearch):
         refusal = model.listing_obstacle()
     elif work == math.inf:

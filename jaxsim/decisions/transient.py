@@ -6,8 +6,9 @@ import jax
 import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
+from scipy import sparse
 
-from jaxsim.core.abilities import Listable
+from jaxsim.core.abilities import Listable, SolvesItself
 from jaxsim.core.devices import in_float64
 from jaxsim.core.errors import InputError
 from jaxsim.core.frames import by_label
@@ -22,6 +23,7 @@ from jaxsim.estimates.sweeps import Sweep, Sweeps
 from jaxsim.exact import transient as exact_laws
 from jaxsim.exact.solve import means_under
 from jaxsim.models.chains.coupled import EventChain
+from jaxsim.models.chains.jumps.model import JumpProcess
 from jaxsim.models.chains.markov_chain import MarkovChain
 from jaxsim.models.chains.rate_matrix import check_size, rate_matrix
 from jaxsim.models.chains.walks import WalkOptions
@@ -111,24 +113,28 @@ def _solved(
     model: Model, state: object, times: np.ndarray, required: bool
 ) -> list[dict[str, Estimate]] | None:
     """The exact means at each time. Where they cannot be had: None, or if `required` an error."""
-    if not isinstance(model, Listable):
+    if not isinstance(model, Listable | SolvesItself):
         if required:
             raise InputError(f"exact: this {model.describe()} has no states to list; leave it out")
         return None
-    if not required and solving_route(model, QUICK_SOLVE).refusal:
+    if not required and isinstance(model, Listable) and solving_route(model, QUICK_SOLVE).refusal:
         return None
-    check_size(model)
     with in_float64():
-        states = model.states()
-        rates = rate_matrix(model, states)
+        states, rates = _listed_moves(model) or (np.zeros((0, *np.shape(state))), None)
+        is_start = np.all(states == state, axis=tuple(range(1, states.ndim)))
+        if rates is None or not is_start.any():
+            if required:
+                raise InputError(
+                    "exact: the states that its start reaches cannot be listed; leave it out"
+                )
+            return None
         most_work = exact_laws.MAX_WORK * (64 if required else 1)
         if exact_laws.transient_work(rates, times[-1]) > most_work:
             if required:
                 raise InputError("exact: the last time is too many events away; shorten it")
             return None
-        row = int(np.argmax((states == state).reshape(len(states), -1).all(axis=1)))
-        in_steps = isinstance(model, MarkovChain) and not model.continuous
-        laws = exact_laws.laws_in_time(rates, row, times, in_steps)
+        in_steps = isinstance(model, MarkovChain | SolvesItself) and not model.continuous
+        laws = exact_laws.laws_in_time(rates, int(np.argmax(is_start)), times, in_steps)
         means = means_under(model, states, laws.T)
     return [
         {name: exact_estimate(mean[..., at]) for name, mean in means.items()}
@@ -136,10 +142,19 @@ def _solved(
     ]
 
 
+def _listed_moves(model: Listable | SolvesItself) -> tuple[np.ndarray, sparse.csr_array] | None:
+    if isinstance(model, SolvesItself):
+        return model.listed_moves()
+    check_size(model)
+    return (states := model.states()), rate_matrix(model, states)
+
+
 def _simulated(root: Array, model: Model, state: object, times: np.ndarray, n: int) -> list[Tally]:
     """A tally of `n` independent trajectories at each time."""
     rate = (
-        float(model.walk(WalkOptions(by_jumps=True)).rate) if isinstance(model, EventChain) else 1
+        float(model.walk(WalkOptions(by_jumps=True)).rate)
+        if isinstance(model, EventChain | JumpProcess)
+        else 1
     )
     events = n * rate * times[-1]
     if events > MAX_EVENTS:

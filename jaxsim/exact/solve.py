@@ -3,7 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Mapping
 from contextlib import suppress
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, Literal, overload
 
 import jax
@@ -17,7 +17,9 @@ from jaxsim.core.abilities import (
     KnowsItsFormula,
     Listable,
     ListedBySearch,
+    ListedLaw,
     Simulable,
+    SolvesItself,
 )
 from jaxsim.core.arrays import Values
 from jaxsim.core.devices import in_float64
@@ -28,7 +30,8 @@ from jaxsim.core.pytree import is_traced
 from jaxsim.estimates.intervals import Estimate, exact_estimate
 from jaxsim.estimates.measures import with_measures
 from jaxsim.estimates.summary import Summary, metric_labels, metric_series
-from jaxsim.exact.adjoint import Structure, traced_formula, traced_law, traced_means
+from jaxsim.exact.adjoint import traced_formula, traced_means
+from jaxsim.models.chains.adjoint import Structure, traced_law
 from jaxsim.models.chains.rate_matrix import (
     MAX_STATES,
     MAX_WORK,
@@ -187,6 +190,11 @@ def solve_states(model: Model) -> Solution:
     """With only the metrics that are means over the states."""
     with in_float64():
         model = jax.tree.map(_double_precision, model)
+        if isinstance(model, SolvesItself):
+            found = model.listed_law()
+            return _own_solution(
+                model, found, found.means or means_under(model, found.states, np.asarray(found.law))
+            )
         chain = model if isinstance(model, Listable) else None
         wants_formula = (
             not chain
@@ -236,7 +244,23 @@ def _solution(
     )
 
 
+def _own_solution(model: Model, found: ListedLaw, means: Mapping[str, ArrayLike]) -> Solution:
+    solution = _solution(model, found.method, means, found.states, found.law)
+    unlisted = {name: exact_estimate(means[name]) for name in means if name not in solution}
+    return replace(
+        solution,
+        estimates=unlisted | dict(solution.estimates),
+        labels=dict.fromkeys(unlisted, ()) | dict(solution.labels),
+        notes=(found.truncation,) if found.truncation else (),
+    )
+
+
 def _solve_traced(model: Model) -> Solution:
+    if isinstance(model, SolvesItself):
+        found = model.traced_law()
+        return _own_solution(
+            model, found, traced_means(model, found.states, jnp.asarray(found.law))
+        )
     if (
         isinstance(model, Listable)
         and model.state_count() <= MAX_STATES
@@ -246,7 +270,7 @@ def _solve_traced(model: Model) -> Solution:
         structure = outside_traces(
             lambda: Structure(states := blank.states(), move_targets(blank, states))
         )
-        law = traced_law(model, structure)
+        law = traced_law(jax.vmap(model.moves)(jnp.asarray(structure.states))[1], structure)
         return _solution(
             model,
             "direct, with derivatives by the adjoint system",

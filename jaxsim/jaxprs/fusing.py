@@ -70,7 +70,7 @@ def as_one_kernel(function: Callable[[], Result], registers: int = 0) -> Result:
         registers: If not 0, `vmap` makes a `fused_map` of it. Otherwise `vmap` calls it once for
             each row, and its results are exactly XLA's: it leaves `exp` and the like to XLA.
     """
-    if not _runs_on_host():
+    if not runs_on_host():
         return function()
     traced, shapes = jax.make_jaxpr(function, return_shape=True)()
     traced, shared = _with_shared_arguments(traced)
@@ -90,7 +90,7 @@ def fused_by_row(function: Callable[..., Result], *arguments: object, registers:
         results = function(*jax.tree.map(lambda leaf: leaf[None], own))
         return jax.tree.map(lambda leaf: leaf[0], results)
 
-    if _runs_on_host():
+    if runs_on_host():
         with suppress(CannotEmitError):
             lanes_last = jax.tree.map(lambda leaf: jnp.moveaxis(leaf, 0, -1), arguments)
             results = fused_map(one_row, *lanes_last, registers=registers)
@@ -98,7 +98,7 @@ def fused_by_row(function: Callable[..., Result], *arguments: object, registers:
     return function(*arguments)
 
 
-def _runs_on_host() -> bool:
+def runs_on_host() -> bool:
     return jax.default_backend() == "cpu" and not targets.host_obstacle()
 
 

@@ -16,7 +16,7 @@ from jaxsim.core.derivatives import Directions
 from jaxsim.core.devices import lane_count
 from jaxsim.core.errors import unknown
 from jaxsim.core.model import Model, build_sampler, checked_model, choose_method
-from jaxsim.core.parallel import is_transforming
+from jaxsim.core.parallel import is_transforming, outside_traces
 from jaxsim.core.pytree import is_traced
 from jaxsim.core.sampler import (
     LaneSizes,
@@ -66,7 +66,14 @@ def checked_options(
 @partial(
     jax.tree_util.register_dataclass,
     data_fields=["state"],
-    meta_fields=["chunk", "pilots", "fusable", "newest_stream", *LaneSizes._fields],
+    meta_fields=[
+        "chunk",
+        "pilots",
+        "fusable",
+        "newest_stream",
+        "plans_on_host",
+        *LaneSizes._fields,
+    ],
 )
 @dataclass(frozen=True)
 class Sizes:
@@ -76,6 +83,7 @@ class Sizes:
     pilots: int
     fusable: bool
     newest_stream: int
+    plans_on_host: bool
     lanes: int
     lane_bytes: int
     bound_bytes: int
@@ -112,6 +120,7 @@ def _sampler_sizes(model: Model, directions: Directions | None, method: str) -> 
         pilots=sampler.pilots,
         fusable=sampler.is_fusable(),
         newest_stream=sampler.newest_stream,
+        plans_on_host=sampler.plans_on_host,
         state=state,
         **sampler.lane_sizes()._asdict(),
     )
@@ -121,7 +130,12 @@ def plan_run(
     root: Array, model: Model, rows: int, options: Options, directions: Directions | None = None
 ) -> object:
     """What a sampler works out once. A pilot shares its compilation with later draws of `rows`."""
-    if not (pilots := sampler_sizes(model, options.method, directions).pilots):
+    sizes = sampler_sizes(model, options.method, directions)
+    if sizes.plans_on_host and not is_traced((model, directions)):
+        return outside_traces(
+            lambda: build_sampler(model, options.method, directions).plan(root, options)
+        )
+    if not (pilots := sizes.pilots):
         return _plan(root, model, directions, options=options)
     span = np.uint32(0), np.int32(pilots)
     pilot = draw_rows(root, model, directions, np.int32(0), *span, rows=rows, options=options)

@@ -11,7 +11,8 @@ from jax import Array
 
 from jaxsim.core.abilities import ExplainsCost
 from jaxsim.core.derivatives import Directions
-from jaxsim.core.model import Model
+from jaxsim.core.errors import OpenBoundError
+from jaxsim.core.model import Model, choose_method
 from jaxsim.core.parallel import worker_count
 from jaxsim.core.sampler import Options, Samples
 from jaxsim.core.text import duration
@@ -57,6 +58,9 @@ def pilot_stages(
 
     Each stage starts afresh. So before a `run_of` so many samples, those are left out that would be
     over within seconds, and could not show that the run is long.
+
+    Raises:
+        OpenBoundError: If no run has met, and the method can tell that none will.
     """
     sizes = sampler_sizes(model, options.method, directions)
     width = min(options.lanes or sizes.lanes, rows)
@@ -69,6 +73,7 @@ def pilot_stages(
 
     run(1, 0)  # compiles, which must not be timed
     stop = 1 << max(8, (_FIRST_WORK // event_work).bit_length() - 1)
+    is_tried = False
     while True:
         started, pilot = time.perf_counter(), run(stop, sizes.pilots)
         seconds = (time.perf_counter() - started) / width
@@ -78,6 +83,10 @@ def pilot_stages(
         cut_short = (
             not met.all() and horizon.min() >= 0 and horizon[~met].max() + sizes.block > stop
         )
+        if not (met.any() or is_tried):
+            is_tried = True
+            if obstacle := choose_method(model, options.method).closing_obstacle():
+                raise OpenBoundError(obstacle)
         reached = np.where(met, horizon, horizon.max())
         forecast = Forecast(reached.mean(), seconds, bool(met.all()), stop * event_work)
         yield forecast, pilot

@@ -12,14 +12,16 @@ from jaxsim.core.compiling import kernel
 from jaxsim.core.parallel import outside_traces
 from jaxsim.core.pytree import is_traced
 from jaxsim.models.chains.coupled import EventChain
+from jaxsim.models.chains.jumps.model import JumpProcess
 from jaxsim.models.chains.walks import WalkOptions
 from jaxsim.sampling import kernels
 from jaxsim.variates.stream import stream_of
 
+Walking = EventChain | JumpProcess
 _TRIAL_EVENTS = 1024
 
 
-def walk_options(chain: EventChain, by_jumps: bool, stream: int) -> WalkOptions:
+def walk_options(chain: Walking, by_jumps: bool, stream: int) -> WalkOptions:
     """On a GPU the fused kernel must pass a trial, which traced rates cannot take."""
     options = WalkOptions(by_jumps=by_jumps, fused=False, stream=stream)
     if kernels.device_obstacle():
@@ -34,7 +36,7 @@ def walk_options(chain: EventChain, by_jumps: bool, stream: int) -> WalkOptions:
     return options._replace(fused=kernels.takes_fused(shape, partial(_compare, chain, options)))
 
 
-def _compare(chain: EventChain, options: WalkOptions) -> kernels.Comparison:
+def _compare(chain: Walking, options: WalkOptions) -> kernels.Comparison:
     def timed(fused: bool) -> tuple[np.ndarray, float]:
         trial = partial(_trial, chain, options=options._replace(fused=fused))
         np.asarray(trial())
@@ -51,7 +53,7 @@ def _compare(chain: EventChain, options: WalkOptions) -> kernels.Comparison:
 
 
 @kernel("options")
-def _trial(chain: EventChain, *, options: WalkOptions) -> Array:
+def _trial(chain: Walking, *, options: WalkOptions) -> Array:
     lanes = jnp.arange(kernels.TRIAL_SAMPLES, dtype=jnp.uint32)
     state = chain.state_space().initial
     states = jnp.broadcast_to(state, (len(lanes), 1, *state.shape))

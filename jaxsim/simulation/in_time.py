@@ -13,8 +13,9 @@ from jaxsim.core.compiling import kernel
 from jaxsim.core.dynamics import BlockDynamics, Visit
 from jaxsim.core.model import Model
 from jaxsim.models.chains.coupled import EventChain
+from jaxsim.models.chains.jumps.model import JumpProcess
 from jaxsim.models.chains.walks import JumpWalk, WalkOptions
-from jaxsim.sampling.walks import walk_options
+from jaxsim.sampling.walks import Walking, walk_options
 from jaxsim.simulation.paths import begin, simulable
 from jaxsim.simulation.starts import repeated
 from jaxsim.variates.alias import SLOTS
@@ -37,9 +38,8 @@ def states_in_time(
     """Runs trajectories from `start`, and gives states of shape `[times, trajectories, ...]`."""
     dynamics = simulable(model).dynamics()
     if not isinstance(dynamics, BlockDynamics):
-        walk = (
-            walk_options(model, by_jumps=True, stream=1) if isinstance(model, EventChain) else None
-        )
+        has_walk = isinstance(model, EventChain | JumpProcess)
+        walk = walk_options(cast(Walking, model), by_jumps=True, stream=1) if has_walk else None
         return _at_once(root, model, start, indices, times, options=walk)
     paths = begin(root, model, (None, None), indices, repeated(start, len(indices)))
     carried = paths.carried
@@ -73,17 +73,9 @@ def _at_once(
 ) -> object:
     streams = stream_of(root, indices, TRANSIENT)
     times = jnp.asarray(times)
-    if options and isinstance(walk := cast(EventChain, model).walk(options), JumpWalk):
-
-        def run(states: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
-            index, duration = given
-            states = walk.run_for(states, streams.child(index, 0), jnp.full(len(indices), duration))
-            return states, states[:, 0]
-
-        states = jnp.broadcast_to(jnp.asarray(start), (len(indices), 1, *jnp.shape(start)))  # type: ignore[arg-type]
-        return lax.scan(
-            run, states, (jnp.arange(len(times), dtype=jnp.int32), jnp.diff(times, prepend=0))
-        )[1]
+    if options and isinstance(walk := cast(Walking, model).walk(options), JumpWalk):
+        states = jnp.broadcast_to(jnp.asarray(start), (len(indices), *jnp.shape(start)))  # type: ignore[arg-type]
+        return walk.states_at(states, streams, times)
     return jax.vmap(lambda stream: _one_trajectory(model, start, stream, times), out_axes=1)(
         streams
     )

@@ -19,7 +19,7 @@ from jaxsim.core.dynamics import BlockDynamics, Carried, Dynamics, Outlook, Spac
 from jaxsim.core.errors import InputError
 from jaxsim.core.metric import Metric
 from jaxsim.core.model import Model
-from jaxsim.jaxprs.fusing import fused_by_row
+from jaxsim.jaxprs.fusing import fused_by_row, runs_on_host
 from jaxsim.models.chains.coupled import EventChain
 from jaxsim.models.chains.walks import Walk
 from jaxsim.simulation.schedule import Stride
@@ -160,14 +160,17 @@ def advance(
     walk = (
         model.walk(stride.walk, plan[0]) if isinstance(model, EventChain) and stride.leaps else None
     )
-    setting = _Stepping(simulable(model).dynamics(), plan, model.metrics(), walk, block, stride)
+    dynamics = simulable(model).dynamics()
+    setting = _Stepping(dynamics, plan, model.metrics(), walk, block, stride)
 
     def by_trajectory(paths: Paths) -> tuple[object, Sums, Array]:
         carried, sums, stopped = _advance(setting, paths, edges, until_regeneration)
         return carried, jax.tree.map(lambda leaf: leaf.swapaxes(0, 1), sums), stopped
 
     # A fused leap is so quick that measuring would take most of the time, if XLA did it.
-    is_fused = walk is not None and walk.fused
+    is_fused = dynamics.is_fusable or (walk is not None and walk.fused)
+    if dynamics.is_fusable and runs_on_host():  # a fused kernel gains nothing by blocks
+        setting = setting._replace(block=1)
     carried, sums, stopped = (
         fused_by_row(by_trajectory, paths) if is_fused else by_trajectory(paths)
     )

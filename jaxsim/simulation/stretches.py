@@ -113,7 +113,10 @@ class Runner:
         of replications and parts."""
         lanes, entries, stride = self.lanes, self.schedule.entries, self.schedule.stride
         block = kernels.block_size(lanes, entries, stride)
-        rows = max(1, min(_STRETCHES_IN_A_CALL // lanes, _CALL_ENTRIES // entries))
+        stretches = _STRETCHES_IN_A_CALL * (
+            16 if simulable(self.model).dynamics().is_fusable else 1
+        )
+        rows = max(1, min(stretches // lanes, _CALL_ENTRIES // entries))
         stretch = stride.stretch(STRETCH)
         starts = [np.arange(first, last, step=stretch) for first, last in pairwise(edges)]
         cuts = np.concatenate([*starts, edges[-1:]]).astype(np.int32)
@@ -159,6 +162,8 @@ class Runner:
                 return sums, stopped
             dynamics = simulable(self.model).dynamics()
             if not isinstance(dynamics, BlockDynamics):
+                if fault := dynamics.fault(after.carried):
+                    raise InputError(fault)
                 raise AbandonedError(Failure.STEP)
             self.groups[group] = before._replace(
                 carried=dynamics.recover(before.carried, after.carried)

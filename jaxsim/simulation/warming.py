@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxsim.core.dynamics import Doubt
+from jaxsim.core.errors import OpenBoundError
 from jaxsim.core.model import Model
 from jaxsim.core.state_space import StateSpace
 from jaxsim.estimates.summary import metric_ranges
@@ -41,11 +42,14 @@ def cost_refusal(root: Array, model: Model, work: float, stream: int = NEWEST_ST
     run = Run(root, model, default_options(model, stream), 1)
     if not run.sizes.pilots:
         return None
-    for forecast, _ in pilot_stages(root, model, run.rows, run.options):
-        if forecast.complete:
-            return None
-        if forecast.work >= work:
-            break
+    try:
+        for forecast, _ in pilot_stages(root, model, run.rows, run.options):
+            if forecast.complete:
+                return None
+            if forecast.work >= work:
+                break
+    except OpenBoundError as error:
+        return error.args[0]
     return f"a perfect start takes over {forecast.horizon:,.0f} events"
 
 

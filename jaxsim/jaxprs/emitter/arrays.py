@@ -124,6 +124,13 @@ class Arrays(Memory):
         self.write([(copy, tensor)])
         return copy
 
+    def store_small_readers(self, tensor: Tensor, others: Sequence[Tensor]) -> None:
+        """Works out now what is yet to be read from it, where that is much less than a copy."""
+        for reader in [*self._awaited(), *others]:
+            is_due = isinstance(as_kept(reader), Deferred) and 8 * reader.size <= tensor.size
+            if is_due and isinstance(tensor, InMemory) and tensor.buffer in buffers_of([reader]):
+                self.indexable(reader, by_lane=True)
+
     def may_overwrite(self, tensor: Tensor, varies: bool, others: Sequence[Tensor]) -> bool:
         """Whether it is in memory that nothing will read again, not even the `others`."""
         if not (isinstance(tensor, InMemory) and tensor.buffer.writable):

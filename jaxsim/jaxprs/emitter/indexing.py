@@ -180,6 +180,7 @@ def _updated(
         entries = code.fold(updates.shape, code.scalars(array), in_registers, unrolled=True)
         return InRegisters.of(array.shape, array.dtype, entries)
     varies = any(each.varies for each in (array, updates, *indices))
+    code.store_small_readers(array, [updates, *indices])
     if not code.may_overwrite(array, varies, [updates, *indices]):
         array = code.copied(array, varies)
     assert isinstance(array, InMemory)

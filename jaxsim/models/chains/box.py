@@ -7,7 +7,8 @@ from numpy.typing import NDArray
 
 from jaxsim.core.arrays import Flag, Values
 from jaxsim.core.errors import InputError
-from jaxsim.core.state_space import StateSpace
+from jaxsim.core.pytree import Constant, is_traced
+from jaxsim.core.state_space import StateSpace, read_array
 from jaxsim.core.validation import real_array, require
 
 MAX_ENTRIES = 1 << 20
@@ -62,14 +63,49 @@ def checked_corners(lowest: object, highest: object) -> NDArray[np.int32]:
     for key, corner in corners.items():
         whole = (np.abs(corner) <= 2**29) & (corner == np.round(corner))
         require(key, corner, whole, "use whole numbers, at most 2^29 in size")
+    return _stacked(*corners.values()).astype(np.int32)
+
+
+def typed_corners(lowest: object, highest: object) -> np.ndarray:
+    """As `checked_corners`, but true or false, or real, if `lowest` is."""
+    if is_traced((lowest, highest)):
+        raise InputError(
+            "lowest and highest cannot be traced; make them with NumPy, or outside jit"
+        )
     try:
-        low, high = np.broadcast_arrays(*corners.values())
+        kind = np.asarray(lowest).dtype.kind
+    except ValueError:  # rows of different lengths, which `checked_corners` puts into words
+        kind = "i"
+    if kind == "b":
+        return checked_corners(
+            np.asarray(lowest, int), np.asarray(highest, int).clip(max=1)
+        ).astype(bool)
+    if kind != "f":
+        return checked_corners(lowest, highest)
+    corners = {"lowest": real_array("lowest", lowest), "highest": real_array("highest", highest)}
+    for key, corner in corners.items():
+        require(key, corner, np.isfinite(corner), "use finite numbers")
+    return _stacked(*corners.values())
+
+
+def _stacked(lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
+    try:
+        low, high = np.broadcast_arrays(lowest, highest)
     except ValueError:
         raise InputError("lowest and highest differ in shape; give both the state's") from None
     if not 1 <= low.size <= MAX_ENTRIES:
         raise InputError(f"a state must have from 1 to {MAX_ENTRIES:,} entries")
     require("highest", high, high >= low, "it must be at least lowest")
-    return np.stack([low, high]).astype(np.int32)
+    return np.stack([low, high])
+
+
+def checked_initial(initial: object, corners: np.ndarray) -> Constant:
+    if is_traced(initial):
+        raise InputError("initial decides which states there are, so it cannot be traced")
+    state = np.asarray(read_array("initial", initial, corners[0, ...]))
+    inside = (corners[0] <= state) & (state <= corners[1])
+    require("initial", state, inside, "it must be from lowest to highest")
+    return Constant.of(state)
 
 
 def in_box(state: Values, lowest: Values | float, highest: Values | float) -> Flag:

@@ -42,6 +42,7 @@ from jaxsim.variates.uniform import unit_exponential
 
 #: Whether a method fits, and why.
 Verdict = tuple[bool, str]
+SPLITS = f"an envelope that, if it stalls, becomes the set of its last {SPLIT_STATES:,} states"
 # With so few states, following all of them costs no more than an envelope does.
 _FEW_STATES = 32
 # The work of solving that equals one more event in each of 10,000 samples.
@@ -278,8 +279,7 @@ def box_methods(
     envelope: Callable[[AliasTable], tuple[Past, Envelope]],
 ) -> list[Method]:
     """The methods for a chain on a box of states, cheapest first. `verdict` is on its envelope."""
-    reason = f"an envelope that, if it stalls, becomes the set of its last {SPLIT_STATES:,} states"
-    splits = verdict[0], reason if verdict[0] else "it needs an envelope"
+    splits = verdict[0], SPLITS if verdict[0] else "it needs an envelope"
     boxes = [
         event_method(chain, "splitting", splits, lambda table: splitting_kernel(*envelope(table))),
         event_method(chain, "envelope", verdict, lambda table: pair_kernel(*envelope(table))),

@@ -15,7 +15,8 @@ from numpy.typing import NDArray
 
 from jaxsim.cftp.bounds import MonotonePair, Pair, pair_kernel
 from jaxsim.cftp.checker import CaseSearch, Counterexample
-from jaxsim.cftp.envelopes import Envelope
+from jaxsim.cftp.envelopes import Envelope, splitting_kernel
+from jaxsim.cftp.kernel import BlockKernel
 from jaxsim.cftp.table_events import TableEvents
 from jaxsim.core.arrays import Values
 from jaxsim.core.errors import InputError
@@ -23,16 +24,26 @@ from jaxsim.core.metric import Metric, named_functions, user_metric
 from jaxsim.core.model import Method
 from jaxsim.core.parallel import outside_traces
 from jaxsim.core.pytree import Constant, is_traced, pytree, static
-from jaxsim.core.state_space import read_array
-from jaxsim.core.validation import check_weights, function, real_array, require
+from jaxsim.core.validation import check_weights, function, real_array
 from jaxsim.jaxprs.fusing import can_fuse
-from jaxsim.models.chains.box import Box, ListedSpace, checked_corners
-from jaxsim.models.chains.coupled import EventChain, Verdict, box_methods, event_method, with_solved
+from jaxsim.jaxprs.intervals.ranges import Limits
+from jaxsim.models.chains.box import Box, ListedSpace, checked_corners, checked_initial
+from jaxsim.models.chains.coupled import (
+    SPLITS,
+    EventChain,
+    Verdict,
+    box_methods,
+    event_method,
+    with_solved,
+)
+from jaxsim.models.chains.derived import PROVED, BoundTrial, derivation_obstacle, derived_image
 from jaxsim.models.chains.reachable import Reachable, UnstartedBox
-from jaxsim.variates.alias import MAX_OUTCOMES
+from jaxsim.variates.alias import MAX_OUTCOMES, AliasTable
 
 #: An event's position among the rates: a number, or a tuple if the rates have several axes.
 Index = Array | tuple[Array, ...]
+# A box of more entries is as good as closed by the time that its states are few enough to list.
+_MOST_SPLIT_ENTRIES = 16
 
 
 @dataclass(frozen=True)
@@ -56,8 +67,10 @@ class EventRules:
         return jnp.asarray(self.step(state, self._index(event))).astype(jnp.int32)
 
     def image(self, lower: Array, upper: Array, event: Array) -> tuple[Array, Array]:
-        """The user's envelope, cut to the state space."""
-        assert self.envelope
+        """The user's envelope, cut to the state space; or else one derived from the step."""
+        if not self.envelope:
+            events = Limits(0, int(np.prod(self.event_shape)) - 1)
+            return derived_image(self.transition, self.box, lower, upper, event, events)
         corners = self.envelope(lower, upper, self._index(event))
         lower, upper = (jnp.clip(corner, *self.box).astype(jnp.int32) for corner in corners)
         return lower, upper
@@ -87,6 +100,14 @@ def _counterexample(rules: EventRules, claim: str) -> Counterexample | None:
         return found
     index = tuple(map(int, np.unravel_index(found.event, rules.event_shape)))
     return dataclasses.replace(found, event=index)
+
+
+@lru_cache(maxsize=64)
+def _derivation(rules: EventRules, x64: bool) -> tuple[str | None, bool]:
+    """Why no bound can be derived, if none can; and whether the emitter can do it exactly."""
+    example = *rules.box, np.int32(0)
+    obstacle = derivation_obstacle(rules.image, *example)
+    return obstacle, not obstacle and can_fuse(rules.image, *example, exactly=True)
 
 
 @lru_cache(maxsize=16)
@@ -142,7 +163,34 @@ class EventModel(EventChain):
         )
         # A bound that spans the box never closes if some of it is out of reach.
         quick = ordered[0] and rules.initial is None
-        return with_solved(self, methods, 0 if quick else np.inf)
+        methods = with_solved(self, methods, 0 if quick else np.inf)
+        if rules.envelope:
+            return methods
+        # A derived bound may not close, so it comes after the methods that are sure to.
+        derived = {method.name: method for method in self._derived_methods(pair)}
+        return [*(method for method in methods if method.name not in derived), *derived.values()]
+
+    def _derived_methods(self, pair: MonotonePair) -> list[Method]:
+        rules = self.rules
+        obstacle, is_fusable = _derivation(rules, jax.config.read("jax_enable_x64"))
+
+        def closing_obstacle() -> str | None:
+            past = TableEvents(self.event_table())
+            return BoundTrial(past, rules.transition, rules.image, rules.box).obstacle()
+
+        def method(name: str, build: Callable[..., BlockKernel], reason: str) -> Method:
+            def kernel(table: AliasTable) -> BlockKernel:
+                found = build(TableEvents(table), Envelope(pair, rules.image))
+                return dataclasses.replace(found, fusable=found.fusable and is_fusable)
+
+            found = event_method(self, name, (not obstacle, obstacle or reason), kernel)
+            return dataclasses.replace(found, closing_obstacle=closing_obstacle)
+
+        both = [
+            method("splitting", splitting_kernel, SPLITS),
+            method("envelope", pair_kernel, PROVED),
+        ]
+        return both if rules.box[0].size <= _MOST_SPLIT_ENTRIES else both[::-1]
 
     def step_is_fusable(self) -> bool:
         rules, event = self.rules, np.int32(0)
@@ -188,7 +236,7 @@ def event_model(
         monotone: Whether `x <= y` implies `step(x, e) <= step(y, e)`, entry by entry. A claim that
             the checker refutes is not used.
         envelope: `envelope(lower, upper, event)` gives the corners of a box that holds the image
-            of every state between `lower` and `upper`. It serves a large, non-monotone model.
+            of every state between `lower` and `upper`. By default it is derived from `step`.
         metrics: Name to function of the state. By default, the state itself.
 
     Returns:
@@ -199,7 +247,7 @@ def event_model(
     ...     return jnp.clip(position + 2 * event - 1, 0, 9)
     >>> model = jaxsim.event_model(walk, [2.0, 1.0], lowest=0, highest=9, monotone=True)
     >>> [method.name for method in jaxsim.check(model).methods if method.fits]
-    ['solved', 'monotone', 'all-states']
+    ['solved', 'monotone', 'all-states', 'splitting', 'envelope']
     """
     rates = jnp.asarray(rates) if is_traced(rates) else real_array("rates", rates)
     if rates.ndim == 0 or not 1 <= rates.size <= MAX_OUTCOMES:
@@ -212,7 +260,7 @@ def event_model(
         corners=limits,
         monotone=bool(monotone),
         envelope=envelope,
-        initial=None if initial is None else _checked_initial(initial, corners),
+        initial=None if initial is None else checked_initial(initial, corners),
     )
     event = (np.int32(0),) * rates.ndim if rates.ndim > 1 else np.int32(0)
     image = jax.eval_shape(step, corners[0], event)
@@ -222,12 +270,3 @@ def event_model(
     if not is_traced(model):
         model.validate()
     return model
-
-
-def _checked_initial(initial: object, corners: NDArray[np.int32]) -> Constant:
-    if is_traced(initial):
-        raise InputError("initial decides which states there are, so it cannot be traced")
-    state = np.asarray(read_array("initial", initial, corners[0, ...]))
-    inside = (corners[0] <= state) & (state <= corners[1])
-    require("initial", state, inside, "it must be from lowest to highest")
-    return Constant.of(state)

@@ -2,7 +2,7 @@
 
 import dataclasses
 from collections.abc import Sequence
-from typing import ClassVar
+from typing import Any, ClassVar
 
 import jax.numpy as jnp
 import numpy as np
@@ -32,6 +32,7 @@ from jaxsim.core.validation import (
 )
 from jaxsim.models.chains.rate_matrix import recurrent_class
 from jaxsim.models.chains.solved import solved_method, solving_work
+from jaxsim.models.chains.sparse_chain import SparseChain, sparse_chain
 from jaxsim.models.chains.tabulated import LAZINESS, IndependentRows, all_rows_method
 from jaxsim.variates.alias import AliasTable, alias_rows
 from jaxsim.variates.stream import Stream
@@ -142,8 +143,9 @@ def markov_chain(
     *,
     names: Sequence[str] = (),
     generator: ArrayLike | Sequence[Sequence[float]] | None = None,
-) -> MarkovChain:
-    """A chain of up to 4,096 states, in discrete or in continuous time.
+) -> MarkovChain | SparseChain:
+    """A chain in discrete or in continuous time: of up to 4,096 states, or with a SciPy sparse
+    matrix of up to two million.
 
     Args:
         transition: The stochastic matrix. It may be traced. One that is not, and whose rows sum
@@ -160,20 +162,31 @@ def markov_chain(
     """
     if (transition is None) == (generator is None):
         raise InputError("give one of transition (probabilities) and generator (rates)")
+    given: Any
     key, given = ("transition", transition) if generator is None else ("generator", generator)
     if is_labelled(given):
         labels = list(map(str, given.index))  # type: ignore[union-attr,arg-type]
         names = list(names) or labels
         order = names if set(names) == set(labels) else labels
         given = by_label(key, given, order, order)
-    matrix = jnp.asarray(given) if (traced := is_traced(given)) else real_array(key, given)
+    if sparse.issparse(given) and max(np.shape(given)) <= MAX_ALL_STATES:
+        given = given.toarray()
+    matrix = given
+    if not ((traced := is_traced(given)) or sparse.issparse(given)):
+        matrix = real_array(key, given)
+    elif traced:
+        matrix = jnp.asarray(given)
     if matrix.ndim != 2 or matrix.shape[0] != matrix.shape[1]:
         raise InputError(f"{key} has shape {matrix.shape}; give a square matrix")
-    if not 1 <= len(matrix) <= MAX_ALL_STATES:
-        raise InputError(f"{key} has {len(matrix):,} rows; use from 1 to {MAX_ALL_STATES:,}")
-    names = tuple(map(str, listed("names", names)))
-    if names and not len(names) == len(set(names)) == len(matrix):
-        raise InputError(f"names must hold {len(matrix)} different names, one for each row")
+    count, names = matrix.shape[0], tuple(map(str, listed("names", names)))
+    if names and not len(names) == len(set(names)) == count:
+        raise InputError(f"names must hold {count} different names, one for each row")
+    if sparse.issparse(matrix):
+        return sparse_chain(key, matrix, names)
+    if not 1 <= count <= MAX_ALL_STATES:
+        raise InputError(
+            f"{key} has {count:,} rows; use from 1 to {MAX_ALL_STATES:,}, or a SciPy sparse matrix"
+        )
     continuous = key == "generator" or (not traced and bool(np.any(np.diag(matrix) < 0)))
     if continuous and not traced and np.any(np.diag(matrix)):
         for row in np.flatnonzero(~(np.abs(matrix.sum(axis=1)) <= 1e-4 * np.abs(np.diag(matrix)))):

@@ -91,6 +91,16 @@ def move_targets(model: Listable, states: NDArray[np.int32]) -> NDArray[np.int32
     return np.where(index.sorted[place] == codes, index.order[place], own)
 
 
+def matrix_of_moves(targets: np.ndarray, rates: np.ndarray) -> sparse.csr_array:
+    """The rate matrix, from the row that each of `[states, moves]` leads to, and its rate."""
+    count = len(rates)
+    moves = (rates != 0) & (targets != np.arange(count)[:, None])
+    starts = np.append(0, np.cumsum(moves.sum(axis=1))).astype(np.int32)
+    matrix = sparse.csr_array((rates[moves], targets[moves], starts), shape=(count, count))
+    matrix.sum_duplicates()
+    return matrix
+
+
 def recurrent_classes(rates: sparse.csr_array) -> list[NDArray[np.intp]]:
     """The rows of each, in the order of their first."""
     count, label = csgraph.connected_components(rates, connection="strong")

@@ -1,7 +1,8 @@
 """Which states of a box a chain of events can reach, and whether that depends on its start."""
 
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from dataclasses import dataclass
 from functools import cached_property
 
 import jax
@@ -13,13 +14,14 @@ from numpy.typing import NDArray
 from jaxsim.core.arrays import Flag, Values
 from jaxsim.core.errors import InputError, shown
 from jaxsim.core.parallel import outside_traces
-from jaxsim.models.chains.box import Box, Corner, ListedSpace
+from jaxsim.models.chains.box import Box, Corner, ListedSpace, in_box
+from jaxsim.models.chains.listing import list_reachable
 
 Transition = Callable[[Array, Array], Array]
 # A search gives up past so many states, or so many numbers in all their images.
-_MOST_STATES, _MOST_ENTRIES, _ENTRIES_AT_ONCE = 1 << 18, 1 << 27, 1 << 16
+_MOST_STATES, _MOST_ENTRIES = 1 << 18, 1 << 27
 # Totals are looked for in states of up to so many entries, along so many walks of so many steps.
-_MOST_COORDINATES, _WALKS, _WALK_STEPS = 256, 256, 256
+MOST_COORDINATES, _WALKS, _WALK_STEPS = 256, 256, 256
 
 
 class Reachable(ListedSpace):
@@ -52,27 +54,23 @@ class Reachable(ListedSpace):
         return outside_traces(self._search)
 
     def _search(self) -> NDArray[np.int32] | None:
-        per_state = self.events * self.initial.size
-        most = min(_MOST_STATES, _MOST_ENTRIES // per_state)
-        rows, events = max(1, min(256, _ENTRIES_AT_ONCE // per_state)), np.arange(self.events)
-        images = jax.jit(jax.vmap(jax.vmap(self.step, (None, 0)), (0, None)))
-        found, seen, done = [np.asarray(self.initial)], {self.initial.tobytes()}, 0
-        as_bytes = f"V{self.initial.nbytes}"
-        while done < len(found) <= most:
-            taken = found[done : done + rows]
-            done += len(taken)
-            padded = np.array(taken + taken[:1] * (rows - len(taken)))
-            moved = np.asarray(images(padded, events.astype(np.int32)))[: len(taken)]
-            for code in np.unique(moved.reshape(-1, self.initial.size).view(as_bytes)).tolist():
-                state = np.frombuffer(code, np.int32).reshape(self.initial.shape)
-                # The checker reports a step that leaves the box.
-                if code not in seen and self.box.contains(state):
-                    seen.add(code)
-                    found.append(state)
-        if len(found) > most:
+        most = min(_MOST_STATES, _MOST_ENTRIES // (self.events * self.initial.size))
+        box = self.box.lowest, self.box.highest
+        if not (found := list_reachable(_Images(self.step, self.events), self.initial, box, most)):
             return None
-        states = np.array(found)
-        return states[np.lexsort(states.reshape(len(states), -1).T[::-1])]
+        return found.states[np.lexsort(found.states.reshape(len(found.states), -1).T[::-1])]
+
+
+@dataclass(frozen=True)
+class _Images:
+    """A step that leaves the box is not followed, and the checker reports it."""
+
+    step: Transition
+    events: int
+
+    def __call__(self, state: Array, box: tuple[Array, Array]) -> tuple[Array, Array]:
+        moved = jax.vmap(self.step, (None, 0))(state, jnp.arange(self.events, dtype=jnp.int32))
+        return moved, jax.vmap(in_box, (0, None, None))(moved, *box)
 
 
 class UnstartedBox(Box):
@@ -92,22 +90,11 @@ class UnstartedBox(Box):
     @cached_property
     def _conserved(self) -> str | None:
         """A weighted sum of the entries that no step changed, in walks from all over the box."""
-        free = np.flatnonzero(self.highest > self.lowest)
-        if not len(free) or self.lowest.size > _MOST_COORDINATES:
+        if self.lowest.size > MOST_COORDINATES:
             return None
-        products = outside_traces(self._products_of_changes)[np.ix_(free, free)]
-        sizes, directions = np.linalg.eigh(products)
-        if sizes[0] > 1e-13 * sizes[-1]:
-            return None
-        weights = _simplest(directions[:, sizes <= 1e-13 * sizes[-1]].T)
-        terms = (
-            f"{weight:.3g} * " * (f"{weight:.3g}" != "1") + f"state{_position(self.lowest, at)}"
-            for at, weight in zip(free.tolist(), weights, strict=True)
-            if weight
-        )
-        return " + ".join(terms).replace("+ -", "- ")
+        return conserved_total(outside_traces(self._changes), self.lowest, self.highest)
 
-    def _products_of_changes(self) -> np.ndarray:
+    def _changes(self) -> np.ndarray:
         random, shape = np.random.default_rng(0), (_WALKS, *self.lowest.shape)
         starts = random.integers(self.lowest, self.highest, shape, np.int32, endpoint=True)
         starts[0], starts[1] = self.lowest, self.highest
@@ -120,10 +107,30 @@ class UnstartedBox(Box):
             moved = jax.vmap(self.step)(states, drawn)
             return moved, moved - states
 
-        changes = lax.scan(take_step, jnp.asarray(starts), jnp.asarray(events, jnp.int32))[1]
-        flat = np.asarray(changes, float).reshape(events.size, -1)
-        flat /= np.abs(flat).max(axis=1, keepdims=True).clip(1)
-        return flat.T @ flat
+        return np.asarray(
+            lax.scan(take_step, jnp.asarray(starts), jnp.asarray(events, jnp.int32))[1]
+        )
+
+
+def conserved_total(
+    changes: np.ndarray, lowest: np.ndarray, highest: np.ndarray, names: Sequence[str] = ()
+) -> str | None:
+    """A weighted sum of a state's entries that none of these changes alters, if there is one."""
+    if not len(free := np.flatnonzero(highest > lowest)):
+        return None
+    flat = np.array(changes, float).reshape(-1, lowest.size)[:, free]
+    flat /= np.abs(flat).max(axis=1, keepdims=True).clip(1)
+    sizes, directions = np.linalg.eigh(flat.T @ flat)
+    if sizes[0] > 1e-13 * sizes[-1]:
+        return None
+    weights = _simplest(directions[:, sizes <= 1e-13 * sizes[-1]].T)
+    terms = (
+        f"{weight:.3g} * " * (f"{weight:.3g}" != "1")
+        + (names[at] if names else f"state{_position(lowest, at)}")
+        for at, weight in zip(free.tolist(), weights, strict=True)
+        if weight
+    )
+    return " + ".join(terms).replace("+ -", "- ")
 
 
 def _simplest(basis: np.ndarray) -> np.ndarray:

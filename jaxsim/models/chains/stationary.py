@@ -5,6 +5,7 @@ from scipy import sparse
 from scipy.sparse import csgraph, linalg
 
 from jaxsim.core.errors import InputError
+from jaxsim.models.chains.rate_matrix import recurrent_classes
 
 Floats = np.ndarray
 
@@ -28,6 +29,34 @@ def stationary_law(rates: sparse.csr_array) -> tuple[Floats, str]:
         raise InputError("the exact solver did not converge on this chain; use jaxsim sample")
     law = visits / leaving
     return law / law.sum(), method
+
+
+def long_run_law(rates: sparse.csr_array) -> tuple[Floats, str]:
+    """The law that a chain tends to from its first state, which must reach all the others."""
+    classes, law = recurrent_classes(rates), np.zeros(rates.shape[0])
+    if len(classes[0]) == len(law):
+        return stationary_law(rates)
+    entries, method = (
+        _entry_chances(rates, np.concatenate(classes)) if len(classes) > 1 else (law, "direct")
+    )
+    for rows in classes:
+        own, found_by = stationary_law(rates[rows][:, rows]) if len(rows) > 1 else (1, method)
+        law[rows] = own * (entries[rows].sum() if len(classes) > 1 else 1)
+    if len(classes) == 1:
+        return law, found_by
+    return law, f"{method}, over the {len(classes):,} recurrent classes in which its start may end"
+
+
+def _entry_chances(rates: sparse.csr_array, recurrent: np.ndarray) -> tuple[Floats, str]:
+    """That each is the first recurrent state to be reached. They are in proportion to the law of a
+    chain that goes back to its start from any of them."""
+    is_recurrent = np.isin(np.arange(rates.shape[0]), recurrent)
+    back = sparse.csr_array((np.ones(len(recurrent)), (recurrent, 0 * recurrent)), rates.shape)
+    renewed = sparse.csr_array(sparse.diags_array(1.0 - is_recurrent) @ rates + back)
+    renewed.eliminate_zeros()
+    chances, rows = np.zeros(len(is_recurrent)), csgraph.breadth_first_order(renewed, 0)[0]
+    chances[rows], method = stationary_law(renewed[rows][:, rows])
+    return chances * is_recurrent / chances[recurrent].sum(), method
 
 
 def solve_balance(rates: sparse.csr_array, held: int, right: Floats, transposed: bool) -> Floats:

@@ -199,6 +199,17 @@ class JumpWalk(Walk):
         durations = jnp.full(len(states), events / self.rate) * (1 if share is None else share)
         return self.run_for(states, streams, durations)
 
+    def states_at(self, starts: Array, streams: Stream, times: Array) -> Array:
+        """`[times, lanes, ...]`, from one state in each lane."""
+
+        def run(states: Array, given: tuple[Array, Array]) -> tuple[Array, Array]:
+            index, duration = given
+            states = self.run_for(states, streams.child(index, 0), jnp.full(len(states), duration))
+            return states, states[:, 0]
+
+        gaps = jnp.arange(len(times), dtype=jnp.int32), jnp.diff(times, prepend=0)
+        return lax.scan(run, starts[:, None], gaps)[1]
+
     def run_for(self, states: Array, streams: Stream, durations: Array) -> Array:
         """The states after each lane's length of time."""
         given = jnp.moveaxis(states, (0, 1), (-1, -2)), streams, durations.astype(float)

@@ -20,14 +20,14 @@ from jaxsim.core.metric import Metric, named_functions, user_metric
 from jaxsim.core.model import Method, Model
 from jaxsim.core.parallel import outside_traces
 from jaxsim.core.pytree import Constant, is_traced, pytree, static
-from jaxsim.core.validation import check_weights, real_array, require
+from jaxsim.core.validation import check_precision, check_weights, real_array, require
 from jaxsim.models.chains.box import Box, checked_corners
 from jaxsim.models.chains.coupled import Verdict, coupled_method
 from jaxsim.models.hybrid.bracket import TUNING, bracket_kernel, with_scores
 from jaxsim.models.hybrid.forward import RuleDynamics
 from jaxsim.models.hybrid.order import find_disorder
 from jaxsim.models.hybrid.rules import HybridRules, RuleBracket, RuleJumps, System, finest_epsilon
-from jaxsim.models.hybrid.settings import check_precision, check_settings
+from jaxsim.models.hybrid.settings import check_settings
 from jaxsim.models.hybrid.state import HybridSpace, HybridState
 from jaxsim.variates.alias import MAX_OUTCOMES
 from jaxsim.variates.stream import Stream

@@ -15,12 +15,12 @@ from jaxsim.core.metric import Metric
 from jaxsim.core.model import Method, Model
 from jaxsim.core.parallel import outside_traces
 from jaxsim.core.pytree import is_traced, pytree
-from jaxsim.core.validation import positive_number, whole_number
+from jaxsim.core.validation import check_precision, positive_number, whole_number
 from jaxsim.models.chains.coupled import coupled_method
 from jaxsim.models.hybrid import cache, cache_bounds
 from jaxsim.models.hybrid.bracket import with_scores
 from jaxsim.models.hybrid.forward import CacheDynamics
-from jaxsim.models.hybrid.settings import check_precision, check_settings
+from jaxsim.models.hybrid.settings import check_settings
 from jaxsim.models.hybrid.state import HybridSpace, HybridState
 from jaxsim.variates.alias import alias_table
 from jaxsim.variates.direct import Direct

@@ -1,0 +1,1 @@
+"""Chains in continuous time on a vector of counts, whose rates depend on the state."""
