@@ -75,7 +75,8 @@ class Coupling(Sampler[Array]):
 
     def plan_from_pilot(self, pilot: Samples, options: Options) -> Array:
         size, limit = self.blocks(options)
-        horizon, coalesced = pilot.horizon[: self.pilots], pilot.coalesced[: self.pilots]
+        count = min(self.pilots, options.most_pilots)
+        horizon, coalesced = pilot.horizon[:count], pilot.coalesced[:count]
         needed = jnp.where(coalesced, horizon // size, jnp.where(horizon < 0, 1, limit))
         return jnp.minimum(cheapest_horizon(needed), limit)
 

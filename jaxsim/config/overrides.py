@@ -30,8 +30,9 @@ def apply_overrides(table: TomlTable, overrides: Mapping[str, object]) -> TomlTa
     for key, value in overrides.items():
         with located(f"cannot set {shown(key)}"):
             head, dot, _ = key.partition(".")
-            implied = dot and _key_in(table, head) not in table and _key_in(table, "queue") in table
-            _assign(table, f"queue.{key}" if implied else key, value)
+            lists = [name for name in ("queue", "reaction") if _key_in(table, name) in table]
+            implied = dot and _key_in(table, head) not in table and lists
+            _assign(table, f"{lists[0]}.{key}" if implied else key, value)
     return table
 
 

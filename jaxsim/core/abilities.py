@@ -1,7 +1,7 @@
 """What only some models can do. A model has an ability by having its methods."""
 
 from collections.abc import Mapping
-from typing import TYPE_CHECKING, NamedTuple, Protocol, runtime_checkable
+from typing import TYPE_CHECKING, NamedTuple, Protocol, Self, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -69,8 +69,8 @@ class SolvesItself(Protocol):
     def listed_law(self) -> ListedLaw:
         """In float64, for concrete parameters."""
 
-    def traced_law(self) -> ListedLaw:
-        """As a differentiable function of the parameters."""
+    def traced_law(self, at: Self) -> ListedLaw:
+        """The law of `at`, differentiably. It is this model, or a traced one of the same values."""
 
     def listed_moves(self) -> "tuple[np.ndarray, sparse.csr_array] | None":
         """All its states and the rates or chances between them, if those can be had."""

@@ -55,6 +55,7 @@ class Options:
     stop_on_failure: bool = False
     kernel: str = "auto"
     stream: int = 1
+    most_pilots: int = 1 << 30
 
 
 class LaneSizes(NamedTuple):

@@ -170,7 +170,7 @@ def _moving_model(route: Route, timed: bool) -> Model:
 
 def _from_solution(question: TimeEstimator, found: Solution, precision: object) -> Analysis:
     size = "" if found.states is None else f"solved on {counted(len(found.states), 'state')}, "
-    route, asked = f"exact: {size}{found.method}", question.asked
+    route, asked = "; ".join([f"exact: {size}{found.method}", *found.notes]), question.asked
     result = Analysis(found.estimates, found.labels, rung="exact", route=route)
     goals = split_goals(stand_ins(found), asked, precision, "1%")[1]
     if not asked.metrics:

@@ -7,13 +7,14 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsim.core.abilities import SolvesItself
 from jaxsim.core.derivatives import Directions
 from jaxsim.core.devices import in_float64
 from jaxsim.core.errors import InputError
 from jaxsim.core.metric import Observable, metric_entry
 from jaxsim.core.model import Model
 from jaxsim.estimates.intervals import Estimate, exact_estimate
-from jaxsim.exact.solve import Solution, solve, solve_states
+from jaxsim.exact.solve import Solution, solve, solve_near, solve_states
 from jaxsim.gradients.series import resolve_metric
 
 
@@ -28,7 +29,13 @@ def exact_value_and_slope(
         if direction is None:
             return value, None
         tangent = jax.tree.map(lambda leaf: np.asarray(leaf[0], np.float64), direction.tangents)
-        return value, exact_estimate(np.asarray(_slope(metric, model, tangent)))
+        slope = _own_slope if isinstance(model, SolvesItself) else _slope
+        return value, exact_estimate(np.asarray(slope(metric, model, tangent)))
+
+
+def _own_slope(metric: str | Observable, model: Model, tangent: Model) -> Array:
+    """Outside `jit`, since its states depend on its values."""
+    return jax.jvp(lambda at: _mean(at, solve_near(model, at), metric), (model,), (tangent,))[1]
 
 
 @partial(jax.jit, static_argnums=0)

@@ -255,12 +255,15 @@ def _own_solution(model: Model, found: ListedLaw, means: Mapping[str, ArrayLike]
     )
 
 
+def solve_near(model: Any, at: Model) -> Solution:
+    """For a model that `SolvesItself`, and `at`, a traced one of the same values."""
+    found = model.traced_law(at)
+    return _own_solution(at, found, traced_means(at, found.states, jnp.asarray(found.law)))
+
+
 def _solve_traced(model: Model) -> Solution:
     if isinstance(model, SolvesItself):
-        found = model.traced_law()
-        return _own_solution(
-            model, found, traced_means(model, found.states, jnp.asarray(found.law))
-        )
+        return solve_near(model, model)
     if (
         isinstance(model, Listable)
         and model.state_count() <= MAX_STATES

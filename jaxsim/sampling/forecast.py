@@ -64,6 +64,7 @@ def pilot_stages(
     """
     sizes = sampler_sizes(model, options.method, directions)
     width = min(options.lanes or sizes.lanes, rows)
+    pilots = min(sizes.pilots, options.most_pilots)
     event_work = sizes.lanes * sizes.event_work
 
     def run(stop: int, count: int) -> Samples:
@@ -75,10 +76,10 @@ def pilot_stages(
     stop = 1 << max(8, (_FIRST_WORK // event_work).bit_length() - 1)
     is_tried = False
     while True:
-        started, pilot = time.perf_counter(), run(stop, sizes.pilots)
+        started, pilot = time.perf_counter(), run(stop, pilots)
         seconds = (time.perf_counter() - started) / width
         horizon, met = (
-            np.asarray(leaf)[: sizes.pilots] for leaf in (pilot.horizon, pilot.coalesced)
+            np.asarray(leaf)[:pilots] for leaf in (pilot.horizon, pilot.coalesced)
         )
         cut_short = (
             not met.all() and horizon.min() >= 0 and horizon[~met].max() + sizes.block > stop

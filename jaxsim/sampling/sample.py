@@ -1,5 +1,6 @@
 """Samples that are kept, and their summary."""
 
+from jaxsim.core.sampler import Options
 import dataclasses
 
 import jax
@@ -22,6 +23,7 @@ from jaxsim.sampling.kernels import settled_options
 from jaxsim.variates.stream import root_of
 
 MAX_KEPT_BYTES = 1 << 34
+_FEW, _LARGE_BOUND_BYTES = 8, 1 << 11
 
 
 def sample(
@@ -74,7 +76,7 @@ def sample(
     if is_traced(model):
         model = undifferentiable(model, "samples have no derivative; use jaxsim.expectation")
     first, n = checked_range(first, n)
-    run = Run(root_of(key), model, options, n, devices, chunk)
+    run = Run(root_of(key), model, _for_few(model, options, n), n, devices, chunk)
     if (size := n * run.row_bytes) > MAX_KEPT_BYTES:
         raise InputError(
             f"n: {n:,} samples take {size / 2**30:,.0f} GiB, over the limit of "
@@ -87,6 +89,15 @@ def sample(
         chunks = ordered_map(lambda span: run.draw(*span), run.spans(first, first + n))
         samples = jax.device_put(joined(chunks, n))
     return dataclasses.replace(samples, stream=options.stream)
+
+
+def _for_few(model: Model, options: Options, n: int) -> Options:
+    """A few samples of a large model get a lane and a pilot each, as idle ones cost as much."""
+    is_large = sampler_sizes(model, options.method).bound_bytes >= _LARGE_BOUND_BYTES
+    if not is_large or n > _FEW or options.lanes:
+        return options
+    lanes = 1 << (n - 1).bit_length()
+    return dataclasses.replace(options, lanes=lanes, most_pilots=lanes)
 
 
 def checked_range(first: int, n: int) -> tuple[int, int]:

@@ -43,9 +43,10 @@ class _Slots:
         for at in self.large:
             like, varies = self.likes[at], self.varying[at]
             own = as_kept(start[at]) if start else None
-            if own and self.code.may_overwrite(
-                own, varies, [*start[:at], *start[at + 1 :], *others]
-            ):
+            rest = [*start[:at], *start[at + 1 :], *others]
+            if own:
+                self.code.store_small_readers(own, rest)
+            if own and self.code.may_overwrite(own, varies, rest):
                 self.memory[at] = own  # type: ignore[assignment]
             else:
                 self.memory[at] = self.code.allocate(like.shape, like.dtype, varies)

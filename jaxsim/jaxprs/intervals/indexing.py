@@ -1,6 +1,7 @@
 """The primitives that read or write at an index. An index that is itself uncertain is tried at
 each of its values."""
 
+from jaxsim.jaxprs.intervals.ranges import hull, where_possible, widest
 import math
 from collections.abc import Callable
 
@@ -24,6 +25,7 @@ INDICES = {
 }
 # The values of an index that are tried, times the entries of the result.
 _MOST_ENTRIES = 1 << 22
+_MOST_UNROLLED = 16
 
 
 def indexed(equation: JaxprEqn, *inputs: Range) -> Ends:
@@ -48,7 +50,7 @@ def indexed(equation: JaxprEqn, *inputs: Range) -> Ends:
     shape = inputs[0].low.shape
     if name.startswith("dynamic"):
         low, high = (jnp.stack(ends) for ends in zip(*(each.ends for each in indices), strict=True))
-        return _over_starts(equation, lambda start: at(*start), (low, high), shape)
+        return _over_starts(equation, lambda start: at(*start), Range(low, high, widest([each.limits for each in indices])), shape)
     (index,), numbers = indices, equation.params["dimension_numbers"]
     if name != "gather" and math.prod(index.low.shape[:-1]) > 1:
         raise CannotBoundError("an update at several indices that depend on the state")
@@ -57,26 +59,32 @@ def indexed(equation: JaxprEqn, *inputs: Range) -> Ends:
     def at_every(start: Array) -> Ends:
         return at(jnp.broadcast_to(start, index.low.shape))
 
-    return _over_starts(equation, at_every, index.ends, [shape[axis] for axis in axes])
+    return _over_starts(equation, at_every, index, [shape[axis] for axis in axes])
 
 
 def _over_starts(
-    equation: JaxprEqn, at: Callable[[Array], Ends], ends: Ends, lengths: list[int]
+    equation: JaxprEqn, at: Callable[[Array], Ends], index: Range, lengths: list[int]
 ) -> Ends:
-    """The hull over the indices from `ends[0]` to `ends[1]`, whose last axis has their parts. One
+    """The hull over the indices within `index`, whose last axis has their parts. One
     value past each end of an axis stands for all that are out of range there."""
     result = aval_of(equation.outvars[0])
     if math.prod(length + 2 for length in lengths) * result.size > _MOST_ENTRIES:
         raise CannotBoundError("an index that depends on the state, into so large an array")
     starts = np.array(list(np.ndindex(*(length + 2 for length in lengths))), np.int32) - 1
     most = np.array(lengths, np.int32)
-    low, high = (jnp.clip(jnp.minimum(end, most.max()).astype(jnp.int32), -1, most) for end in ends)
+    first, last = (np.clip(float(limit), -1, most) for limit in index.limits)
+    starts = starts[np.all((first <= starts) & (starts <= last), axis=1)]
+    low, high = (jnp.clip(jnp.minimum(end, most.max()).astype(jnp.int32), -1, most) for end in index.ends)
     window_axes = getattr(equation.params.get("dimension_numbers"), "offset_dims", None)
 
     def tried(start: Array) -> tuple[Ends, Array]:
         start_here = jnp.broadcast_to(start, low.shape)
         possible = jnp.all((low <= start_here) & (start_here <= high), axis=-1)
         possible = possible.all() if window_axes is None else jnp.expand_dims(possible, window_axes)
-        return at(start.astype(ends[0].dtype)), jnp.broadcast_to(possible, result.shape)
+        return at(start.astype(index.dtype)), jnp.broadcast_to(possible, result.shape)
 
-    return hull_of_rows(*jax.vmap(tried)(starts))
+    if len(starts) > _MOST_UNROLLED:
+        return hull_of_rows(*jax.vmap(tried)(starts))
+    # One at a time, they need no array but the result.
+    lows, highs = zip(*(where_possible(*tried(start)) for start in starts), strict=True)
+    return hull(lows)[0], hull(highs)[1]

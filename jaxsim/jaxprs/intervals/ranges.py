@@ -103,12 +103,18 @@ def hull(values: Sequence[Array]) -> Ends:
 
 def hull_of_rows(ends: Ends, possible: Array) -> Ends:
     """Over the first axis, of the entries that are `possible`. Some row must be."""
+    low, high = where_possible(ends, possible)
+    return low.min(axis=0), high.max(axis=0)
+
+
+def where_possible(ends: Ends, possible: Array) -> Ends:
+    """Elsewhere the interval is empty, and adds nothing to a hull."""
     least, most = Limits.of_type(ends[0].dtype)
     low, high = (
         jnp.where(jnp.broadcast_to(possible, end.shape), end, jnp.asarray(filler, end.dtype))
         for end, filler in zip(ends, (most, least), strict=True)
     )
-    return low.min(axis=0), high.max(axis=0)
+    return low, high
 
 
 def confined(value: Range, lowest: np.ndarray, highest: np.ndarray) -> Ends:

@@ -1,6 +1,5 @@
 """Draws from the law that a model lists for itself."""
 
-from collections.abc import Callable
 from typing import Any, NamedTuple
 
 import jax
@@ -8,7 +7,6 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim.core.abilities import ListedLaw
 from jaxsim.core.derivatives import Directions, ScoredSample, directional_derivatives
 from jaxsim.core.errors import NoGradientError
 from jaxsim.core.pytree import is_traced
@@ -24,14 +22,10 @@ class _Listed(NamedTuple):
 
 
 class OwnLaw(Sampler[_Listed]):
-    """`law_of` takes the model, or a traced one that is near it."""
-
     plans_on_host = True
 
-    def __init__(
-        self, model: Any, law_of: Callable[..., ListedLaw], directions: Directions | None = None
-    ) -> None:
-        self.model, self.law_of, self.directions = model, law_of, directions
+    def __init__(self, model: Any, directions: Directions | None = None) -> None:
+        self.model, self.law_of, self.directions = model, model.traced_law, directions
 
     def state_shape(self) -> Shapes:
         state = jax.ShapeDtypeStruct(self.model.state_space().initial.shape, jnp.int32)
@@ -57,7 +51,8 @@ class OwnLaw(Sampler[_Listed]):
         )
         if not is_traced(is_missed) and np.any(is_missed):
             raise NoGradientError(
-                "samples cannot show a derivative at which the chain reaches new states, or that is over several recurrent classes"
+                "samples cannot show a derivative where the chain begins to reach new states, or "
+                "has several recurrent classes"
             )
         scores = jnp.where(is_missed, jnp.nan, changes / jnp.where(law > 0, law, 1)[None])
         return _Listed(ScoredSample(found.states, scores.T), table)

@@ -1,7 +1,7 @@
 """A Markov chain that is given by a large sparse matrix."""
 
 from functools import lru_cache
-from typing import ClassVar
+from typing import ClassVar, Self
 
 import jax.numpy as jnp
 import numpy as np
@@ -58,11 +58,8 @@ class SparseChain(Model):
             raise InputError(f"{place} is {entries[entry]:g}; use a finite number, 0 or more")
 
     def methods(self) -> list[Method]:
-        def law(model: SparseChain) -> ListedLaw:
-            return model.traced_law() if is_traced(model) else model.listed_law()
-
         reason = f"solves for the law of its {self._count:,} states, and draws from that"
-        return [Method("solved", True, reason, sampler=lambda: OwnLaw(self, law))]
+        return [Method("solved", True, reason, sampler=lambda: OwnLaw(self))]
 
     def metrics(self) -> dict[str, Metric]:
         metrics = {"state": Metric(lambda row: row, 0, self._count - 1)}
@@ -88,7 +85,9 @@ class SparseChain(Model):
         means = {"probability": found.law, "state": found.law @ found.states}
         return found._replace(means=means)
 
-    def traced_law(self) -> ListedLaw:
+    def traced_law(self, at: Self) -> ListedLaw:
+        if not is_traced(at):
+            return at.listed_law()
         raise NoGradientError(
             "a sparse chain cannot be traced; close over it, or pass a dense matrix"
         )

@@ -1,6 +1,5 @@
 """Checks on the arguments that all hybrid models take."""
 
-
 from jaxsim.core.errors import unknown
 from jaxsim.core.validation import positive_number
 from jaxsim.models.hybrid.integrators import INTEGRATORS

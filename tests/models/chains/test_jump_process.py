@@ -66,7 +66,7 @@ def test_a_gene_with_feedback_and_its_derivatives(x64):
         gene(),
         "decay",
         [0.4],
-        metric="state[protein]",
+        metric="state.protein",
         n=20_000,
         exact=False,
         confidence=FOUR_SIGMA,
@@ -118,7 +118,7 @@ def test_forward_runs_agree_with_the_poisson_law_at_every_time():
         jaxsim.transient(KEY, immigration(highest=60), times, exact=True)["state"].value.mean, means
     )
     assert covers(jaxsim.simulate(KEY, model, 500_000, confidence=FOUR_SIGMA)["state"], 6)
-    curve = jaxsim.sweep(KEY, model, "death", [0.5, 1.0], metric="state")
+    curve = jaxsim.sweep(KEY, model, "death", [0.5, 1.0], metric="state", n=10_000)
     assert np.allclose(curve.gradient.mean.ravel(), [-12, -3])
 
 
@@ -162,9 +162,9 @@ def test_a_misspelt_species_is_named_with_its_file(command, tmp_path):
 @pytest.mark.slow
 def test_a_run_folder_of_reactions_opens_again(command, tmp_path):
     assert (
-        command("sample", CONFIGS / "epidemic.toml", "-n", 500, "--run", tmp_path / "run")[0] == 0
+        command("sample", CONFIGS / "epidemic.toml", "-n", 500, "--out", tmp_path / "run")[0] == 0
     )
-    assert np.all(np.asarray(jaxsim.open_run(tmp_path / "run").samples().states).sum(axis=1) == 200)
+    assert np.all(np.asarray(jaxsim.open_run(tmp_path / "run").states()).sum(axis=1) == 200)
     assert json.loads(command("solve", CONFIGS / "epidemic.toml", "--json")[1])
 
 

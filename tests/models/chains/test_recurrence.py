@@ -85,7 +85,7 @@ def test_spins_with_couplings_of_both_signs():
     assert jaxsim.solve(model)["pair"].mean == pytest.approx(0.098055, abs=1e-6)
     assert covers(jaxsim.estimate(KEY, model, 20_000, confidence=FOUR_SIGMA)["pair"], 0.098055)
     point = [upper[0, 1]]
-    exact = jaxsim.sweep(KEY, model, "upper.0.1", point, metric="pair", exact=True)
+    exact = jaxsim.sweep(KEY, model, "upper.0.1", point, metric="pair", n=2, exact=True)
     assert exact.gradient.mean == pytest.approx(0.990385, abs=1e-5)
     drawn = jaxsim.sweep(
         KEY, model, "upper.0.1", point, metric="pair", n=5000, exact=False, confidence=FOUR_SIGMA
@@ -103,14 +103,14 @@ def test_a_perpetuity_has_the_moments_of_dickmans_law():
 
 
 @pytest.mark.slow
-def test_firms_that_enter_and_exit_get_a_reason_and_then_their_mean():
+def test_firms_that_enter_and_exit_have_the_mean_of_long_runs():
     def step(level, uniform, _):
         return jnp.where(level >= 0.35, level, 1.0) * uniform**0.2
 
     firm = jaxsim.recurrence(step, noise=(), lowest=0.0, highest=1.0)
-    with pytest.raises(jaxsim.CoalescenceError, match=r"no sample will coalesce.*analyse"):
-        jaxsim.sample(KEY, firm, 1000)
-    assert covers(jaxsim.analyse(firm, confidence=FOUR_SIGMA)["state"], 0.5666, 0.0014)
+    assert covers(
+        jaxsim.estimate(KEY, firm, 50_000, confidence=FOUR_SIGMA)["state"], 0.5666, 0.0007
+    )
 
 
 @pytest.mark.slow
@@ -142,10 +142,12 @@ def test_the_other_functions_take_a_recurrence():
         exact,
         1e-9,
     )
-    curve = jaxsim.sweep(KEY, model, "parameters", [0.2, 0.5], metric="state", gradient=False)
+    curve = jaxsim.sweep(
+        KEY, model, "parameters", [0.2, 0.5], metric="state", n=10_000, gradient=False
+    )
     assert np.allclose(curve.value.mean, [0.25, 1])
     with pytest.raises(jaxsim.InputError, match="log_weight"):
-        jaxsim.sweep(KEY, model, "parameters", [0.2, 0.5], metric="state")
+        jaxsim.sweep(KEY, model, "parameters", [0.2, 0.5], metric="state", n=10_000)
 
 
 @pytest.mark.slow

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -85,7 +85,7 @@ class JumpProcess(ParameterisedModel):
 
     def methods(self) -> list[Method]:
         def solved(directions: Directions | None = None) -> OwnLaw:
-            return OwnLaw(self, self._law_to_draw, directions)
+            return OwnLaw(self, directions)
 
         def thinned() -> Coupling:
             thinning = Thinning(self.rules, self.parameters)
@@ -146,13 +146,12 @@ class JumpProcess(ParameterisedModel):
     def listed_law(self) -> ListedLaw:
         return outside_traces(lambda: law.solved(self.rules, self._frozen())).law
 
-    def traced_law(self) -> ListedLaw:
-        if not (listing := outside_traces(lambda: law.fixed_listing(self.rules))):
-            raise InputError(
-                "with traced parameters its states must be known whatever the rates, and at most "
-                f"{law.MAX_TRACED_STATES:,}; give highest, or call it outside jit and vmap"
-            )
-        return self._law_on(listing.states, listing.targets)
+    def traced_law(self, at: Self) -> ListedLaw:
+        """Where they can be, its states are those at any rates, so that `jit` changes no sample."""
+        if is_traced(self) or outside_traces(lambda: law.fixed_listing(self.rules)):
+            return at._law_at_any_rates()
+        found = outside_traces(lambda: law.solved(self.rules, self._frozen()))
+        return at._law_on(found.law.states, found.targets) if is_traced(at) else found.law
 
     def listed_moves(self) -> tuple[np.ndarray, sparse.csr_array] | None:
         return law.listed_moves(self.rules, self._frozen())
@@ -186,13 +185,13 @@ class JumpProcess(ParameterisedModel):
     def _frozen(self) -> FrozenParameters:
         return FrozenParameters.of(self.parameters)
 
-    def _law_to_draw(self, at: "JumpProcess") -> ListedLaw:
-        """The law of `at`, which is this model or a traced one that is nearby. Where they can be,
-        its states are those of a traced model, so that `jit` changes no sample."""
-        if is_traced(self) or outside_traces(lambda: law.fixed_listing(self.rules)):
-            return at.traced_law()
-        found = outside_traces(lambda: law.solved(self.rules, self._frozen()))
-        return at._law_on(found.law.states, found.targets) if is_traced(at) else found.law
+    def _law_at_any_rates(self) -> ListedLaw:
+        if not (listing := outside_traces(lambda: law.fixed_listing(self.rules))):
+            raise InputError(
+                "with traced parameters its states must be known whatever the rates, and at most "
+                f"{law.MAX_TRACED_STATES:,}; give highest, or call it outside jit and vmap"
+            )
+        return self._law_on(listing.states, listing.targets)
 
     def _law_on(self, states: np.ndarray, targets: np.ndarray) -> ListedLaw:
         rates = forward.rates_in(self.rules, self.parameters, states)

@@ -1,5 +1,7 @@
 """Reactions with mass action, from their equations, as a jump process."""
 
+from typing import Self
+from jax.typing import ArrayLike
 import dataclasses
 import re
 from collections import Counter
@@ -53,6 +55,12 @@ class Reactions(JumpProcess):
     """Its parameters are the reactions' rates, by their names or else their positions from 0."""
 
     kind: ClassVar[str] = "reactions"
+
+    def with_value(self, parameter: str, value: ArrayLike) -> Self:
+        """A rate may also be named as in the file: "binding.rate", or "reaction.binding.rate"."""
+        if parameter not in self.parameters and parameter.endswith(".rate"):
+            parameter = parameter.removesuffix(".rate").removeprefix("reaction.")
+        return JumpProcess.with_value(self, parameter, value)
 
     def describe(self) -> str:
         return f"network of {counted(self.rules.events, 'reaction')} among {len(self.rules.names):,} species"

@@ -4,7 +4,7 @@ import math
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import partial
-from typing import Any, ClassVar
+from typing import Any, ClassVar, Self
 
 import jax
 import jax.numpy as jnp
@@ -156,14 +156,14 @@ class Recurrence(ParameterisedModel):
             lambda: law.listed_law(self.rules, FrozenParameters.of(self.parameters))
         )
 
-    def traced_law(self) -> ListedLaw:
+    def traced_law(self, at: Self) -> ListedLaw:
         if law.size_obstacle(self.rules) or not self.rules.log_weight or self.rules.initial:
             raise NoGradientError(
-                "a recurrence is solved with traced parameters only if it has a log_weight, few "
-                "states and no initial"
+                "a recurrence has exact derivatives only with "
+                "a log_weight, few states and no initial"
             )
         states = law.all_states(self.rules)
-        weights = law.log_weights(self.rules, self.parameters, states)
+        weights = law.log_weights(self.rules, at.parameters, states)
         return ListedLaw(states, jax.nn.softmax(weights), "from its log_weight")
 
     def listed_moves(self) -> tuple[np.ndarray, sparse.csr_array] | None:
