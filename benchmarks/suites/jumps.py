@@ -75,7 +75,7 @@ def gigabytes_for_kanban(cards: int) -> float:
 
 
 def storm_seconds(cards: int) -> float:
-    import stormpy
+    import stormpy.developer
 
     lines = [f"{place} : [0..{cards}] init {cards * place.startswith('free')};" for place in PLACES]
     for rate, taken, given in KANBAN:
@@ -85,12 +85,12 @@ def storm_seconds(cards: int) -> float:
     with tempfile.NamedTemporaryFile("w", suffix=".sm") as file:
         print("ctmc", "module line", *lines, "endmodule", sep="\n", file=file, flush=True)
         started = time.perf_counter()
-        program = stormpy.parse_prism_program(file.name, True)
+        program = stormpy.parse_prism_program(file.name, prism_compatibility=True)
     question = stormpy.parse_properties("LRA=? [free1>0]", program)
     settings = stormpy.Environment()
-    settings.solver_environment.set_linear_equation_solver_type(stormpy.EquationSolverType.gmmxx)
+    settings.solver().set_linear_equation_solver_type(stormpy.developer.EquationSolverType.GMMXX)
     chain = stormpy.build_model(program, question)
-    found = stormpy.model_checking(chain, question[0], environment=settings).at(0)
+    found = stormpy.model_checking(chain, question[0], environment=settings)[0].value
     np.testing.assert_allclose(found, THROUGHPUT[cards], 0, 1e-6)
     return time.perf_counter() - started
 

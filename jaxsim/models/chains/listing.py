@@ -16,7 +16,7 @@ from jaxsim.jaxprs.fusing import as_one_kernel
 Successors = Callable[..., tuple[Array, Array]]
 #: A search gives up past so many states, or so many numbers in them and their moves.
 MAX_STATES, _MOST_ENTRIES = 1 << 22, 1 << 28
-_FIRST_ROOM, _GROWTH = 1 << 14, 16
+_FIRST_ROOM, _GROWTH = 1 << 14, 32
 
 
 class Listing(NamedTuple):

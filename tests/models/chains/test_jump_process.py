@@ -164,7 +164,7 @@ def test_a_run_folder_of_reactions_opens_again(command, tmp_path):
     assert (
         command("sample", CONFIGS / "epidemic.toml", "-n", 500, "--out", tmp_path / "run")[0] == 0
     )
-    assert np.all(np.asarray(jaxsim.open_run(tmp_path / "run").states()).sum(axis=1) == 200)
+    assert np.all(np.asarray(jaxsim.open_run(tmp_path / "run").states).sum(axis=1) == 200)
     assert json.loads(command("solve", CONFIGS / "epidemic.toml", "--json")[1])
 
 
