@@ -23,6 +23,7 @@ MAX_STEPS = 20_000
 _SPAN = 2.0**-20
 # Small enough that the step control never notices the witnesses.
 _FAINT = 2.0**-10
+_CUSP_MARGIN = 128
 # The weights of Dormand and Prince (1980). The last stage is the step itself.
 _STAGES = (
     (1 / 5,),
@@ -39,9 +40,13 @@ def _per_lane(combine: Callable[..., Array], values: Array) -> Array:
     return combine(values, axis=tuple(range(values.ndim - 1)))
 
 
-def _stricter_at_cusp(y: Array, slope: Array, duration: Array, tolerance: Array) -> Array:
+def _is_near_cusp(y: Array, slope: Array, duration: Array) -> Array:
     """A drift such as x ** 0.4 has a cusp at 0, near which Dormand-Prince underrates its error."""
-    return jnp.where(jnp.abs(y) < jnp.abs(slope) * duration, tolerance / 128, tolerance)
+    return jnp.abs(y) < jnp.abs(slope) * duration
+
+
+def _stricter_at_cusp(y: Array, slope: Array, duration: Array, tolerance: Array) -> Array:
+    return jnp.where(_is_near_cusp(y, slope, duration), tolerance / _CUSP_MARGIN, tolerance)
 
 
 def by_odeint(field: Field, y: Array, duration: Array, tolerance: Array) -> tuple[Array, Array]:
@@ -154,7 +159,11 @@ def by_dormand_prince(
         for weights in _STAGES:
             after = y + rise(weights)
             slopes.append(field(after))
-        return after, jnp.abs(rise(_ERROR_WEIGHTS)), slopes[-1]
+        # Out of a cusp the estimate passes through zero at some size of step. The true error there
+        # is under 1/64 of what the change of slope adds to the rise.
+        least = size * jnp.abs(slopes[-1] - slope) * (1 / (64 * _CUSP_MARGIN))
+        least = jnp.where(_is_near_cusp(y, slope, size), least, 0)
+        return after, jnp.maximum(jnp.abs(rise(_ERROR_WEIGHTS)), least), slopes[-1]
 
     slope = field(y)
     end, _ = _adaptive(

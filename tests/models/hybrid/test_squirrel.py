@@ -1,12 +1,14 @@
 import json
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 import pytest
 from scipy import integrate, optimize, stats
 
 import jaxsim
 from jaxsim.models.hybrid.cache_bounds import nodes_first_kernel
+from jaxsim.models.hybrid.integrators import by_dormand_prince
 from jaxsim.variates.stream import root_of, stream_of
 from tests.laws import FOUR_SIGMA, KEY, UNDER_JIT, WORKLOADS, assert_lowers, covers, standard_errors
 
@@ -196,3 +198,19 @@ def test_kernels_lower(method, integrator):
 def test_bad_values_are_named(change):
     with pytest.raises(jaxsim.InputError, match=next(iter(change))):
         small(**change)
+
+
+def test_the_fused_integrator_knows_its_error_out_of_an_empty_cache():
+    # At a stay of about 253 the estimate of Dormand and Prince is 0, and the error is 0.015.
+    def drift(x):
+        return 0.02 * (1 - (abs(x) / 50) ** 0.4) - 1e-4 * x
+
+    def flow(stay):
+        return by_dormand_prince(drift, jnp.zeros((1, 1)), stay[None], jnp.full((1, 1), 1e-3))
+
+    stays = np.linspace(1, 2000, 8000)
+    tight = integrate.solve_ivp(
+        lambda _, x: drift(x), (0, 2000), [0.0], "DOP853", stays, rtol=1e-11, atol=1e-11
+    )
+    fluid, error = jax.vmap(flow)(stays)
+    assert np.all(np.abs(fluid.ravel() - tight.y[0]) <= error.ravel())
