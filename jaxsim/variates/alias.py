@@ -7,6 +7,7 @@ it, which keeps each column wide enough for the integer masses to be accurate.
 """
 
 from collections.abc import Callable, Sequence
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -60,15 +61,17 @@ class AliasTable(NamedTuple):
         row: ArrayLike = 0,
     ) -> Array:
         """What a word for each level chooses. A tie is settled from the slots after `slot`."""
-        choice, tied = self._descend(words, row)
 
         def if_this_draw_is_tied() -> Array:
             """This is a rare branch in a fused kernel, and no branch at all under `vmap`."""
+            choice, tied = self._descend(words, row)
             source = stream, time, slot
             return lax.cond(tied, lambda: self._descend(words, row, source)[0], lambda: choice)
 
         def if_the_table_has_ties() -> Array:
-            return lax.cond(self.has_ties, if_this_draw_is_tied, lambda: choice)
+            """Each branch does all its own work, as XLA would store whatever they shared."""
+            untied = partial(self._descend, words, row)
+            return lax.cond(self.has_ties, if_this_draw_is_tied, lambda: untied()[0])
 
         # A GPU would wait for the host at a branch that all lanes share.
         return lax.platform_dependent(cuda=if_this_draw_is_tied, default=if_the_table_has_ties)
