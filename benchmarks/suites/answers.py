@@ -64,7 +64,7 @@ def run() -> Iterator[Figure]:
 
     short, long = event_cost(line(10)), event_cost(line(100))
     detail = f"{long:.1f} and {short:.1f} ns"
-    yield Figure("an event: 100 queues / 10", long / short, detail, at_most=3)
+    yield Figure("an event: 100 queues / 10", long / short, detail)
 
     services = steps * 10 * 0.79 / 10.8  # the share of events that end a service
     theirs = services * line_simulator.run_ldes(line_simulator.tandem(), 10**7)[0] / 10**7

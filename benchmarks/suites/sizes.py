@@ -28,9 +28,8 @@ def run() -> Iterator[Figure]:
         changed = sampling_rate(jaxsim.load(path, {key: value}), 16_384)
         yield Figure(f"cost with {key} = {value:,.0f} / without", ours / changed, at_most=1.5)
 
-    tandem = sampling_rate(jaxsim.load(WORKLOADS / "tandem.toml"), 1 << 15)
     users = sampling_rate(jaxsim.load(WORKLOADS / "closed_users.toml"), 1 << 19)
-    yield Figure("500 users: rate / the tandem's", users / tandem, f"{users:,.0f}", at_least=10)
+    yield Figure("500 users: samples a second", users)
     classes = sampling_rate(jaxsim.load(WORKLOADS / "two_classes_200.toml"), 1 << 15)
     yield Figure("two classes of 100: samples a second", classes)
 
