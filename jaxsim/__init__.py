@@ -30,7 +30,7 @@ if _typing.TYPE_CHECKING:
     from jaxsim.exact.solve import solve as solve
     from jaxsim.gradients.expectation import expectation as expectation
     from jaxsim.models.chains.event_model import event_model as event_model
-    from jaxsim.models.chains.jumps.model import jump_process as jump_process
+    from jaxsim.models.chains.jumps.building import jump_process as jump_process
     from jaxsim.models.chains.markov_chain import markov_chain as markov_chain
     from jaxsim.models.chains.monotone_metric import monotone_metric as monotone_metric
     from jaxsim.models.chains.recurrences.model import recurrence as recurrence
@@ -75,7 +75,7 @@ _MODULES = {
     "solve": "exact.solve",
     "expectation": "gradients.expectation",
     "event_model": "models.chains.event_model",
-    "jump_process": "models.chains.jumps.model",
+    "jump_process": "models.chains.jumps.building",
     "recurrence": "models.chains.recurrences.model",
     "markov_chain": "models.chains.markov_chain",
     "monotone_metric": "models.chains.monotone_metric",

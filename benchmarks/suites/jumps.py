@@ -57,9 +57,13 @@ def kanban(cards: int) -> jaxsim.Model:
     def rates(state: Array, _: None) -> Array:
         return jnp.array([rate for rate, _, _ in KANBAN])
 
-    changes = [[(place in given) - (place in taken) for place in PLACES] for _, taken, given in KANBAN]
+    changes = [
+        [(place in given) - (place in taken) for place in PLACES] for _, taken, given in KANBAN
+    ]
     start = [cards * place.startswith("free") for place in PLACES]
-    return jaxsim.jump_process(rates, changes, initial=start, metrics={"throughput": lambda state: state[0] > 0})
+    return jaxsim.jump_process(
+        rates, changes, initial=start, metrics={"throughput": lambda state: state[0] > 0}
+    )
 
 
 def seconds_for_kanban(cards: int) -> float:
@@ -80,7 +84,9 @@ def storm_seconds(cards: int) -> float:
     lines = [f"{place} : [0..{cards}] init {cards * place.startswith('free')};" for place in PLACES]
     for rate, taken, given in KANBAN:
         guard = [f"{place}>0" for place in taken] + [f"{place}<{cards}" for place in given]
-        moves = [f"({place}'={place}-1)" for place in taken] + [f"({place}'={place}+1)" for place in given]
+        moves = [f"({place}'={place}-1)" for place in taken] + [
+            f"({place}'={place}+1)" for place in given
+        ]
         lines.append(f"[] {'&'.join(guard)} -> {rate} : {'&'.join(moves)};")
     with tempfile.NamedTemporaryFile("w", suffix=".sm") as file:
         print("ctmc", "module line", *lines, "endmodule", sep="\n", file=file, flush=True)
@@ -102,5 +108,12 @@ def run() -> Iterator[Figure]:
         detail = f"{ours / 1e6:.0f} and {theirs / 1e6:.0f} million a second"
         yield Figure(f"{name}: jumps a second / rebop's", ours / theirs, detail, at_least=5)
     ours, theirs = (in_fresh_process(each, 4) for each in (seconds_for_kanban, storm_seconds))
-    yield Figure("Kanban, four cards: time / Storm's", ours / theirs, f"{ours:.1f} and {theirs:.1f} s", at_most=1)
-    yield Figure("Kanban, five cards: peak GB", in_fresh_process(gigabytes_for_kanban, 5), at_most=4)
+    yield Figure(
+        "Kanban, four cards: time / Storm's",
+        ours / theirs,
+        f"{ours:.1f} and {theirs:.1f} s",
+        at_most=1,
+    )
+    yield Figure(
+        "Kanban, five cards: peak GB", in_fresh_process(gigabytes_for_kanban, 5), at_most=4
+    )

@@ -25,7 +25,9 @@ def two_colour_sweep(spins: Array, uniforms: Array, beta: Array) -> Array:
 
 
 def by_sweeps() -> jaxsim.Model:
-    return jaxsim.recurrence(two_colour_sweep, noise=DOWN.shape, lowest=DOWN, highest=1, parameters=BETA)
+    return jaxsim.recurrence(
+        two_colour_sweep, noise=DOWN.shape, lowest=DOWN, highest=1, parameters=BETA
+    )
 
 
 def one_site(spins: Array, event: tuple[Array, ...]) -> Array:
@@ -43,18 +45,24 @@ def by_sites() -> jaxsim.Model:
 
 def one_cube(heights: Array, event: tuple[Array, ...]) -> Array:
     (i, j, adds), side = event, HEXAGON
-    top = jnp.minimum(jnp.where(i > 0, heights[i - 1, j], side), jnp.where(j > 0, heights[i, j - 1], side))
+    top = jnp.minimum(
+        jnp.where(i > 0, heights[i - 1, j], side), jnp.where(j > 0, heights[i, j - 1], side)
+    )
     floor = jnp.maximum(
         jnp.where(i < side - 1, heights[(i + 1) % side, j], 0),
         jnp.where(j < side - 1, heights[i, (j + 1) % side], 0),
     )
     here = heights[i, j]
-    return heights.at[i, j].set(jnp.where(adds == 1, jnp.minimum(here + 1, top), jnp.maximum(here - 1, floor)))
+    return heights.at[i, j].set(
+        jnp.where(adds == 1, jnp.minimum(here + 1, top), jnp.maximum(here - 1, floor))
+    )
 
 
 def seconds_for_a_tiling() -> float:
     started, empty = time.perf_counter(), np.zeros((HEXAGON, HEXAGON), int)
-    box = jaxsim.event_model(one_cube, np.ones((*empty.shape, 2)), lowest=empty, highest=HEXAGON, monotone=True)
+    box = jaxsim.event_model(
+        one_cube, np.ones((*empty.shape, 2)), lowest=empty, highest=HEXAGON, monotone=True
+    )
     jax.block_until_ready(jaxsim.sample(jax.random.key(0), box, 1))
     return time.perf_counter() - started
 
@@ -67,4 +75,8 @@ def run() -> Iterator[Figure]:
         ours, theirs = sampling_rate(model, n, 2), baseline_rate(baseline, n // 2)
         detail = f"{ours:,.0f} and {theirs:,.0f} a second"
         yield Figure(f"Ising 64 by 64, {name}: rate / C", ours / theirs, detail, at_least=target)
-    yield Figure("seconds for one tiling of side 20, with compilation", in_fresh_process(seconds_for_a_tiling), at_most=5)
+    yield Figure(
+        "seconds for one tiling of side 20, with compilation",
+        in_fresh_process(seconds_for_a_tiling),
+        at_most=5,
+    )

@@ -40,11 +40,8 @@ class Counterexample:
             f"{name} {text(state)} -> {text(self.images[name])}"
             for name, state in self.states.items()
         )
-        subject = (
-            ""
-            if self.event is None
-            else f"{self.subject} {text(self.event) if isinstance(self.event, np.ndarray) else self.event} "
-        )
+        event = text(self.event) if isinstance(self.event, np.ndarray) else self.event
+        subject = "" if self.event is None else f"{self.subject} {event} "
         return f"{subject}{self.problem}: {'; '.join(moves)}"
 
 
@@ -84,31 +81,22 @@ class CaseSearch:
             sides + np.log2(float(self.events) * self.lowest.size**2) <= np.log2(self.budget)
         )
 
-    def escape(self) -> Counterexample | None:
-        """An event that leaves the box."""
+    def fault(self, monotone: bool = False) -> Counterexample | None:
+        """An event that leaves the box. Failing that, if the step is claimed to be `monotone`, one
+        that swaps the order of two states, which differ in a single entry."""
         least, most = self.limits or (self.lowest, self.highest)
-        for lower, upper, events in self._ordered_pairs():
-            for states in (lower, upper):
-                images = self._apply(states, events)
-                outside = _any_entry(
-                    ~((images >= least - self.slack) & (images <= most + self.slack))
-                )
-                if outside.any():
-                    row = np.argmax(outside)
-                    shown = {"state": states[row]}, {"state": images[row]}
+        disorder = None
+        for *pair, events in self._ordered_pairs():
+            images = [self._apply(states, events) for states in pair]
+            for states, moved in zip(pair, images, strict=True):
+                inside = (moved >= least - self.slack) & (moved <= most + self.slack)
+                for row in np.flatnonzero(_any_entry(~inside))[:1]:
+                    shown = {"state": states[row]}, {"state": moved[row]}
                     return Counterexample("leaves the state space", int(events[row]), *shown)
-        return None
-
-    def disorder(self) -> Counterexample | None:
-        """An event that swaps the order of two states, which differ in a single entry."""
-        for lower, upper, events in self._ordered_pairs():
-            swapped = _any_entry(
-                self._apply(lower, events) > self._apply(upper, events) + self.slack
-            )
-            if swapped.any():
-                row = np.argmax(swapped)
-                return self._shrink(lower[row], upper[row], events[row])
-        return None
+            if monotone and not disorder:
+                for row in np.flatnonzero(_any_entry(images[0] > images[1] + self.slack))[:1]:
+                    disorder = self._shrink(pair[0][row], pair[1][row], events[row])
+        return disorder
 
     def breach(self, envelope: Callable[..., Any]) -> Counterexample | None:
         """A state whose image is outside the envelope's image of a box that holds it."""

@@ -49,7 +49,7 @@ class ListedLaw(NamedTuple):
     law: Values
     method: str
     truncation: str | None = None
-    means: Mapping[str, np.ndarray] | None = None
+    means: Mapping[str, Values] | None = None
 
 
 @runtime_checkable

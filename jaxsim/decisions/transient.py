@@ -120,7 +120,7 @@ def _solved(
     if not required and isinstance(model, Listable) and solving_route(model, QUICK_SOLVE).refusal:
         return None
     with in_float64():
-        states, rates = _listed_moves(model) or (np.zeros((0, *np.shape(state))), None)
+        states, rates = _listed_moves(model) or (np.asarray(state)[None], None)
         is_start = np.all(states == state, axis=tuple(range(1, states.ndim)))
         if rates is None or not is_start.any():
             if required:
@@ -159,6 +159,8 @@ def _simulated(root: Array, model: Model, state: object, times: np.ndarray, n: i
     events = n * rate * times[-1]
     if events > MAX_EVENTS:
         raise InputError(f"times: the run takes {events:.0e} events; shorten it, or lower n")
+    if isinstance(model, JumpProcess):
+        model.check_duration(state, times[-1])
     entries = len(times) * sum(np.size(leaf) for leaf in jax.tree.leaves(state))
     lanes = max(1, min(_LANES, _ENTRIES_AT_ONCE // entries))
 
@@ -166,6 +168,8 @@ def _simulated(root: Array, model: Model, state: object, times: np.ndarray, n: i
         indices = np.arange(first, first + lanes, dtype=np.uint32)
         kept = min(lanes, n - first)
         states = jax.device_get(states_in_time(root, model, state, indices, times))
+        if isinstance(model, JumpProcess):
+            model.check_states(states[-1])
         flags: dict = {"horizon": np.zeros(kept, np.int32), "coalesced": np.ones(kept, bool)}
         each = (
             jax.tree.map(lambda leaf, at=at: leaf[at, :kept], states) for at in range(len(times))

@@ -4,7 +4,7 @@ from collections import OrderedDict
 from collections.abc import Mapping
 from contextlib import suppress
 from dataclasses import dataclass, field, replace
-from typing import Any, Literal, overload
+from typing import Any, Literal, cast, overload
 
 import jax
 import jax.numpy as jnp
@@ -191,7 +191,7 @@ def solve_states(model: Model) -> Solution:
     with in_float64():
         model = jax.tree.map(_double_precision, model)
         if isinstance(model, SolvesItself):
-            found = model.listed_law()
+            found, model = model.listed_law(), cast(Model, model)
             return _own_solution(
                 model, found, found.means or means_under(model, found.states, np.asarray(found.law))
             )

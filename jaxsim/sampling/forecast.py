@@ -78,9 +78,7 @@ def pilot_stages(
     while True:
         started, pilot = time.perf_counter(), run(stop, pilots)
         seconds = (time.perf_counter() - started) / width
-        horizon, met = (
-            np.asarray(leaf)[:pilots] for leaf in (pilot.horizon, pilot.coalesced)
-        )
+        horizon, met = (np.asarray(leaf)[:pilots] for leaf in (pilot.horizon, pilot.coalesced))
         cut_short = (
             not met.all() and horizon.min() >= 0 and horizon[~met].max() + sizes.block > stop
         )

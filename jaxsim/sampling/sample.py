@@ -1,6 +1,5 @@
 """Samples that are kept, and their summary."""
 
-from jaxsim.core.sampler import Options
 import dataclasses
 
 import jax
@@ -13,7 +12,7 @@ from jaxsim.core.metric import Metric
 from jaxsim.core.model import Model, checked_model, choose_method
 from jaxsim.core.parallel import is_transforming, ordered_map
 from jaxsim.core.pytree import is_traced
-from jaxsim.core.sampler import Samples
+from jaxsim.core.sampler import Options, Samples
 from jaxsim.core.validation import whole_number
 from jaxsim.estimates.intervals import Moments
 from jaxsim.estimates.summary import Summary, checked_confidence, metric_ranges, tally

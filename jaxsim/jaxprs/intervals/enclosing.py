@@ -44,7 +44,7 @@ def enclose(traced: Traced, inputs: Sequence[Range]) -> list[Range]:
         possible = [each.may_be(truths[at]).reshape(()) for at, each in enumerate(whole)]
         return [each.ends for each in found], jnp.stack(possible).all()
 
-    parts, possible = jax.vmap(part)(np.array(_outcomes(len(whole))))
+    parts, possible = jax.vmap(part)(jnp.array(_outcomes(len(whole))))
     joined = []
     for result, ends in zip(results, parts, strict=True):
         low, high = hull_of_rows(ends, possible.reshape(-1, *[1] * np.ndim(result.low)))

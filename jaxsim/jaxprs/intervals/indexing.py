@@ -1,9 +1,9 @@
 """The primitives that read or write at an index. An index that is itself uncertain is tried at
 each of its values."""
 
-from jaxsim.jaxprs.intervals.ranges import hull, where_possible, widest
 import math
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -11,7 +11,16 @@ import numpy as np
 from jax import Array, lax
 from jax.extend.core import JaxprEqn
 
-from jaxsim.jaxprs.intervals.ranges import CannotBoundError, Ends, Range, hull_of_rows
+from jaxsim.core.arrays import Values
+from jaxsim.jaxprs.intervals.ranges import (
+    CannotBoundError,
+    Ends,
+    Range,
+    hull,
+    hull_of_rows,
+    where_possible,
+    widest,
+)
 from jaxsim.jaxprs.intervals.rules import bound
 from jaxsim.jaxprs.walker import aval_of
 
@@ -39,9 +48,8 @@ def indexed(equation: JaxprEqn, *inputs: Range) -> Ends:
         lows[where] = highs[where] = indices
         if name == "scatter-add":  # its parameters name a type, and this must take floats too
             numbers, mode = equation.params["dimension_numbers"], equation.params["mode"]
-            return lax.scatter_add(*lows, numbers, mode=mode), lax.scatter_add(
-                *highs, numbers, mode=mode
-            )
+            add = partial(lax.scatter_add, dimension_numbers=numbers, mode=mode)
+            return add(*lows), add(*highs)
         return bound(equation, *lows), bound(equation, *highs)
 
     indices = inputs[where]
@@ -50,7 +58,12 @@ def indexed(equation: JaxprEqn, *inputs: Range) -> Ends:
     shape = inputs[0].low.shape
     if name.startswith("dynamic"):
         low, high = (jnp.stack(ends) for ends in zip(*(each.ends for each in indices), strict=True))
-        return _over_starts(equation, lambda start: at(*start), Range(low, high, widest([each.limits for each in indices])), shape)
+        return _over_starts(
+            equation,
+            lambda start: at(*start),
+            Range(low, high, widest([each.limits for each in indices])),
+            shape,
+        )
     (index,), numbers = indices, equation.params["dimension_numbers"]
     if name != "gather" and math.prod(index.low.shape[:-1]) > 1:
         raise CannotBoundError("an update at several indices that depend on the state")
@@ -63,7 +76,7 @@ def indexed(equation: JaxprEqn, *inputs: Range) -> Ends:
 
 
 def _over_starts(
-    equation: JaxprEqn, at: Callable[[Array], Ends], index: Range, lengths: list[int]
+    equation: JaxprEqn, at: Callable[[Array], Ends], index: Range, lengths: Sequence[int]
 ) -> Ends:
     """The hull over the indices within `index`, whose last axis has their parts. One
     value past each end of an axis stands for all that are out of range there."""
@@ -74,14 +87,16 @@ def _over_starts(
     most = np.array(lengths, np.int32)
     first, last = (np.clip(float(limit), -1, most) for limit in index.limits)
     starts = starts[np.all((first <= starts) & (starts <= last), axis=1)]
-    low, high = (jnp.clip(jnp.minimum(end, most.max()).astype(jnp.int32), -1, most) for end in index.ends)
+    low, high = (
+        jnp.clip(jnp.minimum(end, most.max()).astype(jnp.int32), -1, most) for end in index.ends
+    )
     window_axes = getattr(equation.params.get("dimension_numbers"), "offset_dims", None)
 
-    def tried(start: Array) -> tuple[Ends, Array]:
+    def tried(start: Values) -> tuple[Ends, Array]:
         start_here = jnp.broadcast_to(start, low.shape)
         possible = jnp.all((low <= start_here) & (start_here <= high), axis=-1)
         possible = possible.all() if window_axes is None else jnp.expand_dims(possible, window_axes)
-        return at(start.astype(index.dtype)), jnp.broadcast_to(possible, result.shape)
+        return at(jnp.asarray(start, index.dtype)), jnp.broadcast_to(possible, result.shape)
 
     if len(starts) > _MOST_UNROLLED:
         return hull_of_rows(*jax.vmap(tried)(starts))

@@ -143,7 +143,7 @@ def _select(equation: JaxprEqn, which: Range, *cases: Range) -> Ends:
 
 def _convert(equation: JaxprEqn, value: Range) -> Ends:
     dtype = equation.params["new_dtype"]
-    if dtype == bool:
+    if dtype == jnp.bool_:
         return _unequal(equation, value, Range.exactly(jnp.zeros((), value.dtype)))
     ends = rising(equation, value)
     if value.dtype.kind == "f" and dtype.kind != "f":
@@ -249,7 +249,7 @@ def allowing_overflow(rule: Rule, inputs: list[Range], ends: Ends) -> Ends:
     """`ends`, or anything where the true result may not fit its type. `rule` takes the `inputs`."""
     low, high = rule(*map(_as_floats, inputs))
     least, most = Limits.of_type(ends[0].dtype)
-    margin = (most - least) >> 12  # for the rounding of the floats
+    margin = (most - least) // 4096  # for the rounding of the floats
     wraps = (low < least + margin * (least < 0)) | (high > most - margin)
     return unless(wraps & ((low != high) | (ends[0] != ends[1])), ends)
 

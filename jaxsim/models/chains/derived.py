@@ -58,8 +58,8 @@ class BoundTrial(NamedTuple):
     """
 
     past: Past
-    step: Callable[[Array, object], Array]
-    image: Callable[[Array, Array, object], Pair]
+    step: Callable[..., Array]
+    image: Callable[..., Pair]
     box: Corners
     epsilon: float = 0
 

@@ -89,10 +89,8 @@ def _counterexample(rules: EventRules, claim: str) -> Counterexample | None:
     search = rules.search()
 
     def look() -> Counterexample | None:
-        if found := search.escape():
+        if found := search.fault(monotone=claim == "monotone"):
             return found
-        if claim == "monotone":
-            return search.disorder()
         return search.breach(rules.image) if claim == "envelope" else None
 
     found = outside_traces(look)
@@ -175,7 +173,7 @@ class EventModel(EventChain):
         obstacle, is_fusable = _derivation(rules, jax.config.read("jax_enable_x64"))
 
         def closing_obstacle() -> str | None:
-            past = TableEvents(self.event_table())
+            past: TableEvents = TableEvents(self.event_table())
             return BoundTrial(past, rules.transition, rules.image, rules.box).obstacle()
 
         def method(name: str, build: Callable[..., BlockKernel], reason: str) -> Method:

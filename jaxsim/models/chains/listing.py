@@ -32,7 +32,7 @@ class Listing(NamedTuple):
 
 
 class _Search(NamedTuple):
-    count: Array
+    found: Array
     states: Array
     slots: Array  # a hash table of the rows of `states`, with -1 where it is empty
 
@@ -76,9 +76,9 @@ def _search(
         first = (mixed >> (32 - bits)).astype(jnp.int32)
         slot = lax.while_loop(holds_another, lambda slot: (slot + 1) & ((1 << bits) - 1), first)
         is_new = search.slots[slot] < 0
-        row = jnp.where(is_new, search.count, search.slots[slot])
-        states = lax.dynamic_update_index_in_dim(search.states, state, search.count, 0)
-        return _Search(search.count + is_new, states, search.slots.at[slot].set(row)), row
+        row = jnp.where(is_new, search.found, search.slots[slot])
+        states = lax.dynamic_update_index_in_dim(search.states, state, search.found, 0)
+        return _Search(search.found + is_new, states, search.slots.at[slot].set(row)), row
 
     def expand(carry: tuple[Array, _Search, Array]) -> tuple[Array, _Search, Array]:
         done, search, targets = carry
@@ -93,8 +93,8 @@ def _search(
         empty = _Search(jnp.int32(0), states, jnp.full(1 << bits, -1, jnp.int32))
         first = jnp.int32(0), row_of(empty, start.ravel())[0], lax.empty((room, moves), jnp.int32)
         _, search, targets = lax.while_loop(
-            lambda carry: (carry[0] < carry[1].count) & (carry[1].count <= room), expand, first
+            lambda carry: (carry[0] < carry[1].found) & (carry[1].found <= room), expand, first
         )
-        return search.count, search.states, targets
+        return search.found, search.states, targets
 
     return as_one_kernel(run, registers=1)

@@ -31,9 +31,7 @@ class OwnLaw(Sampler[_Listed]):
         state = jax.ShapeDtypeStruct(self.model.state_space().initial.shape, jnp.int32)
         if self.directions is None:
             return state
-        return ScoredSample(
-            state, jax.ShapeDtypeStruct((self.directions.count,), jnp.result_type(float))
-        )
+        return jax.eval_shape(ScoredSample, state, jnp.zeros(self.directions.count))
 
     def plan(self, root: Array, options: Options) -> _Listed:
         found = self.law_of(self.model)

@@ -55,8 +55,8 @@ class Reachable(ListedSpace):
 
     def _search(self) -> NDArray[np.int32] | None:
         most = min(_MOST_STATES, _MOST_ENTRIES // (self.events * self.initial.size))
-        box = self.box.lowest, self.box.highest
-        if not (found := list_reachable(_Images(self.step, self.events), self.initial, box, most)):
+        images, box = _Images(self.step, self.events), (self.box.lowest, self.box.highest)
+        if not (found := list_reachable(images, np.asarray(self.initial), box, most)):
             return None
         return found.states[np.lexsort(found.states.reshape(len(found.states), -1).T[::-1])]
 
@@ -70,7 +70,7 @@ class _Images:
 
     def __call__(self, state: Array, box: tuple[Array, Array]) -> tuple[Array, Array]:
         moved = jax.vmap(self.step, (None, 0))(state, jnp.arange(self.events, dtype=jnp.int32))
-        return moved, jax.vmap(in_box, (0, None, None))(moved, *box)
+        return moved, jnp.asarray(jax.vmap(in_box, (0, None, None))(moved, *box))
 
 
 class UnstartedBox(Box):

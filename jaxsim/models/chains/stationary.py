@@ -33,9 +33,9 @@ def stationary_law(rates: sparse.csr_array) -> tuple[Floats, str]:
 
 def long_run_law(rates: sparse.csr_array) -> tuple[Floats, str]:
     """The law that a chain tends to from its first state, which must reach all the others."""
-    classes, law = recurrent_classes(rates), np.zeros(rates.shape[0])
-    if len(classes[0]) == len(law):
+    if csgraph.connected_components(rates, connection="strong")[0] == 1:
         return stationary_law(rates)
+    classes, law = recurrent_classes(rates), np.zeros(rates.shape[0])
     entries, method = (
         _entry_chances(rates, np.concatenate(classes)) if len(classes) > 1 else (law, "direct")
     )

@@ -127,3 +127,27 @@ def test_trajectories_stay_between_their_corners():
 def test_kernels_lower_without_float64():
     stopped = jaxsim.monotone_metric(ising(0.2), lambda spins: spins.sum() > 4)
     assert "f64" not in assert_lowers(ising(0.2), method="all-states") + assert_lowers(stopped)
+
+
+@pytest.mark.slow
+def test_a_derived_bound_draws_what_all_states_do():
+    def exclusion(sites, site):
+        is_free = (sites[site[0] - 1] == 0) & (sites[(site[0] + 1) % 8] == 0)
+        return sites.at[site[0]].set(is_free & (site[1] == 1))
+
+    model = jaxsim.event_model(exclusion, np.ones((8, 2)), lowest=np.zeros(8, int), highest=1)
+    every = jaxsim.sample(KEY, model, 500, method="all-states").states
+    for method in ("envelope", "splitting"):
+        assert np.array_equal(jaxsim.sample(KEY, model, 500, method=method).states, every)
+
+
+@pytest.mark.slow
+def test_a_few_samples_of_a_large_model_are_the_first_of_many():
+    def copy_or_set(sites, event):
+        site, value = event
+        return sites.at[site].set(jnp.where(value == 2, sites[site - 1], value))
+
+    model = jaxsim.event_model(copy_or_set, np.ones((300, 3)), lowest=np.zeros(300, int), highest=1)
+    assert np.array_equal(
+        jaxsim.sample(KEY, model, 2).states, jaxsim.sample(KEY, model, 40).states[:2]
+    )

@@ -177,3 +177,22 @@ def test_a_large_sparse_matrix_is_solved_sampled_and_run():
     assert jaxsim.transient(KEY, chain, [1])["state"].value.mean == pytest.approx(0.4)
     with pytest.raises(jaxsim.InputError, match=r"transition\[0\] sums to 2"):
         jaxsim.markov_chain(2 * matrix)
+
+
+@pytest.mark.slow
+def test_paths_are_drawn_with_or_without_a_bound():
+    capped = jaxsim.trajectories(KEY, gene(), 20.0, points=50)
+    assert np.all((capped.lower <= capped.states) & (capped.states <= capped.upper))
+    free = jaxsim.trajectories(KEY, gene(highest=None), 20.0, points=50)
+    assert free.lower is None
+    assert [text.get_text() for text in free.plot().axes[0].get_legend().texts] == [
+        "mRNA",
+        "protein",
+    ]
+
+
+@pytest.mark.slow
+def test_an_explosive_chain_gets_no_figure_at_any_time():
+    model = jaxsim.jump_process(lambda x, _: [(1.0 + x[0]) ** 2], [1], initial=[0])
+    with pytest.raises(jaxsim.InputError, match=r"reached \[\d+\].*explosive"):
+        jaxsim.transient(KEY, model, [10.0], 100)

@@ -21,6 +21,8 @@ from jaxsim.variates.weighted import choose_weighted
 
 # A trial has so many lanes. It goes on to more jumps only while its counts keep growing.
 _LANES, _FIRST_JUMPS, _MOST_JUMPS = 16, 1 << 12, 1 << 23
+# A trial of a length of time makes at most so many jumps, and sums so many stays on the device.
+_MOST_TIMED_JUMPS, _SUMMED_JUMPS = 1 << 26, 1 << 18
 # Growth is by this factor over four times the jumps. A walk with no drift has 2.
 _GROWTH = 1.5
 
@@ -46,7 +48,9 @@ class GillespieJumps(Dynamics[Array, Array, None, Stream]):
         rules = self.rules
         rates = rules.firing_rates(self.parameters, carried)
         # The stream is this jump's alone, so its two words are already random.
-        chosen = choose_weighted(rates, uniform(*noise), np.arange(rules.events, dtype=np.int32))[1]
+        chosen = choose_weighted(rates, uniform(*noise), jnp.arange(rules.events, dtype=jnp.int32))[
+            1
+        ]
         total = rates.sum()
         is_sound = (rates.min() >= 0) & (total > 0) & (total < np.inf) & (carried.max() < UNCAPPED)
         moved = jnp.where(is_sound, rules.target(carried, chosen), carried)
@@ -63,8 +67,8 @@ class GillespieJumps(Dynamics[Array, Array, None, Stream]):
             return growth_message(self.rules, states[states.max(axis=1).argmax()])
         for state in states[rates.sum(axis=1) == 0][:1]:
             return (
-                f"a run ended in the state {self.rules.shown_state(state)}, which it cannot leave, so "
-                "there is nothing to average; use solve or transient"
+                f"a run ended in the state {self.rules.shown_state(state)}, which it cannot leave, "
+                "so there is nothing to average; use solve or transient"
             )
         return None
 
@@ -82,7 +86,12 @@ def jump_walk(rules: JumpRules, parameters: object, fused: bool) -> JumpWalk:
     def move(state: Array, event: Array, made: Array) -> Array:
         return jnp.where(made, rules.target(state, event), state)
 
-    rates = jax.vmap(jax.vmap(partial(rules.firing_rates, parameters), -1, -1), -1, -1)
+    def sound_rates(state: Array) -> Array:
+        """A run stops where a rate makes no sense, so that its last state shows the fault."""
+        rates = rules.firing_rates(parameters, state)
+        return jnp.where(jnp.all((rates >= 0) & (rates < np.inf)), rates, 0)
+
+    rates = jax.vmap(jax.vmap(sound_rates, -1, -1), -1, -1)
     moves = jax.vmap(jax.vmap(move, (-1, None, -1), -1), -1, -1)
     return JumpWalk(rates=rates, move=moves, rate=usual.sum(), fused=fused)
 
@@ -106,7 +115,7 @@ def greatest_counts(rules: JumpRules, parameters: FrozenParameters) -> np.ndarra
         states = np.tile(rules.initial.array, (_LANES, 1))
         done, jumps, peaks = 0, _FIRST_JUMPS, []
         while True:
-            states, peak = map(np.asarray, _run(rules, parameters.values, states, done, jumps))
+            states, peak, _ = map(np.asarray, _run(rules, parameters.values, states, done, jumps))
             rules.check_rates(states, np.asarray(rates_in(rules, parameters.values, states)))
             peaks.append(peak)
             if len(peaks) >= 5:
@@ -120,19 +129,39 @@ def greatest_counts(rules: JumpRules, parameters: FrozenParameters) -> np.ndarra
     return outside_traces(trial)
 
 
+def check_duration(
+    rules: JumpRules, parameters: object, start: np.ndarray, duration: float
+) -> None:
+    """Refuses a length of time that trial runs from `start` cannot reach."""
+    states, elapsed = np.tile(start, (_LANES, 1)), np.zeros(_LANES)
+    done, jumps = 0, _FIRST_JUMPS
+    while np.any(elapsed < duration):  # a run that has stopped has NaN
+        if done >= _MOST_TIMED_JUMPS:
+            row = np.nanargmin(elapsed)
+            raise InputError(
+                f"a run made {done:,} jumps by time {elapsed[row]:.3g}, and reached "
+                f"{rules.shown_state(states[row])}; shorten the time, or if the chain is explosive "
+                "give highest"
+            )
+        states, _, stays = map(np.asarray, _run(rules, parameters, states, done, jumps))
+        rules.check_rates(states, np.asarray(rates_in(rules, parameters, states)))
+        done, jumps, elapsed = jumps, jumps + min(jumps, _SUMMED_JUMPS), elapsed + stays
+
+
 @partial(jax.jit, static_argnums=0)
 def _run(
     rules: JumpRules, parameters: object, states: Array, first: Array, stop: Array
-) -> tuple[Array, Array]:
-    """The states after these jumps, and the most of each count along the way."""
+) -> tuple[Array, Array, Array]:
+    """The states after these jumps, the most of each count along the way, and the time taken."""
     dynamics = GillespieJumps(rules, parameters)
 
-    def one(stream: Stream, state: Array) -> tuple[Array, Array]:
-        def jump(time: Array, carry: tuple[Array, Array]) -> tuple[Array, Array]:
-            moved = dynamics.advance(None, carry[0], time, stream.child(time, 0)).carried
-            return moved, jnp.maximum(carry[1], moved)
+    def one(stream: Stream, state: Array) -> tuple[Array, Array, Array]:
+        def jump(time: Array, carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
+            state, peak, elapsed = carry
+            _, stay, moved = dynamics.advance(None, state, time, stream.child(time, 0))
+            return moved, jnp.maximum(peak, moved), elapsed + stay
 
-        return lax.fori_loop(first, stop, jump, (state, state))
+        return lax.fori_loop(first, stop, jump, (state, state, jnp.zeros(())))
 
     streams = stream_of(jnp.zeros(2, jnp.uint32), jnp.arange(_LANES, dtype=jnp.uint32), PILOT)
     return fused_by_row(jax.vmap(one), streams, states, registers=1)

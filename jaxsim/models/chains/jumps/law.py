@@ -32,8 +32,8 @@ class TooManyStatesError(InputError):
     def __init__(self, message: str = "") -> None:
         super().__init__(
             message
-            or f"it reaches too many states to list, over {MAX_STATES:,} at most; lower highest, or "
-            "use jaxsim analyse"
+            or f"it reaches too many states to list, over {MAX_STATES:,} at most; lower highest, "
+            "or use jaxsim analyse"
         )
 
 
@@ -168,5 +168,5 @@ def _stopped_rates(
     if isinstance(rules.changes, Constant):
         moved = states[:, None] + rules.changes.array
     else:
-        moved = np.asarray(jax.vmap(rules.targets)(states))
+        moved = np.asarray(jax.vmap(rules.targets)(jnp.asarray(states)))
     return np.einsum("se,sec->sc", rates, moved > caps)

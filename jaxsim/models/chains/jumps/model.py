@@ -1,7 +1,6 @@
 """The model of counts whose events have rates that depend on the state."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
 from dataclasses import replace
 from functools import lru_cache
 from typing import Any, ClassVar, Self
@@ -18,14 +17,13 @@ from jaxsim.cftp.replay import replay
 from jaxsim.core.abilities import ListedLaw
 from jaxsim.core.derivatives import Directions
 from jaxsim.core.dynamics import Dynamics
-from jaxsim.core.errors import InputError, shown, unknown
-from jaxsim.core.metric import Metric, named_functions
+from jaxsim.core.errors import InputError
+from jaxsim.core.metric import Metric
 from jaxsim.core.model import Method
 from jaxsim.core.parallel import outside_traces
 from jaxsim.core.pytree import Constant, is_traced, pytree, static
 from jaxsim.core.state_space import StateSpace
 from jaxsim.core.text import counted
-from jaxsim.core.validation import function, listed, real_array, require
 from jaxsim.jaxprs.fusing import can_fuse
 from jaxsim.models.chains.adjoint import Structure, traced_law
 from jaxsim.models.chains.box import in_box
@@ -39,7 +37,6 @@ from jaxsim.models.chains.parameters import (
     FrozenParameters,
     NamedFunctions,
     ParameterisedModel,
-    checked_parameters,
 )
 from jaxsim.models.chains.reachable import conserved_total
 from jaxsim.models.chains.walks import JumpWalk, WalkOptions
@@ -47,7 +44,6 @@ from jaxsim.variates.alias import SLOTS
 from jaxsim.variates.stream import Stream
 from jaxsim.variates.uniform import unit_exponential
 
-MAX_COUNTS, MAX_EVENTS = 1 << 10, 1 << 12
 # About the nanoseconds that listing and solving take for a state.
 _STATE_WORK = 8e3
 # Past this, forward runs warm up sooner than they could begin in samples.
@@ -77,11 +73,16 @@ class JumpProcess(ParameterisedModel):
 
     def validate(self) -> None:
         ParameterisedModel.validate(self)
-        states = self.rules.initial.array[None]
-        rates = outside_traces(
-            lambda: np.asarray(forward.rates_in(self.rules, self.parameters, states))
-        )
-        self.rules.check_rates(states, rates)
+        self.check_states(self.rules.initial.array[None])
+
+    def check_states(self, states: ArrayLike) -> None:
+        """Refuses the first in which a rate makes no sense."""
+        rates = outside_traces(lambda: forward.rates_in(self.rules, self.parameters, states))
+        self.rules.check_rates(np.asarray(states), np.asarray(rates))
+
+    def check_duration(self, start: object, duration: float) -> None:
+        state = self.rules.initial.array if start is None else np.asarray(start)
+        outside_traces(lambda: forward.check_duration(self.rules, self.parameters, state, duration))
 
     def methods(self) -> list[Method]:
         def solved(directions: Directions | None = None) -> OwnLaw:
@@ -173,7 +174,7 @@ class JumpProcess(ParameterisedModel):
 
         def attempt(now: tuple, count: Array) -> tuple:
             event = thinning.event(stream, count)
-            return thinning.step(now[0], event), thinning.image(*now[1], event)
+            return thinning.step(now[0], event), thinning.image(now[1][0], now[1][1], event)
 
         def wait(count: Array) -> Array:
             return unit_exponential(stream.bits(count, SLOTS + 1)) / thinning.greatest.sum()
@@ -242,115 +243,3 @@ class _Counts(StateSpace[np.ndarray]):
         """Long runs of a chain that keeps growing would give figures that mean nothing."""
         if not is_traced(self.model):
             law.first_caps(self.model.rules, FrozenParameters.of(self.model.parameters))
-
-
-def jump_process(
-    rates: Callable[..., Array],
-    changes: ArrayLike | Sequence[Sequence[int]] | Callable[[Array, Array], Array],
-    *,
-    initial: ArrayLike | Sequence[int] | Mapping[str, int],
-    parameters: object = None,
-    highest: ArrayLike | Sequence[float] | Mapping[str, int] | None = None,
-    names: Sequence[str] | None = None,
-    metrics: Mapping[str, Callable[[Array], Array]] | None = None,
-) -> JumpProcess:
-    """A chain in continuous time on a vector of counts, such as reactions or an epidemic.
-
-    Args:
-        rates: `rates(state, parameters)` gives one rate for each event, in plain JAX.
-        changes: A row to add to the state for each event; or a function `(state, event)` that gives
-            the next state. An event that would go below 0 or above `highest` does not fire.
-        initial: The counts at the start. The chain is what they can reach. A dict gives `names` too.
-        parameters: Any pytree of numbers. It may be traced, and `sweep` and `replace` reach its
-            leaves by name.
-        highest: The most of each count, or of all. Those left out, or infinite, have no cap.
-        names: One for each count.
-        metrics: Name to function of the state. The metric `state` is always there.
-
-    Returns:
-        The model.
-
-    >>> import jax.numpy as jnp, jaxsim
-    >>> def rates(state, rate):
-    ...     return jnp.array([rate["birth"], rate["death"] * state[0]])
-    >>> given = {"birth": 2.0, "death": 0.5}
-    >>> model = jaxsim.jump_process(rates, [[1], [-1]], initial=[0], parameters=given)
-    >>> jaxsim.solve(model)["state"].mean.round(6)
-    array([4.])
-    """
-    if names is None and isinstance(initial, Mapping):
-        names = list(initial)
-    labels = tuple(map(str, listed("names", () if names is None else names)))
-    start = np.atleast_1d(_counts("initial", initial, labels, 0))
-    if start.ndim != 1 or not 1 <= len(start) <= MAX_COUNTS:
-        raise InputError(f"initial must be a list of 1 to {MAX_COUNTS:,} counts")
-    if labels and not len(labels) == len(set(labels)) == len(start):
-        raise InputError(f"names must hold {len(start)} different names, one for each count")
-    caps = _counts("highest", np.inf if highest is None else highest, labels, np.inf)
-    if caps.ndim and caps.shape != start.shape:
-        raise InputError(f"highest holds {caps.size} numbers; give {len(start)}, or one for all")
-    caps = np.broadcast_to(caps, start.shape)
-    require(
-        "initial",
-        start,
-        (start <= caps) & (start < UNCAPPED),
-        "it must be at most highest, and under 2^30",
-    )
-    parameters = checked_parameters(parameters)
-    rules = JumpRules(
-        function("rates", rates), function, 0, Constant.of(start), Constant.of(caps), labels
-    )
-    shape = jax.eval_shape(rules.stated_rates, parameters, start).shape
-    if len(shape) != 1 or not 1 <= shape[0] <= MAX_EVENTS:
-        raise InputError(
-            f"rates gives the shape {shape} in the state {rules.shown_state(start)}; return a vector "
-            f"of 1 to {MAX_EVENTS:,} rates"
-        )
-    rules = replace(rules, events=shape[0], changes=_checked_changes(changes, shape[0], start))
-    model = JumpProcess(parameters=parameters, rules=rules, reported=named_functions(metrics))
-    if not is_traced(model):
-        model.validate()
-    return model
-
-
-def _counts(key: str, value: object, names: tuple[str, ...], missing: float) -> np.ndarray:
-    if is_traced(value):
-        raise InputError(f"{key} decides which states there are, so it cannot be traced; use NumPy")
-    if isinstance(value, Mapping):
-        for name in value:
-            if name not in names:
-                raise unknown(f"name in {key}", name, names)
-        value = [value.get(name, missing) for name in names]
-    counts = real_array(key, value)
-    require(
-        key, counts, (counts >= 0) & (counts == np.round(counts)), "use a whole number, 0 or more"
-    )
-    return np.minimum(counts, UNCAPPED).astype(np.int32)
-
-
-def _checked_changes(changes: Any, events: int, start: np.ndarray) -> Constant | Callable:
-    if callable(changes):
-        image = jax.eval_shape(changes, start, np.int32(0))
-        if getattr(image, "shape", None) != start.shape or image.dtype.kind not in "iu":
-            raise InputError(
-                f"changes must return {len(start)} whole numbers, like the state {shown(start.tolist())}"
-            )
-        return changes
-    if is_traced(changes):
-        raise InputError(
-            "changes decides which states there are, so it cannot be traced; use NumPy"
-        )
-    rows = real_array("changes", changes)
-    rows = rows[:, None] if rows.ndim == 1 and len(start) == 1 else rows
-    if rows.shape != (events, len(start)):
-        raise InputError(
-            f"changes has the shape {rows.shape}; give a row of {len(start)} for each of the "
-            f"{events} rates"
-        )
-    require(
-        "changes",
-        rows,
-        (rows == np.round(rows)) & (abs(rows) <= 1 << 20),
-        "use a whole number up to 2^20",
-    )
-    return Constant.of(rows.astype(np.int32))

@@ -1,22 +1,22 @@
 """Reactions with mass action, from their equations, as a jump process."""
 
-from typing import Self
-from jax.typing import ArrayLike
 import dataclasses
 import re
 from collections import Counter
 from collections.abc import Mapping, Sequence
 from dataclasses import dataclass
-from typing import ClassVar, NamedTuple
+from typing import ClassVar, NamedTuple, Self
 
 import jax.numpy as jnp
 from jax import Array
+from jax.typing import ArrayLike
 
 from jaxsim.core.errors import InputError, located, shown, unknown
 from jaxsim.core.pytree import pytree
 from jaxsim.core.text import counted
 from jaxsim.core.validation import positive_number
-from jaxsim.models.chains.jumps.model import JumpProcess, jump_process
+from jaxsim.models.chains.jumps.building import jump_process
+from jaxsim.models.chains.jumps.model import JumpProcess
 
 _NOTHING = ("", "0", "∅")
 _MOST_MOLECULES = 1000
@@ -63,7 +63,8 @@ class Reactions(JumpProcess):
         return JumpProcess.with_value(self, parameter, value)
 
     def describe(self) -> str:
-        return f"network of {counted(self.rules.events, 'reaction')} among {len(self.rules.names):,} species"
+        events = counted(self.rules.events, "reaction")
+        return f"network of {events} among {len(self.rules.names):,} species"
 
 
 def reactions(

@@ -1,6 +1,6 @@
 """The static part of a jump process: what each event does, and when it cannot fire."""
 
-from collections.abc import Callable
+from collections.abc import Callable, Sequence
 from dataclasses import dataclass
 
 import jax
@@ -8,7 +8,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
-from jaxsim.core.arrays import take
+from jaxsim.core.arrays import Values, take
 from jaxsim.core.errors import InputError, shown
 from jaxsim.core.pytree import Constant
 from jaxsim.models.chains.parameters import as_arrays
@@ -25,7 +25,7 @@ class JumpRules:
         event_names: For messages; empty if events go by number.
     """
 
-    rates: Callable[..., Array]
+    rates: Callable[..., Array | Sequence]
     changes: Constant | Callable[[Array, Array], Array]
     events: int
     initial: Constant
@@ -73,7 +73,8 @@ class JumpRules:
             flags.append(jnp.all(jnp.array(tests, bool)))
         return jnp.stack(flags)
 
-    def firing_rates(self, parameters: object, state: Array) -> Array:
+    def firing_rates(self, parameters: object, state: Values) -> Array:
+        state = jnp.asarray(state)
         return jnp.where(self.can_fire(state), self.stated_rates(parameters, state), 0)
 
     def shown_state(self, state: np.ndarray) -> str:

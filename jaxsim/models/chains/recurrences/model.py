@@ -183,11 +183,15 @@ class Recurrence(ParameterisedModel):
 
         def step(now: tuple, count: Array) -> tuple:
             uniforms = past.event(stream, count)
-            box = rules.image(self.parameters, *now[1], uniforms) if is_bounded else now[1]
+            box = (
+                rules.image(self.parameters, now[1][0], now[1][1], uniforms)
+                if is_bounded
+                else now[1]
+            )
             return rules.transition(self.parameters, now[0], uniforms), box
 
         state = jnp.asarray(self.state_space().initial if start is None else start)
-        box = tuple(map(jnp.asarray, rules.box)) if is_bounded else (None, None)
+        box: Any = tuple(map(jnp.asarray, rules.box)) if is_bounded else (None, None)
         return replay(
             (state, box), jnp.floor(times), lambda count: jnp.ones(()), step, lambda now: now
         )
@@ -260,15 +264,15 @@ def recurrence(
         noise: The shape of `uniforms`, whose entries are independent and strictly between 0 and 1.
         lowest, highest: The corners of a box that the step never leaves. The state has the shape
             and the type of `lowest`: whole, true or false, or real.
-        parameters: Any pytree of numbers. It may be traced, and `sweep` and `replace` reach its
-            leaves by name.
+        parameters: Any pytree of numbers. It may be traced, and `sweep` and `replace` reach
+            its leaves by name.
         initial: Where forward runs begin; by default at `lowest`.
         monotone: Whether the step keeps any two states in order, entry by entry. The claim is
             tested, and spares the derived bound.
         log_weight: `log_weight(state, parameters)`, the logarithm of the stationary law up to a
             constant, if you know it. It gives derivatives, and `solve`.
-        epsilon: For a real state, the widest bracket of which a sample may be the middle. By default
-            1e-5 of the box's size in float32, and 1e-9 in float64.
+        epsilon: For a real state, the widest bracket of which a sample may be the middle. By
+            default 1e-5 of the box's size in float32, and 1e-9 in float64.
         metrics: Name to function of the state. The metric `state` is always there.
 
     Returns:

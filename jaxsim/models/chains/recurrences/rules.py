@@ -101,7 +101,8 @@ def structure_facts(
 
 @lru_cache(maxsize=64)
 def closing_obstacle(rules: StepRules, parameters: FrozenParameters, x64: bool) -> str | None:
-    step, image = (partial(each, parameters.values) for each in (rules.transition, rules.image))
+    step = partial(rules.transition, parameters.values)
+    image = partial(rules.image, parameters.values)
     return outside_traces(
         BoundTrial(Uniforms(rules.noise), step, image, rules.box, rules.tolerance).obstacle
     )
@@ -150,10 +151,12 @@ def counterexample(
     )
 
     def look() -> Counterexample | None:
-        if not (found := search.disorder() if claim == "monotone" else search.escape()):
+        if not (found := search.fault(monotone=claim == "monotone")):
             return None
-        states = {name: np.asarray(step.state(state)) for name, state in found.states.items()}
-        uniforms = np.asarray(step.uniforms(np.int32(found.event)))
+        states = {
+            name: np.asarray(step.state(jnp.asarray(state))) for name, state in found.states.items()
+        }
+        uniforms = np.asarray(step.uniforms(jnp.int32(found.event)))
         return Counterexample(
             found.problem, uniforms, states, found.images, "the step, on uniforms"
         )
