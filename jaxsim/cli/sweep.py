@@ -108,7 +108,8 @@ def _report(
             "gradients": {name: each.gradient for name, each in curves.items() if each.gradient},
             "labels": {name: each.labels for name, each in curves.items() if each.labels},
         }
-        basis = {"exact": first.exact, "warmed_up": first.warmed_up, "stream": first.stream}
+        basis: dict = {"exact": first.exact, "warmed_up": first.warmed_up, "stream": first.stream}
+        basis |= {"remark": first.remark} if first.remark else {}
         print_json({"parameter": first.parameter, "points": first.points} | facts | basis | figures)
     else:
         heading = f"{file.name}: {', '.join(shown)} against {first.parameter}, {first.basis}"

@@ -29,6 +29,7 @@ from jaxsim.exact.solve import STATE_WORK, solve
 from jaxsim.gradients.expectation import MAX_MEAN_SAMPLES
 from jaxsim.gradients.intervals import linearised, value_and_slope
 from jaxsim.gradients.series import Series, resolve_metric
+from jaxsim.models.chains.jumps.model import JumpProcess
 from jaxsim.models.queueing.forms import cheapest_form
 from jaxsim.models.queueing.recipes import with_values
 from jaxsim.sampling.compiled import checked_options, draw_all, draw_rows, sampler_sizes
@@ -182,7 +183,11 @@ def sweep(
     name = metric if isinstance(metric, str) else getattr(metric, "__name__", "metric")
     labels = resolve_metric(at_point, metric, None).labels if isinstance(metric, str) else ()
     count, used = None if exact else n, max(streams, default=None)
-    return Sweep(parameter, name, points, value, slope, labels, count, confidence, stream=used)
+    found = Sweep(parameter, name, points, value, slope, labels, count, confidence, stream=used)
+    is_listed = exact or options.method == "solved"
+    if is_listed and isinstance(at_point, JumpProcess):
+        return dataclasses.replace(found, remark=at_point.truncation_remark())
+    return found
 
 
 def _form_for(model: Model, metric: str | Observable, method: str | None) -> Model:

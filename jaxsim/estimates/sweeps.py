@@ -31,6 +31,7 @@ class Sweep:
         count: The samples or trajectories behind each point; None if the figures are exact.
         warmed_up: Whether they come from forward runs after a warm-up, and so may have some bias.
         stream: The version of the random stream, if they come from samples.
+        remark: What else limits the figures, such as a truncation of the states.
     """
 
     parameter: str
@@ -43,6 +44,7 @@ class Sweep:
     confidence: float
     warmed_up: bool = False
     stream: int | None = None
+    remark: str | None = None
 
     @property
     def exact(self) -> bool:
@@ -51,10 +53,11 @@ class Sweep:
     @property
     def basis(self) -> str:
         """How the figures were found, in a few words."""
+        remark = f", {self.remark}" if self.remark else ""
         if self.exact or self.warmed_up:
-            return "exact" if self.exact else "warmed up"
+            return f"exact{remark}" if self.exact else "warmed up"
         unit = "trajectories" if self.parameter == "time" else "samples a point"
-        return f"unbiased, from {self.count:,} {unit}"
+        return f"unbiased, from {self.count:,} {unit}{remark}"
 
     def plot(self) -> "Figure":
         """The metric, and the same derivative as the table has."""

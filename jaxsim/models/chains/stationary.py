@@ -36,27 +36,32 @@ def long_run_law(rates: sparse.csr_array) -> tuple[Floats, str]:
     if csgraph.connected_components(rates, connection="strong")[0] == 1:
         return stationary_law(rates)
     classes, law = recurrent_classes(rates), np.zeros(rates.shape[0])
-    entries, method = (
-        _entry_chances(rates, np.concatenate(classes)) if len(classes) > 1 else (law, "direct")
-    )
-    for rows in classes:
-        own, found_by = stationary_law(rates[rows][:, rows]) if len(rows) > 1 else (1, method)
-        law[rows] = own * (entries[rows].sum() if len(classes) > 1 else 1)
     if len(classes) == 1:
-        return law, found_by
-    return law, f"{method}, over the {len(classes):,} recurrent classes in which its start may end"
+        law[classes[0]], method = stationary_law(rates[classes[0]][:, classes[0]])
+        return law, method
+    entries = times_before(rates, np.concatenate(classes), np.zeros(len(law))) @ rates
+    for rows in classes:
+        own = stationary_law(rates[rows][:, rows])[0] if len(rows) > 1 else 1
+        law[rows] = own * entries[rows].sum()
+    return (
+        law / law.sum(),
+        f"over the {len(classes):,} recurrent classes in which its start may end",
+    )
 
 
-def _entry_chances(rates: sparse.csr_array, recurrent: np.ndarray) -> tuple[Floats, str]:
-    """That each is the first recurrent state to be reached. They are in proportion to the law of a
-    chain that goes back to its start from any of them."""
-    is_recurrent = np.isin(np.arange(rates.shape[0]), recurrent)
-    back = sparse.csr_array((np.ones(len(recurrent)), (recurrent, 0 * recurrent)), rates.shape)
-    renewed = sparse.csr_array(sparse.diags_array(1.0 - is_recurrent) @ rates + back)
-    renewed.eliminate_zeros()
-    chances, rows = np.zeros(len(is_recurrent)), csgraph.breadth_first_order(renewed, 0)[0]
-    chances[rows], method = stationary_law(renewed[rows][:, rows])
-    return chances * is_recurrent / chances[recurrent].sum(), method
+def times_before(rates: sparse.csr_array, ends: np.ndarray, leaks: Floats) -> Floats:
+    """The mean time in each state, from the first, until the chain reaches one of `ends` or leaves
+    by a leak. Each state's leak has its own rate."""
+    times = np.zeros(rates.shape[0])
+    if 0 in ends:
+        return times
+    rows = np.setdiff1d(np.arange(len(times)), ends)
+    out = sparse.csr_array((rates[rows][:, ends].sum(axis=1) + leaks[rows])[:, None])
+    lumped = sparse.hstack([rates[rows][:, rows], out], format="csr")
+    lumped.resize((len(rows) + 1,) * 2)
+    inflow = -np.eye(1, len(rows) + 1)[0]
+    times[rows] = solve_balance(lumped, len(rows), inflow, transposed=False)[:-1].clip(0)
+    return times
 
 
 def solve_balance(rates: sparse.csr_array, held: int, right: Floats, transposed: bool) -> Floats:

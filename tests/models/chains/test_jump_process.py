@@ -120,6 +120,7 @@ def test_forward_runs_agree_with_the_poisson_law_at_every_time():
     assert covers(jaxsim.simulate(KEY, model, 500_000, confidence=FOUR_SIGMA)["state"], 6)
     curve = jaxsim.sweep(KEY, model, "death", [0.5, 1.0], metric="state", n=10_000)
     assert np.allclose(curve.gradient.mean.ravel(), [-12, -3])
+    assert "truncation" in curve.basis
 
 
 @pytest.mark.slow
@@ -196,3 +197,40 @@ def test_an_explosive_chain_gets_no_figure_at_any_time():
     model = jaxsim.jump_process(lambda x, _: [(1.0 + x[0]) ** 2], [1], initial=[0])
     with pytest.raises(jaxsim.InputError, match=r"reached \[\d+\].*explosive"):
         jaxsim.transient(KEY, model, [10.0], 100)
+
+
+@pytest.mark.slow
+@pytest.mark.parametrize(
+    ("rates", "changes", "initial", "mean"),
+    [
+        (lambda x, _: [1.0 * x[1], 0.01 * x[1]], [[1, 0], [0, -1]], [0, 1], 100),
+        (
+            lambda x, _: [1e9 * (1 - x[1]), 1e9 * x[1], 1.0, x[0] / 20],
+            [[0, 1], [0, -1], [1, 0], [-1, 0]],
+            [0, 0],
+            20,
+        ),
+        (lambda x, _: [1e12, 1.0, 1.05], [0, 1, -1], [0], 20),
+    ],
+    ids=["before it is absorbed", "beside a fast switch", "beside an event that does nothing"],
+)
+def test_a_cut_is_judged_by_its_own_count(rates, changes, initial, mean):
+    model = jaxsim.jump_process(rates, changes, initial=initial)
+    assert jaxsim.solve(model)["state"].mean[0] == pytest.approx(mean, 1e-6)
+
+
+@pytest.mark.slow
+def test_a_family_that_may_grow_for_ever_is_not_said_to_die_out():
+    with pytest.raises(jaxsim.InputError, match="keep growing"):
+        jaxsim.solve(
+            jaxsim.jump_process(lambda x, _: [1.1 * x[0], 1.0 * x[0]], [1, -1], initial=[1])
+        )
+
+
+@pytest.mark.slow
+def test_a_rate_of_zero_has_its_derivative_or_is_refused():
+    assert jaxsim.sweep(
+        KEY, immigration(), "birth", [0], "state", 1000
+    ).gradient.mean == pytest.approx(2)
+    with pytest.raises(jaxsim.InputError, match="new states"):
+        jaxsim.sweep(KEY, immigration(), "birth", [0], "state", 1000, exact=False)

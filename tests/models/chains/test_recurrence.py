@@ -184,3 +184,38 @@ def test_a_false_claim_is_refuted_and_an_unknown_primitive_is_named():
     model = jaxsim.recurrence(lambda x, u, _: jnp.arctan2(x, u), noise=(), lowest=0.0, highest=2.0)
     with pytest.raises(jaxsim.InputError, match="atan2"):
         jaxsim.sample(KEY, model, 1)
+
+
+@pytest.mark.slow
+def test_lozenge_tilings_have_macmahons_mean_and_variance():
+    def add_or_remove_cubes(heights, uniforms, _):
+        for colour in (0, 1):
+            full, empty = (jnp.pad(heights, 1, constant_values=edge) for edge in (5, 0))
+            top = jnp.minimum(full[:-2, 1:-1], full[1:-1, :-2])
+            floor = jnp.maximum(empty[2:, 1:-1], empty[1:-1, 2:])
+            moved = jnp.where(
+                uniforms < 0.5, jnp.minimum(heights + 1, top), jnp.maximum(heights - 1, floor)
+            )
+            heights = jnp.where(np.indices((5, 5)).sum(axis=0) % 2 == colour, moved, heights)
+        return heights
+
+    model = jaxsim.recurrence(
+        add_or_remove_cubes, noise=(5, 5), lowest=np.zeros((5, 5), int), highest=5
+    )
+    volumes = np.asarray(jaxsim.sample(KEY, model, 5000).states).sum(axis=(1, 2))
+    assert standard_errors(volumes, 62.5) < 4
+    assert standard_errors((volumes - 62.5) ** 2, 125 * 15 / 12) < 4
+
+
+@pytest.mark.slow
+def test_solving_finds_each_threshold_to_the_last_bit():
+    def switch(on, uniform, chance):
+        return jnp.where(on == 0, uniform < chance, uniform > 3 * chance)
+
+    rare = jaxsim.recurrence(switch, noise=(), lowest=0, highest=1, parameters=1e-16)
+    assert jaxsim.solve(rare)["state"].mean == pytest.approx(0.25, 1e-12)
+    chances = np.array([0.1, 0.25, 0.4, 0.9])
+    coins = jaxsim.recurrence(
+        lambda x, u, p: u < p, noise=4, lowest=np.zeros(4, bool), highest=True, parameters=chances
+    )
+    assert np.allclose(jaxsim.solve(coins)["state"].mean, chances, 1e-12, 0)

@@ -14,18 +14,21 @@ from jaxsim.core.abilities import ListedLaw
 from jaxsim.core.devices import in_float64
 from jaxsim.core.errors import InputError
 from jaxsim.core.pytree import Constant
-from jaxsim.models.chains.jumps.forward import greatest_counts, rates_in
+from jaxsim.models.chains.jumps.forward import greatest_counts, growth_message, rates_in
 from jaxsim.models.chains.jumps.rules import UNCAPPED, JumpRules
 from jaxsim.models.chains.listing import MAX_STATES, Listing, list_reachable
 from jaxsim.models.chains.parameters import FrozenParameters
-from jaxsim.models.chains.rate_matrix import matrix_of_moves
-from jaxsim.models.chains.stationary import long_run_law
+from jaxsim.models.chains.rate_matrix import matrix_of_moves, recurrent_classes
+from jaxsim.models.chains.stationary import long_run_law, times_before
 
-#: A cut is moved out until it stops less than this share of the jumps.
+#: A cut is moved out until it stops less than this share of the jumps that change its count, and
+#: the chance of meeting it on the way to a recurrent class is less too.
 NEGLIGIBLE_FLOW = 1e-10
 #: The most states that are listed whatever the rates, as traced parameters need.
 MAX_TRACED_STATES = 1 << 18
 _ENTRIES_AT_ONCE, _CUT_GROWTH = 1 << 20, 1.5
+# Past this count, a chance of meeting the cut that no longer falls is one of growing for ever.
+_FAR_CUT = 1 << 15
 
 
 class TooManyStatesError(InputError):
@@ -40,6 +43,7 @@ class TooManyStatesError(InputError):
 class SolvedProcess(NamedTuple):
     law: ListedLaw
     targets: np.ndarray
+    caps: Constant
 
 
 @dataclass(frozen=True)
@@ -124,29 +128,62 @@ def listed_moves(
     return listing.states, matrix_of_moves(listing.targets, rates)
 
 
+def listing_nearby(rules: JumpRules, parameters: FrozenParameters) -> Listing | None:
+    """With the states that a parameter would open up on rising from 0, as a derivative needs."""
+    raised = jax.tree.map(lambda leaf: np.where(leaf == 0, 1e-30, leaf), parameters.values)
+    return _listing(rules, FrozenParameters.of(raised), solved(rules, parameters).caps)
+
+
 def _solve(rules: JumpRules, parameters: FrozenParameters) -> SolvedProcess:
-    caps = first_caps(rules, parameters)
+    caps, earlier = first_caps(rules, parameters), np.inf
     while True:
         if not (listing := _listing(rules, parameters, Constant.of(caps))):
             raise TooManyStatesError
         rates = _checked_rates(rules, parameters.values, listing.states)
-        law, method = long_run_law(matrix_of_moves(listing.targets, rates))
-        found = SolvedProcess(ListedLaw(listing.states, law, method), listing.targets)
+        matrix = matrix_of_moves(listing.targets, rates)
+        law = ListedLaw(listing.states, *long_run_law(matrix))
+        found = SolvedProcess(law, listing.targets, Constant.of(caps))
         if never_grows(rules):
             return found
-        near_a_cut = np.flatnonzero(
-            ((listing.targets == np.arange(len(law))[:, None]) & (rates > 0)).any(axis=1)
-        )
-        stopped = _stopped_rates(rules, caps, listing.states[near_a_cut], rates[near_a_cut])
-        if not stopped.any():
+        losses = _losses(rules, caps, found, rates, matrix)
+        if losses is None:
             return found
-        shares = law[near_a_cut] @ stopped / max(law @ rates.sum(axis=1), 1e-300)
-        if shares.sum() <= NEGLIGIBLE_FLOW:
-            cut = rules.shown_state(listing.states.max(axis=0))
-            note = f"truncated at {cut}, which stops a share of {shares.sum():.0e} of the jumps"
-            return found._replace(law=found.law._replace(truncation=note))
-        wider = np.where(shares > NEGLIGIBLE_FLOW / len(caps), _CUT_GROWTH * caps + 1, caps)
-        caps = np.minimum(wider, rules.highest.array).astype(np.int32)
+        greatest = listing.states.max(axis=0)
+        if losses.sum() <= NEGLIGIBLE_FLOW:
+            share = f"which stops a share of {losses.sum():.0e} of the jumps"
+            note = f"truncated at {rules.shown_state(greatest)}, {share}"
+            return found._replace(law=law._replace(truncation=note))
+        is_tight = losses > NEGLIGIBLE_FLOW / len(caps)
+        if losses.sum() > 0.99 * earlier and caps[is_tight].max() > _FAR_CUT:
+            raise InputError(growth_message(rules, greatest))
+        wider = np.where(is_tight, _CUT_GROWTH * caps + 1, caps)
+        caps, earlier = np.minimum(wider, rules.highest.array).astype(np.int32), losses.sum()
+
+
+def _losses(
+    rules: JumpRules,
+    caps: np.ndarray,
+    found: SolvedProcess,
+    rates: np.ndarray,
+    matrix: sparse.csr_array,
+) -> np.ndarray | None:
+    """For each count, the two figures that `NEGLIGIBLE_FLOW` limits, added up. None if the caps
+    stop nothing."""
+    states, law, targets = found.law.states, np.asarray(found.law.law), found.targets
+    stays = targets == np.arange(len(law))[:, None]
+    near = np.flatnonzero((stays & (rates > 0)).any(axis=1))
+    stopped = _stopped_rates(rules, caps, states[near], rates[near])
+    if not stopped.any():
+        return None
+    losses = law[near] @ stopped
+    for count in np.flatnonzero(losses):
+        changing = law @ (rates * (states[:, count][targets] != states[:, count, None])).sum(axis=1)
+        losses[count] /= changing + losses[count]
+    if np.all(law[near] > 0):
+        return losses
+    leaks = np.bincount(near, stopped.sum(axis=1), len(law))
+    times = times_before(matrix, np.concatenate(recurrent_classes(matrix)), leaks)
+    return losses + times[near] @ stopped
 
 
 def _checked_rates(rules: JumpRules, parameters: object, states: np.ndarray) -> np.ndarray:

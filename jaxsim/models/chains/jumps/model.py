@@ -17,7 +17,7 @@ from jaxsim.cftp.replay import replay
 from jaxsim.core.abilities import ListedLaw
 from jaxsim.core.derivatives import Directions
 from jaxsim.core.dynamics import Dynamics
-from jaxsim.core.errors import InputError
+from jaxsim.core.errors import InputError, shown
 from jaxsim.core.metric import Metric
 from jaxsim.core.model import Method
 from jaxsim.core.parallel import outside_traces
@@ -94,8 +94,8 @@ class JumpProcess(ParameterisedModel):
 
         work = 0 if is_traced(self) else self.solving_work()
         reason = _TOO_MANY if work == math.inf else _SOLVED
-        if work < math.inf and not law.never_grows(self.rules):
-            reason += f", with any truncation stopping under {law.NEGLIGIBLE_FLOW:.0e} of the jumps"
+        if work < math.inf and (remark := self.truncation_remark()):
+            reason += f", {remark}"
         return [
             Method(
                 "solved",
@@ -109,9 +109,14 @@ class JumpProcess(ParameterisedModel):
                 "envelope",
                 *self._thinning_verdict(),
                 sampler=thinned,
-                closing_obstacle=lambda: Thinning(self.rules, self.parameters).trial().obstacle(),
+                closing_obstacle=lambda: Thinning(self.rules, self.parameters).closing_obstacle(),
             ),
         ]
+
+    def truncation_remark(self) -> str | None:
+        """None if its counts are plainly bounded."""
+        limit = f"with any truncation stopping under {law.NEGLIGIBLE_FLOW:.0e} of the jumps"
+        return None if law.never_grows(self.rules) else limit
 
     def metrics(self) -> dict[str, Metric]:
         highest = self.rules.highest.array
@@ -151,8 +156,12 @@ class JumpProcess(ParameterisedModel):
         """Where they can be, its states are those at any rates, so that `jit` changes no sample."""
         if is_traced(self) or outside_traces(lambda: law.fixed_listing(self.rules)):
             return at._law_at_any_rates()
-        found = outside_traces(lambda: law.solved(self.rules, self._frozen()))
-        return at._law_on(found.law.states, found.targets) if is_traced(at) else found.law
+        has_zero = not all(np.all(leaf) for leaf in jax.tree.leaves(self.parameters))
+        if not (is_traced(at) or has_zero):
+            return self.listed_law()
+        if not (listing := outside_traces(lambda: law.listing_nearby(self.rules, self._frozen()))):
+            raise law.TooManyStatesError
+        return at._law_on(listing.states, listing.targets)
 
     def listed_moves(self) -> tuple[np.ndarray, sparse.csr_array] | None:
         return law.listed_moves(self.rules, self._frozen())
@@ -190,7 +199,7 @@ class JumpProcess(ParameterisedModel):
         if not (listing := outside_traces(lambda: law.fixed_listing(self.rules))):
             raise InputError(
                 "with traced parameters its states must be known whatever the rates, and at most "
-                f"{law.MAX_TRACED_STATES:,}; give highest, or call it outside jit and vmap"
+                f"{law.MAX_TRACED_STATES:,}; give highest, or use sweep outside jit, vmap and grad"
             )
         return self._law_on(listing.states, listing.targets)
 
@@ -223,6 +232,9 @@ def _thinning_obstacle(rules: JumpRules, shapes: FrozenParameters) -> str | None
     if len(highest) > _MOST_COUPLED_COUNTS:
         return f"there are over {_MOST_COUPLED_COUNTS} counts"
     if isinstance(rules.changes, Constant):
+        for count in np.flatnonzero(np.gcd.reduce(rules.changes.array, axis=0) > 1):
+            name = shown(rules.names[count]) if rules.names else f"state[{count}]"
+            return f"{name} changes only by multiples of a number, on which a box cannot close"
         total = conserved_total(rules.changes.array, 0 * highest, highest, rules.names)
         if total:
             return f"its events conserve {total}, on which a box cannot close"

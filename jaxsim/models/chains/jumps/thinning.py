@@ -86,5 +86,7 @@ class Thinning(Past[None, Attempt]):
     def kernel(self) -> BlockKernel:
         return pair_kernel(self, Envelope(MonotonePair(self.step, *self.box), self.image))
 
-    def trial(self) -> BoundTrial:
-        return BoundTrial(self, self.step, self.image, self.box)
+    def closing_obstacle(self) -> str | None:
+        for event in np.flatnonzero(~np.isfinite(self.greatest)):
+            return f"the rate of event {event} has no finite bound between 0 and highest"
+        return BoundTrial(self, self.step, self.image, self.box).obstacle()
