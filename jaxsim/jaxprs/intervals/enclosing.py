@@ -23,7 +23,7 @@ from jaxsim.jaxprs.intervals.ranges import (
     widest,
 )
 from jaxsim.jaxprs.intervals.rules import COMPARISONS
-from jaxsim.jaxprs.intervals.splitting import Comparison, View
+from jaxsim.jaxprs.intervals.splitting import Undecided, View
 from jaxsim.jaxprs.walker import Traced, Walker, aval_of, scan_inputs, while_inputs
 
 # Each comparison that is split doubles the work: of the whole step, or of one array's entries.
@@ -112,7 +112,7 @@ class _Survey(_Intervals):
         super().__init__()
         self.views: dict[Range, View] = {}
         self.reads: Counter[int] = Counter()
-        self.comparisons: list[Comparison] = []
+        self.comparisons: list[Undecided] = []
 
     def numbered(self, value: Range) -> Range:
         self.views.setdefault(value, View(self.count))
@@ -128,15 +128,15 @@ class _Survey(_Intervals):
         if equation.primitive.name in COMPARISONS and not results[0].is_exact:
             name, sides = equation.primitive.name, (inputs[0], inputs[1])
             self.comparisons.append(
-                Comparison(self.count, name, sides, (views[0], views[1]), results[0])
+                Undecided(self.count, name, sides, (views[0], views[1]), results[0])
             )
         return results
 
-    def worth_splitting(self, size: int) -> tuple[list[Comparison], dict[int, list[Comparison]]]:
+    def worth_splitting(self, size: int) -> tuple[list[Undecided], dict[int, list[Undecided]]]:
         """The comparisons of single numbers; and by root, those of whole arrays. There is nothing
         to gain unless what is compared is also read elsewhere."""
-        whole: list[Comparison] = []
-        by_entry: dict[int, list[Comparison]] = {}
+        whole: list[Undecided] = []
+        by_entry: dict[int, list[Undecided]] = {}
         for each in sorted(self.comparisons, key=lambda each: all(each.views)):
             reread = [view for view in each.views if view and self.reads[view.root] > 1]
             if reread and each.outcome.low.size == 1:
@@ -176,7 +176,7 @@ class _Part(_Intervals):
     """A later walk, in which the `whole` comparisons come out as `truths`."""
 
     def __init__(
-        self, by_entry: dict[int, list[Comparison]], whole: list[Comparison], truths: Any
+        self, by_entry: dict[int, list[Undecided]], whole: list[Undecided], truths: Any
     ) -> None:
         super().__init__()
         self.by_entry = by_entry

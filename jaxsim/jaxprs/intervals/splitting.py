@@ -24,8 +24,8 @@ class View(NamedTuple):
     positions: Array | None = None
 
 
-class Comparison(NamedTuple):
-    """One that the first walk met, with the intervals that it had then."""
+class Undecided(NamedTuple):
+    """A comparison that the first walk met, with the intervals that it had then."""
 
     number: int
     name: str

@@ -16,10 +16,11 @@ from jaxsim.jaxprs.fusing import as_one_kernel
 Successors = Callable[..., tuple[Array, Array]]
 #: A search gives up past so many states, or so many numbers in them and their moves.
 MAX_STATES, _MOST_ENTRIES = 1 << 22, 1 << 28
-_FIRST_ROOM, _GROWTH = 1 << 14, 32
+# Each size of room is compiled anew, which takes as long as listing 300,000 states.
+_FIRST_ROOM, _FIRST_ENTRIES, _GROWTH = 1 << 19, 1 << 24, 16
 
 
-class Listing(NamedTuple):
+class ReachedStates(NamedTuple):
     """The start is the first state.
 
     Attributes:
@@ -31,7 +32,7 @@ class Listing(NamedTuple):
     targets: np.ndarray
 
 
-class _Search(NamedTuple):
+class _Found(NamedTuple):
     found: Array
     states: Array
     slots: Array  # a hash table of the rows of `states`, with -1 where it is empty
@@ -39,17 +40,17 @@ class _Search(NamedTuple):
 
 def list_reachable(
     successors: Successors, start: np.ndarray, constants: object = None, most: int = MAX_STATES
-) -> Listing | None:
+) -> ReachedStates | None:
     """None if there are more than `most` states. `successors` must be hashable."""
     moves = jax.eval_shape(successors, start, constants)[1].size
     most = min(most, _MOST_ENTRIES // (moves + start.size))
-    room = min(most, _FIRST_ROOM)
+    room = min(most, _FIRST_ROOM, _FIRST_ENTRIES // (moves + start.size) + 1)
     while True:
         with on_cpu():
             count, states, targets = _search(start, constants, successors=successors, room=room)
         if (count := int(count)) <= room:
             states, targets = (np.asarray(rows)[:count].copy() for rows in (states, targets))
-            return Listing(states.reshape(count, *start.shape), targets)
+            return ReachedStates(states.reshape(count, *start.shape), targets)
         if room == most:
             return None
         room = min(most, room * _GROWTH)
@@ -64,7 +65,7 @@ def _search(
     bits = (2 * (room + moves)).bit_length()
     factors = np.random.default_rng(0).integers(1 << 32, size=start.size, dtype=np.uint32) | 1
 
-    def row_of(search: _Search, state: Array) -> tuple[_Search, Array]:
+    def row_of(search: _Found, state: Array) -> tuple[_Found, Array]:
         """A state that is new is added."""
 
         def holds_another(slot: Array) -> Array:
@@ -78,9 +79,9 @@ def _search(
         is_new = search.slots[slot] < 0
         row = jnp.where(is_new, search.found, search.slots[slot])
         states = lax.dynamic_update_index_in_dim(search.states, state, search.found, 0)
-        return _Search(search.found + is_new, states, search.slots.at[slot].set(row)), row
+        return _Found(search.found + is_new, states, search.slots.at[slot].set(row)), row
 
-    def expand(carry: tuple[Array, _Search, Array]) -> tuple[Array, _Search, Array]:
+    def expand(carry: tuple[Array, _Found, Array]) -> tuple[Array, _Found, Array]:
         done, search, targets = carry
         state = search.states[done]
         moved, allowed = successors(state.reshape(start.shape), constants)
@@ -90,7 +91,7 @@ def _search(
 
     def run() -> tuple[Array, Array, Array]:
         states = lax.empty((room + moves + 1, start.size), jnp.int32)
-        empty = _Search(jnp.int32(0), states, jnp.full(1 << bits, -1, jnp.int32))
+        empty = _Found(jnp.int32(0), states, jnp.full(1 << bits, -1, jnp.int32))
         first = jnp.int32(0), row_of(empty, start.ravel())[0], lax.empty((room, moves), jnp.int32)
         _, search, targets = lax.while_loop(
             lambda carry: (carry[0] < carry[1].found) & (carry[1].found <= room), expand, first

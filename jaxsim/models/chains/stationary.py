@@ -11,6 +11,7 @@ Floats = np.ndarray
 
 _DENSE_STATES = 600
 _TOLERANCE = 1e-12
+_DEEPEST = 10_000
 
 
 def stationary_law(rates: sparse.csr_array) -> tuple[Floats, str]:
@@ -90,12 +91,33 @@ def solve_balance(rates: sparse.csr_array, held: int, right: Floats, transposed:
 
 def _has_little_fill(matrix: sparse.csc_array) -> bool:
     """Whether the chain is small, or at most two-dimensional."""
-    return (width := _bandwidth(matrix)) <= 600 or width**2 <= 2 * matrix.shape[0]
+    widest = max(600, np.sqrt(2 * matrix.shape[0]))
+    return _least_bandwidth(matrix) <= widest and _bandwidth(matrix) <= widest
+
+
+def _least_bandwidth(matrix: sparse.csc_array) -> float:
+    """A quick bound: in any order, states that are few moves apart are few bands apart."""
+    order, parents = csgraph.breadth_first_order(matrix.T, 0)
+    state, depth = order[-1], 0
+    while state and depth < _DEEPEST:
+        state, depth = parents[state], depth + 1
+    return 0 if state else (len(order) - 1) / max(2 * depth, 1)
 
 
 def _sweep(balance: sparse.sparray) -> linalg.LinearOperator:
     """Symmetric Gauss-Seidel."""
-    lower, upper = _lu(sparse.tril(balance), "NATURAL"), _lu(sparse.triu(balance), "NATURAL")
+    balance = sparse.csc_array(balance)
+    columns = np.repeat(np.arange(balance.shape[1], dtype=np.int32), np.diff(balance.indptr))
+
+    def factors(is_kept: np.ndarray) -> linalg.SuperLU:
+        starts = np.append(0, np.cumsum(is_kept, dtype=np.int32))[balance.indptr].astype(np.int32)
+        part = sparse.csc_array(
+            (balance.data[is_kept], balance.indices[is_kept], starts), balance.shape
+        )
+        # A triangle has no fill, so grouping its columns gains nothing.
+        return _lu(part, "NATURAL", relax=1, panel_size=1)
+
+    lower, upper = factors(balance.indices >= columns), factors(balance.indices <= columns)
     return linalg.LinearOperator(balance.shape, lambda flow: upper.solve(lower.solve(flow)))
 
 
@@ -118,10 +140,10 @@ def _bandwidth(matrix: sparse.csc_array) -> int:
     return int(np.abs(np.repeat(place, np.diff(matrix.indptr)) - place[matrix.indices]).max())
 
 
-def _lu(matrix: sparse.sparray, ordering: str) -> linalg.SuperLU:
+def _lu(matrix: sparse.sparray, ordering: str, **tuning: int) -> linalg.SuperLU:
     # These are M-matrices, which need no pivoting; without it, solutions stay positive.
     options = {"SymmetricMode": True}
-    return linalg.splu(matrix.tocsc(), ordering, diag_pivot_thresh=0, options=options)
+    return linalg.splu(matrix.tocsc(), ordering, diag_pivot_thresh=0, options=options, **tuning)
 
 
 def _factorise(inflow: sparse.csc_array) -> Floats:
@@ -139,7 +161,7 @@ def _factorise(inflow: sparse.csc_array) -> Floats:
 
 def _iterate(inflow: sparse.csc_array) -> Floats:
     count = inflow.shape[0]
-    balance = (sparse.eye_array(count) - inflow).tocsr()
+    balance = sparse.eye_array(count, format="csc") - inflow
     sweep, visits = _sweep(balance), np.full(count, 1 / count)
     for _ in range(30):
         for _ in range(5):  # plain sweeps repair the tiny entries, which Krylov steps get wrong

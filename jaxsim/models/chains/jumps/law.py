@@ -16,7 +16,7 @@ from jaxsim.core.errors import InputError
 from jaxsim.core.pytree import Constant
 from jaxsim.models.chains.jumps.forward import greatest_counts, growth_message, rates_in
 from jaxsim.models.chains.jumps.rules import UNCAPPED, JumpRules
-from jaxsim.models.chains.listing import MAX_STATES, Listing, list_reachable
+from jaxsim.models.chains.listing import MAX_STATES, ReachedStates, list_reachable
 from jaxsim.models.chains.parameters import FrozenParameters
 from jaxsim.models.chains.rate_matrix import matrix_of_moves, recurrent_classes
 from jaxsim.models.chains.stationary import long_run_law, times_before
@@ -26,7 +26,7 @@ from jaxsim.models.chains.stationary import long_run_law, times_before
 NEGLIGIBLE_FLOW = 1e-10
 #: The most states that are listed whatever the rates, as traced parameters need.
 MAX_TRACED_STATES = 1 << 18
-_ENTRIES_AT_ONCE, _CUT_GROWTH = 1 << 20, 1.5
+_ENTRIES_AT_ONCE, _CUT_GROWTH = 1 << 18, 1.5
 # Past this count, a chance of meeting the cut that no longer falls is one of growing for ever.
 _FAR_CUT = 1 << 15
 
@@ -69,7 +69,7 @@ def never_grows(rules: JumpRules) -> bool:
 
 
 @lru_cache(maxsize=8)
-def fixed_listing(rules: JumpRules) -> Listing | None:
+def fixed_listing(rules: JumpRules) -> ReachedStates | None:
     """What the start could reach at any rates, if that is few enough states."""
     if not never_grows(rules):
         return None
@@ -104,7 +104,9 @@ def first_caps(rules: JumpRules, parameters: FrozenParameters) -> np.ndarray:
 
 
 @lru_cache(maxsize=2)
-def _listing(rules: JumpRules, parameters: FrozenParameters, caps: Constant) -> Listing | None:
+def _listing(
+    rules: JumpRules, parameters: FrozenParameters, caps: Constant
+) -> ReachedStates | None:
     with in_float64():
         return list_reachable(
             _Successors(rules), rules.initial.array, (caps.array, parameters.values)
@@ -128,7 +130,7 @@ def listed_moves(
     return listing.states, matrix_of_moves(listing.targets, rates)
 
 
-def listing_nearby(rules: JumpRules, parameters: FrozenParameters) -> Listing | None:
+def listing_nearby(rules: JumpRules, parameters: FrozenParameters) -> ReachedStates | None:
     """With the states that a parameter would open up on rising from 0, as a derivative needs."""
     raised = jax.tree.map(lambda leaf: np.where(leaf == 0, 1e-30, leaf), parameters.values)
     return _listing(rules, FrozenParameters.of(raised), solved(rules, parameters).caps)

@@ -83,7 +83,8 @@ class JumpRules:
 
     def check_rates(self, states: np.ndarray, rates: np.ndarray) -> None:
         """Refuses the first of `[states, events]` rates that makes no sense."""
-        if (bad := ~(np.isfinite(rates) & (rates >= 0))).any():
+        if not (rates.min() >= 0 and rates.max() < np.inf):
+            bad = ~(np.isfinite(rates) & (rates >= 0))
             row, event = np.unravel_index(np.argmax(bad), bad.shape)
             name = shown(self.event_names[event]) if self.event_names else event
             raise InputError(
