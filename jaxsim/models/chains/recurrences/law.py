@@ -41,8 +41,8 @@ def size_obstacle(rules: StepRules) -> str | None:
         return None if fits else f"it has {count_in_words(count)} states"
     if count > chances.MAX_STATES or math.prod(rules.noise) > chances.MAX_UNIFORMS:
         return (
-            f"without log_weight that takes at most {chances.MAX_STATES:,} states and "
-            f"{chances.MAX_UNIFORMS} uniforms"
+            f"with no log_weight to go by, it has over {chances.MAX_STATES:,} states "
+            f"or {chances.MAX_UNIFORMS} uniforms"
         )
     return None
 
