@@ -72,7 +72,7 @@ def summarise_traced(model: Model, sums: Sums, setting: Setting, failure: Array)
         jnp.zeros(len(metrics)),
         jnp.zeros(()),
     )
-    ends, too_short, drifted = on_host(limits, like, metrics, sums)
+    ends, too_short, drifted = on_host(limits, like, metrics, sums, throw=False)
 
     def estimate(mean: Array, low: Array, high: Array) -> Estimate:
         # The two sums round differently, which must not put the mean outside its interval.
