@@ -34,8 +34,12 @@ def exact_value_and_slope(
 
 
 def _own_slope(metric: str | Observable, model: Model, tangent: Model) -> Array:
-    """Outside `jit`, since its states depend on its values."""
-    return jax.jvp(lambda at: _mean(at, solve_near(model, at), metric), (model,), (tangent,))[1]
+    """The model is a constant here, since its states depend on its values."""
+
+    def mean(at: Model) -> Array:
+        return _mean(at, solve_near(model, at), metric)
+
+    return jax.jit(lambda at: jax.jvp(mean, (at,), (tangent,))[1])(model)
 
 
 @partial(jax.jit, static_argnums=0)

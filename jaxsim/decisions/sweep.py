@@ -209,7 +209,7 @@ def _solving_is_cheaper(model: Model, metric: str | Observable, n: int) -> bool:
         return True
     budget = min(max(n, _FEW_STATES) * STATE_WORK, QUICK_SOLVE)
     return not solving_route(
-        model, QUICK_SOLVE if isinstance(model, ListedBySearch) else budget
+        model, QUICK_SOLVE if isinstance(model, ListedBySearch | JumpProcess) else budget
     ).refusal
 
 

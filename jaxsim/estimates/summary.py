@@ -3,7 +3,7 @@
 from collections import OrderedDict
 from collections.abc import Iterator, Mapping
 from dataclasses import dataclass, field, replace
-from typing import Any
+from typing import TYPE_CHECKING, Any
 
 import jax
 import jax.numpy as jnp
@@ -18,8 +18,14 @@ from jaxsim.core.model import Model
 from jaxsim.core.sampler import Samples, require_coalesced
 from jaxsim.core.text import Table, printable
 from jaxsim.estimates.intervals import Estimate, Moments, metric_estimate
+from jaxsim.estimates.plots.figures import new_figure, words
+from jaxsim.estimates.plots.panels import draw_lattice, draw_metric, draw_single
 from jaxsim.estimates.tables import entry_names, summary_tables
 
+if TYPE_CHECKING:
+    from matplotlib.figure import Figure
+
+_MOST_PANELS = 9
 _ENTRIES_AT_ONCE = 1 << 21
 
 
@@ -76,6 +82,19 @@ class Summary(Mapping[str, Estimate]):
             for key, part in vars(estimate).items():
                 columns[key] += np.ravel(part).tolist()
         return columns
+
+    def plot(self) -> "Figure":
+        """A panel for each of the first few metrics. That of a lattice is an image of its means."""
+        shown = list(self.estimates.items())[:_MOST_PANELS]
+        figure, panels = new_figure(len(shown), "")
+        for (name, each), axes in zip(shown, panels, strict=True):
+            if np.size(each.mean) == 1:
+                draw_single(name, each, axes)
+            elif np.ndim(each.mean) == 2 and not self.labels.get(name):
+                draw_lattice(f"the mean of {words(name)}", np.asarray(each.mean), axes)
+            else:
+                draw_metric(name, each, self.labels.get(name, ()), axes)
+        return figure
 
     def to_pandas(self) -> Any:
         """The `columns` as a data frame."""

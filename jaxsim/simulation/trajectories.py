@@ -53,7 +53,8 @@ class Trajectories:
     names: tuple[str, ...] = static(default=())
 
     def plot(self) -> "Figure":
-        """Each of the first few entries of the state over time, between its envelopes."""
+        """Each of the first few entries of the state over time, between its envelopes. A lattice
+        is drawn as an image, at the start and at the end."""
         return paths_figure(self.times, self.states, (self.lower, self.upper), self.names)
 
 

@@ -1,4 +1,4 @@
-"""Drawings of whole objects: a partition's Young diagram, a Boltzmann object's tree, a lattice."""
+"""Drawings of combinatorial objects: a partition's Young diagram, and a Boltzmann object's tree."""
 
 from collections.abc import Callable
 from functools import partial
@@ -9,9 +9,7 @@ import numpy as np
 
 from jaxsim.core.model import Model
 from jaxsim.core.sampler import Samples
-from jaxsim.estimates.plots.figures import words
 from jaxsim.estimates.plots.panels import draw_law
-from jaxsim.estimates.summary import Summary
 from jaxsim.models.combinatorics.boltzmann import Boltzmann
 from jaxsim.models.combinatorics.partition import Partition
 
@@ -35,27 +33,7 @@ def panels(model: Model, states: object) -> list[Callable[["Axes"], None]]:
             coalesced=np.ones(1, bool),
         )
         return [partial(_draw_tree, model.decode(first)[0])]
-    if is_lattice(states):
-        return [partial(_draw_lattice, np.asarray(states)[0], "the first sample")]
     return []
-
-
-def is_lattice(states: object) -> bool:
-    return isinstance(states, np.ndarray | jax.Array) and states.ndim == 3
-
-
-def lattice_means(summary: Summary) -> dict[str, Callable[["Axes"], None]]:
-    """An image for each metric that has rows and columns, and no names for them."""
-    return {
-        name: partial(_draw_lattice, np.asarray(each.mean), f"the mean of {words(name)}")
-        for name, each in summary.items()
-        if np.ndim(each.mean) == 2 and not summary.labels.get(name)
-    }
-
-
-def _draw_lattice(values: np.ndarray, title: str, axes: "Axes") -> None:
-    axes.figure.colorbar(axes.imshow(values.astype(float), interpolation="nearest"), ax=axes)
-    axes.set(xlabel="column", ylabel="row", title=title)
 
 
 def _draw_partition(counts: np.ndarray, axes: "Axes") -> None:

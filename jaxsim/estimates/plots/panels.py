@@ -120,3 +120,8 @@ def draw_tails(time: str, tails: Mapping[str, tuple[np.ndarray, np.ndarray]], ax
     axes.grid(alpha=0.3)
     if longest and "." in longest[0]:
         axes.legend(lines, [literal(name.partition(".")[2]) for name in longest], fontsize="small")
+
+
+def draw_lattice(title: str, values: np.ndarray, axes: "Axes") -> None:
+    axes.figure.colorbar(axes.imshow(np.asarray(values, float), interpolation="nearest"), ax=axes)
+    axes.set(xlabel="column", ylabel="row", title=title)

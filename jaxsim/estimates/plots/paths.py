@@ -3,10 +3,12 @@
 from typing import TYPE_CHECKING
 
 import numpy as np
+from jax import Array
 
 from jaxsim.core.arrays import Values
 from jaxsim.core.fields import named_columns
 from jaxsim.estimates.plots.figures import MOST_CURVES, literal, new_figure
+from jaxsim.estimates.plots.panels import draw_lattice
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
@@ -15,6 +17,11 @@ if TYPE_CHECKING:
 def paths_figure(
     times: Values, states: object, envelopes: tuple[object, object], names: tuple[str, ...]
 ) -> "Figure":
+    if isinstance(states, Array) and states.ndim == 3 and not names:
+        figure, panels = new_figure(2, "one trajectory")
+        for row, axes in zip((0, -1), panels, strict=True):
+            draw_lattice(f"at time {times[row]:g}", np.asarray(states[row]), axes)
+        return figure
     columns = named_columns(states)
     labels = names if len(names) == len(columns) else tuple(columns)
     lows, highs = ({} if each is None else named_columns(each) for each in envelopes)

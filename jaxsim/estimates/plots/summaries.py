@@ -43,9 +43,8 @@ def summary_figure(
     ]
     if networks.is_network(model) and "utilisation" in summary:
         return networks.network_figure(model, summary, title, states, weights, tails)
-    panels: list[Panel] = [*first, *objects.panels(model, states if weights is None else None)]
-    is_drawn_whole = states is None or model.kind == "partition" or objects.is_lattice(states)
-    fields = {} if is_drawn_whole else state_fields(states)
+    panels: list[Panel] = [*first, *objects.panels(model, states)]
+    fields = {} if states is None or model.kind == "partition" else state_fields(states)
     fields = {name: values for name, values in fields.items() if name not in _UNDRAWN}
     if not (states is not None and "probability" in summary):  # which is that law already
         columns = model.columns() if len(fields) == 1 else ()
@@ -55,9 +54,8 @@ def summary_figure(
     vectors = {
         name: each for name, each in summary.items() if np.size(each.mean) > 1 and np.any(each.high)
     }
-    images = objects.lattice_means(summary)
     panels += [
-        images.get(name) or partial(draw_metric, name, each, summary.labels.get(name, ()))
+        partial(draw_metric, name, each, summary.labels.get(name, ()))
         for name, each in vectors.items()
     ]
     singles = {

@@ -1,5 +1,6 @@
 """Draws from the law that a model lists for itself."""
 
+from functools import partial
 from typing import Any, NamedTuple
 
 import jax
@@ -39,9 +40,8 @@ class OwnLaw(Sampler[_Listed]):
         table = jax.jit(alias_table)(law.astype(jnp.float32))
         if self.directions is None:
             return _Listed(found.states, table)
-        changes = directional_derivatives(
-            lambda at: self.law_of(at).law, as_arrays(self.model), self.directions
-        )
+        along = partial(directional_derivatives, lambda at: self.law_of(at).law)
+        changes = jax.jit(along)(as_arrays(self.model), self.directions)
         # No sample would show a state that has no weight yet, but is gaining some.
         is_missed = ~(
             jnp.abs(jnp.where(law[None] > 0, 0 * changes, changes)).sum()

@@ -219,3 +219,11 @@ def test_solving_finds_each_threshold_to_the_last_bit():
         lambda x, u, p: u < p, noise=4, lowest=np.zeros(4, bool), highest=True, parameters=chances
     )
     assert np.allclose(jaxsim.solve(coins)["state"].mean, chances, 1e-12, 0)
+
+
+@pytest.mark.slow
+def test_a_lattice_is_drawn_as_an_image():
+    model = ising((4, 6), 0.3)
+    summary, run = jaxsim.estimate(KEY, model, 64), jaxsim.trajectories(KEY, model, 5, points=6)
+    assert np.allclose(summary.plot().axes[1].images[0].get_array(), summary["state"].mean)
+    assert np.array_equal(run.plot().axes[1].images[0].get_array(), run.states[-1])
