@@ -115,7 +115,7 @@ def _sweep(balance: sparse.sparray) -> linalg.LinearOperator:
             (balance.data[is_kept], balance.indices[is_kept], starts), balance.shape
         )
         # A triangle has no fill, so grouping its columns gains nothing.
-        return _lu(part, "NATURAL", relax=1, panel_size=1)
+        return _lu(part, "NATURAL", panel_size=1)
 
     lower, upper = factors(balance.indices >= columns), factors(balance.indices <= columns)
     return linalg.LinearOperator(balance.shape, lambda flow: upper.solve(lower.solve(flow)))
@@ -142,8 +142,11 @@ def _bandwidth(matrix: sparse.csc_array) -> int:
 
 def _lu(matrix: sparse.sparray, ordering: str, **tuning: int) -> linalg.SuperLU:
     # These are M-matrices, which need no pivoting; without it, solutions stay positive.
+    # Without `relax=1`, a chain whose moves all go one way can take minutes to factorise.
     options = {"SymmetricMode": True}
-    return linalg.splu(matrix.tocsc(), ordering, diag_pivot_thresh=0, options=options, **tuning)
+    return linalg.splu(
+        matrix.tocsc(), ordering, diag_pivot_thresh=0, relax=1, options=options, **tuning
+    )
 
 
 def _factorise(inflow: sparse.csc_array) -> Floats:

@@ -211,8 +211,14 @@ def test_an_explosive_chain_gets_no_figure_at_any_time():
             20,
         ),
         (lambda x, _: [1e12, 1.0, 1.05], [0, 1, -1], [0], 20),
+        (lambda x, _: [1.0 * x[1], 3.0 * x[1]], [[0, 1], [1, -1]], [0, 1], 1.5),
     ],
-    ids=["before it is absorbed", "beside a fast switch", "beside an event that does nothing"],
+    ids=[
+        "before it is absorbed",
+        "beside a fast switch",
+        "beside an event that does nothing",
+        "all progeny",
+    ],
 )
 def test_a_cut_is_judged_by_its_own_count(rates, changes, initial, mean):
     model = jaxsim.jump_process(rates, changes, initial=initial)

@@ -9,6 +9,7 @@ import jax.numpy as jnp
 import numpy as np
 from jax import Array
 from scipy import sparse
+from scipy.sparse import csgraph
 
 from jaxsim.core.abilities import ListedLaw
 from jaxsim.core.devices import in_float64
@@ -178,9 +179,12 @@ def _losses(
     if not stopped.any():
         return None
     losses = law[near] @ stopped
+    group = csgraph.connected_components(matrix, connection="strong")[1]
     for count in np.flatnonzero(losses):
         changing = law @ (rates * (states[:, count][targets] != states[:, count, None])).sum(axis=1)
-        losses[count] /= changing + losses[count]
+        # A cut can make a recurrent class of its own, which matters only as much as it weighs.
+        weight = law[np.isin(group, group[near[stopped[:, count] > 0]])].sum()
+        losses[count] *= weight / (changing + losses[count])
     if np.all(law[near] > 0):
         return losses
     leaks = np.bincount(near, stopped.sum(axis=1), len(law))
