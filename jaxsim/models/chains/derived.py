@@ -47,6 +47,9 @@ def derivation_obstacle(image: Callable[..., Pair], *arguments: object) -> str |
         jax.eval_shape(image, *arguments)
     except CannotBoundError as error:
         return f"no bound can be derived from a step that has {error.args[0]}"
+    except Exception as error:  # the step itself traces, so its other methods must still serve
+        first_line = str(error).strip().partition("\n")[0][:100]
+        return f"intervals cannot follow its step ({type(error).__name__}: {first_line})"
     return None
 
 

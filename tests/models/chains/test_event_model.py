@@ -151,3 +151,11 @@ def test_a_few_samples_of_a_large_model_are_the_first_of_many():
     assert np.array_equal(
         jaxsim.sample(KEY, model, 2).states, jaxsim.sample(KEY, model, 40).states[:2]
     )
+
+
+def test_a_step_that_intervals_cannot_follow_keeps_its_other_methods():
+    def scramble(state, event):
+        return event * jax.random.randint(jax.random.fold_in(KEY, state), (), 0, 4)
+
+    model = jaxsim.event_model(scramble, [1.0, 1.0], lowest=0, highest=3)
+    assert [method.name for method in model.methods() if method.fits] == ["solved", "all-states"]
