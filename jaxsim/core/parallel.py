@@ -51,8 +51,8 @@ def outside_traces(work: Callable[[], Result]) -> Result:
         return next(ordered_map(lambda _: work(), [None])) if is_transforming() else work()
     except (jax.errors.UnexpectedTracerError, jax.errors.TracerArrayConversionError) as error:
         raise InputError(
-            "a function of the model closes over a traced value, so it cannot be checked; trace "
-            "only rates, or a hybrid model's parameters"
+            "a function of the model closes over a traced value, so it cannot be checked; pass "
+            "that value in rates or parameters, or if it is a constant, make it outside jit"
         ) from error
 
 

@@ -11,6 +11,7 @@ import jax.numpy as jnp
 import numpy as np
 from numpy.typing import DTypeLike, NDArray
 
+from jaxsim.core.constants import folded
 from jaxsim.core.errors import InputError, shown
 from jaxsim.core.pytree import is_traced
 
@@ -20,10 +21,19 @@ SMALLEST_RATE, LARGEST_RATE = 1e-18, 1e18
 SMALLEST_SHARE = 1e-36
 
 
+def concrete(key: str, value: T) -> T:
+    """`value`, which sets a shape or a structure, with no tracer left in it."""
+    if is_traced(value := folded(value)):
+        raise InputError(
+            f"{key} is traced, but under jit, vmap or grad it must be static; give it a value that "
+            "does not depend on the function's arguments"
+        )
+    return value
+
+
 def whole_number(key: str, value: object, low: int, high: int) -> int:
     """`value` as an int in `low..high`. A float such as `1e6` counts if it is whole."""
-    if is_traced(value):
-        raise InputError(f"{key} is traced; under jit or vmap it must be static")
+    value = concrete(key, value)
     if isinstance(value, np.ndarray | jax.Array) and value.ndim == 0:
         value = value.item()
     is_number = isinstance(value, numbers.Real) and not isinstance(value, bool)
@@ -57,6 +67,8 @@ def real_array(key: str, value: object) -> NDArray[np.float64]:
     """`value` as an array of float64."""
     try:
         return np.asarray(value, np.float64)
+    except (jax.errors.TracerArrayConversionError, jax.errors.ConcretizationTypeError):
+        return real_array(key, concrete(key, value))
     except (TypeError, ValueError, OverflowError):
         remedy = "it must be a number, or numbers in rows of equal length"
         raise InputError(f"{key} is {shown(value)}; {remedy}") from None

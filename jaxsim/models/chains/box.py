@@ -7,9 +7,9 @@ from numpy.typing import NDArray
 
 from jaxsim.core.arrays import Flag, Values
 from jaxsim.core.errors import InputError
-from jaxsim.core.pytree import Constant, is_traced
+from jaxsim.core.pytree import Constant
 from jaxsim.core.state_space import StateSpace, read_array
-from jaxsim.core.validation import real_array, require
+from jaxsim.core.validation import concrete, real_array, require
 
 MAX_ENTRIES = 1 << 20
 # A start further up than this would take too long to come down, in a box that is meant as no limit.
@@ -68,10 +68,7 @@ def checked_corners(lowest: object, highest: object) -> NDArray[np.int32]:
 
 def typed_corners(lowest: object, highest: object) -> np.ndarray:
     """As `checked_corners`, but true or false, or real, if `lowest` is."""
-    if is_traced((lowest, highest)):
-        raise InputError(
-            "lowest and highest cannot be traced; make them with NumPy, or outside jit"
-        )
+    lowest, highest = concrete("lowest", lowest), concrete("highest", highest)
     try:
         kind = np.asarray(lowest).dtype.kind
     except ValueError:  # rows of different lengths, which `checked_corners` puts into words
@@ -100,9 +97,7 @@ def _stacked(lowest: np.ndarray, highest: np.ndarray) -> np.ndarray:
 
 
 def checked_initial(initial: object, corners: np.ndarray) -> Constant:
-    if is_traced(initial):
-        raise InputError("initial decides which states there are, so it cannot be traced")
-    state = np.asarray(read_array("initial", initial, corners[0, ...]))
+    state = np.asarray(read_array("initial", concrete("initial", initial), corners[0, ...]))
     inside = (corners[0] <= state) & (state <= corners[1])
     require("initial", state, inside, "it must be from lowest to highest")
     return Constant.of(state)

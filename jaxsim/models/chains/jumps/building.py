@@ -97,8 +97,6 @@ def jump_process(
 
 
 def _counts(key: str, value: object, names: tuple[str, ...], missing: float) -> np.ndarray:
-    if is_traced(value):
-        raise InputError(f"{key} decides which states there are, so it cannot be traced; use NumPy")
     if isinstance(value, Mapping):
         for name in value:
             if name not in names:
@@ -119,10 +117,6 @@ def _checked_changes(changes: Any, events: int, start: np.ndarray) -> Constant |
                 f"changes must return {len(start)} whole numbers, like {shown(start.tolist())}"
             )
         return changes
-    if is_traced(changes):
-        raise InputError(
-            "changes decides which states there are, so it cannot be traced; use NumPy"
-        )
     rows = real_array("changes", changes)
     rows = rows[:, None] if rows.ndim == 1 and len(start) == 1 else rows
     if rows.shape != (events, len(start)):
