@@ -1,7 +1,7 @@
-"""Data frames. pandas is an extra, and is imported only when one is asked for."""
+"""Data frames and data sets. pandas and xarray are extras, and are imported only on use."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any
+from typing import Any, NamedTuple
 
 from jaxsim.core.errors import InputError, shown
 
@@ -12,6 +12,21 @@ def data_frame(columns: Mapping[Any, object]) -> Any:
     except ImportError:
         raise InputError('to_pandas needs pandas; run pip install "jaxsim-cftp[pandas]"') from None
     return pandas.DataFrame(dict(columns))
+
+
+class Variable(NamedTuple):
+    dimensions: tuple[str, ...]
+    values: object
+
+
+def data_set(
+    variables: Mapping[str, Variable], coordinates: Mapping[str, object], facts: dict[str, object]
+) -> Any:
+    try:
+        import xarray
+    except ImportError:
+        raise InputError('to_xarray needs xarray; run pip install "jaxsim-cftp[xarray]"') from None
+    return xarray.Dataset(variables, coordinates, facts)
 
 
 def is_labelled(value: object) -> bool:

@@ -1,209 +1,298 @@
 """The result of a sweep, as figures, a table and a picture."""
 
-from collections.abc import Iterator
-from dataclasses import dataclass
+import dataclasses
+import itertools
+import math
+from collections.abc import Iterable, Mapping
 from typing import TYPE_CHECKING, Any
 
+import jax
 import numpy as np
 
-from jaxsim.core.frames import data_frame
+from jaxsim.core.frames import Variable, data_frame, data_set
+from jaxsim.core.pytree import Constant, is_traced
 from jaxsim.core.text import Table, printable
 from jaxsim.estimates.intervals import Estimate
-from jaxsim.estimates.plots.figures import MOST_CURVES, literal, new_figure
+from jaxsim.estimates.plots.grids import Surface, grid_figure, spans_decades
 from jaxsim.estimates.tables import entry_names, with_interval
 
 if TYPE_CHECKING:
     from matplotlib.figure import Figure
 
-_WIDTH, _MOST_MEASURES = 80, 12
+_WIDTH = 80
+_ENDINGS = "", "_low", "_high"
+_FIGURE_COLUMNS = "metric", "entry", "mean", "low", "high", "gradient"
 
 
-@dataclass(frozen=True, repr=False)
+@dataclasses.dataclass(frozen=True, repr=False)
 class Sweep:
-    """One row per point. The points share their random numbers, so the curve is smooth.
+    """A metric over a curve or a grid of points. They share their random numbers, so it is smooth.
+
+    It is a pytree whose leaves are those of `value` and `gradient`.
 
     Attributes:
-        parameter, metric: Their names.
-        points: The parameter's values.
-        value: The metric, with its interval.
-        gradient: Its derivative in the parameter, with its interval; None if not asked for.
+        parameter: Its name; for a grid, the name of each axis.
+        metric: Its name.
+        points: The parameter's values; for a grid, those of each parameter by name.
+        value: The metric, with its interval. It has an axis for each parameter, and then its own.
+        gradient: Its derivative in the parameter, with its interval; for a grid, one for each
+            parameter that has a derivative, by name. None if not asked for.
         labels: The names of a vector metric's entries.
         count: The samples or trajectories behind each point; None if the figures are exact.
         warmed_up: Whether they come from forward runs after a warm-up, and so may have some bias.
         stream: The version of the random stream, if they come from samples.
         remark: What else limits the figures, such as a truncation of the states.
+        difference: If `gradient` is a finite difference, its step as a share of the parameter.
     """
 
-    parameter: str
+    parameter: str | tuple[str, ...]
     metric: str
-    points: np.ndarray
+    points: Any
     value: Estimate
-    gradient: Estimate | None
+    gradient: Any
     labels: tuple[str, ...]
     count: int | None
     confidence: float
     warmed_up: bool = False
     stream: int | None = None
     remark: str | None = None
+    difference: float | None = None
 
     @property
     def exact(self) -> bool:
         return self.count is None
 
     @property
+    def axes(self) -> dict[str, np.ndarray]:
+        """Each parameter's values, for a curve as for a grid."""
+        if isinstance(self.parameter, str):
+            return {self.parameter: self.points}
+        return {name: self.points[name] for name in self.parameter}
+
+    @property
+    def slopes(self) -> dict[str, Estimate]:
+        """The derivative in each parameter that has one, for a curve as for a grid."""
+        if isinstance(self.gradient, Mapping):
+            return dict(self.gradient)
+        return {} if self.gradient is None else {str(self.parameter): self.gradient}
+
+    @property
     def basis(self) -> str:
         """How the figures were found, in a few words."""
-        remark = f", {self.remark}" if self.remark else ""
-        if self.exact or self.warmed_up:
-            return f"exact{remark}" if self.exact else "warmed up"
-        unit = "trajectories" if self.parameter == "time" else "samples a point"
-        return f"unbiased, from {self.count:,} {unit}{remark}"
+        if self.count is None:
+            parts = ["exact"]
+        elif self.warmed_up:
+            parts = ["warmed up"]
+        else:
+            unit = "trajectories" if self.parameter == "time" else "samples a point"
+            parts = [f"unbiased, from {self.count:,} {unit}"]
+        if self.remark:
+            parts.append(self.remark)
+        if self.difference:
+            parts.append(f"gradient by a simulated difference with steps of {self.difference:.0%}")
+        return ", ".join(parts)
 
     def plot(self) -> "Figure":
-        """The metric, and the same derivative as the table has."""
+        """The metric, and the same derivatives as the table has. Two parameters give a family of
+        curves if one of them has few values, and otherwise a heat map."""
         return sweeps_figure([self])
 
     def columns(self) -> dict[str, list[Any]]:
         """A row for each point and entry."""
-        header = [
-            self.parameter,
-            *["entry"] * (np.ndim(self.value.mean) > 1),
-            "mean",
-            "low",
-            "high",
-        ]
-        header += ["gradient", "gradient_low", "gradient_high"] * (self.gradient is not None)
-        rows = [
-            (point, *entry, *np.ravel(estimates).tolist())
-            for point, entry, estimates in self.rows()
-        ]
-        return dict(zip(header, map(list, zip(*rows, strict=True)), strict=True))
+        entries = self._entries()
+        places = list(itertools.product(*(each.tolist() for each in self.axes.values())))
+        columns: dict[str, list[Any]] = {
+            _column_name(name): [place[at] for place in places for _ in entries]
+            for at, name in enumerate(self.axes)
+        }
+        if self._metric_shape():
+            columns["entry"] = entries * len(places)
+        for name, part in vars(self.value).items():
+            columns[name] = np.ravel(part).tolist()
+        for name, slope in self._named_slopes().items():
+            for ending, part in zip(_ENDINGS, vars(slope).values(), strict=True):
+                columns[name + ending] = np.ravel(part).tolist()
+        if self.difference:
+            columns["difference_step"] = [self.difference] * len(columns["mean"])
+        return columns
 
     def to_pandas(self) -> Any:
         """The `columns` as a data frame."""
         return data_frame(self.columns())
 
-    @property
-    def _spans_decades(self) -> bool:
-        return bool(self.points.min() > 0 and self.points.max() >= 50 * self.points.min())
-
-    def _curves(self) -> dict[str, Estimate]:
-        """Over a wide range the plain derivative spans as many decades, so that in the parameter's
-        logarithm is shown."""
-        if self.gradient is None:
-            return {self.metric: self.value}
-        scale = self.points if self._spans_decades else np.ones(len(self.points))
-        slope = Estimate(*((scale * part.T).T for part in vars(self.gradient).values()))
-        return {
-            self.metric: self.value,
-            f"d {self.metric} / d {'ln ' * self._spans_decades}{self.parameter}": slope,
-        }
-
-    def rows(self) -> Iterator[tuple[float, tuple[str, ...], list[tuple[float, float, float]]]]:
-        """For each point and entry: the point, the entry's name if any, and the estimates there."""
-        shape = np.shape(self.value.mean)[1:]
-        estimates = [self.value, self.gradient] if self.gradient else [self.value]
-        for row, point in enumerate(self.points.tolist()):
-            for name, index in zip(entry_names(self.labels, shape), np.ndindex(shape), strict=True):
-                place = (row, *index)
-                triples = [(e.mean[place], e.low[place], e.high[place]) for e in estimates]
-                yield point, (name,) * bool(shape), triples
+    def to_xarray(self) -> Any:
+        """A data set with a dimension for each parameter. Its variables are `METRIC` and
+        `METRIC_gradient`, which in a grid is `METRIC_gradient_PARAMETER`. Each has a `_low` and a
+        `_high` beside it."""
+        return _data_set([self])
 
     def table(self) -> Table:
         """A row for each point. Of a few entries, each has a column."""
-        entries = entry_names(self.labels, np.shape(self.value.mean)[1:])
-        curves = {
-            name: np.reshape(list(vars(each).values()), (3, len(self.points), -1))
-            for name, each in self._curves().items()
-        }
-        points = [f"{point:.4g}" for point in self.points]
-        if (
-            len(entries) > 1
-            and self.gradient is None
-            and sum(len(entry) + 3 for entry in entries) <= _WIDTH
-        ):
-            rows = [
-                (point, *(with_interval(Estimate(*cell)) for cell in curves[self.metric][:, at].T))
-                for at, point in enumerate(points)
-            ]
-            return Table(
-                tuple(map(printable, [f"{self.parameter} \\ {self.metric}", *entries])), rows
-            )
-        named = np.ndim(self.value.mean) > 1
-        rows = [
-            (
-                point,
-                *[printable(entry)] * named,
-                *(with_interval(Estimate(*each[:, at, column])) for each in curves.values()),
-            )
-            for at, point in enumerate(points)
-            for column, entry in enumerate(entries)
-        ]
-        return Table(
-            tuple(map(printable, [self.parameter, *[""] * named, *curves])), rows, 1 + named
+        entries, surfaces = list(map(printable, self._entries())), self._surfaces()
+        places = list(
+            itertools.product(*([f"{x:.4g}" for x in each] for each in self.axes.values()))
         )
+        figures = [each.figures.reshape(3, len(places), -1) for each in surfaces]
+
+        def cell(surface: int, place: int, entry: int) -> str:
+            return with_interval(Estimate(*figures[surface][:, place, entry]))
+
+        names = list(map(printable, self.axes))
+        is_narrow = sum(len(entry) + 3 for entry in entries) <= _WIDTH
+        if len(entries) > 1 and len(surfaces) == 1 and is_narrow:
+            names[-1] += f" \\ {printable(self.metric)}"
+            rows = [
+                (*place, *(cell(0, at, entry) for entry in range(len(entries))))
+                for at, place in enumerate(places)
+            ]
+            return Table((*names, *entries), rows, len(names))
+        entry_cells = [(entry,) for entry in entries] if self._metric_shape() else [()]
+        rows = [
+            (*place, *name, *(cell(surface, at, entry) for surface in range(len(surfaces))))
+            for at, place in enumerate(places)
+            for entry, name in enumerate(entry_cells)
+        ]
+        if self._metric_shape():
+            names.append("")
+        return Table((*names, *(printable(each.label) for each in surfaces)), rows, len(names))
+
+    def _metric_shape(self) -> tuple[int, ...]:
+        return np.shape(self.value.mean)[len(self.axes) :]
+
+    def _entries(self) -> list[str]:
+        return entry_names(self.labels, self._metric_shape())
+
+    def _named_slopes(self) -> dict[str, Estimate]:
+        """By the names of their columns."""
+        if isinstance(self.gradient, Mapping):
+            return {f"gradient_{name}": slope for name, slope in self.gradient.items()}
+        return {} if self.gradient is None else {"gradient": self.gradient}
+
+    def _surfaces(self) -> list[Surface]:
+        """What is shown. Over a wide range the plain derivative spans as many decades, so that in
+        the parameter's logarithm takes its place."""
+        axes, entries = self.axes, self._entries()
+        shape = 3, *map(len, axes.values()), len(entries)
+        values = np.reshape(list(vars(self.value).values()), shape)
+        separate = self.metric == "measure"  # a file's measures have different units
+        surfaces = [Surface(self.metric, values, entries, separate=separate)]
+        for name, slope in self.slopes.items():
+            figures, variable = np.reshape(list(vars(slope).values()), shape), name
+            if name in axes and spans_decades(axes[name]):
+                later_axes = len(axes) - list(axes).index(name)
+                figures = figures * axes[name].reshape(-1, *[1] * later_axes)
+                variable = f"ln {name}"
+            label = f"d {self.metric} / d {variable}"
+            if self.difference:
+                label += " (difference)"
+            surfaces.append(Surface(label, figures, entries, is_slope=True))
+        return surfaces
+
+    def _has_figures(self) -> bool:
+        """Not so under `jit`, nor once `vmap` or `tree.map` has changed the leaves' shapes."""
+        sizes = tuple(map(len, self.axes.values()))
+        if is_traced(self) or not isinstance(self.value.mean, np.ndarray | jax.Array):
+            return False
+        is_labelled = len(self.labels) in (0, math.prod(self._metric_shape()))
+        return is_labelled and self.value.mean.shape[: len(sizes)] == sizes
 
     def __repr__(self) -> str:
-        return self.table().text()
+        if self._has_figures():
+            return self.table().text()
+        return f"Sweep({self.metric!r} against {self.parameter!r}, value={self.value})"
 
-    def _repr_html_(self) -> str:
-        return self.table().html()
+    def _repr_html_(self) -> str | None:
+        return self.table().html() if self._has_figures() else None
 
 
 class Sweeps(dict[str, Sweep]):
-    """A curve for each metric, over the same points."""
+    """A `Sweep` for each metric, over the same points. As a pytree it keeps their order."""
+
+    def plot(self) -> "Figure":
+        """The panels of every metric in one figure."""
+        return sweeps_figure(list(self.values()))
 
     def to_pandas(self) -> Any:
         """A data frame with a row for each metric, point and entry."""
         return data_frame(joined_columns(list(self.values())))
 
+    def to_xarray(self) -> Any:
+        """One data set with the variables of every metric."""
+        return _data_set(list(self.values()))
+
+    def __repr__(self) -> str:
+        return "\n\n".join(map(repr, self.values()))
+
 
 def joined_columns(sweeps: list[Sweep]) -> dict[str, list[Any]]:
-    if len(sweeps) == 1:
-        return sweeps[0].columns()
-    joined: dict[str, list[Any]] = {
-        key: [] for key in (sweeps[0].parameter, "metric", "entry", "mean", "low", "high")
-    }
-    for sweep in sweeps:
-        own = sweep.columns()
-        for key, column in joined.items():
-            column += own.get(key, [sweep.metric if key == "metric" else ""] * len(own["mean"]))
+    """The columns of several metrics, one below another."""
+    each = [sweep.columns() for sweep in sweeps]
+    if len(each) == 1:
+        return each[0]
+    names = [*map(_column_name, sweeps[0].axes), "metric", "entry", *itertools.chain(*each)]
+    joined: dict[str, list[Any]] = {name: [] for name in names}
+    for sweep, own in zip(sweeps, each, strict=True):
+        missing = {"metric": sweep.metric, "entry": ""}
+        for name, column in joined.items():
+            column += own.get(name, [missing.get(name, math.nan)] * len(own["mean"]))
     return joined
 
 
 def sweeps_figure(sweeps: list[Sweep]) -> "Figure":
-    """A panel for each curve. A file's measures have different units, so each gets its own."""
-    first, panels = sweeps[0], []
+    title = sweeps[0].basis
+    if not sweeps[0].exact:
+        title += f", with {100 * sweeps[0].confidence:g}% intervals"
+    surfaces = [surface for sweep in sweeps for surface in sweep._surfaces()]
+    return grid_figure(sweeps[0].axes, surfaces, title)
+
+
+def _column_name(parameter: str) -> str:
+    return f"parameter_{parameter}" if parameter in _FIGURE_COLUMNS else parameter
+
+
+def _data_set(sweeps: list[Sweep]) -> Any:
+    first, metrics = sweeps[0], [sweep.metric for sweep in sweeps]
+    coordinates: dict[str, object] = {
+        f"parameter_{name}" if name in metrics else name: points
+        for name, points in first.axes.items()
+    }
+    axes, variables = tuple(coordinates), {}
     for sweep in sweeps:
-        names = entry_names(sweep.labels, np.shape(sweep.value.mean)[1:])
-        for label, estimate in sweep._curves().items():
-            parts = np.reshape(list(vars(estimate).values()), (3, len(sweep.points), -1))
-            if sweep.metric == "measure":
-                panels += [
-                    (name, parts[..., [at]], [name])
-                    for at, name in enumerate(names[:_MOST_MEASURES])
-                ]
-            else:
-                panels.append((label, parts[..., :MOST_CURVES], names[:MOST_CURVES]))
-    title = first.basis + f", with {100 * first.confidence:g}% intervals" * (not first.exact)
-    figure, all_axes = new_figure(len(panels), title)
-    for axes, (label, (mean, low, high), names) in zip(all_axes, panels, strict=True):
-        lines = axes.plot(first.points, mean, marker=".")
-        for entry, line in enumerate(lines):
-            axes.fill_between(
-                first.points,
-                low[:, entry],
-                high[:, entry],
-                color=line.get_color(),
-                alpha=0.25,
-                linewidth=0,
-            )
-        axes.set(
-            xlabel=literal(first.parameter, 40),
-            ylabel=literal(label, 44),
-            xscale="log" if first._spans_decades else "linear",
-        )
-        axes.grid(alpha=0.3)
-        if len(names) > 1:
-            axes.legend(lines, map(literal, names), fontsize="small", ncols=2)
-    return figure
+        shape, entry = sweep._metric_shape(), f"{sweep.metric}_entry"
+        if shape and sweep.labels:
+            coordinates[entry] = sweep._entries()
+            shape = (math.prod(shape),)
+        own = [entry] if len(shape) == 1 else [f"{entry}_{at}" for at in range(len(shape))]
+        slopes = {f"{sweep.metric}_{name}": each for name, each in sweep._named_slopes().items()}
+        for name, estimate in ({sweep.metric: sweep.value} | slopes).items():
+            for ending, part in zip(_ENDINGS, vars(estimate).values(), strict=True):
+                figures = np.reshape(part, (*map(len, first.axes.values()), *shape))
+                variables[name + ending] = Variable((*axes, *own), np.asarray(figures))
+    return data_set(variables, coordinates, {"basis": first.basis, "confidence": first.confidence})
+
+
+def _flatten_sweep(sweep: Sweep) -> tuple[list[tuple[object, object]], tuple]:
+    """JAX would sort a dictionary, so the order of the gradient's names is kept beside it."""
+    facts = dict(vars(sweep))
+    leaves = [(jax.tree_util.GetAttrKey(name), facts.pop(name)) for name in ("value", "gradient")]
+    facts["points"] = tuple(Constant.of(np.asarray(each)) for each in sweep.axes.values())
+    order = tuple(sweep.gradient) if isinstance(sweep.gradient, Mapping) else None
+    return list(leaves), (tuple(facts.items()), order)
+
+
+def _unflatten_sweep(structure: tuple, leaves: Iterable) -> Sweep:
+    facts, order = dict(structure[0]), structure[1]
+    value, gradient = leaves
+    axes, names = [each.array for each in facts["points"]], facts["parameter"]
+    facts["points"] = axes[0] if isinstance(names, str) else dict(zip(names, axes, strict=True))
+    if order and isinstance(gradient, Mapping):
+        gradient = {name: gradient[name] for name in order}
+    return Sweep(value=value, gradient=gradient, **facts)
+
+
+jax.tree_util.register_pytree_with_keys(Sweep, _flatten_sweep, _unflatten_sweep)
+jax.tree_util.register_pytree_with_keys(
+    Sweeps,
+    lambda sweeps: ([(jax.tree_util.DictKey(k), v) for k, v in sweeps.items()], tuple(sweeps)),
+    lambda names, each: Sweeps(zip(names, each, strict=True)),  # type: ignore[call-overload]
+)
