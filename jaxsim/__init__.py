@@ -33,7 +33,7 @@ if _typing.TYPE_CHECKING:
     from jaxsim.models.chains.jumps.building import jump_process as jump_process
     from jaxsim.models.chains.markov_chain import markov_chain as markov_chain
     from jaxsim.models.chains.monotone_metric import monotone_metric as monotone_metric
-    from jaxsim.models.chains.recurrences.model import recurrence as recurrence
+    from jaxsim.models.chains.recurrences.building import recurrence as recurrence
     from jaxsim.models.combinatorics.boltzmann import boltzmann as boltzmann
     from jaxsim.models.combinatorics.partition import partition as partition
     from jaxsim.models.hybrid.general import hybrid_model as hybrid_model
@@ -76,7 +76,7 @@ _MODULES = {
     "expectation": "gradients.expectation",
     "event_model": "models.chains.event_model",
     "jump_process": "models.chains.jumps.building",
-    "recurrence": "models.chains.recurrences.model",
+    "recurrence": "models.chains.recurrences.building",
     "markov_chain": "models.chains.markov_chain",
     "monotone_metric": "models.chains.monotone_metric",
     "boltzmann": "models.combinatorics.boltzmann",

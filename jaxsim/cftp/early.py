@@ -36,6 +36,7 @@ class EarlyStopping(Bound[Enclosure, Event, Array | ScoredSample], Generic[Enclo
         if not isinstance(self.inner, Scored):
             return value
         score = self.inner.state(bound).score  # type: ignore[arg-type]
+        assert score is not None
         return ScoredSample(value, jnp.where(self.undefined, jnp.nan, score))
 
 

@@ -79,6 +79,9 @@ def transient(
     n: Annotated[
         str, flag("N", "Trajectories, where the figures are not exact.", "-n", "--samples")
     ] = "10000",
+    gradient: Annotated[
+        list[str] | None, flag("KEY", "A rate to differentiate in, such as desk.service_rate.")
+    ] = None,
     exact: options.Exact = None,
     seed: options.Seed = 0,
     plot: options.Plot = None,
@@ -114,6 +117,7 @@ def transient(
             start=state,
             exact=exact,
             confidence=confidence,
+            gradient=gradient or (),
         )
     shown = curves[name]
     if json:
@@ -129,6 +133,8 @@ def transient(
             "metrics": {name: curve.value for name, curve in curves.items()},
             "labels": labels,
         }
+        if gradient:
+            figures["gradients"] = {name: curve.gradient for name, curve in curves.items()}
         print_json(facts | {"confidence": confidence} | figures)
     else:
         basis = shown.basis + f", seed {seed}" * (not shown.exact)

@@ -1,6 +1,6 @@
 """What only some models can do. A model has an ability by having its methods."""
 
-from collections.abc import Mapping
+from collections.abc import Callable, Mapping
 from typing import TYPE_CHECKING, NamedTuple, Protocol, Self, runtime_checkable
 
 import jax
@@ -52,6 +52,15 @@ class ListedLaw(NamedTuple):
     means: Mapping[str, Values] | None = None
 
 
+class ListedMoves(NamedTuple):
+    """States, one to a row; and as `[states, moves]`, the row that each move leads to, and its rate
+    or chance."""
+
+    states: np.ndarray
+    targets: np.ndarray
+    rates: Array
+
+
 @runtime_checkable
 class SolvesItself(Protocol):
     """A chain whose states or chances depend on its parameters, so that it lists them itself."""
@@ -74,6 +83,26 @@ class SolvesItself(Protocol):
 
     def listed_moves(self) -> "tuple[np.ndarray, sparse.csr_array] | None":
         """All its states and the rates or chances between them, if those can be had."""
+
+    def traced_moves(self) -> ListedMoves | None:
+        """The same, differentiably."""
+
+
+@runtime_checkable
+class HasMoves(Protocol):
+    """A chain in continuous time that jumps by numbered moves."""
+
+    def move_rates(self, state: Array) -> Array:
+        """The rate of each in a state, as a differentiable function of the leaves."""
+
+    def make_move(self, state: Array, move: Array) -> Array:
+        """The state after one."""
+
+
+@runtime_checkable
+class MayKnowWeights(Protocol):
+    def stationary_weight(self) -> Callable[[Array], Array] | None:
+        """From a state to the log of its stationary weight, if the user gave that."""
 
 
 @runtime_checkable

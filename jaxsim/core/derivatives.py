@@ -1,6 +1,7 @@
 """What a sampler returns for derivatives, and the means to refuse one loudly."""
 
 from collections.abc import Callable
+from enum import Enum
 from typing import Any, Generic, NamedTuple, TypeVar
 
 import jax
@@ -32,14 +33,24 @@ class Directions:
         return len(jax.tree.leaves(self.tangents)[0])
 
 
+class Summed(Enum):
+    """How a method's derivative is made from plain samples, in any number of parameters at once."""
+
+    LAW = "from the law that it solves for"
+    WEIGHTS = "as the covariance with the derivative of the log weight"
+    EVENTS = "by the score, from the counts of the events behind each sample"
+    PAIRS = "by paired runs from each sample"
+
+
 class ScoredSample(NamedTuple, Generic[T]):
     """A sample with what is needed to differentiate its law along some directions.
 
-    The derivative of `E[f(state)]` is `E[f(state) * score] + E[f'(state) * motion]`.
+    The derivative of `E[f(state)]` is `E[f(state) * score] + E[f'(state) * motion]`. With neither,
+    it is left to paired runs from the sample.
     """
 
     state: T
-    score: Array  # [directions]: the derivative of the log-likelihood of the events used
+    score: Array | None  # [directions]: the derivative of a log-likelihood
     motion: T | None = None  # the state's own derivative, after a first axis of directions
 
 

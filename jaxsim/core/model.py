@@ -11,7 +11,7 @@ import numpy as np
 from jax.typing import ArrayLike
 
 from jaxsim.core.arrays import Flag
-from jaxsim.core.derivatives import Directions
+from jaxsim.core.derivatives import Directions, Summed
 from jaxsim.core.errors import InputError, NoGradientError, shown, unknown
 from jaxsim.core.frames import by_label
 from jaxsim.core.metric import Metric
@@ -27,6 +27,7 @@ class Method:
     Attributes:
         sampler: Builds the sampler. It is called under `jit`, where the rates are traced.
         gradient_sampler: Builds one whose states are `ScoredSample`s, if there is one.
+        summed: How it gives a derivative in many parameters at once, if it can.
         follows: Whether that sampler is valid along some directions.
         validate: Raises `InputError` if the model's values rule out a method that fits its shape.
         slow: Whether forward runs give a mean so much sooner that it is used for samples alone.
@@ -40,6 +41,7 @@ class Method:
     _: KW_ONLY
     sampler: Callable[[], Sampler] | None = field(default=None, repr=False)
     gradient_sampler: Callable[[Directions], Sampler] | None = field(default=None, repr=False)
+    summed: Summed | None = field(default=None, repr=False)
     follows: Callable[[Directions], Flag] = field(default=lambda directions: True, repr=False)
     validate: Callable[[], object] | None = field(default=None, repr=False)
     slow: bool = field(default=False, repr=False)

@@ -8,17 +8,19 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.custom_derivatives import SymbolicZero
 
 from jaxsim.core.arrays import FULL_PRECISION
-from jaxsim.core.derivatives import Directions, undifferentiable
+from jaxsim.core.derivatives import Directions, Summed, undifferentiable
 from jaxsim.core.errors import InputError
 from jaxsim.core.metric import Observable
-from jaxsim.core.model import Model, checked_model, choose_method
+from jaxsim.core.model import Method, Model, checked_model, choose_method
 from jaxsim.core.pytree import is_traced
 from jaxsim.core.sampler import Options, Samples
 from jaxsim.core.validation import whole_number
-from jaxsim.gradients.series import Series
+from jaxsim.gradients import forced
+from jaxsim.gradients.moving import MovingLeaves, moves
+from jaxsim.gradients.series import Series, series_values
+from jaxsim.gradients.summed import surrogate
 from jaxsim.gradients.terms import gradient_terms
 from jaxsim.models.queueing.forms import cheapest_form
 from jaxsim.sampling.compiled import checked_options, draw_all, guard, sampler_sizes
@@ -43,9 +45,8 @@ def expectation(
 ) -> Array:
     """The mean of a metric over `n` exact samples, under `jit`, `vmap`, `grad` and `jacfwd`.
 
-    Its derivative is an unbiased estimate of the stationary mean's: along the path in parameters
-    of a flow, and in rates of events by the score or by forced occurrences, whichever is the more
-    precise. `jaxsim.sweep` gives both with intervals.
+    Its derivative is an unbiased estimate of the stationary mean's, by the best of the methods in
+    the manual's page on gradients that fits the model. `jaxsim.sweep` gives it with an interval.
 
     Args:
         key, model, n, method, max_horizon, kernel, stream: As for `sample`.
@@ -80,21 +81,18 @@ class _Request(NamedTuple):
     named_method: str | None
     throw: bool
 
+    def method(self, model: Model, directions: Directions | None = None) -> Method:
+        """Under `grad` alone the rates have values here, which may show a cheaper default."""
+        if is_traced(model):
+            return choose_method(model, self.options.method)
+        return choose_method(checked_model(model), self.named_method, directions)
+
     def draw(
-        self, root: Array, model: Model, directions: Directions | None = None
-    ) -> tuple[Samples, bool]:
-        """The samples, and whether they were coupled. Under `grad` alone the rates have values
-        here, which may show a cheaper default."""
-        method = (
-            self.options.method
-            if is_traced(model)
-            else choose_method(checked_model(model), self.named_method, directions).name
-        )
-        options = settled_options(
-            model, dataclasses.replace(self.options, method=method), directions
-        )
-        coupled = bool(sampler_sizes(model, method, directions).pilots)
-        return draw_all(root, model, self.n, options, 0, directions), coupled
+        self, root: Array, model: Model, method: Method, directions: Directions | None = None
+    ) -> Samples:
+        options = dataclasses.replace(self.options, method=method.name)
+        options = settled_options(model, options, directions)
+        return draw_all(root, model, self.n, options, 0, directions)
 
     def vetted(self, result: Array, samples: Samples) -> Array:
         if self.throw:
@@ -104,32 +102,26 @@ class _Request(NamedTuple):
 
 @partial(jax.jit, static_argnums=0)
 def _average(series: Series, constants: list[Array], states: object) -> Array:
-    return jax.vmap(partial(series, constants))(states).mean(axis=0)
+    return series_values(series, constants, states).mean(axis=0)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))
 def _means(request: _Request, root: Array, model: Model, constants: list[Array]) -> Array:
-    samples = request.draw(root, model)[0]
+    samples = request.draw(root, model, request.method(model))
     return request.vetted(_average(request.series, constants, samples.states), samples)
 
 
 @partial(_means.defjvp, symbolic_zeros=True)
 def _means_and_slope(request: _Request, primals: Any, tangents: Any) -> tuple[Array, Array]:
     root, (model, constants) = primals[0], undifferentiable(primals[1:], _SECOND_ORDER)
-    steps = [step for step in jax.tree.leaves(tangents[1]) if _moves(step)]
-    if steps:
+    leaves = MovingLeaves.of(tangents[1])
+    if leaves.count(model):
         if request.n < 2:
             raise InputError("n is 1; a gradient needs at least 2 samples")
-        directions = _along_each_entry(model, tangents[1])
-        model = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), model)
-        drawn = request.draw(root, model, directions)
-        terms = gradient_terms(root, model, directions, request.series, constants, *drawn)
-        samples, direction = terms.samples, jnp.concatenate([step.ravel() for step in steps])
-        jacobian = request.vetted(terms.slopes.mean(axis=0), samples)
-        slope = jnp.tensordot(direction, jacobian, 1, precision=FULL_PRECISION)
+        samples, slope = _law_slope(request, root, model, constants, leaves, tangents[1])
     else:
-        samples, slope = request.draw(root, model)[0], jnp.zeros(())
-    moving = {index: step for index, step in enumerate(tangents[2]) if _moves(step)}
+        samples, slope = request.draw(root, model, request.method(model)), jnp.zeros(())
+    moving = {index: step for index, step in enumerate(tangents[2]) if moves(step)}
 
     def average(changed: dict[int, Array]) -> Array:
         current = [changed.get(index, value) for index, value in enumerate(constants)]
@@ -142,23 +134,48 @@ def _means_and_slope(request: _Request, primals: Any, tangents: Any) -> tuple[Ar
 _SECOND_ORDER = "jaxsim.expectation has first derivatives only; difference them for a second one"
 
 
-def _moves(tangent: Array | SymbolicZero) -> bool:
-    return not isinstance(tangent, SymbolicZero) and tangent.dtype != jax.dtypes.float0
+def _law_slope(
+    request: _Request,
+    root: Array,
+    model: Model,
+    constants: list[Array],
+    leaves: MovingLeaves,
+    tangent: Model,
+) -> tuple[Samples, Array]:
+    """The samples, and how the mean changes along `tangent` through their law."""
+    count, change, direction = (
+        leaves.count(model),
+        leaves.vector(tangent),
+        leaves.any_direction(model),
+    )
+    method = request.method(model, direction)
+    if count > MAX_DIRECTIONS and not method.summed:
+        method = _summing_method(model, request.named_method, count)
+    # With few rates, forced occurrences are tried beside the score, and are often more precise.
+    is_compared = method.summed is Summed.EVENTS and count <= forced.MAX_DIRECTIONS
+    if method.summed and not is_compared:
+        samples, function = request.draw(root, model, method), (request.series, constants)
+        total = surrogate(method.summed, root, model, direction, function, samples)
+
+        def total_at(vector: Array) -> Array:
+            return total(leaves.with_vector(model, vector))
+
+        return samples, jax.jvp(total_at, (leaves.vector(model),), (change,))[1]
+
+    directions = leaves.each_entry(model)
+    model = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), model)
+    samples = request.draw(root, model, method, directions)
+    coupled = bool(sampler_sizes(model, method.name, directions).pilots)
+    terms = gradient_terms(root, model, directions, request.series, constants, samples, coupled)
+    jacobian = request.vetted(terms.slopes.mean(axis=0), terms.samples)
+    return terms.samples, jnp.tensordot(change, jacobian, 1, precision=FULL_PRECISION)
 
 
-def _along_each_entry(model: Model, tangent: Model) -> Directions:
-    """One direction for each entry of each leaf that is being differentiated."""
-    steps, structure = jax.tree.flatten_with_path(tangent)
-    count = sum(step.size for _, step in steps if _moves(step))
-    if count > MAX_DIRECTIONS:
-        raise InputError(
-            f"the gradient is in {count:,} parameters, over the limit of {MAX_DIRECTIONS:,}; "
-            "use jaxsim.sweep for the derivative in one of them"
-        )
-    directions, used = [], 0
-    for _, step in steps:
-        basis = jnp.eye(count, step.size, -used) if _moves(step) else jnp.zeros((count, step.size))
-        directions.append(basis.reshape(count, *step.shape))
-        used += step.size * _moves(step)
-    pathwise = any(path[0].name in model.flow_fields and _moves(step) for path, step in steps)
-    return Directions(tangents=jax.tree.unflatten(structure, directions), pathwise=pathwise)
+def _summing_method(model: Model, named: str | None, count: int) -> Method:
+    for method in model.methods():
+        if method.fits and method.summed and not named:
+            return method
+    raise InputError(
+        f"the gradient is in {count:,} parameters, over the limit of {MAX_DIRECTIONS:,} for this "
+        "method; use jaxsim.sweep for the derivative in a few of them"
+    )

@@ -1,6 +1,7 @@
 """The function whose mean is differentiated, in a form that compiled kernels can be keyed on."""
 
 import dataclasses
+from functools import partial
 
 import jax
 import jax.numpy as jnp
@@ -40,6 +41,12 @@ class Series:
         assert self.jaxpr
         values = jax.core.eval_jaxpr(self.jaxpr, constants, *jax.tree.leaves(state))
         return jnp.asarray(values[0] if len(values) == 1 else values, float)[None]
+
+
+@partial(jax.jit, static_argnums=0)
+def series_values(series: Series, constants: list[Array], states: object) -> Array:
+    """`[states, series, ...]`."""
+    return jax.vmap(partial(series, constants))(states)
 
 
 def resolve_metric(model: Model, metric: str | Observable, state: object) -> Metric:

@@ -2,23 +2,26 @@
 
 import dataclasses
 from functools import partial
-from typing import NamedTuple
+from typing import Any, NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
 
-from jaxsim.core.arrays import Values
+from jaxsim.core.abilities import MayKnowWeights
+from jaxsim.core.arrays import FULL_PRECISION
+from jaxsim.core.batching import one_model_at_a_time
 from jaxsim.core.compiling import kernel
-from jaxsim.core.derivatives import Directions, ScoredSample
+from jaxsim.core.derivatives import Directions, ScoredSample, directional_derivatives
 from jaxsim.core.errors import NoGradientError
 from jaxsim.core.metric import Observable
 from jaxsim.core.model import Model
 from jaxsim.core.pytree import is_traced
 from jaxsim.core.sampler import Samples
 from jaxsim.gradients import forced
-from jaxsim.gradients.series import Series
+from jaxsim.gradients.paired import PairedRuns, paired_runs
+from jaxsim.gradients.series import Series, series_values
 from jaxsim.jaxprs.dependence import has_threshold
 from jaxsim.models.chains.coupled import EventChain
 from jaxsim.models.chains.walks import WalkOptions
@@ -52,8 +55,14 @@ def gradient_terms(
     """
     drawn: ScoredSample = samples.states
     series = partial(function, constants)
-    values, slopes = _by_score(function, constants, drawn.state, drawn.score)
-    if isinstance(model, EventChain):
+    if drawn.score is None:
+        values = series_values(function, constants, drawn.state)
+        runs = paired_runs(root, model, directions, constants, drawn.state, function=function)
+        slopes = _by_pairs(model, directions, runs)
+    else:
+        values, slopes = _by_score(function, constants, drawn.state, drawn.score)
+    has_weights = isinstance(model, MayKnowWeights) and model.stationary_weight()
+    if isinstance(model, EventChain) and not has_weights:
         dormant, ordinary = forced.moving_rates(model, directions)
         small = (
             drawn.state[0].size <= forced.MAX_ENTRIES and directions.count <= forced.MAX_DIRECTIONS
@@ -91,6 +100,12 @@ def _by_score(
     return values, score * gaps[:, None]
 
 
+@jax.jit
+def _by_pairs(model: Model, directions: Directions, runs: PairedRuns) -> Array:
+    slopes = directional_derivatives(runs.weights, model, directions)
+    return jnp.einsum("dnp,np...->nd...", slopes, runs.effects, precision=FULL_PRECISION)
+
+
 @kernel("function", "walk")
 def _with_forced(
     root: Array,
@@ -106,12 +121,18 @@ def _with_forced(
 ) -> Array:
     """`slopes` holds those of the dormant rates, which the score misses, then any of the others."""
 
-    def terms(given: tuple[Array, Array]) -> Array:
-        series = partial(function, constants)
-        return forced.forced_terms(root, chain, given[0], series, states, given[1], walk)
+    @one_model_at_a_time
+    def run(chain: EventChain, root: Array, constants: list[Array], *rest: Array) -> Array:
+        slopes, states, horizon = rest
 
-    counts = jnp.stack([1, forced.occurrences_for(chain, horizon)]).astype(jnp.int32)
-    dormant, *ordinary = lax.map(terms, (slopes, counts[: len(slopes)]))
+        def terms(given: tuple[Array, Array]) -> Array:
+            series = partial(function, constants)
+            return forced.forced_terms(root, chain, given[0], series, states, given[1], walk)
+
+        counts = jnp.stack([1, forced.occurrences_for(chain, horizon)]).astype(jnp.int32)
+        return lax.map(terms, (slopes, counts[: len(slopes)]))
+
+    dormant, *ordinary = run(chain, root, constants, slopes, states, horizon)
     return dormant + (_more_precise(by_score, ordinary[0]) if ordinary else by_score)
 
 
@@ -123,17 +144,25 @@ def _more_precise(by_score: Array, by_forcing: Array) -> Array:
     return jnp.where(forcing[np.arange(len(by_score)) % 2], by_forcing, by_score)
 
 
-def _pathwise(series: Observable, states: HybridState, motions: HybridState) -> Array:
-    def of_fluid(state: HybridState, fluid: dict[str, Values]) -> Array:
-        return series(state.replace(**fluid))
+def _pathwise(series: Observable, states: HybridState | Array, motions: Any) -> Array:
+    def real_part(state: HybridState | Array) -> object:
+        if isinstance(state, HybridState):
+            return {name: state[name] for name in FLUID_FIELDS}
+        return state
 
-    def slope(state: HybridState, motion: HybridState) -> Array:
-        fluid, moving = ({name: part[name] for name in FLUID_FIELDS} for part in (state, motion))
-        if has_threshold(lambda fluid: of_fluid(state, fluid), fluid):
-            raise NoGradientError(
-                "the metric has a threshold in the fluid, which a derivative along the path misses "
-                "unless it is smoothed, for instance with a sigmoid"
-            )
-        return jax.jvp(lambda fluid: of_fluid(state, fluid), (fluid,), (moving,))[1]
+    def slope(state: HybridState | Array, motion: HybridState | Array) -> Array:
+        def of_real_part(part: Any) -> Array:
+            return series(state.replace(**part) if isinstance(state, HybridState) else part)
+
+        require_smooth_metric(of_real_part, real_part(state))
+        return jax.jvp(of_real_part, (real_part(state),), (real_part(motion),))[1]
 
     return jax.vmap(jax.vmap(slope, in_axes=(None, 0)))(states, motions)
+
+
+def require_smooth_metric(metric: Observable, state: object) -> None:
+    if has_threshold(metric, state):
+        raise NoGradientError(
+            "the metric has a threshold in the fluid or the real state, which a derivative along "
+            "the path misses unless it is smoothed, for instance with a sigmoid"
+        )

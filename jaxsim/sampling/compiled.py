@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxsim.core.batching import one_model_at_a_time
 from jaxsim.core.callbacks import guarded
 from jaxsim.core.compiling import kernel
 from jaxsim.core.derivatives import Directions
@@ -208,14 +209,20 @@ def _pilot_then_draw(
     options: Options,
 ) -> Samples:
     """Two turns of one loop, so that the caller's program holds the kernel once."""
-    sampler = build_sampler(model, options.method, directions)
 
-    def turn(real: Array, earlier: Samples) -> Samples:
-        plan = jnp.where(real, sampler.plan_from_pilot(earlier, options), 0)
-        span = jnp.where(real, first, 0), jnp.where(real, n, sampler.pilots).astype(jnp.int32)
-        return sampler.draw(root, plan, *span, rows, options)
+    @one_model_at_a_time
+    def draw(model: Model, directions: Directions | None, root: Array, first: Array) -> Samples:
+        sampler = build_sampler(model, options.method, directions)
 
-    return lax.fori_loop(0, 2, turn, direct_samples(no_states(sampler.state_shape(), rows), False))
+        def turn(real: Array, earlier: Samples) -> Samples:
+            plan = jnp.where(real, sampler.plan_from_pilot(earlier, options), 0)
+            span = jnp.where(real, first, 0), jnp.where(real, n, sampler.pilots).astype(jnp.int32)
+            return sampler.draw(root, plan, *span, rows, options)
+
+        blank = direct_samples(no_states(sampler.state_shape(), rows), False)
+        return lax.fori_loop(0, 2, turn, blank)
+
+    return draw(model, directions, root, first)
 
 
 def guard(result: Result, samples: Samples) -> Result:

@@ -9,6 +9,7 @@ from jax import Array
 from jaxsim.cftp.replay import HasEnvelopes
 from jaxsim.core.abilities import Simulable, SolvesItself
 from jaxsim.core.callbacks import unless
+from jaxsim.core.derivatives import undifferentiable
 from jaxsim.core.errors import InputError
 from jaxsim.core.fields import named_columns
 from jaxsim.core.frames import by_label, data_frame
@@ -26,6 +27,7 @@ if TYPE_CHECKING:
 
 MAX_POINTS = 1_000_000
 MAX_EVENTS = 10_000_000
+_NO_DERIVATIVE = "one trajectory has no derivative; use jaxsim.transient for that of a mean"
 
 
 @pytree
@@ -100,7 +102,10 @@ def trajectories(
             start = unless(jnp.logical_not(inside), problem, start)
     if isinstance(model, JumpProcess) and not is_traced((model, start)):
         model.check_duration(start, duration)
-    states, (lower, upper) = _trace(root_of(key), model, start, times)
+    given = model, start
+    if is_traced(given):
+        given = undifferentiable(given, _NO_DERIVATIVE)
+    states, (lower, upper) = _trace(root_of(key), *given, times)
     if isinstance(model, JumpProcess) and not is_traced(states):
         model.check_states(states)
     return Trajectories(times=times, states=states, lower=lower, upper=upper, names=model.columns())

@@ -28,7 +28,7 @@ from jaxsim.cftp.score import log_shares, scored_table_kernel
 from jaxsim.cftp.table_events import TableEvents
 from jaxsim.core.abilities import event_moves
 from jaxsim.core.arrays import Flag
-from jaxsim.core.derivatives import Directions, directional_derivatives, frozen, is_dormant
+from jaxsim.core.derivatives import Directions, Summed, directional_derivatives, frozen, is_dormant
 from jaxsim.core.dynamics import Dynamics, Visit
 from jaxsim.core.errors import InputError
 from jaxsim.core.model import Method, Model
@@ -118,6 +118,9 @@ class EventChain(Model):
     def paces(self, state: Array) -> Array:
         """What each move's rate is multiplied by in a state."""
         return jnp.ones(1)
+
+    def move_rates(self, state: Array) -> Array:
+        return self.unit_rates() * self.paces(state)
 
     def make_move(self, state: Array, move: Array) -> Array:
         return self.step(state, move)
@@ -235,7 +238,7 @@ def event_method(
 
     verdict = (False, fault) if (fault := chain.event_obstacle()) else verdict
     method = coupled_method(name, verdict, plain, scored)
-    return replace(method, has_envelopes=has_envelopes)
+    return replace(method, has_envelopes=has_envelopes, summed=Summed.EVENTS)
 
 
 def with_solved(chain: EventChain, methods: list[Method], horizon: float) -> list[Method]:

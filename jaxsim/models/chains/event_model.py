@@ -4,7 +4,7 @@ import dataclasses
 from collections.abc import Callable, Mapping, Sequence
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import ClassVar
+from typing import Any, ClassVar, cast
 
 import jax
 import jax.numpy as jnp
@@ -24,7 +24,7 @@ from jaxsim.core.metric import Metric, named_functions, user_metric
 from jaxsim.core.model import Method
 from jaxsim.core.parallel import outside_traces
 from jaxsim.core.pytree import Constant, is_traced, pytree, static
-from jaxsim.core.validation import check_weights, function, real_array
+from jaxsim.core.validation import are_weights, check_weights, function, real_array
 from jaxsim.jaxprs.fusing import can_fuse
 from jaxsim.jaxprs.intervals.ranges import Limits
 from jaxsim.models.chains.box import Box, ListedSpace, checked_corners, checked_initial
@@ -37,7 +37,14 @@ from jaxsim.models.chains.coupled import (
     with_solved,
 )
 from jaxsim.models.chains.derived import PROVED, BoundTrial, derivation_obstacle, derived_image
+from jaxsim.models.chains.parameters import (
+    ParameterisedModel,
+    as_arrays,
+    check_log_weight,
+    checked_parameters,
+)
 from jaxsim.models.chains.reachable import Reachable, UnstartedBox
+from jaxsim.models.chains.scoring import by_covariance
 from jaxsim.variates.alias import MAX_OUTCOMES, AliasTable
 
 #: An event's position among the rates: a number, or a tuple if the rates have several axes.
@@ -211,9 +218,39 @@ class EventModel(EventChain):
         return self.rules.transition(state, event)
 
 
+@pytree
+class ParameterisedEventModel(ParameterisedModel, EventModel):
+    """Its rates are a function of its parameters, and the field `rates` is None."""
+
+    parameters: Any
+    rates_at: Callable[..., Array] = static()
+    log_weight: Callable[..., Array] | None = static()
+
+    def validate(self) -> None:
+        ParameterisedModel.validate(self)
+        check_weights("rates", outside_traces(self.event_rates).reshape(self.rules.event_shape))
+
+    def methods(self) -> list[Method]:
+        methods = EventModel.methods(self)
+        return [by_covariance(each, self) for each in methods] if self.log_weight else methods
+
+    def event_rates(self) -> Array:
+        return jnp.asarray(self.rates_at(as_arrays(self.parameters)), float).ravel()
+
+    def move_count(self) -> int:
+        return int(np.prod(self.rules.event_shape))
+
+    def parameters_valid(self) -> Array:
+        return are_weights(self.event_rates())
+
+    def stationary_weight(self) -> Callable[[Array], Array] | None:
+        log_weight = self.log_weight
+        return log_weight and (lambda state: log_weight(state, as_arrays(self.parameters)))
+
+
 def event_model(
     step: Callable[..., Array],
-    rates: ArrayLike | Sequence[float],
+    rates: ArrayLike | Sequence[float] | Callable[..., Array],
     *,
     lowest: ArrayLike | Sequence[int],
     highest: ArrayLike | Sequence[int],
@@ -221,13 +258,16 @@ def event_model(
     monotone: bool = False,
     envelope: Callable[..., Pair] | None = None,
     metrics: Mapping[str, Callable[[Array], Array]] | None = None,
+    parameters: object = None,
+    log_weight: Callable[..., Array] | None = None,
 ) -> EventModel:
     """A model from a pure transition and the rates of its events.
 
     Args:
         step: `step(state, event)` gives the next state, and the same state where the event cannot
             apply. `event` indexes `rates`: an integer, or a tuple if `rates` has several axes.
-        rates: How often each event fires. They may be traced.
+        rates: How often each event fires. They may be traced. With `parameters`, a function from
+            those to the rates.
         lowest, highest: Integer arrays, the corners of the state space.
         initial: A state. The chain is then what it can reach, and runs begin there. It is needed
             where the start matters for good, as when the events conserve a total.
@@ -236,6 +276,7 @@ def event_model(
         envelope: `envelope(lower, upper, event)` gives the corners of a box that holds the image
             of every state between `lower` and `upper`. By default it is derived from `step`.
         metrics: Name to function of the state. By default, the state itself.
+        parameters, log_weight: As for `recurrence`.
 
     Returns:
         The model, whose claims `jaxsim.check` tests.
@@ -247,24 +288,42 @@ def event_model(
     >>> [method.name for method in jaxsim.check(model).methods if method.fits]
     ['solved', 'monotone', 'all-states', 'splitting', 'envelope']
     """
-    rates = jnp.asarray(rates) if is_traced(rates) else real_array("rates", rates)
-    if rates.ndim == 0 or not 1 <= rates.size <= MAX_OUTCOMES:
+    if callable(rates):
+        parameters = checked_parameters(parameters)
+        shape = jax.eval_shape(lambda at: jnp.asarray(rates(at)), as_arrays(parameters)).shape
+    elif parameters is None and log_weight is None:
+        numbers = jnp.asarray(rates) if is_traced(rates) else real_array("rates", rates)
+        shape = numbers.shape
+    else:
+        raise InputError("with parameters or log_weight, give rates as a function of parameters")
+    if not shape or not 1 <= np.prod(shape) <= MAX_OUTCOMES:
         raise InputError(f"rates must be an array of 1 to {MAX_OUTCOMES:,} numbers, one per event")
     corners = checked_corners(lowest, highest)
     step, limits = function("step", step), Constant.of(corners)
     rules = EventRules(
         step=step,
-        event_shape=rates.shape,
+        event_shape=shape,
         corners=limits,
         monotone=bool(monotone),
         envelope=envelope,
         initial=None if initial is None else checked_initial(initial, corners),
     )
-    event = (np.int32(0),) * rates.ndim if rates.ndim > 1 else np.int32(0)
+    event = (np.int32(0),) * len(shape) if len(shape) > 1 else np.int32(0)
     image = jax.eval_shape(step, corners[0], event)
     if getattr(image, "shape", None) != corners.shape[1:] or image.dtype.kind not in "iub":
         raise InputError(f"step must return integers of shape {corners.shape[1:]}, like its state")
-    model = EventModel(rates=rates, rules=rules, reported=named_functions(metrics))
+    if callable(rates):
+        check_log_weight(log_weight, corners[0], parameters)
+        model: EventModel = ParameterisedEventModel(
+            rates=cast(Values, None),
+            rules=rules,
+            reported=named_functions(metrics),
+            parameters=parameters,
+            rates_at=rates,
+            log_weight=log_weight,
+        )
+    else:
+        model = EventModel(rates=numbers, rules=rules, reported=named_functions(metrics))
     if not is_traced(model):
         model.validate()
     return model

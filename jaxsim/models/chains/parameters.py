@@ -14,7 +14,7 @@ from jaxsim.core.errors import InputError, shown, unknown
 from jaxsim.core.metric import Metric, user_metric
 from jaxsim.core.model import Model
 from jaxsim.core.pytree import is_traced
-from jaxsim.core.validation import real_array, require
+from jaxsim.core.validation import function, real_array, require
 
 NamedFunctions = tuple[tuple[str, Callable[[Array], Array]], ...]
 
@@ -106,3 +106,10 @@ class FrozenParameters:
 def as_arrays(parameters: object) -> Any:
     """As a user's function gets them, so that it can index one with a traced number."""
     return jax.tree.map(lambda leaf: jnp.asarray(leaf, float), parameters)
+
+
+def check_log_weight(log_weight: Callable | None, state: np.ndarray, parameters: object) -> None:
+    if log_weight is None:
+        return
+    if jax.eval_shape(function("log_weight", log_weight), state, parameters).shape:
+        raise InputError("log_weight must return one number; sum it over the entries")

@@ -97,6 +97,9 @@ class SparseChain(Model):
             self.starts, self.targets, self.transition
         )
 
+    def traced_moves(self) -> None:
+        return None
+
     @property
     def _count(self) -> int:
         return self.starts.shape[0] - 1

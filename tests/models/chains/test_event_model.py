@@ -159,5 +159,4 @@ def test_a_step_that_intervals_cannot_follow_keeps_its_other_methods():
         return event * jax.random.randint(jax.random.fold_in(KEY, state), (), 0, 4)
 
     model = jaxsim.event_model(scramble, [1.0, 1.0], lowest=0, highest=3)
-    fitting = [method.name for method in model.methods() if method.fits]
-    assert "all-states" in fitting and "envelope" not in fitting
+    assert [method.name for method in model.methods() if method.fits] == ["all-states"]

@@ -14,8 +14,9 @@ from scipy import sparse
 
 from jaxsim.cftp.driver import Coupling
 from jaxsim.cftp.replay import replay
-from jaxsim.core.abilities import ListedLaw
-from jaxsim.core.derivatives import Directions
+from jaxsim.core.abilities import ListedLaw, ListedMoves
+from jaxsim.core.constants import without_tangents
+from jaxsim.core.derivatives import Directions, Summed
 from jaxsim.core.dynamics import Dynamics
 from jaxsim.core.errors import InputError, shown
 from jaxsim.core.metric import Metric
@@ -39,6 +40,7 @@ from jaxsim.models.chains.parameters import (
     ParameterisedModel,
 )
 from jaxsim.models.chains.reachable import conserved_total
+from jaxsim.models.chains.scoring import by_paired_runs
 from jaxsim.models.chains.walks import JumpWalk, WalkOptions
 from jaxsim.variates.alias import SLOTS
 from jaxsim.variates.stream import Stream
@@ -96,6 +98,12 @@ class JumpProcess(ParameterisedModel):
         reason = _TOO_MANY if work == math.inf else _SOLVED
         if work < math.inf and (remark := self.truncation_remark()):
             reason += f", {remark}"
+        coupled = Method(
+            "envelope",
+            *self._thinning_verdict(),
+            sampler=thinned,
+            closing_obstacle=lambda: Thinning(self.rules, self.parameters).closing_obstacle(),
+        )
         return [
             Method(
                 "solved",
@@ -103,14 +111,10 @@ class JumpProcess(ParameterisedModel):
                 reason,
                 sampler=solved,
                 gradient_sampler=solved,
+                summed=Summed.LAW,
                 slow=work > _SLOW_WORK,
             ),
-            Method(
-                "envelope",
-                *self._thinning_verdict(),
-                sampler=thinned,
-                closing_obstacle=lambda: Thinning(self.rules, self.parameters).closing_obstacle(),
-            ),
+            by_paired_runs(coupled),
         ]
 
     def truncation_remark(self) -> str | None:
@@ -154,17 +158,30 @@ class JumpProcess(ParameterisedModel):
 
     def traced_law(self, at: Self) -> ListedLaw:
         """Where they can be, its states are those at any rates, so that `jit` changes no sample."""
-        if is_traced(self) or outside_traces(lambda: law.fixed_listing(self.rules)):
+        known = without_tangents(self)
+        if is_traced(known) or outside_traces(lambda: law.fixed_listing(self.rules)):
             return at._law_at_any_rates()
-        has_zero = not all(np.all(leaf) for leaf in jax.tree.leaves(self.parameters))
+        has_zero = not all(np.all(leaf) for leaf in jax.tree.leaves(known.parameters))
         if not (is_traced(at) or has_zero):
-            return self.listed_law()
-        if not (listing := outside_traces(lambda: law.listing_nearby(self.rules, self._frozen()))):
+            return known.listed_law()
+        if not (listing := outside_traces(lambda: law.listing_nearby(self.rules, known._frozen()))):
             raise law.TooManyStatesError
         return at._law_on(listing.states, listing.targets)
 
     def listed_moves(self) -> tuple[np.ndarray, sparse.csr_array] | None:
         return law.listed_moves(self.rules, self._frozen())
+
+    def traced_moves(self) -> ListedMoves | None:
+        if not (listing := outside_traces(lambda: law.fixed_listing(self.rules))):
+            return None
+        rates = forward.rates_in(self.rules, self.parameters, listing.states)
+        return ListedMoves(listing.states, listing.targets, rates)
+
+    def move_rates(self, state: Array) -> Array:
+        return self.rules.firing_rates(self.parameters, state)
+
+    def make_move(self, state: Array, move: Array) -> Array:
+        return self.rules.target(state, move)
 
     def jump_rate(self) -> Array:
         return self.rules.firing_rates(self.parameters, self.rules.initial.array).sum()
@@ -199,7 +216,8 @@ class JumpProcess(ParameterisedModel):
         if not (listing := outside_traces(lambda: law.fixed_listing(self.rules))):
             raise InputError(
                 "with traced parameters its states must be known whatever the rates, and at most "
-                f"{law.MAX_TRACED_STATES:,}; give highest, or use sweep outside jit, vmap and grad"
+                f"{law.MAX_TRACED_STATES:,}; give highest, name the method envelope, or leave out "
+                "jit and vmap"
             )
         return self._law_on(listing.states, listing.targets)
 

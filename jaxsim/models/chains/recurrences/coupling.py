@@ -5,6 +5,7 @@ from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 
+import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -14,6 +15,7 @@ from jaxsim.cftp.bounds import AllStates, Pair, all_states_kernel
 from jaxsim.cftp.kernel import BlockKernel, Tuning
 from jaxsim.core.derivatives import ScoredSample
 from jaxsim.models.chains.box import Box
+from jaxsim.models.chains.parameters import as_arrays
 from jaxsim.models.chains.recurrences.rules import StepRules, Uniforms
 
 # A step that has a uniform for at least this share of the entries is taken to change them all.
@@ -85,26 +87,39 @@ def every_state_kernel(rules: StepRules, parameters: object) -> BlockKernel:
     return all_states_kernel(Uniforms(rules.noise), bound)
 
 
-class _Weighted(Bound[Pair, Array, ScoredSample]):
-    """`inner`, whose sample carries the derivatives of its own log weight as its score."""
+class _WithMotion(Bound[tuple[Pair, Array, Array], Array, ScoredSample]):
+    """`inner`, beside one real state inside it and that state's derivatives. They start from 0, and
+    forget that as the bracket forgets its width."""
 
-    def __init__(self, inner: Bound, score: Callable[[Array], Array]) -> None:
-        self.inner, self.score = inner, score
+    def __init__(self, inner: Bound, rules: StepRules, parameters: object, changes: object) -> None:
+        self.inner, self.rules, self.parameters, self.changes = inner, rules, parameters, changes
 
-    def widest(self, path: None) -> Pair:
-        return self.inner.widest(path)
+    def widest(self, path: None) -> tuple[Pair, Array, Array]:
+        box = self.inner.widest(path)
+        middle, count = self.inner.state(box), len(jax.tree.leaves(self.changes)[0])
+        return box, middle, jnp.zeros((count, *middle.shape), middle.dtype)
 
-    def step(self, bound: Pair, event: Array) -> Pair:
-        return self.inner.step(bound, event)
+    def step(self, bound: tuple[Pair, Array, Array], event: Array) -> tuple[Pair, Array, Array]:
+        box, state, motions = bound
+        step = partial(self.rules.transition, uniforms=event)
 
-    def coalesced(self, bound: Pair) -> Array:
-        return self.inner.coalesced(bound)
+        def along(change: object, motion: Array) -> tuple[Array, Array]:
+            return jax.jvp(step, (self.parameters, state), (change, motion))
 
-    def state(self, bound: Pair) -> ScoredSample:
-        state = self.inner.state(bound)
-        return ScoredSample(state, self.score(state))
+        moved, motions = jax.vmap(along, out_axes=(None, 0))(self.changes, motions)
+        return self.inner.step(box, event), moved, motions
+
+    def coalesced(self, bound: tuple[Pair, Array, Array]) -> Array:
+        return self.inner.coalesced(bound[0])
+
+    def state(self, bound: tuple[Pair, Array, Array]) -> ScoredSample:
+        return ScoredSample(self.inner.state(bound[0]), jnp.zeros(len(bound[2])), bound[2])
 
 
-def with_weight_scores(kernel: BlockKernel, score: Callable[[Array], Array]) -> BlockKernel:
-    """The derivative of a mean is its covariance with that of the log weight."""
-    return replace(kernel, bound=_Weighted(kernel.bound, score))
+def with_motion(
+    kernel: BlockKernel, rules: StepRules, parameters: object, changes: object
+) -> BlockKernel:
+    """`changes` are like the parameters, after a first axis of directions."""
+    rules.require_smooth(parameters)
+    bound = _WithMotion(kernel.bound, rules, as_arrays(parameters), changes)
+    return replace(kernel, bound=bound, fusable=False)

@@ -1,7 +1,7 @@
 """The model `state' = step(state, uniforms, parameters)`."""
 
 import math
-from collections.abc import Callable, Mapping, Sequence
+from collections.abc import Callable
 from dataclasses import replace
 from functools import partial
 from typing import Any, ClassVar, Self
@@ -10,25 +10,26 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
-from jax.typing import ArrayLike
 from scipy import sparse
 
 from jaxsim.cftp.bounds import Pair, all_states_verdict
 from jaxsim.cftp.checker import Counterexample
 from jaxsim.cftp.kernel import BlockKernel
 from jaxsim.cftp.replay import replay
-from jaxsim.core.abilities import ListedLaw
+from jaxsim.core.abilities import ListedLaw, ListedMoves
 from jaxsim.core.arrays import Flag
-from jaxsim.core.derivatives import Directions, directional_derivatives
+from jaxsim.core.constants import without_tangents
+from jaxsim.core.derivatives import Directions
 from jaxsim.core.dynamics import Dynamics, Visit
-from jaxsim.core.errors import InputError, NoGradientError, shown
-from jaxsim.core.metric import Metric, named_functions
+from jaxsim.core.errors import InputError
+from jaxsim.core.metric import Metric
 from jaxsim.core.model import Method
 from jaxsim.core.parallel import outside_traces
-from jaxsim.core.pytree import Constant, is_traced, pytree, static
+from jaxsim.core.pytree import is_traced, pytree, static
 from jaxsim.core.state_space import StateSpace
-from jaxsim.core.validation import check_precision, function, positive_number, whole_number
-from jaxsim.models.chains.box import MAX_ENTRIES, checked_initial, in_box, typed_corners
+from jaxsim.core.validation import check_precision
+from jaxsim.models.chains.adjoint import Structure, traced_law
+from jaxsim.models.chains.box import in_box
 from jaxsim.models.chains.coupled import Verdict, coupled_method
 from jaxsim.models.chains.derived import PROVED
 from jaxsim.models.chains.parameters import (
@@ -36,9 +37,8 @@ from jaxsim.models.chains.parameters import (
     NamedFunctions,
     ParameterisedModel,
     as_arrays,
-    checked_parameters,
 )
-from jaxsim.models.chains.recurrences import coupling, law
+from jaxsim.models.chains.recurrences import coupling, law, outcomes
 from jaxsim.models.chains.recurrences.rules import (
     StepRules,
     Uniforms,
@@ -46,6 +46,7 @@ from jaxsim.models.chains.recurrences.rules import (
     counterexample,
     structure_facts,
 )
+from jaxsim.models.chains.scoring import by_covariance, by_paired_runs
 from jaxsim.variates.stream import Stream
 
 # With so few states, following all of them costs little more than a box, and always closes.
@@ -99,9 +100,13 @@ class Recurrence(ParameterisedModel):
                 return replace(build(rules, self.parameters), fusable=fusable)
 
             def scored(directions: Directions) -> BlockKernel:
-                return coupling.with_weight_scores(kernel(), self._weight_score(directions))
+                changes = directions.tangents.parameters
+                return coupling.with_motion(kernel(), rules, self.parameters, changes)
 
-            return coupled_method(name, verdict, kernel, scored)
+            found = coupled_method(name, verdict, kernel, scored)
+            if rules.log_weight:
+                return by_covariance(found, self)
+            return found if rules.is_real else by_paired_runs(found)
 
         pair = method("monotone", ordered, partial(coupling.box_kernel, monotone=True))
         box = method(
@@ -157,14 +162,31 @@ class Recurrence(ParameterisedModel):
         )
 
     def traced_law(self, at: Self) -> ListedLaw:
-        if law.size_obstacle(self.rules) or not self.rules.log_weight or self.rules.initial:
-            raise NoGradientError(
-                "a recurrence has exact derivatives only with "
-                "a log_weight, few states and no initial"
+        rules = self.rules
+        if obstacle := law.size_obstacle(rules):
+            raise InputError(f"it has no exact solution, as {obstacle}; use jaxsim.expectation")
+        if rules.log_weight and not rules.initial:
+            states = law.all_states(rules)
+            weights = law.log_weights(rules, at.parameters, states)
+            return ListedLaw(states, jax.nn.softmax(weights), "from its log_weight")
+        if is_traced(known := without_tangents(self.parameters)):
+            raise InputError(
+                "the chances of its step are found from the parameters' values; pass log_weight, "
+                "call outside jit and vmap, or use jaxsim.expectation"
             )
-        states = law.all_states(self.rules)
-        weights = law.log_weights(self.rules, at.parameters, states)
-        return ListedLaw(states, jax.nn.softmax(weights), "from its log_weight")
+        states, targets, chances = outcomes.traced_moves(rules, known, at.parameters)
+        found = traced_law(chances, Structure(states, targets, from_first=bool(rules.initial)))
+        return ListedLaw(states, found, "direct, with derivatives by the adjoint system")
+
+    def traced_moves(self) -> ListedMoves | None:
+        known = without_tangents(self.parameters)
+        if is_traced(known) or law.size_obstacle(replace(self.rules, log_weight=None)):
+            return None
+        return outcomes.traced_moves(self.rules, known, self.parameters)
+
+    def stationary_weight(self) -> Callable[[Array], Array] | None:
+        log_weight = self.rules.log_weight
+        return log_weight and (lambda state: log_weight(state, as_arrays(self.parameters)))
 
     def listed_moves(self) -> tuple[np.ndarray, sparse.csr_array] | None:
         if law.size_obstacle(replace(self.rules, log_weight=None)):
@@ -212,18 +234,6 @@ class Recurrence(ParameterisedModel):
             self.rules, FrozenParameters.of(self.parameters), jax.config.read("jax_enable_x64")
         )
 
-    def _weight_score(self, directions: Directions) -> Callable[[Array], Array]:
-        if not (log_weight := self.rules.log_weight):
-            raise NoGradientError("a recurrence has derivatives only if it is given its log_weight")
-
-        def score(state: Array) -> Array:
-            def weight(model: Recurrence) -> Array:
-                return jnp.asarray(log_weight(state, model.parameters), float)
-
-            return directional_derivatives(weight, as_arrays(self), directions)
-
-        return score
-
 
 class _RecurrenceSteps(Dynamics[Array, Array, None, Array]):
     is_fusable = True
@@ -242,91 +252,6 @@ class _RecurrenceSteps(Dynamics[Array, Array, None, Array]):
     def advance(self, plan: None, carried: Array, event: Array, noise: Array) -> Visit:
         moved = self.rules.transition(self.model.parameters, carried, noise)
         return Visit(carried, 1, moved)
-
-
-def recurrence(
-    step: Callable[..., Array],
-    *,
-    noise: int | Sequence[int],
-    lowest: ArrayLike | Sequence[float],
-    highest: ArrayLike | Sequence[float],
-    parameters: object = None,
-    initial: ArrayLike | Sequence[float] | None = None,
-    monotone: bool = False,
-    log_weight: Callable[..., Array] | None = None,
-    epsilon: float | None = None,
-    metrics: Mapping[str, Callable[[Array], Array]] | None = None,
-) -> Recurrence:
-    """A chain in discrete time, from its step. A bound for exact samples is derived from that.
-
-    Args:
-        step: `step(state, uniforms, parameters)` gives the next state, in plain JAX.
-        noise: The shape of `uniforms`, whose entries are independent and strictly between 0 and 1.
-        lowest, highest: The corners of a box that the step never leaves. The state has the shape
-            and the type of `lowest`: whole, true or false, or real.
-        parameters: Any pytree of numbers. It may be traced, and `sweep` and `replace` reach
-            its leaves by name.
-        initial: Where forward runs begin; by default at `lowest`.
-        monotone: Whether the step keeps any two states in order, entry by entry. The claim is
-            tested, and spares the derived bound.
-        log_weight: `log_weight(state, parameters)`, the logarithm of the stationary law up to a
-            constant, if you know it. It gives derivatives, and `solve`.
-        epsilon: For a real state, the widest bracket of which a sample may be the middle. By
-            default 1e-5 of the box's size in float32, and 1e-9 in float64.
-        metrics: Name to function of the state. The metric `state` is always there.
-
-    Returns:
-        The model.
-
-    >>> import jax, jax.numpy as jnp, jaxsim
-    >>> def queue(length, uniform, load):
-    ...     arrives = uniform < load / (1 + load)
-    ...     return jnp.where(arrives, jnp.minimum(length + 1, 99), length - (length > 0))
-    >>> model = jaxsim.recurrence(queue, noise=(), lowest=0, highest=99, parameters=0.5)
-    >>> print(jaxsim.sample(jax.random.key(0), model, 10_000).states.mean().round())
-    1.0
-    """
-    corners = typed_corners(lowest, highest)
-    lengths = noise if isinstance(noise, Sequence) else [noise]
-    shape = tuple(whole_number("noise", length, 1, MAX_ENTRIES) for length in lengths)
-    if math.prod(shape) > MAX_ENTRIES:
-        raise InputError(f"noise is {shown(noise)}; use at most {MAX_ENTRIES:,} uniforms")
-    if epsilon is not None and corners.dtype.kind != "f":
-        raise InputError("epsilon is for a real state; leave it out, or give lowest as floats")
-    rules = StepRules(
-        step=function("step", step),
-        noise=shape,
-        corners=Constant.of(corners),
-        initial=None if initial is None else checked_initial(initial, corners),
-        monotone=bool(monotone),
-        log_weight=None if log_weight is None else function("log_weight", log_weight),
-        epsilon=None if epsilon is None else positive_number("epsilon", epsilon),
-    )
-    model = Recurrence(
-        parameters=checked_parameters(parameters), rules=rules, reported=named_functions(metrics)
-    )
-    _check_shapes(rules, model.parameters)
-    if not is_traced(model):
-        model.validate()
-    return model
-
-
-def _check_shapes(rules: StepRules, parameters: object) -> None:
-    state, uniforms = rules.example()
-    image = jax.eval_shape(rules.step, state, uniforms, parameters)
-    if (shape := getattr(image, "shape", None)) != state.shape:
-        found = "no array" if shape is None else f"the shape {shape}"
-        raise InputError(
-            f"step gives {found} from the state {shown(state.tolist())}; it must keep the shape "
-            f"{state.shape} of lowest"
-        )
-    if image.dtype.kind == "f" and not rules.is_real:
-        raise InputError(
-            f"step gives real numbers from the whole state {shown(state.tolist())}; give lowest as "
-            "floats, or convert the result with astype(int)"
-        )
-    if rules.log_weight and jax.eval_shape(rules.log_weight, state, parameters).shape:
-        raise InputError("log_weight must return one number; sum it over the entries")
 
 
 def _check_precision(rules: StepRules) -> None:

@@ -13,10 +13,13 @@ from jax import Array
 from jaxsim.cftp.bounds import Pair
 from jaxsim.cftp.checker import CaseSearch, Counterexample
 from jaxsim.cftp.past import Past
+from jaxsim.core.errors import NoGradientError
 from jaxsim.core.parallel import outside_traces
 from jaxsim.core.pytree import Constant
+from jaxsim.jaxprs.dependence import has_threshold
 from jaxsim.jaxprs.fusing import can_fuse
 from jaxsim.jaxprs.intervals.ranges import Limits
+from jaxsim.jaxprs.thresholds import Thresholds, thresholds_of
 from jaxsim.models.chains.derived import BoundTrial, Corners, derivation_obstacle, derived_image
 from jaxsim.models.chains.parameters import FrozenParameters, as_arrays
 from jaxsim.variates.stream import Stream
@@ -66,6 +69,32 @@ class StepRules:
     def image(self, parameters: object, low: Array, high: Array, uniforms: Array) -> Pair:
         step = partial(self.transition, parameters)
         return derived_image(step, self.box, low, high, uniforms, Limits(0, 1))
+
+    def thresholds(self, parameters: object, state: Array, uniforms: Array) -> Thresholds:
+        return thresholds_of(partial(self.transition, parameters, state), uniforms)
+
+    def log_chance(self, parameters: object, state: Array, uniforms: Array) -> Array:
+        """Of the box of uniforms around these, over which a whole step does the same."""
+        low, high = self.thresholds(parameters, state, uniforms).box(uniforms.ravel())
+        return jnp.log(high - low).sum()
+
+    def has_kink(self, parameters: object, change: object, state: Array, uniforms: Array) -> Array:
+        """Whether that chance has no derivative as the parameters change so."""
+        found, speeds = jax.jvp(
+            lambda at: self.thresholds(at, state, uniforms), (as_arrays(parameters),), (change,)
+        )
+        return found.part_ways(uniforms.ravel(), speeds.levels)
+
+    def require_smooth(self, parameters: object) -> None:
+        """Refuses a real step whose derivative along the path would miss a jump."""
+        state, uniforms = self.box[0], jnp.full(self.noise, 0.5)
+        given = as_arrays(parameters), state
+        if has_threshold(lambda both: self.transition(both[0], both[1], uniforms), given):
+            raise NoGradientError(
+                "the step compares or rounds its real state or a parameter, which a derivative "
+                "along the path would miss; write a kink with minimum, maximum or clip, or pass "
+                "log_weight"
+            )
 
     def example(self) -> tuple[np.ndarray, Array]:
         """A state and a draw of the noise, for tracing."""
