@@ -61,7 +61,17 @@ def traced_moves(model: Model) -> ListedMoves | None:
     blank = jax.tree.map(lambda leaf: np.ones(np.shape(leaf), np.float32), model)
     states = outside_traces(blank.states)
     targets = outside_traces(lambda: move_targets(blank, states))
-    return ListedMoves(states, targets, jax.vmap(model.moves)(jnp.asarray(states))[1])
+    return ListedMoves(states, targets, _rates_in(model, states))
+
+
+@jax.jit
+def _rates_in(model: Listable, states: Array) -> Array:
+    return jax.vmap(model.moves)(states)[1]
+
+
+@jax.jit
+def _means_under(model: Model, states: Array, laws: Array) -> dict[str, Array]:
+    return jax.vmap(partial(traced_means, model, states))(laws)  # type: ignore[arg-type]
 
 
 def solved_means(model: Model, moves: ListedMoves, course: TimeCourse) -> dict[str, Array]:
@@ -70,7 +80,7 @@ def solved_means(model: Model, moves: ListedMoves, course: TimeCourse) -> dict[s
     problem = "start is not among the listed states; give one of them, or pass exact=False"
     first_law = unless(~is_start.any(), problem, is_start.astype(float))
     laws = traced_laws_in_time(moves, first_law, course.times, counts_steps(model))
-    return jax.vmap(partial(traced_means, model, moves.states))(laws)
+    return _means_under(model, moves.states, laws)
 
 
 def simulated_estimates(model: Model, course: TimeCourse) -> dict[str, Estimate]:
@@ -93,7 +103,7 @@ def simulated_estimates(model: Model, course: TimeCourse) -> dict[str, Estimate]
     problem = "a parameter is negative or not finite; call outside jit and vmap to see which"
     model = unless(jnp.logical_not(is_valid), problem, model)
     states = run(lax.stop_gradient(as_arrays(model)), course.root, course.start)
-    values = jax.vmap(jax.vmap(partial(all_series, model)))(states)
+    values = _series_in_time(model, states)
     changes = _change_of_law(course.n, course.root, as_arrays(model), course.start, course.times)
 
     def limits(metric: Metric, values: np.ndarray) -> np.ndarray:
@@ -109,6 +119,11 @@ def simulated_estimates(model: Model, course: TimeCourse) -> dict[str, Estimate]
         return Estimate(mean, *(mean + lax.stop_gradient(end - mean) for end in ends))
 
     return {name: estimate(name, metric) for name, metric in metric_ranges(model).items()}
+
+
+@jax.jit
+def _series_in_time(model: Model, states: object) -> dict[str, Array]:
+    return jax.vmap(jax.vmap(partial(all_series, model)))(states)
 
 
 @partial(jax.custom_jvp, nondiff_argnums=(0,))

@@ -28,11 +28,13 @@ from jaxsim.gradients.terms import require_smooth_metric
 from jaxsim.models.chains.recurrences.model import Recurrence
 from jaxsim.models.chains.recurrences.rules import Uniforms
 from jaxsim.variates.stream import FORCED, Stream, stream_of
-from jaxsim.variates.uniform import uniform, unit_exponential
+from jaxsim.variates.uniform import uniform
 
 # A move is too rare where it would be made less often than this in the whole of a run.
 _RARE = 0.01
 _LANES, _MOST_JUMPS = 256, 1 << 26
+# Beyond any slot that a step reads.
+_OWN_SLOTS = 1 << 30
 _einsum = partial(jnp.einsum, precision=FULL_PRECISION)
 
 
@@ -46,7 +48,7 @@ def all_series(model: Model, state: object) -> dict[str, Array]:
     return {name: series_of(metric)(state) for name, metric in model.metrics().items()}
 
 
-@kernel("leaves", "groups", "size")
+@kernel("leaves", "groups", "size", brief=True)
 def group_slopes(
     root: Array,
     model: Model,
@@ -77,8 +79,11 @@ def group_slopes(
             means, own = jax.linearize(partial(runs.means, states=states), runs.vector)
             return means, _einsum("dp,ptk->dtk", along, slopes) + jax.vmap(own)(along)
 
-        indices = jnp.arange(groups, dtype=jnp.uint32)
-        means, slopes = lax.map(group, indices, batch_size=max(1, _LANES // size))
+        at_once = max(1, min(groups, _LANES // size))
+        indices = jnp.arange(groups + -groups % at_once, dtype=jnp.uint32).reshape(-1, at_once)
+        means, slopes = (
+            part.reshape(-1, *part.shape[2:])[:groups] for part in lax.map(jax.vmap(group), indices)
+        )
         by_name = jax.vmap(jax.vmap(ravel_pytree(all_series(model, start))[1]))
         return by_name(means), jax.vmap(by_name)(slopes)
 
@@ -90,6 +95,8 @@ class _Path(NamedTuple):
     states: Array  # of the copies that run together
     score: Array
     left: Array  # the time until the next reading
+    until_forcing: Array
+    to_force: Array  # the states at that time, once it has passed
 
 
 class _Runs:
@@ -116,36 +123,50 @@ class _Runs:
         if isinstance(self.model, Recurrence) and self.model.rules.is_real:
             return self._pathwise(streams)
         step = self._scored_step if isinstance(self.model, Recurrence) else self._scored_jump
+        moments = self.times[-1] * uniform(*streams.bits(0, _OWN_SLOTS))
         run = partial(self._run, step, self.start[None], self.times)
-        states, scores = jax.vmap(run)(streams)
+        states, scores, to_force = jax.vmap(run)(streams, moments)
         values = self.along_paths(self.vector, states[:, :, 0])
         gaps = (values - values.mean(axis=0, keepdims=True)) / (len(values) - 1)
         slopes = _einsum("ntp,ntk->ptk", scores, gaps)
         if not isinstance(self.model, Recurrence):
-            weights, effects = jax.vmap(self._forced)(streams)
+            weights, effects = jax.vmap(self._forced)(streams, moments, to_force[:, 0])
             slopes += _einsum("np,ntk->ptk", weights, effects) / len(values)
         return states[:, :, 0], slopes
 
     def _run(
-        self, step: Callable[[Stream, _Path], _Path], states: Array, times: Array, stream: Stream
-    ) -> tuple[Array, Array]:
-        """The states and the score at each time."""
+        self,
+        step: Callable[[Stream, _Path], _Path],
+        states: Array,
+        times: Array,
+        stream: Stream,
+        moment: Array | float = 0,
+    ) -> tuple[Array, Array, Array]:
+        """The states and the score at each time, and the states at `moment`."""
 
         def until(path: _Path, gap: Array) -> tuple[_Path, tuple[Array, Array]]:
             path = lax.while_loop(
                 lambda now: (now.left > 0) & (now.steps < _MOST_JUMPS),
-                lambda now: step(stream.child(now.steps, 1), now)._replace(steps=now.steps + 1),
+                lambda now: step(stream, now)._replace(steps=now.steps + 1),
                 path._replace(left=gap),
             )
             return path, (path.states, jnp.where(path.left > 0, np.nan, path.score))
 
-        first = _Path(jnp.int32(0), states, jnp.zeros_like(self.vector), jnp.zeros(()))
+        first = _Path(
+            steps=jnp.int32(0),
+            states=states,
+            score=jnp.zeros_like(self.vector),
+            left=jnp.zeros(()),
+            until_forcing=jnp.asarray(moment, float),
+            to_force=states,
+        )
         readings = jnp.floor(times) if isinstance(self.model, Recurrence) else times
-        return lax.scan(until, first, jnp.diff(readings, prepend=0))[1]
+        last, (all_states, scores) = lax.scan(until, first, jnp.diff(readings, prepend=0))
+        return all_states, scores, last.to_force
 
     def _scored_step(self, stream: Stream, path: _Path) -> _Path:
         rules, parameters, state = self.model.rules, self.model.parameters, path.states[0]
-        uniforms = Uniforms(rules.noise).event(stream, jnp.int32(0))
+        uniforms = Uniforms(rules.noise).event(stream, path.steps)
 
         def log_chance(vector: Array) -> Array:
             return rules.log_chance(self.at(vector).parameters, state, uniforms)
@@ -170,14 +191,16 @@ class _Runs:
     def _next_jump(self, stream: Stream, path: _Path) -> tuple[_Path, Array]:
         """The path after it, or at the reading if that comes first; and the move, or -1. Waits have
         no memory, so one that is cut short can be drawn again."""
-        moved, move, total = jump_together(self.model, stream, path.states)
-        wait = unit_exponential(stream.bits(0, 2)) / total
-        is_made = (wait < path.left) & (total > 0)
+        jump = jump_together(self.model, stream, path.steps, path.states)
+        is_made = (jump.wait < path.left) & (jump.total_rate > 0)
+        stay = jnp.where(is_made, jump.wait, path.left)
         path = path._replace(
-            states=jnp.where(is_made, moved, path.states),
-            left=jnp.where(is_made, path.left - wait, 0),
+            states=jnp.where(is_made, jump.states, path.states),
+            left=path.left - stay,
+            until_forcing=path.until_forcing - stay,
+            to_force=jnp.where(path.until_forcing > 0, path.states, path.to_force),
         )
-        return path, jnp.where(is_made, move, -1)
+        return path, jnp.where(is_made, jump.move, -1)
 
     def _scored_jump(self, stream: Stream, path: _Path) -> _Path:
         (after, move), state = self._next_jump(stream, path), path.states[0]
@@ -189,12 +212,10 @@ class _Runs:
 
         return after._replace(score=path.score + jax.grad(log_likelihood)(self.vector))
 
-    def _forced(self, stream: Stream) -> tuple[Array, Array]:
+    def _forced(self, stream: Stream, moment: Array, state: Array) -> tuple[Array, Array]:
         """The derivatives of one rare move's rate, over the density of its being chosen; and its
         effect at each time."""
-        before, choice, after = (stream.child(part, 2) for part in range(3))
-        moment = self.times[-1] * uniform(*stream.bits(0, 3))
-        state = self._run(self._jump, self.start[None], moment[None], before)[0][0, 0]
+        choice, after = (stream.child(part, _OWN_SLOTS) for part in (1, 2))
         is_tried = self._is_rare(state) & changing_moves(self.model, self.direction, state)
         pair, move, factor = forced_pair(self.model, choice, state, is_tried.astype(float))
         remaining = jnp.where(factor > 0, jnp.maximum(self.times - moment, 0), 0)
@@ -211,7 +232,7 @@ class _Runs:
 
         def means(vector: Array) -> tuple[Array, Array]:
             def step(stream: Stream, path: _Path) -> _Path:
-                uniforms = Uniforms(rules.noise).event(stream, jnp.int32(0))
+                uniforms = Uniforms(rules.noise).event(stream, path.steps)
                 moved = rules.transition(self.at(vector).parameters, path.states, uniforms)
                 return path._replace(states=moved, left=path.left - 1)
 

@@ -17,7 +17,7 @@ from jax import Array, lax
 
 from jaxsim.core.abilities import HasMoves
 from jaxsim.core.batching import one_model_at_a_time
-from jaxsim.core.compiling import kernel
+from jaxsim.core.compiling import kernel, materialise
 from jaxsim.core.derivatives import Directions, directional_derivatives
 from jaxsim.core.model import Model
 from jaxsim.gradients.series import Series
@@ -85,12 +85,13 @@ def paired_runs(
 
 
 def _summed_difference(
-    step: Callable[[Stream, Array], tuple[Array, Array]],
+    step: Callable[[Stream, Array, Array], tuple[Array, Array]],
     series: Callable[[Array], Array],
     stream: Stream,
     pair: Array,
 ) -> Array:
-    """`step` gives the next pair, and how long this one lasts on average."""
+    """`step` gives the next pair, and how long this one lasts on average. The first step has had
+    times 0 and 1 of the stream."""
 
     def is_apart(carry: tuple[Array, Array, Array]) -> Array:
         count, pair, total = carry
@@ -98,7 +99,7 @@ def _summed_difference(
 
     def advance(carry: tuple[Array, Array, Array]) -> tuple[Array, Array, Array]:
         count, pair, total = carry
-        moved, stay = step(stream.child(count, 1), pair)
+        moved, stay = step(stream, count + 2, pair)
         return count + 1, moved, total + stay * (series(pair[1]) - series(pair[0]))
 
     zeros = jnp.zeros(jax.eval_shape(series, pair[0]).shape)
@@ -117,8 +118,8 @@ def _first_steps(
     return pair, both[1], jnp.where(has_kink(directions.tangents.parameters).any(), np.nan, 1.0)
 
 
-def _step(model: Recurrence, stream: Stream, pair: Array) -> tuple[Array, Array]:
-    uniforms = Uniforms(model.rules.noise).event(stream, jnp.int32(0))
+def _step(model: Recurrence, stream: Stream, time: Array, pair: Array) -> tuple[Array, Array]:
+    uniforms = Uniforms(model.rules.noise).event(stream, time)
     moved = [model.rules.transition(model.parameters, state, uniforms) for state in pair]
     return jnp.stack(moved), jnp.ones(())
 
@@ -150,22 +151,32 @@ def forced_pair(
     return jnp.stack([state, moved]), move, jnp.where(total > 0, total / weights[move], 0)
 
 
-def _jump(model: HasMoves, stream: Stream, pair: Array) -> tuple[Array, Array]:
-    moved, _, total = jump_together(model, stream, pair)
-    return moved, 1 / total
+def _jump(model: HasMoves, stream: Stream, time: Array, pair: Array) -> tuple[Array, Array]:
+    jump = jump_together(model, stream, time, pair)
+    return jump.states, 1 / jump.total_rate
 
 
-def jump_together(model: HasMoves, stream: Stream, states: Array) -> tuple[Array, Array, Array]:
+class SharedJump(NamedTuple):
+    states: Array
+    move: Array
+    total_rate: Array
+    wait: Array
+
+
+def jump_together(model: HasMoves, stream: Stream, time: Array, states: Array) -> SharedJump:
     """Each move is drawn at its highest rate among the states, and made in each by its share of
-    that. This gives the states, the move and the total rate, and takes slots 0 and 1."""
-    rates = jnp.stack([model.move_rates(state) for state in states])
-    move, total = _choose(rates.max(axis=0), uniform(*stream.bits(0)))
-    bar = uniform(*stream.bits(0, 1)) * rates[:, move].max()
-    moved = [
-        jnp.where(own[move] > bar, model.make_move(state, move), state)
-        for own, state in zip(rates, states, strict=True)
-    ]
-    return jnp.stack(moved), move, total
+    that."""
+    rates = jax.vmap(model.move_rates)(states)
+    # Stored, or XLA would compile the cipher again for each use of its words.
+    for_move, (for_share, for_wait) = materialise((stream.bits(time), stream.bits(time, 1)))
+    move, total = _choose(rates.max(axis=0), uniform(*for_move))
+    bar = uniform(for_share) * rates[:, move].max()
+
+    def after(own: Array, state: Array) -> Array:
+        return jnp.where(own[move] > bar, model.make_move(state, move), state)
+
+    wait = -jnp.log(uniform(for_wait)) / total
+    return SharedJump(jax.vmap(after)(rates, states), move, total, wait)
 
 
 def _choose(weights: Array, point: Array) -> tuple[Array, Array]:

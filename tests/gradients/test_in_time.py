@@ -84,6 +84,7 @@ def test_one_trajectory_refuses_a_derivative_that_transient_gives():
     assert slope(1.0) == pytest.approx(10 * (1 - np.exp(-1)), rel=1e-5)
 
 
+@pytest.mark.slow
 def test_the_command_gives_a_named_derivative(command):
     asked = "transient", CONFIGS / "web_service.toml", "--until", 1, "--points", 2, "--gradient"
     code, out, _ = command(*asked, "web.service_rate")

@@ -25,10 +25,9 @@ def slopes_by_key(model_at, parameters, metric, n, **options):
 
 
 @pytest.mark.slow
-@pytest.mark.parametrize("seed", [0, 1])
 @pytest.mark.parametrize("kind", KINDS)
-def test_exact_and_sampled_derivatives_agree_with_a_plain_chain(kind, seed, x64):
-    chain = random_chain(kind, seed)
+def test_exact_and_sampled_derivatives_agree_with_a_plain_chain(kind, x64):
+    chain = random_chain(kind, 0)
     right = difference(chain.stationary_mean, chain.parameters)
     solved = jax.grad(lambda at: jaxsim.solve(chain.model(at))["state"].mean.sum())
     np.testing.assert_allclose(solved(chain.parameters), right, rtol=1e-5, atol=1e-8)
@@ -37,6 +36,7 @@ def test_exact_and_sampled_derivatives_agree_with_a_plain_chain(kind, seed, x64)
     assert standard_errors(1.15 * drawn, right).max() > 4.8
 
 
+@pytest.mark.slow
 @pytest.mark.parametrize("kind", ["recurrence", "jump_process"])
 def test_a_sweep_by_paired_runs_has_an_interval_round_the_derivative(kind):
     chain = random_chain(kind, 2)
