@@ -90,7 +90,7 @@ def group_slopes(
     return run(model, root, start, times, along)
 
 
-class _Path(NamedTuple):
+class _ScoredPath(NamedTuple):
     steps: Array  # or jumps
     states: Array  # of the copies that run together
     score: Array
@@ -136,7 +136,7 @@ class _Runs:
 
     def _run(
         self,
-        step: Callable[[Stream, _Path], _Path],
+        step: Callable[[Stream, _ScoredPath], _ScoredPath],
         states: Array,
         times: Array,
         stream: Stream,
@@ -144,7 +144,7 @@ class _Runs:
     ) -> tuple[Array, Array, Array]:
         """The states and the score at each time, and the states at `moment`."""
 
-        def until(path: _Path, gap: Array) -> tuple[_Path, tuple[Array, Array]]:
+        def until(path: _ScoredPath, gap: Array) -> tuple[_ScoredPath, tuple[Array, Array]]:
             path = lax.while_loop(
                 lambda now: (now.left > 0) & (now.steps < _MOST_JUMPS),
                 lambda now: step(stream, now)._replace(steps=now.steps + 1),
@@ -152,7 +152,7 @@ class _Runs:
             )
             return path, (path.states, jnp.where(path.left > 0, np.nan, path.score))
 
-        first = _Path(
+        first = _ScoredPath(
             steps=jnp.int32(0),
             states=states,
             score=jnp.zeros_like(self.vector),
@@ -164,7 +164,7 @@ class _Runs:
         last, (all_states, scores) = lax.scan(until, first, jnp.diff(readings, prepend=0))
         return all_states, scores, last.to_force
 
-    def _scored_step(self, stream: Stream, path: _Path) -> _Path:
+    def _scored_step(self, stream: Stream, path: _ScoredPath) -> _ScoredPath:
         rules, parameters, state = self.model.rules, self.model.parameters, path.states[0]
         uniforms = Uniforms(rules.noise).event(stream, path.steps)
 
@@ -185,10 +185,10 @@ class _Runs:
     def _is_rare(self, state: Array) -> Array:
         return self.model.move_rates(state) * self.times[-1] < _RARE
 
-    def _jump(self, stream: Stream, path: _Path) -> _Path:
+    def _jump(self, stream: Stream, path: _ScoredPath) -> _ScoredPath:
         return self._next_jump(stream, path)[0]
 
-    def _next_jump(self, stream: Stream, path: _Path) -> tuple[_Path, Array]:
+    def _next_jump(self, stream: Stream, path: _ScoredPath) -> tuple[_ScoredPath, Array]:
         """The path after it, or at the reading if that comes first; and the move, or -1. Waits have
         no memory, so one that is cut short can be drawn again."""
         jump = jump_together(self.model, stream, path.steps, path.states)
@@ -202,7 +202,7 @@ class _Runs:
         )
         return path, jnp.where(is_made, jump.move, -1)
 
-    def _scored_jump(self, stream: Stream, path: _Path) -> _Path:
+    def _scored_jump(self, stream: Stream, path: _ScoredPath) -> _ScoredPath:
         (after, move), state = self._next_jump(stream, path), path.states[0]
 
         def log_likelihood(vector: Array) -> Array:
@@ -231,7 +231,7 @@ class _Runs:
         require_smooth_metric(partial(self.values, self.vector), self.start)
 
         def means(vector: Array) -> tuple[Array, Array]:
-            def step(stream: Stream, path: _Path) -> _Path:
+            def step(stream: Stream, path: _ScoredPath) -> _ScoredPath:
                 uniforms = Uniforms(rules.noise).event(stream, path.steps)
                 moved = rules.transition(self.at(vector).parameters, path.states, uniforms)
                 return path._replace(states=moved, left=path.left - 1)
