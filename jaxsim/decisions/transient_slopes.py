@@ -36,7 +36,7 @@ from jaxsim.simulation.paths import simulable
 #: The most numbers that a traced call holds at once.
 MAX_ENTRIES = 1 << 28
 # An interval comes from the spread between groups of runs, each of which has its own baseline.
-_GROUPS, _SMALLEST_GROUP, _LANES = 256, 16, 256
+_GROUPS, _SMALLEST_GROUP, _LANES = 1024, 8, 256
 _FIRST_ONLY = "jaxsim.transient has first derivatives only; difference them for a second one"
 
 
@@ -186,13 +186,15 @@ def _simulated_slopes(
     model: Model, tangents: list[Model], course: TimeCourse
 ) -> list[dict[str, Estimate]]:
     require_slopes_in_time(model)
-    if (groups := min(_GROUPS, course.n // _SMALLEST_GROUP)) < 2:
+    if course.n < 2 * _SMALLEST_GROUP:
         raise InputError(f"n is {course.n}; a gradient needs at least {2 * _SMALLEST_GROUP} runs")
     by_leaf = zip(*map(jax.tree.leaves, tangents), strict=True)
     leaves = MovingLeaves(tuple(bool(np.any(steps)) for steps in by_leaf))
     along = jnp.stack([leaves.vector(tangent) for tangent in tangents])
     entries = sum(map(np.size, jax.eval_shape(all_series, model, course.start).values()))
-    _require_room(groups * len(along) * len(course.times) * entries, "read fewer times")
+    in_a_group = len(along) * len(course.times) * entries
+    groups = min(_GROUPS, course.n // _SMALLEST_GROUP, max(64, (1 << 24) // in_a_group))
+    _require_room(groups * in_a_group, "read fewer times")
     given = course.root, as_arrays(model), course.start, jnp.asarray(course.times), along
     means, slopes = group_slopes(*given, leaves=leaves, groups=groups, size=-(-course.n // groups))
 
