@@ -56,7 +56,7 @@ def steps_of(path: Path) -> list[dict]:
     """The results at each step of a file's what-if analysis."""
     name, values, model_at = what_if_models(model_table(path, {}))
     curves = analyse_each(
-        jax.random.key(0), name, values, model_at, None, 1000, lambda: None, confidence=0.95
+        jax.random.key(0), name, values, model_at, [], 1000, lambda: None, confidence=0.95
     )
     labels = {name: curve.labels for name, curve in curves.items()}
     rows = ({name: curve.value[at] for name, curve in curves.items()} for at in range(len(values)))

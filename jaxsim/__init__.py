@@ -19,7 +19,6 @@ if _typing.TYPE_CHECKING:
     from jaxsim.decisions.estimate import estimate as estimate
     from jaxsim.decisions.optimising.optimise import optimise as optimise
     from jaxsim.decisions.simulate import simulate as simulate
-    from jaxsim.decisions.sweep import sweep as sweep
     from jaxsim.decisions.transient import transient as transient
     from jaxsim.diagrams.chain_paths import path_diagram as path_diagram
     from jaxsim.diagrams.diagram import Diagram as Diagram
@@ -53,6 +52,7 @@ if _typing.TYPE_CHECKING:
     from jaxsim.sampling.sample import summary as summary
     from jaxsim.simulation.trajectories import trajectories as trajectories
     from jaxsim.storage.runs import open_run as open_run
+    from jaxsim.storage.sweeps import sweep as sweep
 
 _MODULES = {
     "load": "config.loading",
@@ -64,7 +64,7 @@ _MODULES = {
     "check": "decisions.check",
     "estimate": "decisions.estimate",
     "optimise": "decisions.optimising.optimise",
-    "sweep": "decisions.sweep",
+    "sweep": "storage.sweeps",
     "transient": "decisions.transient",
     "path_diagram": "diagrams.chain_paths",
     "Diagram": "diagrams.diagram",

@@ -55,7 +55,9 @@ def never_solved():
     """Small models are then sampled and swept as large ones are, not from their solved law."""
     with pytest.MonkeyPatch.context() as patch:
         patch.setattr("jaxsim.models.chains.solved.MAX_STATES", 0)
-        patch.setattr("jaxsim.decisions.sweep._solving_is_cheaper", lambda *arguments: False)
+        patch.setattr(
+            "jaxsim.decisions.sweeping.planning._solving_is_cheaper", lambda *arguments: False
+        )
         yield
 
 

@@ -1,4 +1,4 @@
-"""The Squirrel cache beside its C baseline; gradients; the sweep; the paper's coupling times."""
+"""The Squirrel cache beside its C baseline; gradients; sweeps; the paper's coupling times."""
 
 from collections.abc import Iterator
 
@@ -39,6 +39,9 @@ def run() -> Iterator[Figure]:
     sweep = "--param theta --log 1e-7 10 --points 33 --metric hit_probability -n 1000"
     wall, _ = command_cost("sweep", path, *sweep.split())
     yield Figure("seconds for the 33-point sweep with gradients", wall, "two cores", at_most=12)
+    grid = "--param theta --log 1e-7 10 --param alpha --linear 0.1 0.9 --points 16"
+    wall, _ = command_cost("sweep", path, *grid.split(), "--metric", "hit_probability", "-n", 200)
+    yield Figure("seconds for the 16 by 16 grid with gradients", wall, "two cores", at_most=30)
 
     changes = {"max_nodes": 5000, "theta": 1e-4, "request_rate": 1e-3}
     large = jaxsim.load(path, changes)

@@ -23,7 +23,7 @@ from jaxsim.cli.optimise import optimise
 from jaxsim.cli.paths import paths
 from jaxsim.cli.sample import sample
 from jaxsim.cli.simulate import simulate
-from jaxsim.cli.sweep import sweep
+from jaxsim.cli.sweep import SweepCommand, sweep
 from jaxsim.core.errors import CoalescenceError, HostLostError, InputError
 from jaxsim.core.files import discard_partial_files
 from jaxsim.core.text import printable
@@ -55,7 +55,7 @@ for command in (
     examples,
     doctor,
 ):
-    app.command()(command)
+    app.command(cls=SweepCommand if command is sweep else None)(command)
 
 
 def _print_version(asked: bool) -> None:

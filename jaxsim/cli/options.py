@@ -1,5 +1,6 @@
 """The flags that the commands share, and how their text is read."""
 
+import os
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
@@ -84,6 +85,14 @@ def load_model(file: Path, settings: list[str] | None) -> "Model":
 
     start_backend()
     return load(file, overrides(settings))
+
+
+def is_run_folder(out: str, suffixes: tuple[str, ...]) -> bool:
+    """Whether `--out` names a folder, as opposed to a file with one of the suffixes."""
+    if not out.strip():
+        raise InputError("--out is empty; give a path, or leave it out")
+    suffix = Path(out).suffix.lower()
+    return not suffix or out.endswith(os.sep) or (os.path.isdir(out) and suffix not in suffixes)
 
 
 def parse_horizon(text: str | None) -> int | None:

@@ -151,11 +151,8 @@ def _destinations(out: str | None, folder_only: bool) -> tuple[Path | None, Path
 
     if out is None:
         return None, None
-    if not out.strip():
-        raise InputError("--out is empty; give a path, or leave it out")
     path = Path(out)
-    existing_folder = os.path.isdir(out) and path.suffix.lower() not in SUFFIXES
-    if not path.suffix or out.endswith(os.sep) or existing_folder:
+    if options.is_run_folder(out, SUFFIXES):
         return None, path
     if folder_only and path.suffix.lower() in SUFFIXES:
         raise InputError(f"{path}: with --precision or several processes, --out must be a folder")

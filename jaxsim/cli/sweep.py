@@ -1,37 +1,72 @@
 """`jaxsim sweep`."""
 
 import math
+import os
 from collections.abc import Mapping
 from functools import partial
 from pathlib import Path
-from typing import TYPE_CHECKING, Annotated
+from typing import TYPE_CHECKING, Annotated, Any, NamedTuple
 
 import typer
+from typer.core import TyperCommand
 
 from jaxsim.cli import options
-from jaxsim.cli.display import print_json, print_note, print_tables, progress_bar
+from jaxsim.cli.display import print_json, print_note, print_tables, progress_bar, run_folders
 from jaxsim.cli.options import flag
 from jaxsim.cli.reporting import Outputs
-from jaxsim.core.errors import InputError, NoGradientError, located
+from jaxsim.core.errors import InputError, NoGradientError, located, shown
+from jaxsim.core.files import check_destination
+from jaxsim.core.text import counted
 
 if TYPE_CHECKING:
     from jaxsim.estimates.sweeps import Sweep
 
-Range = tuple[float, float] | None
+Ends = tuple[float, float] | None
+_RANGE_FLAGS, _USUAL_POINTS = ("--log", "--linear"), 11
+
+
+class _Range(NamedTuple):
+    flag: str
+    ends: list[str]
+
+
+class SweepCommand(TyperCommand):
+    """Keeps the ranges in the order given. Typer alone keeps only the last of each kind."""
+
+    def parse_args(self, ctx: Any, args: list[str]) -> list[str]:
+        words = []
+        for word in args:
+            words += word.split("=", 1) if word.partition("=")[0] in _RANGE_FLAGS else [word]
+        ctx.meta["ranges"] = [
+            _Range(word, words[at + 1 : at + 3])
+            for at, word in enumerate(words)
+            if word in _RANGE_FLAGS
+        ]
+        return super().parse_args(ctx, args)
 
 
 def sweep(
+    context: typer.Context,
     file: options.File,
     param: Annotated[
-        str | None,
-        flag("KEY", "The key to vary, as for --set; by default the file's what-if analysis."),
+        list[str] | None,
+        flag(
+            "KEY",
+            "The key to vary, as for --set; by default the file's what-if analysis. Repeat it for "
+            "a grid, with a range for each in the same order.",
+        ),
     ] = None,
-    metric: Annotated[str | None, flag("NAME", "The metric to estimate.")] = None,
-    log: Annotated[Range, flag("FROM TO", "A geometric range.")] = None,
-    linear: Annotated[Range, flag("FROM TO", "An even range.")] = None,
+    metric: Annotated[
+        list[str] | None, flag("NAME", "The metric to estimate. Repeat it for several.")
+    ] = None,
+    log: Annotated[Ends, flag("FROM TO", "A geometric range.")] = None,
+    linear: Annotated[Ends, flag("FROM TO", "An even range.")] = None,
     points: Annotated[
-        int, typer.Option(min=1, max=10_000, metavar="K", help="Points in the range.")
-    ] = 11,
+        list[int] | None,
+        typer.Option(
+            min=1, max=10_000, metavar="K", help="Points in every range, or in each; 11 by default."
+        ),
+    ] = None,
     n: Annotated[str, options.COUNT] = "1000",
     gradient: Annotated[bool, typer.Option(help="Estimate the derivative too.")] = True,
     within: options.Within = None,
@@ -42,20 +77,25 @@ def sweep(
     kernel: options.Kernel = "auto",
     stream: options.StreamVersion = None,
     exact: options.Exact = None,
-    csv: Annotated[Path | None, flag("PATH", "Keep the table: .csv.", "--csv", "--out")] = None,
+    out: Annotated[
+        str | None, flag("PATH", "A run folder, to resume from; or the table, as .csv.")
+    ] = None,
+    csv: options.Csv = None,
     plot: options.Plot = None,
     confidence: options.Confidence = 0.95,
     settings: options.Settings = None,
     json: options.Json = False,
 ) -> None:
-    """Estimate a metric and its gradient over a range of one parameter."""
+    """Estimate metrics and their gradients over a range or a grid of parameters."""
+    csv, folder = _destinations(out, csv)
     outputs = Outputs(json, csv, plot)
     from jaxsim.config.loading import build, what_if_models
     from jaxsim.config.overrides import apply_overrides
     from jaxsim.core.model import Model
-    from jaxsim.decisions.sweep import sweep as run_sweep
     from jaxsim.decisions.what_if import analyse_each, shown_metrics
+    from jaxsim.estimates.plots.grids import check_drawable
     from jaxsim.gradients.expectation import MAX_MEAN_SAMPLES
+    from jaxsim.storage.sweeps import sweep as run_sweep
     from jaxsim.variates.stream import key_from_seed
 
     count = options.parse_count("-n", n, MAX_MEAN_SAMPLES)
@@ -63,73 +103,112 @@ def sweep(
     table, key = options.load_table(file, settings), key_from_seed(seed)
     common: dict = {"confidence": confidence, "within": within, "percentile": percentile}
     facts = {"n": count, "seed": seed, "confidence": confidence}
-    if param is None:
+    metrics = list(dict.fromkeys(metric or ()))
+    if not param:
         with located(file):
             if log or linear or not (plan := what_if_models(table)):
                 raise InputError(
                     "--param is missing; name the key to vary, as in --param desk.service_rate"
                 )
+            if folder:
+                raise InputError("a what-if analysis keeps no run folder; end --out in .csv")
             with progress_bar("sweeping", len(plan[1])) as progress:
                 curves = analyse_each(
-                    key, *plan, metric, count, lambda: progress.advance(1), **common
+                    key, *plan, metrics, count, lambda: progress.advance(1), **common
                 )
-        return _report(file, curves, [metric] if metric else shown_metrics(curves), facts, outputs)
-    if metric is None:
+        return _report(file, curves, metrics or shown_metrics(curves), facts, outputs)
+    if not metrics:
         raise InputError("--metric is missing; name one, as in --metric queue_length")
-    values = _points(log, linear, points)
-    with located(file), progress_bar("sweeping", points) as progress:
+    axes = _axes(param, context.meta["ranges"], points or [_USUAL_POINTS])
+    if plot:
+        check_drawable(axes.values())
 
-        def model_at(value: float) -> Model:
-            if not isinstance(value, float):
-                raise InputError("a file holds plain numbers")
-            return build(apply_overrides(table, {param: value}))
+    def model_at(*only: float, **values: float) -> Model:
+        values = values or dict(zip(axes, only, strict=True))
+        if not all(isinstance(value, float) for value in values.values()):
+            raise InputError("a file holds plain numbers")
+        return build(apply_overrides(table, values))
 
-        run = partial(run_sweep, key, model_at, param, values, metric, count, **common)
-        run = partial(run, method=method, max_horizon=options.parse_horizon(max_horizon))
-        run = partial(run, kernel=kernel, stream=stream)
-        run = partial(run, exact=exact, on_point=lambda: progress.advance(1))
+    varied = (param[0], axes[param[0]]) if len(axes) == 1 else (axes,)
+    run = partial(run_sweep, key, model_at, *varied, metric=metrics, n=count, **common)
+    run = partial(run, method=method, max_horizon=options.parse_horizon(max_horizon))
+    run = partial(run, kernel=kernel, stream=stream, exact=exact, out=folder)
+    run_folders[:] = [folder] if folder else []
+    with located(file), progress_bar("sweeping", math.prod(map(len, axes.values()))) as progress:
+        run = partial(run, on_point=lambda: progress.advance(1))
         try:
-            result = run(gradient=gradient)
+            curves = run(gradient=gradient)
         except NoGradientError as error:
             print_note(f"no gradient, only values: {error.args[0]}")
-            result = run(gradient=False)
-    _report(file, {metric: result}, [metric], facts, outputs)
+            curves = run(gradient=False)
+    _report(file, curves, metrics, facts, outputs)
+
+
+def _destinations(out: str | None, csv: Path | None) -> tuple[Path | None, Path | None]:
+    """The table's file and the run folder."""
+    if out is None:
+        return csv, None
+    if options.is_run_folder(out, (".csv",)):
+        return csv, Path(out)
+    check_destination(Path(out), (".csv",), f", or in {os.sep} for a run folder")
+    if csv and csv != Path(out):
+        print_note(f"--out names the table too, so {csv} is not written")
+    return Path(out), None
 
 
 def _report(
-    file: Path, curves: Mapping[str, "Sweep"], shown: list[str], facts: dict, outputs: Outputs
+    file: Path, curves: Mapping[str, "Sweep"], metrics: list[str], facts: dict, outputs: Outputs
 ) -> None:
     from jaxsim.estimates.sweeps import joined_columns, sweeps_figure
 
-    first = curves[shown[0]]
+    first = curves[metrics[0]]
     if outputs.json:
+        varied = {"parameter": first.parameter, "points": first.points}
         figures = {
             "metrics": {name: each.value for name, each in curves.items()},
             "gradients": {name: each.gradient for name, each in curves.items() if each.gradient},
             "labels": {name: each.labels for name, each in curves.items() if each.labels},
         }
         basis: dict = {"exact": first.exact, "warmed_up": first.warmed_up, "stream": first.stream}
+        basis |= {"basis": first.basis, "difference": first.difference}
         basis |= {"remark": first.remark} if first.remark else {}
-        print_json({"parameter": first.parameter, "points": first.points} | facts | basis | figures)
+        print_json(varied | facts | basis | figures)
     else:
-        heading = f"{file.name}: {', '.join(shown)} against {first.parameter}, {first.basis}"
-        print_tables(
-            heading + f", seed {facts['seed']}" * (not first.exact),
-            [curves[name].table() for name in shown],
-        )
+        against = " and ".join(first.axes)
+        heading = f"{file.name}: {', '.join(metrics)} against {against}, {first.basis}"
+        if not first.exact:
+            heading += f", seed {facts['seed']}"
+        print_tables(heading, [curves[name].table() for name in metrics])
     outputs.files(
         lambda: joined_columns(list(curves.values())),
-        lambda: sweeps_figure([curves[name] for name in shown]),
+        lambda: sweeps_figure([curves[name] for name in metrics]),
     )
 
 
-def _points(log: Range, linear: Range, count: int) -> list[float]:
+def _axes(names: list[str], ranges: list[_Range], counts: list[int]) -> dict[str, list[float]]:
+    if len(set(names)) < len(names):
+        raise InputError("--param names one key twice; give each once")
+    if len(ranges) != len(names):
+        raise InputError(
+            f"--param names {counted(len(names), 'key')}, with {counted(len(ranges), 'range')}; "
+            "for each, give the range once, as --log FROM TO or as --linear FROM TO"
+        )
+    if len(counts) == 1:
+        counts = counts * len(names)
+    if len(counts) != len(names):
+        raise InputError("give --points once, or once for each --param")
+    return dict(zip(names, map(_points, ranges, counts), strict=True))
+
+
+def _points(given: _Range, count: int) -> list[float]:
     import numpy as np
 
-    if (log is None) == (linear is None):
-        raise InputError("give the range once, as --log FROM TO or as --linear FROM TO")
-    first, last = log or linear or (0, 0)
-    if not math.isfinite(last - first) or (log and min(log) <= 0):
-        raise InputError("the range must be finite" + ", and above 0 for --log" * bool(log))
-    values = np.geomspace(first, last, count) if log else np.linspace(first, last, count)
+    try:
+        first, last = map(float, given.ends)
+    except ValueError:
+        raise InputError(f"{given.flag} is {shown(given.ends)}; give two numbers") from None
+    is_log = given.flag == "--log"
+    if not math.isfinite(last - first) or (is_log and min(first, last) <= 0):
+        raise InputError("the range must be finite" + (", and above 0 for --log" if is_log else ""))
+    values = np.geomspace(first, last, count) if is_log else np.linspace(first, last, count)
     return [float(f"{value:.14g}") for value in values]  # so that 8 is not 7.999...

@@ -79,3 +79,9 @@ def same_structure(first: object, second: object) -> bool:
     """Whether two trees differ in their leaves alone."""
     structure: object = jax.tree.structure(first)
     return structure == jax.tree.structure(second)
+
+
+def same_values(first: object, second: object) -> bool:
+    """Whether two trees have one structure and equal leaves."""
+    leaves = map(jax.tree.leaves, (first, second))
+    return same_structure(first, second) and all(map(np.array_equal, *leaves))

@@ -23,12 +23,12 @@ def analyse_each(
     parameter: str,
     points: list[float],
     model_at: Callable[[int], Model],
-    metric: str | None,
+    metrics: list[str],
     n: int,
     on_point: Callable[[], object],
     **options: Any,
 ) -> dict[str, Sweep]:
-    """Analyses the model at each point, and returns a curve for each metric.
+    """Analyses the model at each point, and returns a curve for each metric; by default for all.
 
     Each point gets the precision that `n` samples of a usual spread would give, and all share the
     work of one analysis. One that is refused, as an unstable one is, has no figures.
@@ -70,7 +70,7 @@ def analyse_each(
             warmed_up=rung == "warmed up",
         )
 
-    return {name: curve(name) for name in ([metric] if metric else labels)}
+    return {name: curve(name) for name in metrics or labels}
 
 
 def shown_metrics(curves: Mapping[str, Sweep]) -> list[str]:

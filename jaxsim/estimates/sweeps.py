@@ -290,9 +290,13 @@ def _unflatten_sweep(structure: tuple, leaves: Iterable) -> Sweep:
     return Sweep(value=value, gradient=gradient, **facts)
 
 
+def _flatten_sweeps(sweeps: Sweeps) -> tuple[list[tuple[object, Sweep]], tuple[str, ...]]:
+    return [(jax.tree_util.DictKey(name), each) for name, each in sweeps.items()], tuple(sweeps)
+
+
+def _unflatten_sweeps(names: tuple[str, ...], sweeps: Iterable) -> Sweeps:
+    return Sweeps(zip(names, sweeps, strict=True))
+
+
 jax.tree_util.register_pytree_with_keys(Sweep, _flatten_sweep, _unflatten_sweep)
-jax.tree_util.register_pytree_with_keys(
-    Sweeps,
-    lambda sweeps: ([(jax.tree_util.DictKey(k), v) for k, v in sweeps.items()], tuple(sweeps)),
-    lambda names, each: Sweeps(zip(names, each, strict=True)),  # type: ignore[call-overload]
-)
+jax.tree_util.register_pytree_with_keys(Sweeps, _flatten_sweeps, _unflatten_sweeps)

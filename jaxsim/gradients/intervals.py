@@ -1,6 +1,7 @@
-"""A stationary mean and its derivative in one parameter, each with an interval."""
+"""A stationary mean and its derivatives in some parameters, each with an interval."""
 
 from collections.abc import Callable
+from contextlib import suppress
 from functools import partial
 
 import jax
@@ -18,8 +19,10 @@ from jaxsim.estimates.intervals import Estimate, Moments, mean_estimate, metric_
 from jaxsim.gradients.series import Series
 from jaxsim.gradients.terms import gradient_terms
 
+SETS_STRUCTURE = "it has no derivative here, as it sets the model's structure"
 
-def value_and_slope(
+
+def value_and_slopes(
     root: Array,
     model: Model,
     direction: Directions | None,
@@ -28,22 +31,23 @@ def value_and_slope(
     samples: Samples,
     coupled: bool,
     confidence: float,
-) -> tuple[Estimate, Estimate | None]:
+) -> tuple[Estimate, list[Estimate]]:
     """From samples drawn along `direction`, if any. A metric of the model's own may itself depend
     on the parameter."""
     require_coalesced(samples.coalesced, samples.horizon)
     series, constants = function
     if direction is None:
         values = np.moveaxis(np.asarray(_values(series, constants, samples.states)), 0, -1)
-        return metric_estimate(Moments.of(*values), metric, confidence), None
+        return metric_estimate(Moments.of(*values), metric, confidence), []
     model = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), model)
     terms = gradient_terms(root, model, direction, series, constants, samples, coupled)
-    slopes = terms.slopes[:, 0]
+    slopes = terms.slopes
     if series.name:
-        tangents = [leaf[0] for leaf in jax.tree.leaves(direction.tangents)]
+        tangents = jax.tree.leaves(direction.tangents)
         slopes += _own_slopes(series, constants, tangents, terms.samples.states)
     drawn, own = (np.moveaxis(np.asarray(part, float), 0, -1) for part in (terms.values, slopes))
-    return metric_estimate(Moments.of(*drawn), metric, confidence), _slope(drawn, own, confidence)
+    value = metric_estimate(Moments.of(*drawn), metric, confidence)
+    return value, [_slope(drawn, each, confidence) for each in own]
 
 
 @partial(jax.jit, static_argnums=0)
@@ -55,7 +59,12 @@ def _values(series: Series, constants: list[Array], states: object) -> Array:
 def _own_slopes(
     series: Series, constants: list[Array], tangents: list[Array], states: object
 ) -> Array:
-    return jax.jvp(lambda changed: _values(series, changed, states), (constants,), (tangents,))[1]
+    def along(tangent: list[Array]) -> Array:
+        return jax.jvp(lambda changed: _values(series, changed, states), (constants,), (tangent,))[
+            1
+        ]
+
+    return jax.vmap(along, out_axes=1)(tangents)
 
 
 def linearised(
@@ -75,24 +84,32 @@ def linearised(
                 raise
             model = checked_model(jax.tree.map(lambda leaf: np.asarray(leaf, float), traced))
     steps = jax.tree.leaves_with_path(tangent)
+    if not any(np.any(step) for _, step in steps):  # as when `build` rounds it to a count
+        others = nearby_models(build, point, 1).values()
+        if not all(same_structure(other, model) for other in others):
+            raise NoGradientError(SETS_STRUCTURE)
     return model, Directions(
         tangents=jax.tree.map(lambda leaf: jnp.asarray(leaf, float)[None], tangent),
         pathwise=any(path[0].name in model.flow_fields and np.any(step) for path, step in steps),
     )
 
 
+def nearby_models(build: Callable[[float], Model], point: float, step: float) -> dict[float, Model]:
+    """Those a step below and above the point, where they are valid."""
+    models = {}
+    for nearby in float(point - step), float(point + step):
+        with suppress(InputError):
+            models[nearby] = build(nearby)
+    return models
+
+
 def _difference(build: Callable[[float], Model], point: float, model: Model) -> Model:
     """The direction when `build` cannot be traced. A file's values enter the leaves linearly."""
-    ends = {point: model}
-    for nearby in point + 1e-5 * (abs(point) or 1) * np.array([-1, 1]):
-        try:
-            other = build(float(nearby))
-        except InputError:
-            continue
-        if same_structure(other, model):
-            ends[nearby] = other
-    if len(ends) == 1:
-        raise NoGradientError("it has no derivative here, as it sets the model's structure")
+    others = nearby_models(build, point, 1e-5 * (abs(point) or 1))
+    ends = {at: other for at, other in others.items() if same_structure(other, model)}
+    if not ends:
+        raise NoGradientError(SETS_STRUCTURE)
+    ends[point] = model
     low, high = min(ends), max(ends)
     return jax.tree.map(lambda a, b: np.subtract(b, a) / (high - low), ends[low], ends[high])
 

@@ -73,6 +73,22 @@ def time_average(metric: Metric, sums: Sums, name: str) -> Array:
     return jnp.clip(mean, low, high)
 
 
+def paired_difference(name: str, first: Sums, second: Sums, confidence: float) -> Estimate:
+    """A metric in the second runs less that in the first, where stretches with one index share
+    their random numbers. If few of them saw the metric vary, the limits are infinite."""
+    means, errors, varies = [], [], np.False_
+    for sums in first, second:
+        numerator, denominator = _ratio(name, sums)
+        with np.errstate(all="ignore"):
+            means.append(numerator.sum(-1) / denominator.sum(-1))
+            errors.append(_residuals(numerator, denominator) / denominator.mean(-1)[..., None])
+        varies = varies | _varies(numerator, denominator)
+    mean, residual, count = means[1] - means[0], errors[1] - errors[0], len(first.weight)
+    error = np.where(varies, residual.std(-1, ddof=1) / np.sqrt(count), np.inf)
+    half = special.stdtrit(count - 1, (1 + confidence) / 2) * error
+    return intervals.plain_estimate(mean, mean - half, mean + half)
+
+
 def correlated(metrics: dict[str, Metric], parts: Sums) -> list[str]:
     """The metrics in which consecutive parts of one trajectory are far from independent."""
     found = []
@@ -154,10 +170,14 @@ def _lag_correlation(residual: Floats) -> Floats:
 
 
 def _ratios(metrics: dict[str, Metric], sums: Sums) -> Iterator[tuple[str, Floats, Floats]]:
-    """Each metric's numerator and denominator, with the stretches last."""
     for name in metrics:
-        numerator, *per = (np.moveaxis(np.asarray(series), 0, -1) for series in sums.metrics[name])
-        yield name, numerator, per[0] if per else np.broadcast_to(sums.weight, numerator.shape)
+        yield name, *_ratio(name, sums)
+
+
+def _ratio(name: str, sums: Sums) -> tuple[Floats, Floats]:
+    """A metric's numerator and denominator, with the stretches last."""
+    numerator, *per = (np.moveaxis(np.asarray(series), 0, -1) for series in sums.metrics[name])
+    return numerator, per[0] if per else np.broadcast_to(sums.weight, numerator.shape)
 
 
 def _residuals(numerator: Floats, denominator: Floats) -> Floats:

@@ -2,7 +2,7 @@
 
 manifest.json             what is being sampled
 wanted-FIRST-STOP         a range of indices that some command set out to draw
-chunk-FIRST-STOP.npz      the samples FIRST to STOP - 1
+chunk-FIRST-STOP.npz      the samples FIRST to STOP - 1; in the folder of a sweep, one point
 """
 
 import hashlib
@@ -22,6 +22,12 @@ FORMAT_VERSION = 1
 MANIFEST = "manifest.json"
 #: The keys of a manifest that decide what the samples are.
 IDENTITY = ("model", "at_least", "seed", "method", "stream_version")
+#: What a folder holds. A manifest that does not say is one of samples.
+SAMPLES, SWEEP = "samples", "sweep"
+_OTHER_CONTENTS = {
+    SAMPLES: "it holds a sweep, not samples; repeat that sweep to read it, or name another folder",
+    SWEEP: "it holds samples, not a sweep; name a new folder",
+}
 
 _PARTIAL = re.compile(r"\.chunk-(\d+)-(\d+)\.npz\.\w+\.partial")
 
@@ -33,29 +39,35 @@ class DamagedChunkError(InputError):
 class Folder:
     """The files of one run."""
 
-    def __init__(self, path: Path) -> None:
-        self.path = path
+    def __init__(self, path: Path, holds: str = SAMPLES) -> None:
+        self.path, self._holds = path, holds
         try:
             self.manifest = json.loads((path / MANIFEST).read_text("utf-8"))
             version = self.manifest["format_version"]
-            if version == FORMAT_VERSION:
-                identity = json.dumps([self.manifest[key] for key in IDENTITY], sort_keys=True)
+            is_wanted = self.manifest.get("holds", SAMPLES) == holds
+            if version == FORMAT_VERSION and is_wanted:
+                identity = json.dumps(self._identity(), sort_keys=True)
         except OSError as error:
             problem = f"cannot read {MANIFEST} ({error.strerror})"
             raise InputError(f"{path}: {problem}; give a run folder") from None
-        except (ValueError, KeyError, TypeError):
+        except (ValueError, KeyError, TypeError, AttributeError):
             remedy = "restore it, or use a new folder"
             raise InputError(f"{path}: {MANIFEST} is damaged; {remedy}") from None
         if version != FORMAT_VERSION:
             raise InputError(f"{path}: format_version is {version!r}; upgrade jaxsim to read it")
+        if not is_wanted:
+            raise InputError(f"{path}: {_OTHER_CONTENTS[holds]}")
         self.fingerprint = hashlib.sha256(identity.encode()).hexdigest()[:16]
 
     @staticmethod
     def open_or_create(path: Path, manifest: dict[str, object]) -> "Folder":
         """The run at `path`, whatever its manifest. If there is none, a new one with `manifest`."""
+        holds = str(manifest.get("holds", SAMPLES))
         with writing(path):
             if path.exists() and not path.is_dir():
-                remedy = "name a folder, or end the name in .npz or .csv"
+                remedy = "name a folder"
+                if holds == SAMPLES:
+                    remedy += ", or end the name in .npz or .csv"
                 raise InputError(f"{path}: it is a file; {remedy}")
             path.mkdir(parents=True, exist_ok=True)
             names = [entry.name for entry in path.iterdir() if not entry.name.startswith(".")]
@@ -66,7 +78,7 @@ class Folder:
                 with atomic_write(path / MANIFEST) as file:
                     text = json.dumps({"format_version": FORMAT_VERSION} | manifest, indent=2)
                     file.write(f"{text}\n".encode())
-        return Folder(path)
+        return Folder(path, holds)
 
     def mark_wanted(self, span: Span) -> None:
         """Records that `span` is meant to be drawn, so that a reader can tell if it was not."""
@@ -93,10 +105,11 @@ class Folder:
     def read(self, span: Span) -> dict[str, np.ndarray]:
         """A chunk's arrays. Reading each whole member checks it against the zip file's CRC."""
         path = self.chunk_path(span)
+        always = ["chunk_id", "horizon"] if self._holds == SAMPLES else ["chunk_id"]
         try:
             with zipfile.ZipFile(path) as archive:
                 arrays = {}
-                for name in ("chunk_id", "horizon", *self.manifest["fields"]):
+                for name in (*always, *self.manifest["fields"]):
                     with archive.open(f"{name}.npy") as member:
                         arrays[name] = np.lib.format.read_array(member, allow_pickle=False)
                         if member.read(1):
@@ -115,6 +128,11 @@ class Folder:
             match = _PARTIAL.fullmatch(entry.name)
             if match and span[0] <= int(match[1]) < int(match[2]) <= span[1]:
                 entry.unlink(missing_ok=True)
+
+    def _identity(self) -> object:
+        if self._holds == SWEEP:
+            return dict(self.manifest["sweep"].items())
+        return [self.manifest[key] for key in IDENTITY]
 
     def _chunk_id(self, span: Span) -> str:
         return f"{self.fingerprint}-{span[0]}-{span[1]}"

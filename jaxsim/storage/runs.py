@@ -21,7 +21,7 @@ from jaxsim.core.errors import InputError, OversightWarning, located, shown, unk
 from jaxsim.core.fields import column_names, named_leaves, state_columns, state_fields
 from jaxsim.core.frames import data_frame
 from jaxsim.core.model import Model
-from jaxsim.core.pytree import same_structure
+from jaxsim.core.pytree import same_values
 from jaxsim.core.sampler import Samples
 from jaxsim.estimates.summary import Summary, Tally, checked_confidence, tally
 from jaxsim.models.chains.box import Box
@@ -137,9 +137,7 @@ def _require_same(folder: Folder, identity: dict[str, Any], remedy: str) -> None
 def _same_model(folder: Folder, table: TomlTable) -> bool:
     """Files that are spelled differently can still mean one model."""
     with located(folder.path):
-        first, second = build(folder.manifest["model"]), build(table)
-    leaves = map(jax.tree.leaves, (first, second))
-    return same_structure(first, second) and all(map(np.array_equal, *leaves))
+        return same_values(build(folder.manifest["model"]), build(table))
 
 
 class StoredRun:

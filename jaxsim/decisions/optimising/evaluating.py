@@ -20,7 +20,8 @@ from jaxsim.decisions.optimising.problem import Design, Problem
 from jaxsim.decisions.optimising.trials import Trial
 from jaxsim.decisions.routes import exact_routes, first_fitting
 from jaxsim.decisions.simulate import simulate
-from jaxsim.decisions.sweep import sweep
+from jaxsim.decisions.sweeping.planning import plan_sweep
+from jaxsim.decisions.sweeping.request import Point, SweepRequest
 from jaxsim.estimates.summary import Summary, labels_of, metric_labels
 from jaxsim.models.queueing.customers.records import LOGGED_STEPS
 from jaxsim.models.queueing.customers.simulator import Simulator
@@ -130,25 +131,25 @@ class Evaluator:
         if design not in self._sampled:
             return None
 
-        def model_at(value: float) -> Model:
+        def model_at(point: Point) -> Model:
             return self.build(
-                self.problem.values((*design[:variable], value, *design[variable + 1 :]))
+                self.problem.values((*design[:variable], point["x"], *design[variable + 1 :]))
             )
 
         with suppress(InputError):
             n = _SAMPLES * within.size
             self.work += n * _SAMPLE_WORK
-            curve = sweep(
-                self._key(within),
-                model_at,
-                "x",
-                [design[variable]],
-                metric,
-                n,
+            request = SweepRequest(
+                key=self._key(within),
+                model_at=model_at,
+                axes={"x": np.array([design[variable]], float)},
+                metrics={metric: metric},
+                n=n,
                 exact=False,
                 **self.times,
             )
-            return np.ravel(curve.gradient.mean) if curve.gradient else None
+            if (plan := plan_sweep(request)).smooth and not plan.difference:
+                return np.ravel(plan.run()[metric].slopes["x"].mean)
         return None
 
     def _tried(self, design: Design, within: Round) -> Trial:

@@ -57,7 +57,7 @@ def grid_figure(points: Mapping[str, np.ndarray], surfaces: list[Surface], title
     varied = [name for name in points if len(points[name]) > 1] or list(points)[:1]
     title += "".join(f", {name} = {points[name][0]:.4g}" for name in points if name not in varied)
     axes = [_Axis(name, np.sort(points[name])) for name in varied]
-    order = np.ix_(range(3), *(np.argsort(points[name]) for name in varied))
+    order = np.ix_(np.arange(3), *(np.argsort(points[name]) for name in varied))
     shape = 3, *(len(axis.points) for axis in axes), -1
     surfaces = [each._replace(figures=each.figures.reshape(shape)[order]) for each in surfaces]
     most = _MOST_ENTRIES if len(axes) == 1 else _MOST_GRID_ENTRIES
@@ -107,7 +107,7 @@ def _family(frame: "Axes", axes: list[_Axis], panel: Surface) -> None:
         along, across, figures = across, along, figures.swapaxes(1, 2)
     _curves(frame, along, panel.label, figures, [f"{point:.4g}" for point in across.points])
     if legend := frame.get_legend():
-        legend.set_title(literal(across.name), prop={"size": "small"})
+        legend.set_title(literal(across.name))
 
 
 def _heat_map(figure: "Figure", frame: "Axes", axes: list[_Axis], panel: Surface) -> None:

@@ -1,0 +1,1 @@
+"""A metric and its derivatives, with intervals, over a curve or a grid of parameters."""
