@@ -37,6 +37,7 @@ nav:
       - times.md
       - optimise.md
       - gradients.md
+      - sweeps.md
       - choosing.md
       - estimates.md
       - scale.md

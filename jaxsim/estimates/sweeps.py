@@ -42,7 +42,8 @@ class Sweep:
         warmed_up: Whether they come from forward runs after a warm-up, and so may have some bias.
         stream: The version of the random stream, if they come from samples.
         remark: What else limits the figures, such as a truncation of the states.
-        difference: If `gradient` is a finite difference, its step as a share of the parameter.
+        difference: If `gradient` is a finite difference, its longest step as a share of the
+            parameter.
     """
 
     parameter: str | tuple[str, ...]
@@ -89,7 +90,7 @@ class Sweep:
         if self.remark:
             parts.append(self.remark)
         if self.difference:
-            parts.append(f"gradient by a simulated difference with steps of {self.difference:.0%}")
+            parts.append(f"gradient by a difference with steps of up to {self.difference:.0%}")
         return ", ".join(parts)
 
     def plot(self) -> "Figure":
@@ -113,7 +114,7 @@ class Sweep:
             for ending, part in zip(_ENDINGS, vars(slope).values(), strict=True):
                 columns[name + ending] = np.ravel(part).tolist()
         if self.difference:
-            columns["difference_step"] = [self.difference] * len(columns["mean"])
+            columns["gradient_by"] = ["difference"] * len(columns["mean"])
         return columns
 
     def to_pandas(self) -> Any:

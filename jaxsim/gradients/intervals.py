@@ -72,10 +72,14 @@ def linearised(
 ) -> tuple[Model, Directions]:
     """`model` is `build(point)`. This gives it, and how its leaves change with the parameter. If
     the parameter is in the leaves only when it is traced, it gives the model in that form."""
-    try:
-        traced, tangent = jax.jvp(build, (point,), (1.0,))
-    except (InputError, TypeError):
-        traced = tangent = None
+
+    def attempt(value: float) -> Model | None:
+        """An error that passes through JAX takes milliseconds to have its traceback filtered."""
+        with suppress(InputError, TypeError):
+            return build(value)
+        return None
+
+    traced, tangent = jax.jvp(attempt, (point,), (1.0,))
     if not same_structure(tangent, model):
         try:
             tangent = _difference(build, point, model)
@@ -83,13 +87,14 @@ def linearised(
             if traced is None:
                 raise
             model = checked_model(jax.tree.map(lambda leaf: np.asarray(leaf, float), traced))
+    tangent = jax.tree.map(lambda leaf: np.asarray(leaf, float)[None], tangent)
     steps = jax.tree.leaves_with_path(tangent)
     if not any(np.any(step) for _, step in steps):  # as when `build` rounds it to a count
         others = nearby_models(build, point, 1).values()
         if not all(same_structure(other, model) for other in others):
             raise NoGradientError(SETS_STRUCTURE)
     return model, Directions(
-        tangents=jax.tree.map(lambda leaf: jnp.asarray(leaf, float)[None], tangent),
+        tangents=tangent,
         pathwise=any(path[0].name in model.flow_fields and np.any(step) for path, step in steps),
     )
 

@@ -30,8 +30,10 @@ from jaxsim.simulation.warming import (
 )
 from jaxsim.variates.stream import root_of
 
-#: As a share of the parameter. A difference of 1 / (1 - load) is then 1% off at a load of 0.83.
+#: The longest step, as a share of the parameter.
 STEP = 0.02
+# With so many steps to a load of 1, a difference of 1 / (1 - load) is within 2% of its derivative.
+_STEPS_TO_AN_EDGE, _MOST_HALVINGS = 8, 6
 # For each end of a difference, at the usual `n`: a second or two of a core.
 _MEASURING_WORK, _WARM_UP_WORK, _USUAL_N = WORK / 32, WARM_UP_WORK / 5, 1000
 
@@ -73,11 +75,17 @@ def difference_intervals(
 
 
 def _interval(build: Callable[[float], Model], at: float, size: float, model: Model) -> Interval:
-    """It is one-sided where the model is invalid on the other side."""
-    barely_changed = nearby_models(build, at, 1e-5 * size).values()
-    ends = nearby_models(build, at, STEP * size)
-    if not ends or any(same_values(each, model) for each in barely_changed):
+    """It is narrower near the edge of the valid values, and one-sided at the edge."""
+    sides = nearby_models(build, at, 1e-5 * size).values()
+    if not sides or any(same_values(each, model) for each in sides):
         raise NoGradientError(SETS_STRUCTURE)
+    step = STEP * size
+    for _ in range(_MOST_HALVINGS):
+        if len(nearby_models(build, at, _STEPS_TO_AN_EDGE * step)) >= len(sides):
+            break
+        step /= 2
+    if not (ends := nearby_models(build, at, step)):
+        raise NoGradientError("the model is invalid on both sides of this point")
     ends[at] = model
     low, high = min(ends), max(ends)
     return Interval(ends=(low, high), models=(ends[low], ends[high]), size=size)
