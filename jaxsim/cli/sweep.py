@@ -141,6 +141,9 @@ def sweep(
         except NoGradientError as error:
             print_note(f"no gradient, only values: {error.args[0]}")
             curves = run(gradient=False)
+    slopes = curves[metrics[0]].slopes
+    if slopes and (others := [name for name in axes if name not in slopes]):
+        print_note(f"no gradient in {' or '.join(others)}, only in {' and '.join(slopes)}")
     _report(file, curves, metrics, facts, outputs)
 
 

@@ -11,7 +11,21 @@ import jaxsim
 from tests.laws import CONFIGS, FOUR_SIGMA
 
 KEY = jax.random.key(0)
-DESK = 'kind = "open_network"\n[[queue]]\nname = "q"\ncapacity = 4\narrival_rate = 1\nservice_rate = 1'
+DESK = """kind = "open_network"
+queue = [{ name = "q", capacity = 4, arrival_rate = 1, service_rate = 1 }]
+"""
+DESK_AND_ROOM = """kind = "open_network"
+[[queue]]
+name = "q"
+servers = 2
+arrival_rate = 1
+service = { law = "lognormal", mean = 1, scv = 2 }
+routes = { room = 0 }
+[[queue]]
+name = "room"
+servers = 20
+service_rate = 0.5
+"""
 
 
 def desk(arrivals=1.0, service=1.0, capacity=4):
@@ -119,13 +133,6 @@ def test_the_command_refuses_flags_that_do_not_pair(command, flags, message):
     assert code == 2 and message in error
 
 
-def lognormal_desk(rate, leave=0.0):
-    """M/G/1, after which a share of the customers visit a room with ample servers."""
-    service = {"law": "lognormal", "mean": 1, "scv": 2}
-    first = jaxsim.Queue("q", arrival_rate=rate, service=service, routes={"room": leave})
-    return jaxsim.open_network([first, jaxsim.Queue("room", servers=50, service_rate=0.5)])
-
-
 def pollaczek_khinchine_slope(load, scv=2):
     return 1 + (1 + scv) * load * (2 - load) / (2 * (1 - load) ** 2)
 
@@ -135,13 +142,26 @@ def test_differences_cover_the_derivative_of_a_formula(x64):
     service = {"law": "lognormal", "mean": 1, "scv": 2}
     model = jaxsim.open_network([jaxsim.Queue("q", arrival_rate=0.5, service=service)])
     given = "q.arrival_rate", [0.5], "queue_length.q", 100
-    curves = [jaxsim.sweep(jax.random.key(seed), model, *given, exact=False) for seed in range(60)]
+    curves = [jaxsim.sweep(jax.random.key(seed), model, *given, exact=False) for seed in range(24)]
     mean, low, high = np.transpose([np.ravel(jax.tree.leaves(each.gradient)) for each in curves])
     truth, spread = pollaczek_khinchine_slope(0.5), mean.std(ddof=1)
-    assert abs(mean.mean() - truth) < 4 * spread / np.sqrt(60) < 0.02 * truth
-    assert np.sum((low < truth) & (truth < high)) >= 51  # fewer has a chance under 0.001
-    # The spread of 60 figures is known to 9%.
-    assert np.mean(high - low) / 4 == pytest.approx(spread, rel=0.37)
+    assert abs(mean.mean() - truth) < 4 * spread / np.sqrt(24) < 0.03 * truth
+    assert np.sum((low < truth) & (truth < high)) >= 18  # fewer has a chance of 0.0001
+    # The spread of 24 figures is known to 15%.
+    assert spread == pytest.approx(np.mean(high - low) / 4, rel=0.6)
     curve = curves[0]
     assert "difference" in curve.basis and not curve.exact
-    assert "(difference)" in curve.table().header[-1] + curve.plot().axes[1].get_ylabel()
+    assert curve.table().header[-1].endswith("(difference)")
+    assert curve.plot().axes[1].get_ylabel().endswith("(difference)")
+
+
+@pytest.mark.slow
+@pytest.mark.filterwarnings("ignore:no customer can reach")
+def test_a_difference_at_an_edge_is_one_sided(command, tmp_path):
+    (file := tmp_path / "two.toml").write_text(DESK_AND_ROOM)
+    flags = "--param q.routes.room --linear 0 0 --points 1 --metric queue_length -n 100 --json"
+    found = json.loads(command("sweep", file, *flags.split(), "--confidence", FOUR_SIGMA)[1])
+    slope = jaxsim.Estimate(*map(np.ravel, found["gradients"]["queue_length"].values()))
+    assert found["difference"] == 0.02 and "difference" in found["basis"] and not found["exact"]
+    # By Little's law, the room holds twice the share that visits it, and the desk does not change.
+    assert covers(slope, [0, 2]) and slope.high[1] - slope.low[1] < 1

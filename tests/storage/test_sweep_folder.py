@@ -32,6 +32,7 @@ def contents(folder):
     return {path.name: path.read_bytes() for path in folder.iterdir()}
 
 
+@pytest.mark.slow
 def test_a_resumed_sweep_does_only_what_is_missing(tmp_path, monkeypatch):
     def interrupt(phrase):
         if phrase == "4 of 6 points":
@@ -89,7 +90,7 @@ def test_samples_and_sweeps_keep_out_of_each_others_folders(tmp_path, command):
     before = contents(swept), contents(sampled)
     with pytest.raises(jaxsim.InputError, match="holds a sweep, not samples"):
         jaxsim.open_run(swept)
-    code, _, error = command("sample", CONFIGS / "weather.toml", "--out", swept)
+    code, _, error = command("sample", CONFIGS / "discrete.toml", "--out", swept)
     assert code == 2 and "holds a sweep" in error
     with pytest.raises(jaxsim.InputError, match="holds samples"):
         run(sampled)

@@ -160,7 +160,9 @@ def _measure(
             slope = Estimate(*(_entry(part, entry) / width for part in vars(change).values()))
             typical = np.abs(_entry(values[name].mean, entry)) / interval.size
             scale = np.nanmax(np.fmax(np.abs(slope.mean), typical), initial=0)
-            is_precise &= not np.any((slope.high - slope.low) / 2 > precision * scale > 0)
+            # An entry that never changes, as in a queue that nobody visits, is not waited for.
+            is_wide = (slope.mean != 0) & ((slope.high - slope.low) / 2 > precision * scale)
+            is_precise &= not np.any(is_wide)
             slopes[metric] = slope
         doubled = runners[0].work + pair[0].length * runners[0].step_work()
         if is_precise or doubled > limit or 2 * runners[0].length > MAX_TRAJECTORY:

@@ -41,9 +41,10 @@ def plan_sweep(request: SweepRequest) -> SweepPlan:
     exact = request.exact
     if exact is None:
         exact = not request.method and all(_solving_is_cheaper(m, request) for m in linear.models)
-    if not (exact or request.method or all(map(has_quick_sampler, linear.models))):
-        # With no sampler to compete, a longer solve is worth its exact derivatives.
-        exact = request.exact is None and bool(linear.smooth) and _are_solvable(linear.models)
+    if not (request.exact or request.method or all(map(has_quick_sampler, linear.models))):
+        if request.gradient and request.exact is None:
+            # With no sampler to compete, a longer solve is worth its exact derivatives.
+            exact = bool(linear.smooth) and (exact or _are_solvable(linear.models))
         if not exact:
             return _forward_plan(request, build, models)
     report_refusals(request, linear.refusals)
