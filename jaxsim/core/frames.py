@@ -1,7 +1,7 @@
 """Data frames and data sets. pandas and xarray are extras, and are imported only on use."""
 
 from collections.abc import Mapping, Sequence
-from typing import Any, NamedTuple
+from typing import Any
 
 from jaxsim.core.errors import InputError, shown
 
@@ -14,14 +14,10 @@ def data_frame(columns: Mapping[Any, object]) -> Any:
     return pandas.DataFrame(dict(columns))
 
 
-class Variable(NamedTuple):
-    dimensions: tuple[str, ...]
-    values: object
-
-
 def data_set(
-    variables: Mapping[str, Variable], coordinates: Mapping[str, object], facts: dict[str, object]
+    variables: Mapping[str, tuple], coordinates: Mapping[str, object], facts: dict[str, object]
 ) -> Any:
+    """Each variable is the names of its dimensions, and its values."""
     try:
         import xarray
     except ImportError:

@@ -9,7 +9,7 @@ from typing import TYPE_CHECKING, Any
 import jax
 import numpy as np
 
-from jaxsim.core.frames import Variable, data_frame, data_set
+from jaxsim.core.frames import data_frame, data_set
 from jaxsim.core.pytree import Constant, is_traced
 from jaxsim.core.text import Table, printable
 from jaxsim.estimates.intervals import Estimate
@@ -268,7 +268,7 @@ def _data_set(sweeps: list[Sweep]) -> Any:
         for name, estimate in ({sweep.metric: sweep.value} | slopes).items():
             for ending, part in zip(_ENDINGS, vars(estimate).values(), strict=True):
                 figures = np.reshape(part, (*map(len, first.axes.values()), *shape))
-                variables[name + ending] = Variable((*axes, *own), np.asarray(figures))
+                variables[name + ending] = (*axes, *own), np.asarray(figures)
     return data_set(variables, coordinates, {"basis": first.basis, "confidence": first.confidence})
 
 

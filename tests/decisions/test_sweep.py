@@ -82,6 +82,26 @@ def test_a_rate_keeps_its_gradient_beside_a_size(model, size, rate):
     assert list(grid.gradient) == [rate] and np.allclose(grid.gradient[rate].mean, truth)
 
 
+@pytest.mark.slow
+def test_a_route_that_is_a_leaf_only_when_traced_joins_a_rate(x64):
+    def line(share, rate):
+        service = {"law": "erlang", "mean": 1, "phases": 2}
+        first = jaxsim.Queue(
+            "a", capacity=2, arrival_rate=rate, service=service, routes={"b": share}
+        )
+        return jaxsim.open_network([first, jaxsim.Queue("b", capacity=1, service_rate=1)])
+
+    def length(share, rate):
+        return jaxsim.solve(line(share, rate))["queue_length.b"].mean
+
+    grid = jaxsim.sweep(KEY, line, {"rate": [0.8], "share": [0.5]}, metric="queue_length.b")
+    by_rate = (length(0.5, 0.8001) - length(0.5, 0.7999)) / 0.0002
+    by_share = (length(0.5001, 0.8) - length(0.4999, 0.8)) / 0.0002
+    assert [each.mean.item() for each in grid.gradient.values()] == pytest.approx(
+        [by_rate, by_share]
+    )
+
+
 @pytest.mark.parametrize(
     ("arguments", "metric", "message"),
     [
