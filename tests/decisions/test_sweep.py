@@ -185,3 +185,18 @@ def test_a_difference_at_an_edge_is_one_sided(command, tmp_path):
     assert found["difference"] == 0.02 and "difference" in found["basis"] and not found["exact"]
     # By Little's law, the room holds twice the share that visits it, and the desk does not change.
     assert covers(slope, [0, 2]) and slope.high[1] - slope.low[1] < 1
+
+
+@pytest.mark.slow
+def test_an_exact_grid_of_a_bounded_jump_process_compiles_once(compiled):
+    def rates(state, given):
+        return jax.numpy.stack([given["up"], given["down"]])
+
+    model = jaxsim.jump_process(
+        rates, [[1], [-1]], initial=[0], highest=[4], parameters={"up": 1.0, "down": 1.0}
+    )
+    axes = {"up": [0.5, 2], "down": [1, 3]}
+    grid = jaxsim.sweep(KEY, model, axes, metric="state")
+    truth = length_and_slopes(*np.meshgrid(*axes.values(), indexing="ij"))
+    assert np.allclose(grid.gradient["down"].mean[..., 0], truth[2])
+    assert compiled.count("jit(_slopes)") == 1

@@ -1,6 +1,5 @@
 """The points of a sweep with exact values and derivatives."""
 
-from collections.abc import Callable
 from functools import partial
 
 import jax
@@ -48,9 +47,7 @@ def _figures(model: Model, metrics: _Metrics, along: Directions | None) -> Point
         solution = solve_states(model)  # on the host first, where a fault is reported plainly
         rows = [_means(model, solution, metrics)]
         if along:
-            is_own = isinstance(model, SolvesItself)
-            slopes = _own_slopes(metrics, model) if is_own else partial(_slopes, metrics, model)
-            rows += [slopes(_tangent(along, at)) for at in range(along.count)]
+            rows += _all_slopes(metrics, model, [_tangent(along, at) for at in range(along.count)])
     figures = []
     for of_metric in zip(*rows, strict=True):
         value, *derivatives = (exact_estimate(np.asarray(each)) for each in of_metric)
@@ -62,13 +59,19 @@ def _tangent(along: Directions, at: int) -> Model:
     return jax.tree.map(lambda leaf: np.asarray(leaf, np.float64)[at], along.tangents)
 
 
-def _own_slopes(metrics: _Metrics, model: Model) -> Callable[[Model], list[Array]]:
-    """The model is a constant here, since its states depend on its values."""
+def _all_slopes(metrics: _Metrics, model: Model, tangents: list[Model]) -> list[list[Array]]:
+    """One compilation serves every point, unless the model's states depend on its values."""
+    try:
+        return [_slopes(metrics, model, tangent) for tangent in tangents]
+    except InputError:
+        if not isinstance(model, SolvesItself):
+            raise
 
     def means(at: Model) -> list[Array]:
         return _means(at, solve_near(model, at), metrics)
 
-    return partial(jax.jit(lambda at, tangent: jax.jvp(means, (at,), (tangent,))[1]), model)
+    slopes = jax.jit(lambda at, tangent: jax.jvp(means, (at,), (tangent,))[1])
+    return [slopes(model, tangent) for tangent in tangents]
 
 
 @partial(jax.jit, static_argnums=0)
