@@ -129,8 +129,8 @@ def sweep(
             raise InputError("a file holds plain numbers")
         return build(apply_overrides(table, values))
 
-    varied = (param[0], axes[param[0]]) if len(axes) == 1 else (axes,)
-    run = partial(run_sweep, key, model_at, *varied, metric=metrics, n=count, **common)
+    parameter, values = (param[0], axes[param[0]]) if len(axes) == 1 else (axes, None)
+    run = partial(run_sweep, key, model_at, parameter, values, metrics, count, **common)
     run = partial(run, method=method, max_horizon=options.parse_horizon(max_horizon))
     run = partial(run, kernel=kernel, stream=stream, exact=exact, out=folder)
     run_folders[:] = [folder] if folder else []
