@@ -161,8 +161,8 @@ class _Runs:
             to_force=states,
         )
         readings = jnp.floor(times) if isinstance(self.model, Recurrence) else times
-        last, (all_states, scores) = lax.scan(until, first, jnp.diff(readings, prepend=0))
-        return all_states, scores, last.to_force
+        last, read = lax.scan(until, first, jnp.diff(readings, prepend=0))
+        return *read, last.to_force
 
     def _scored_step(self, stream: Stream, path: _ScoredPath) -> _ScoredPath:
         rules, parameters, state = self.model.rules, self.model.parameters, path.states[0]

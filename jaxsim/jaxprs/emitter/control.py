@@ -11,7 +11,7 @@ from jax.extend.core import JaxprEqn
 from jaxsim.jaxprs.dependence import Dependence
 from jaxsim.jaxprs.emitter.arrays import Arrays
 from jaxsim.jaxprs.emitter.code import INDEX, CannotEmitError, Scalar, number
-from jaxsim.jaxprs.emitter.rearranging import view
+from jaxsim.jaxprs.emitter.rearranging import reshaped, view
 from jaxsim.jaxprs.emitter.tensors import (
     Deferred,
     Index,
@@ -174,7 +174,7 @@ def _while(code: Arrays, run: Run, equation: JaxprEqn, inputs: list[Tensor]) -> 
             (flag,) = run(equation.params["cond_jaxpr"], [*test_constants, *now])
         if any(length != 1 for length in flag.shape):
             raise CannotEmitError("a loop under vmap")
-        going.append(code.entry(flag, (0,) * len(flag.shape)))
+        going.append(code.entry(reshaped(code, flag, ()), ()))
         return code.in_any_lane(going[0])
 
     def turn(carry: list[Scalar]) -> list[Scalar]:

@@ -142,12 +142,9 @@ def test_the_other_functions_take_a_recurrence():
         exact,
         1e-9,
     )
-    curve = jaxsim.sweep(
-        KEY, model, "parameters", [0.2, 0.5], metric="state", n=10_000, gradient=False
-    )
+    curve = jaxsim.sweep(KEY, model, "parameters", [0.2, 0.5], metric="state", n=10_000)
     assert np.allclose(curve.value.mean, [0.25, 1])
-    with pytest.raises(jaxsim.InputError, match="log_weight"):
-        jaxsim.sweep(KEY, model, "parameters", [0.2, 0.5], metric="state", n=10_000)
+    assert np.allclose(curve.gradient.mean, [1 / 0.8**2, 1 / 0.5**2])
 
 
 @pytest.mark.slow
