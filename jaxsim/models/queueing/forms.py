@@ -7,7 +7,7 @@ from contextlib import suppress
 from typing import NamedTuple
 
 from jaxsim.core.errors import InputError
-from jaxsim.core.model import Model
+from jaxsim.core.model import Model, has_quick_sampler
 from jaxsim.models.queueing.counts.from_spec import description_of
 from jaxsim.models.queueing.counts.metrics import roles_of
 from jaxsim.models.queueing.counts.network import CountedNetwork
@@ -32,6 +32,14 @@ def cheapest_form(model: Model) -> Model:
     has_every_wait = not counts.metric_set().unknown_waits
     loses_formula = model.has_formula() and not counts.has_product_form()
     return counts if has_every_metric and has_every_wait and not loses_formula else model
+
+
+def gradient_form(model: Model) -> Model:
+    """For the derivative of a named metric from samples. A tandem that only zones can sample
+    becomes the chain of its counters, in which occurrences can be forced."""
+    if isinstance(model, GeneralNetwork) and not has_quick_sampler(model):
+        return model.tandem_chain() or model
+    return model
 
 
 def counts_form(model: Model) -> Model:

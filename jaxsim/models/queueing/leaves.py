@@ -8,12 +8,13 @@ import jax.numpy as jnp
 import numpy as np
 from jax.typing import ArrayLike
 
-from jaxsim.core.arrays import Flag
+from jaxsim.core.arrays import Flag, Values
 from jaxsim.core.errors import InputError, shown, unknown
 from jaxsim.core.pytree import is_traced
 from jaxsim.core.validation import check_rates, real_array
 from jaxsim.models.queueing.spec.description import NetworkSpec
 from jaxsim.models.queueing.spec.inputs import in_queue, leaf
+from jaxsim.models.queueing.spec.law_entries import mean_of, table_of, with_entries
 from jaxsim.models.queueing.spec.laws import ENDLESS, INSTANT
 from jaxsim.models.queueing.spec.parsing import Described, NamedRate
 from jaxsim.models.queueing.spec.parts import Rates
@@ -26,6 +27,7 @@ _LEAF_OF = {
     "event": "event_rate",
     "failure": "failure_rate",
     "repair": "repair_rate",
+    "law": "law_entries",
     "route": "route_probability",
 }
 _BY_PLACE, _BY_QUEUE = ("arrival", "service", "abandon"), ("failure", "repair")
@@ -37,7 +39,7 @@ def of(described: Described) -> dict[str, Any]:
     spec, rates = described.spec, described.rates._asdict()
     found = {field: leaf(rates[field]).reshape(spec.state_shape) for field in _BY_PLACE}
     found |= {field: leaf(rates[field]) for field in _BY_QUEUE if spec.breaks_down}
-    found |= {field: leaf(rates[field]) for field in ("event", "route") if rates[field]}
+    found |= {field: leaf(rates[field]) for field in ("event", "law", "route") if rates[field]}
     return {_LEAF_OF[field]: values for field, values in found.items()}
 
 
@@ -95,7 +97,7 @@ def check(spec: NetworkSpec, one_rate: tuple[bool, ...], leaves: Leaves) -> None
         key, shape = _LEAF_OF[field], spec.state_shape if field in _BY_PLACE else used.shape
         if np.shape(leaves[key]) != shape:
             raise InputError(f"{key} must keep the shape {shape}")
-        rates = np.reshape(leaves[key], (len(used), -1))
+        rates = np.asarray(leaves[key]).reshape(len(used), -1)
         for queue, name in enumerate(spec.names):
             with in_queue(name):
                 check_rates(key, rates[queue].squeeze())
@@ -105,6 +107,21 @@ def check(spec: NetworkSpec, one_rate: tuple[bool, ...], leaves: Leaves) -> None
                 if differs and one_rate[queue]:
                     raise InputError(f"{key} now differs by class; build the network anew")
     _check_events_and_routes(spec, as_rates(np, spec, leaves))
+    _check_laws(spec, as_rates(np, spec, leaves).law)
+
+
+def _check_laws(spec: NetworkSpec, entries: np.ndarray) -> None:
+    if np.shape(entries) != (spec.law_entry_count,):
+        raise InputError(f"law_entries must keep the shape {(spec.law_entry_count,)}")
+    check_rates("law_entries", entries)
+    for queue, law in spec.traced_laws:
+        try:
+            mean = mean_of(np, table_of(with_entries(law, entries)))
+        except np.linalg.LinAlgError:
+            mean = np.inf
+        if not abs(mean - 1) < 1e-3:
+            with in_queue(spec.names[queue]):
+                raise InputError("law_entries no longer have a mean of 1; build the network anew")
 
 
 def _check_events_and_routes(spec: NetworkSpec, rates: Rates) -> None:
@@ -119,7 +136,8 @@ def _check_events_and_routes(spec: NetworkSpec, rates: Rates) -> None:
 
 def are_valid(spec: NetworkSpec, one_rate: tuple[bool, ...], rates: Rates) -> Flag:
     """As `check`, for rates that may be traced."""
-    valid = jnp.all(jnp.isfinite(rates.event) & (rates.event >= 0))
+    further = jnp.append(rates.event, rates.law)
+    valid = jnp.all(jnp.isfinite(further) & (further >= 0))
     for field, used in _in_use(spec).items():
         own = getattr(rates, field)
         matters = spec.live if field in _BY_PLACE else used
@@ -167,7 +185,23 @@ def changed(
             f"{shown(parameter)} is given the shape {np.shape(value)}; give one number"
         )
     xp = jnp if is_traced((value, old)) else np
-    return {key: xp.where(chosen.reshape(np.shape(old)), value, old)}
+    changes = {key: xp.where(chosen.reshape(np.shape(old)), value, old)}
+    if field == "service":
+        changes["one_rate"] = _still_one_rate(spec, leaves["one_rate"], chosen, changes[key])
+    return changes
+
+
+def _still_one_rate(
+    spec: NetworkSpec, before: tuple[bool, ...], chosen: np.ndarray, rates: Values
+) -> tuple[bool, ...]:
+    """A rate that is given to only some classes of a queue parts them, if it differs or may."""
+    found = []
+    for queue, (was_one, live) in enumerate(zip(before, spec.live, strict=True)):
+        is_split = len(set(chosen.reshape(spec.shape)[queue, live])) > 1
+        if was_one and is_split:
+            was_one = not is_traced(rates) and not np.ptp(rates[queue, live])
+        found.append(was_one)
+    return tuple(found)
 
 
 def _entries_named(spec: NetworkSpec, parameter: str) -> tuple[str, np.ndarray]:

@@ -1,5 +1,6 @@
 """The arguments that a network was built from, so that it can be built again at another size."""
 
+import itertools
 from collections.abc import Callable, Mapping
 from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple, TypeVar
@@ -7,15 +8,17 @@ from typing import Any, NamedTuple, TypeVar
 import jax
 import numpy as np
 
-from jaxsim.core.errors import InputError, shown, unknown
+from jaxsim.core.errors import InputError, located, shown, unknown
 from jaxsim.core.model import Model
 from jaxsim.core.pytree import is_traced
-from jaxsim.models.queueing.spec.inputs import Queue, is_list
+from jaxsim.models.queueing.spec.inputs import Queue, in_queue, is_list
 from jaxsim.models.queueing.spec.parsing import NetworkInputs
 
 Built = TypeVar("Built", bound=Model)
 _SIZES = "servers", "capacity"
 _LAW_OF = {"service_rate": "service", "arrival_rate": "arrivals"}
+#: The keys of a queue that hold a law or routes.
+_TABLES = "service", "arrivals", "patience", "breakdown", "routes"
 _REMEDY = "pass a function that builds the model"
 
 
@@ -60,13 +63,24 @@ def is_size(parameter: str) -> bool:
     return parameter.partition(".")[0] == "customers" or parameter.rpartition(".")[2] in _SIZES
 
 
-def with_values(model: Model, values: Mapping[str, float]) -> Model:
-    """As `Model.with_value`, but a network's servers, capacities and customers may change too."""
+def is_in_table(model: Any, parameter: str) -> bool:
+    """Whether it names a number in a queue's law or routes, as `desk.service.scv` does."""
+    return any(
+        parameter.removeprefix("queue.").startswith(f"{name}.{key}.")
+        for name in ("*", *model.metric_set().queues)
+        for key in _TABLES
+    )
+
+
+def with_values(model: Model, values: Mapping[str, Any]) -> Model:
+    """As `Model.with_value`, but a network's servers, capacities, customers, laws and routes may
+    change too."""
     later = dict(values)
-    if hasattr(model, "recipe") and any(map(is_size, values)):
+    if hasattr(model, "recipe") and any(is_size(n) or is_in_table(model, n) for n in values):
         inputs = _current_inputs(model)
         for name, value in values.items():
-            if changed := _with_input(inputs, name, value):
+            change = _with_entry if is_in_table(model, name) else _with_input
+            if changed := change(inputs, name, value):
                 inputs = changed
                 del later[name]
         model = model.recipe.build(inputs)
@@ -78,7 +92,7 @@ def with_values(model: Model, values: Mapping[str, float]) -> Model:
 def _current_inputs(model: Any) -> NetworkInputs:
     """The recipe's, with the rates that the model has now."""
     recipe: Recipe = model.recipe
-    if not recipe.inputs:
+    if not recipe.inputs or is_traced(model):
         raise InputError(f"this network cannot be built again; {_REMEDY}")
     queues, classes = list(recipe.inputs.queues), model.metric_set().classes
     for key, old in recipe.rates.items():
@@ -95,6 +109,32 @@ def _current_inputs(model: Any) -> NetworkInputs:
 
 def _is_plain(queue: Queue, key: str) -> bool:
     return getattr(queue, _LAW_OF[key]) is None and not is_list(getattr(queue, key))
+
+
+def _with_entry(inputs: NetworkInputs, parameter: str, value: object) -> NetworkInputs:
+    queues, changed = list(inputs.queues), False
+    for at, queue in enumerate(queues):
+        for name, key in itertools.product((queue.name, "*"), _TABLES):
+            before, found, path = parameter.removeprefix("queue.").partition(f"{name}.{key}.")
+            if found and not before and (table := getattr(queue, key)):
+                with in_queue(queue.name), located(key):
+                    queues[at] = replace(queue, **{key: _with_part(table, path, value)})
+                changed = True
+    if not changed:
+        raise InputError(f"{shown(parameter)} was not given when the network was built; {_REMEDY}")
+    return replace(inputs, queues=queues)
+
+
+def _with_part(node: Any, path: str, value: object) -> Any:
+    """A copy of nested tables and lists, with the number at a dotted path changed."""
+    if not (isinstance(node, Mapping) or is_list(node)):
+        raise InputError(f"{shown(node)} has no part {shown(path)}; shorten the name")
+    parts = dict(node) if isinstance(node, Mapping) else {str(at): x for at, x in enumerate(node)}
+    head, _, rest = (path, "", "") if path in parts else path.partition(".")
+    if head not in parts:
+        raise unknown("entry", head, parts)
+    parts[head] = _with_part(parts[head], rest, value) if rest else value
+    return parts if isinstance(node, Mapping) else list(parts.values())
 
 
 def _with_input(inputs: NetworkInputs, parameter: str, value: float) -> NetworkInputs | None:

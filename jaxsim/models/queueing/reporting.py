@@ -11,6 +11,7 @@ from jaxsim.core.arrays import Values
 from jaxsim.core.metric import Metric
 from jaxsim.models.queueing.figures import MetricSet, QueueTotals, metric_names
 from jaxsim.models.queueing.spec.description import NetworkSpec
+from jaxsim.models.queueing.spec.law_entries import slots_of
 from jaxsim.models.queueing.spec.laws import EXPONENTIAL, Law, exit_rates
 from jaxsim.models.queueing.spec.parts import (
     BLOCK,
@@ -154,8 +155,10 @@ def _peak_flows(
     service_bursts = [_burst(p.service) * max(p.service_schedule) for p in spec.places]
     arrival_bursts = [_burst(p.arrivals) * max(p.arrival_schedule) for p in spec.places]
     bursts = np.reshape(service_bursts, spec.shape).astype(np.float32)
-    served = _flow(xp, rates.service, np.where(spec.live, busy, 0) * bursts * speeds)
-    arriving = _flow(xp, rates.arrival, np.reshape(arrival_bursts, spec.shape)).sum()
+    service = _times_largest_entry(xp, rates.service, [p.service for p in spec.places], rates.law)
+    arrival = _times_largest_entry(xp, rates.arrival, [p.arrivals for p in spec.places], rates.law)
+    served = _flow(xp, service, np.where(spec.live, busy, 0) * bursts * speeds)
+    arriving = _flow(xp, arrival, np.reshape(arrival_bursts, spec.shape)).sum()
     for event in spec.events:
         fastest, origin = rates.event[np.array(event.rates)].max(), spec.event_places(event)[0]
         if origin == OUTSIDE:
@@ -193,6 +196,18 @@ def _passes_at_once(spec: NetworkSpec) -> np.ndarray:
     for origin, _, rule in spec.refusals:
         passes[origin // classes] &= rule != HOLD
     return passes
+
+
+def _times_largest_entry(
+    xp: ModuleType, rates: Values, laws: list[Law | None], entries: Values
+) -> Values:
+    """The burst of a traced law counts each of its entries as 1, which this makes up for."""
+    places = np.arange(len(laws)).reshape(rates.shape)
+    for at, law in enumerate(laws):
+        if law and law.is_traced:
+            largest = entries[slots_of(law).clip(law.first_slot)].max()
+            rates = xp.where(places == at, rates * largest, rates)
+    return rates
 
 
 def _burst(law: Law | None) -> float:

@@ -56,7 +56,7 @@ def outcomes(pairs, folder):
 
 
 def test_the_pairs_are_of_all_the_features_that_a_file_should_use():
-    others = {"TRACED_ROUTES", "SECOND_SERVICE", "FURTHER_ARRIVALS"}
+    others = {"TRACED_ROUTES", "TRACED_LAWS", "SECOND_SERVICE", "FURTHER_ARRIVALS"}
     assert set(Feature.__members__) - set(FEATURES) == others
 
 

@@ -106,6 +106,7 @@ def description_of(network: CountedNetwork) -> Described:
         event=np.ravel(getattr(network, "event_rate", [])).tolist(),
         failure=[],
         repair=[],
+        law=[],
         route=[],
     )
     return Described(spec, rates, same_service=(False,) * queues)

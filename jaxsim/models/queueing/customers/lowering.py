@@ -72,6 +72,7 @@ SIMULATOR = Lowering(
             Feature.MOVING_ON,
         }
     ),
+    limited=frozenset({Feature.TRACED_LAWS}),
 )
 
 

@@ -195,6 +195,14 @@ def open_flows(spec: NetworkSpec, rates: Rates) -> Array:
     return jnp.reshape(coming, spec.shape)
 
 
+def log_demands(spec: NetworkSpec, rates: Rates) -> Array:
+    """For each place, what one more customer adds to the log of a state's weight, but for terms
+    that no rate changes."""
+    visits = open_flows(spec, rates) + routing_of(spec, rates).closed_visits
+    visits, service = (jnp.where(each > 0, each, 1) for each in (visits, rates.service))
+    return (jnp.log(visits) - jnp.log(service)).ravel()
+
+
 def state_reading(spec: NetworkSpec, rates: Rates, state: Array) -> QueueTotals:
     """A reading with the right mean. Given the counts, every order is equally likely."""
     counts, form = state.reshape(spec.shape).astype(float), structure(spec)

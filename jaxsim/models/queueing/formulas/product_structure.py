@@ -27,6 +27,7 @@ PRODUCT_FORM = Lowering(
             Feature.SERVERS,
             Feature.SHARING,
             Feature.TRACED_ROUTES,
+            Feature.TRACED_LAWS,
         }
     ),
     limited=frozenset(

@@ -19,6 +19,7 @@ SINGLE_QUEUE = Lowering(
             Feature.GENERAL_SERVICE,
             Feature.INSTANT_SERVICE,
             Feature.PRIORITIES,
+            Feature.TRACED_LAWS,
         }
     ),
     limited=frozenset({Feature.ORDERS, Feature.PREEMPTION, Feature.IF_FULL}),

@@ -7,6 +7,7 @@ import numpy as np
 
 from jaxsim.models.queueing.listed.moves import Move
 from jaxsim.models.queueing.listed.states import replaced
+from jaxsim.models.queueing.spec.law_entries import END, START, slots_at
 from jaxsim.models.queueing.spec.laws import Matrices, exit_rates
 from jaxsim.models.queueing.spec.parts import Breakdown
 
@@ -21,6 +22,7 @@ class ServerCycle(NamedTuple):
     changes: np.ndarray
     up_phases: int
     first: int
+    laws: Breakdown
 
     @staticmethod
     def of(breakdown: Breakdown) -> "ServerCycle":
@@ -31,7 +33,16 @@ class ServerCycle(NamedTuple):
                 [np.outer(exit_rates(repair), starting), repair.clip(0)],
             ]
         )
-        return ServerCycle(changes, up_phases=len(up), first=int(np.argmax(starting)))
+        return ServerCycle(changes, len(up), first=int(np.argmax(starting)), laws=breakdown)
+
+    def slots(self, old: int, new: int) -> tuple[int, ...]:
+        """Of the entries of traced laws that multiply this change."""
+        was_down, is_down = old >= self.up_phases, new >= self.up_phases
+        before, after = self.laws[was_down], self.laws[is_down]
+        old, new = old - was_down * self.up_phases, new - is_down * self.up_phases
+        if was_down == is_down:
+            return slots_at(before, (old, new))
+        return slots_at(before, (old, END)) + slots_at(after, (START, new))
 
 
 def change_server_phase(queue: int, old: int, new: int, move: Move) -> None:

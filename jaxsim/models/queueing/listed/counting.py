@@ -57,6 +57,7 @@ LISTED = Lowering(
             Feature.OVERFLOW,
             Feature.INDEX_ROUTING,
             Feature.TRACED_ROUTES,
+            Feature.TRACED_LAWS,
             Feature.BATCH_ARRIVALS,
             Feature.FURTHER_ARRIVALS,
             Feature.REGIONS,

@@ -36,7 +36,7 @@ class MoveInputs(Protocol):
     classes: int
     streams: list[int]
     round_robins: list[int]
-    first_phases: dict[int, list[tuple[float, int]]]
+    first_phases: dict[int, list[tuple[float, tuple[int, tuple[int, ...]]]]]
 
     def servers_up(self, servers: tuple[tuple[int, ...], ...], queue: int) -> int: ...
 
@@ -46,7 +46,7 @@ class Move:
 
     Attributes:
         counted: The fields of a `Reading` that it adds one to, each with a place.
-        route_slots: The traced chances of the routes that it took, which `chance` leaves out.
+        route_slots, law_slots: The traced chances of routes and first phases, not in `chance`.
         tagged_at: The place where it tagged a customer, if it did.
         was_served: If the tagged customer's passage ended, whether that was by being served.
     """
@@ -59,7 +59,7 @@ class Move:
         self.rules, self.spec, self.classes = rules, rules.spec, rules.classes
         self.lines, self.blocked = list(state.lines), list(state.blocked)
         self.phases, self.turns, self.servers = state.phases, state.turns, state.servers
-        self.route_slots: list[int] = []
+        self.route_slots, self.law_slots = list[int](), list[int]()
         self.script, self.chosen, self.chance = script, 0, 1.0
         self.other_scripts: list[tuple[int, ...]] = []
         self.counted: list[tuple[str, int]] = []
@@ -135,7 +135,7 @@ class Move:
         if self._refusal(customer.place, target) == BLOCK:
             self.counted.append(("repeated", customer.place))
             self.lines[queue] = line._replace(batch_left=0)
-            self.serve(queue, at, self.choose(self.rules.first_phases[customer.place]))
+            self.serve(queue, at, self._first_phase(customer.place))
             return
         self.lines[queue] = Line(without(line.serving, at), line.waiting, left)
         self._send(customer._replace(phase=0), target)
@@ -308,7 +308,7 @@ class Move:
         station, serving = self.spec.stations[queue], self.lines[queue].serving
         fresh = newest or (customer.phase == NOT_BEGUN and not self.lines[queue].waiting)
         if customer.phase == NOT_BEGUN:
-            customer = customer._replace(phase=self.choose(self.rules.first_phases[customer.place]))
+            customer = customer._replace(phase=self._first_phase(customer.place))
         if station.server_speeds:
             taken = {each.server for each in (*serving, *self._holding(queue))}
             customer = customer._replace(server=min(set(range(len(taken) + 1)) - taken))
@@ -316,6 +316,11 @@ class Move:
             self.ending_at_once.append(customer)
         first = fresh and station.discipline.order == "lifo"
         self._set_serving(queue, (customer, *serving) if first else (*serving, customer))
+
+    def _first_phase(self, place: int) -> int:
+        phase, slots = self.choose(self.rules.first_phases[place])
+        self.law_slots += slots
+        return phase
 
     def _set_serving(self, queue: int, serving: Sequence[Customer]) -> None:
         """Under preemption, the last is the next to be put back."""

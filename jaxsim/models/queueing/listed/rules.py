@@ -12,6 +12,7 @@ from jaxsim.models.queueing.listed.events import fire
 from jaxsim.models.queueing.listed.moves import Move, options_of
 from jaxsim.models.queueing.listed.states import AT_ONCE, NOT_BEGUN, Customer, Line, State, Tag
 from jaxsim.models.queueing.spec.description import NetworkSpec, server_shares
+from jaxsim.models.queueing.spec.law_entries import END, START, arrival_slots, slots_at
 from jaxsim.models.queueing.spec.laws import INSTANT, exit_rates
 from jaxsim.models.queueing.spec.soundness import initial_counts
 
@@ -30,6 +31,7 @@ class Clock(NamedTuple):
     place: int
     change: tuple[int, ...] = ()
     route_slot: int = -1  # in a local chain, of the traced route that the customer takes
+    law_slots: tuple[int, ...] = ()  # of the entries of traced laws that multiply its rate
 
     def rate(self, places: int) -> int:
         """Its position in `flat_rates`, or for a local chain in `local_rates`."""
@@ -48,12 +50,16 @@ class MoveRules:
             at for at, place in enumerate(places) if place.routing == "round_robin"
         ]
         self.processes = [places[at].arrivals.arrival_process() for at in self.streams]  # type: ignore[union-attr]
-        self.first_phases, self.phase_moves = {}, {}
+        self.first_phases: dict[int, list[tuple[float, tuple[int, tuple[int, ...]]]]] = {}
+        self.phase_moves = {}
         for at, place in enumerate(places):
             if place.service == INSTANT:
-                self.first_phases[at] = [(1.0, AT_ONCE)]
+                self.first_phases[at] = [(1.0, (AT_ONCE, ()))]
             elif place.service and (form := place.service.phases()):
-                self.first_phases[at] = options_of(form[0])
+                self.first_phases[at] = [
+                    (chance, (phase, slots_at(place.service, (START, phase))))
+                    for chance, phase in options_of(form[0])
+                ]
                 ends = np.column_stack([form[1].clip(0), exit_rates(form[1])])
                 self.phase_moves[at] = [
                     [(rate, None if to == len(ends) else to) for rate, to in options_of(row)]
@@ -66,9 +72,10 @@ class MoveRules:
             if station.breakdown
         }
         self.first_failure = spec.event_rate_count
-        self.first_route = (
+        self.first_law = (
             3 * len(places) + self.first_failure + 2 * len(spec.names) * spec.breaks_down
         )
+        self.first_route = self.first_law + spec.law_entry_count
 
     def servers_up(self, servers: tuple[tuple[int, ...], ...], queue: int) -> int:
         if queue not in self.cycles:
@@ -125,14 +132,17 @@ class MoveRules:
         for clock, multiple, act in self.events(state):
             for move in every_outcome(begin, act) if multiple else ():
                 routes = (self.first_route + slot for slot in sorted(move.route_slots))
-                yield (clock.rate(size), *routes), multiple * move.chance, move
+                laws = (self.first_law + slot for slot in (*clock.law_slots, *move.law_slots))
+                yield (clock.rate(size), *routes, *laws), multiple * move.chance, move
 
     def events(self, state: State) -> Iterator[tuple[Clock, float, Callable[[Move], None]]]:
         """Each with its multiple of its clock's rate."""
         for stream, (place, process) in enumerate(zip(self.streams, self.processes, strict=True)):
+            law, old = self.spec.places[place].arrivals, state.phases[stream]
             for comes, matrix in enumerate(process):  # type: ignore[arg-type]
-                for rate, phase in options_of(matrix[state.phases[stream]].clip(0)):
-                    clock = Clock(ARRIVAL, place, (state.phases[stream], phase, comes))
+                for rate, phase in options_of(matrix[old].clip(0)):
+                    slots = arrival_slots(law, old, phase, bool(comes))
+                    clock = Clock(ARRIVAL, place, (old, phase, comes), law_slots=slots)
                     yield clock, rate, methodcaller("arrive", stream, phase, comes)
         for queue, (line, station) in enumerate(zip(state.lines, self.spec.stations, strict=True)):
             speed = station.speeds[min(self._length(state, queue), len(station.speeds)) - 1]
@@ -141,7 +151,9 @@ class MoveRules:
                 pace *= station.server_speeds[customer.server] if station.server_speeds else 1
                 for rate, after in self.phase_moves[customer.place][customer.phase]:
                     change = (customer.phase,) if after is None else (customer.phase, after)
-                    clock = Clock(SERVICE, customer.place, change)
+                    cell = customer.phase, END if after is None else after
+                    slots = slots_at(self.spec.places[customer.place].service, cell)
+                    clock = Clock(SERVICE, customer.place, change, law_slots=slots)
                     yield clock, pace * rate, methodcaller("serve", queue, at, after)
             for at, customer, alike in _runs(line.waiting):
                 if customer.phase == NOT_BEGUN and self.spec.places[customer.place].patience:
@@ -162,7 +174,8 @@ class MoveRules:
                 rate = self.first_failure + is_down * len(self.spec.names) + queue
                 for multiple, new in options_of(cycle.changes[old]):
                     change = partial(change_server_phase, queue, old, new)
-                    yield Clock(FURTHER, rate, (old, new)), count * multiple, change
+                    clock = Clock(FURTHER, rate, (old, new), law_slots=cycle.slots(old, new))
+                    yield clock, count * multiple, change
 
     def _length(self, state: State, queue: int) -> int:
         line = state.lines[queue]

@@ -1,5 +1,6 @@
 """The one description of a network: everything about it but its rates."""
 
+from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
 from types import ModuleType
@@ -10,7 +11,8 @@ from scipy import sparse
 from scipy.sparse import csgraph
 
 from jaxsim.core.arrays import Values
-from jaxsim.models.queueing.spec.laws import INSTANT
+from jaxsim.models.queueing.spec.law_entries import slots_of, with_entries
+from jaxsim.models.queueing.spec.laws import INSTANT, Law
 from jaxsim.models.queueing.spec.parts import (
     BLOCK,
     HOLD,
@@ -18,10 +20,12 @@ from jaxsim.models.queueing.spec.parts import (
     OUTSIDE,
     UNLIMITED,
     WAIT,
+    Breakdown,
     EventSpec,
     Group,
     Limit,
     Place,
+    Rates,
     Station,
 )
 
@@ -284,6 +288,39 @@ class NetworkSpec:
     @cached_property
     def has_traced_routes(self) -> bool:
         return any(place.route_slots for place in self.places)
+
+    @cached_property
+    def traced_laws(self) -> list[tuple[int, Law]]:
+        """Each law whose shape is traced, after its queue."""
+        found = [(at, law) for at, each in enumerate(self.stations) for law in each.breakdown or ()]
+        for at, place in enumerate(self.places):
+            found += [(at // self.shape[1], law) for law in place.laws if law]
+        return [(queue, law) for queue, law in found if law.is_traced]
+
+    @cached_property
+    def law_entry_count(self) -> int:
+        return max((int(slots_of(law).max()) + 1 for _, law in self.traced_laws), default=0)
+
+    def with_each_law(self, change: Callable[[Law], Law]) -> "NetworkSpec":
+        def of_place(place: Place) -> Place:
+            service, arrivals, patience = (law and change(law) for law in place.laws)
+            return place._replace(service=service, arrivals=arrivals, patience=patience)
+
+        def of_station(station: Station) -> Station:
+            laws = station.breakdown
+            return station._replace(breakdown=laws and Breakdown(*map(change, laws)))
+
+        stations, places = map(of_station, self.stations), map(of_place, self.places)
+        return replace(self, stations=tuple(stations), places=tuple(places))
+
+    def with_laws(self, entries: Values) -> "NetworkSpec":
+        """With these values for the laws whose shapes were traced."""
+        if not self.traced_laws:
+            return self
+        return self.with_each_law(lambda law: with_entries(law, entries))
+
+    def with_values(self, rates: Rates) -> "NetworkSpec":
+        return self.with_laws(rates.law).with_routes(rates.route)
 
     def with_routes(self, chances: Values) -> "NetworkSpec":
         """With these values for the routes that were traced."""

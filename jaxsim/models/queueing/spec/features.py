@@ -58,6 +58,7 @@ class Feature(StrEnum):
     INDEX_ROUTING = "index routing"
     FORKS = "fork routing"
     TRACED_ROUTES = "traced routing probabilities"
+    TRACED_LAWS = "a law whose shape is traced"
     BATCH_ARRIVALS = "batch arrivals"
     NEGATIVE_CUSTOMERS = "negative customers"
     FURTHER_ROUTES = "events that race with a service"
@@ -215,6 +216,8 @@ def _uses(spec: NetworkSpec) -> Iterator[tuple[str, str]]:
             yield feature, queues[at // classes]
         if any(to != OUTSIDE and to % classes != at % classes for to, _ in place.routes):
             yield Feature.SWITCHING, queues[at // classes]
+    for queue, _ in spec.traced_laws:
+        yield Feature.TRACED_LAWS, queues[queue]
     for origin, target, rule in spec.refusals:
         if rule in _RULES:
             yield _RULES[rule], queues[(target if rule == WAIT else origin) // classes]

@@ -11,7 +11,7 @@ from jaxsim.core.errors import InputError, located, shown, unknown
 from jaxsim.core.pytree import is_traced
 from jaxsim.core.validation import check_rates, listed, mapping, positive_number, whole_number
 from jaxsim.models.queueing.spec.inputs import MAX_CAPACITY, Queue, is_list, resolve_routes
-from jaxsim.models.queueing.spec.laws import EXPONENTIAL, Law, is_law, time_law
+from jaxsim.models.queueing.spec.laws import EXPONENTIAL, Law, is_law
 from jaxsim.models.queueing.spec.parts import (
     ROUTINGS,
     UNLIMITED,
@@ -20,6 +20,7 @@ from jaxsim.models.queueing.spec.parts import (
     Discipline,
     Station,
 )
+from jaxsim.models.queueing.spec.traced_laws import any_time_law
 
 MAX_PERIODS, MAX_UNEQUAL, MAX_COPIES, _LONGEST_LIST = 1000, 30, 1024, 1 << 16
 MAX_BREAKING_SERVERS = 1024
@@ -75,12 +76,18 @@ def by_class(key: str, value: object) -> bool:
 
 
 class QueueKeys:
-    """`names` are the queues' positions, and `classes` the classes'."""
+    """`names` are the queues' positions, and `classes` the classes'. The numbers of laws whose
+    shapes are traced are added to `entries`."""
 
     def __init__(
-        self, queue: Queue, names: Mapping[str, int], classes: Mapping[str, int], discipline: str
+        self,
+        queue: Queue,
+        names: Mapping[str, int],
+        classes: Mapping[str, int],
+        discipline: str,
+        entries: list[Any],
     ) -> None:
-        self.queue, self.names, self.classes = queue, names, classes
+        self.queue, self.names, self.classes, self.entries = queue, names, classes, entries
         rule = str(queue.discipline or discipline)
         self.discipline = keyword("discipline", _SYNONYMS.get(rule, rule), DISCIPLINES)
         for key, value in vars(queue).items():
@@ -102,7 +109,7 @@ class QueueKeys:
             if has_rate:
                 raise InputError(f"{rate_key} and {law_key} both give the times; keep one")
             ruled_out = "instant" if law_key == "arrivals" else "modulated"
-            return _law_timing(law_key, table, [ruled_out])
+            return _law_timing(law_key, table, [ruled_out], self.entries)
         if not has_rate:
             return Timing()
         if not is_list(rate):
@@ -122,7 +129,7 @@ class QueueKeys:
                 '{ up = { law = "exponential", mean = 50 }, repair = { mean = 5, scv = 0.5 } }'
             )
         up, repair = (
-            _law_timing(f"breakdown.{key}", given[key], ["instant", "modulated"])
+            _law_timing(f"breakdown.{key}", given[key], ["instant", "modulated"], self.entries)
             for key in ("up", "repair")
         )
         return up, repair
@@ -254,7 +261,8 @@ class QueueKeys:
         return np.unique(order, return_inverse=True)[1].tolist()
 
     def weight(self, kind: str) -> float:
-        weight = self.of("weights", kind)
+        if is_traced(weight := self.of("weights", kind)):
+            raise InputError("weights is fixed when the network is built; give plain numbers")
         return 1.0 if weight is None else positive_number("weights", weight)
 
 
@@ -275,9 +283,9 @@ def _is_above_zero(key: str, rate: Any) -> bool:
     return positive_number(key, rate, or_zero=True) > 0
 
 
-def _law_timing(key: str, table: object, ruled_out: list[str]) -> Timing:
+def _law_timing(key: str, table: object, ruled_out: list[str], entries: list[Any]) -> Timing:
     with located(key):
-        rate, law = time_law(table)
+        rate, law = any_time_law(table, entries)
         if law.family in ruled_out:
             raise InputError(f"it cannot be {law.family}; choose another law or mean")
     return Timing(rate, law)

@@ -34,11 +34,18 @@ class Law(NamedTuple):
             the usual shape of the others.
         arrays: For "phases", the initial vector and the generator; for "modulated", the rates of
             moves without and with an arrival; for "values", those.
+        first_slot: If its shape is traced, where its numbers begin in `Rates.law`. The arrays then
+            have a 1 for each of them: see `law_entries.py`.
     """
 
     family: str
     shape: float = 0
     arrays: tuple[Constant, ...] = ()
+    first_slot: int = -1
+
+    @property
+    def is_traced(self) -> bool:
+        return self.first_slot >= 0
 
     def phases(self) -> Matrices | None:
         """The initial vector and the generator, if it is of phase type."""
@@ -114,18 +121,23 @@ def usual_phases(law: Law) -> np.ndarray:
 def time_law(table: object) -> tuple[Any, Law]:
     """One over the mean, which may be traced, and the law. An instant law's rate is 0."""
     given = dict(mapping("a law", table))
-    name = str(given.pop("law", "fitted")).lower().replace("-", "_")
-    if name not in _LAWS:
-        raise unknown("law", name, [known for known in _LAWS if known != "fitted"])
+    name = law_name(given.pop("law", "fitted"))
     for keys, build in _LAWS[name].items():
         if set(keys.split()) == given.keys():
-            mean, law = build(*(_checked(key, given[key], name) for key in keys.split()))
+            mean, law = build(*(_checked(key, given, name) for key in keys.split()))
             if not is_traced(mean) and mean == 0:
                 return 0.0, INSTANT
             return 1 / mean, law
     forms = ", or ".join(" and ".join(keys.split()) for keys in _LAWS[name])
     what = "a table without a law" if name == "fitted" else f"law {shown(name)}"
     raise InputError(f"{what} has the keys {shown(sorted(given))}; give {forms}")
+
+
+def law_name(written: object) -> str:
+    name = str(written).lower().replace("-", "_")
+    if name not in _LAWS:
+        raise unknown("law", name, [known for known in _LAWS if known != "fitted"])
+    return name
 
 
 def is_law(value: object) -> bool:
@@ -135,9 +147,14 @@ def is_law(value: object) -> bool:
     return not all(isinstance(entry, Mapping) for entry in value.values())
 
 
-def _checked(key: str, value: Any, name: str) -> Any:
-    if key in ("mean", "rate") and name != "normal" and is_traced(value):
-        return value
+def _checked(key: str, given: Mapping[str, Any], name: str) -> Any:
+    if is_traced(value := given[key]):
+        if key in ("mean", "rate") and "sd" not in given:
+            return value
+        raise InputError(
+            f"{key} is traced, but it fixes the shape of the law {shown(name)}; trace only a mean "
+            'beside scv or shape, or use a law such as "coxian" or "hyperexponential"'
+        )
     if key in ("mean", "rate", "scv", "shape", "sigma", "sd", "scale", "minimum", "low", "high"):
         may_be_zero = key in ("low", "scv") or (key == "mean" and name in _MAY_TAKE_NO_TIME)
         return positive_number(key, value, or_zero=may_be_zero)
@@ -170,11 +187,20 @@ def _mixture(probabilities: object, rates: object) -> tuple[float, Law]:
     return _phase_type(chances / chances.sum(), -np.diag(speeds))
 
 
+def rare_chance(scv: Any, sqrt: Callable) -> Any:
+    """That of the slower of two exponentials that each give half of the mean."""
+    return 1 / (scv + 1) / (1 + sqrt((scv - 1) / (scv + 1)))
+
+
+def shorter_chance(count: int, scv: Any, sqrt: Callable) -> Any:
+    """That of leaving out the last phase of an Erlang law, which raises its scv to this."""
+    return (count * scv - sqrt(count * (1 + scv - count * scv))) / (1 + scv)
+
+
 def _balanced(scv: float) -> Law:
-    """Two exponentials that each give half of the mean."""
     if scv < 1:
         raise InputError(f"scv is {scv:g}; a hyperexponential law needs 1 or more")
-    rare = 1 / (scv + 1) / (1 + math.sqrt((scv - 1) / (scv + 1)))
+    rare = rare_chance(scv, math.sqrt)
     chances = np.array([1 - rare, rare])
     return EXPONENTIAL if scv == 1 else _mixture(chances, 2 * chances)[1]
 
@@ -185,9 +211,8 @@ def _fitted(scv: float) -> Law:
         return _balanced(scv)
     if scv < 1 / MAX_PHASES or math.isclose(1 / scv, round(1 / scv)):
         return _gamma(scv)
-    count = math.ceil(1 / scv)  # an Erlang law of this many phases, or now and then of one fewer
-    shorter = (count * scv - math.sqrt(count * (1 + scv - count * scv))) / (1 + scv)
-    onward = np.append(np.ones(count - 2), 1 - shorter)
+    count = math.ceil(1 / scv)
+    onward = np.append(np.ones(count - 2), 1 - shorter_chance(count, scv, math.sqrt))
     return _coxian(np.ones(count), onward)[1]
 
 

@@ -58,6 +58,7 @@ def normalised(described: Described) -> Described:
     )
     spec = replace(spec, references=_references(spec, starts))
     rates = rates._replace(event=rates.event[: spec.event_rate_count])
+    rates = rates._replace(law=rates.law[: spec.law_entry_count])
     named = [
         each
         for each in described.named_rates

@@ -85,11 +85,11 @@ def parse(inputs: NetworkInputs) -> Described:
     shares_by_default = inputs.is_closed and isinstance(customers, Mapping) and len(customers) > 1
     default = "processor_sharing" if shares_by_default else "fifo"
 
-    rates = Rates(arrival=[], service=[], abandon=[], event=[], failure=[], repair=[], route=[])
+    rates = Rates._make([] for _ in Rates._fields)
     stations, places = [], []
     for at, queue in enumerate(inputs.queues):
         with in_queue(queue.name):
-            keys = QueueKeys(queue, names, classes, default)
+            keys = QueueKeys(queue, names, classes, default, rates.law)
             stations.append(keys.station(region_of.get(at, OUTSIDE)))
             places += _places(keys, rates)
             if any(place.arrivals for place in places[-len(classes) :]):

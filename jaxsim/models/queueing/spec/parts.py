@@ -82,6 +82,10 @@ class Place(NamedTuple):
     service_schedule: tuple[float, ...] = (1.0,)
 
     @property
+    def laws(self) -> tuple[Law | None, ...]:
+        return self.service, self.arrivals, self.patience
+
+    @property
     def limit(self) -> int:
         return min(self.admitted_below, self.class_capacity)
 
@@ -161,6 +165,7 @@ class Rates(NamedTuple):
     Attributes:
         arrival, service, abandon: For each place.
         failure, repair: For each queue, of its servers' breakdowns.
+        law: The entries of the laws whose shapes are traced, for a mean of 1.
         route: The chances of routes, where they are traced.
     """
 
@@ -170,6 +175,7 @@ class Rates(NamedTuple):
     event: Any
     failure: Any
     repair: Any
+    law: Any
     route: Any
 
 

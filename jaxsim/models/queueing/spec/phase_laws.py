@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxsim.core.errors import InputError
+from jaxsim.core.pytree import is_traced
 from jaxsim.core.validation import check_rates, real_array, require
 from jaxsim.models.laws.phase_type.checking import from_matrix
 from jaxsim.models.laws.phase_type.representation import Representation
@@ -12,6 +13,8 @@ MAX_PHASES = 64
 
 def phase_law(initial: object, generator: object, stages: object, onward: object) -> Representation:
     """The law that an event's keys give: a Coxian one, or any other by its matrix."""
+    if is_traced((initial, generator, stages, onward)):
+        raise InputError("its phases are traced; give them as the queue's service law instead")
     coxian = stages is not None
     if coxian == (generator is not None) or (initial if coxian else onward) is not None:
         raise InputError("give either stages and onward (a Coxian law), or generator and initial")

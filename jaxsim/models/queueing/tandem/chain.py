@@ -1,7 +1,7 @@
 """A tandem as a chain of events on its counters, which can run forwards from perfect starts."""
 
-from collections.abc import Callable
 from functools import partial
+from types import ModuleType
 from typing import ClassVar, cast
 
 import jax.numpy as jnp
@@ -9,7 +9,6 @@ import numpy as np
 from jax import Array
 
 from jaxsim.cftp.bounds import Storage
-from jaxsim.cftp.driver import Coupling
 from jaxsim.cftp.kernel import BlockKernel, Tuning
 from jaxsim.cftp.table_events import TableEvents
 from jaxsim.core.arrays import Flag, Values
@@ -17,11 +16,11 @@ from jaxsim.core.metric import Metric
 from jaxsim.core.model import Method
 from jaxsim.core.pytree import pytree, static
 from jaxsim.models.chains.box import ListedSpace
-from jaxsim.models.chains.coupled import EventChain
+from jaxsim.models.chains.coupled import EventChain, event_method
 from jaxsim.models.chains.walks import StoredCopies
 from jaxsim.models.queueing.reporting import metrics_of
 from jaxsim.models.queueing.spec.description import NetworkSpec
-from jaxsim.models.queueing.spec.parts import Rates
+from jaxsim.models.queueing.spec.parts import Rates, flat_rates
 from jaxsim.models.queueing.tandem.counters import Events, Tandem, tandem_of
 from jaxsim.models.queueing.tandem.occupancy import occupancy_of, tandem_reading
 from jaxsim.models.queueing.tandem.zones import rules_by_lane, zone_kernel
@@ -35,20 +34,34 @@ class TandemChain(EventChain):
     """A state is the counters, of which the first is kept at 0.
 
     Attributes:
-        rates: The network's three arrays, flattened.
-        valid: Whether they make sense.
+        arrival_rate, service_rate, law_entries: The network's.
+        valid: 1 if they make sense, and otherwise 0.
     """
 
     kind: ClassVar[str] = "open_network"
 
-    rates: Values
-    valid: Flag
+    arrival_rate: Values
+    service_rate: Values
+    law_entries: Values | None
+    valid: Values
     spec: NetworkSpec = static()
     description: str = static()
 
     @property
     def tandem(self) -> Tandem:
         return cast(Tandem, tandem_of(self.spec))
+
+    def network_rates(self, xp: ModuleType = jnp) -> Rates:
+        shape, none = self.spec.shape, xp.zeros(0)
+        return Rates._make(none for _ in Rates._fields)._replace(
+            arrival=xp.asarray(self.arrival_rate, float).reshape(shape),
+            service=xp.asarray(self.service_rate, float).reshape(shape),
+            abandon=xp.zeros(shape),
+            law=none if self.law_entries is None else xp.asarray(self.law_entries, float),
+        )
+
+    def flat_rates(self, xp: ModuleType = jnp) -> Values:
+        return flat_rates(xp, self.network_rates(xp))
 
     def describe(self) -> str:
         return self.description
@@ -57,52 +70,49 @@ class TandemChain(EventChain):
         """Does nothing: the network that it was made from is already validated."""
 
     def parameters_valid(self) -> Flag:
-        return self.valid
+        return cast(Flag, self.valid > 0)
 
     def metrics(self) -> dict[str, Metric]:
-        rates = jnp.asarray(self.rates, float).reshape(3, -1, 1)
+        rates, flat = self.network_rates(), jnp.asarray(self.flat_rates())
 
         def read(state: Array, fields: list[str]) -> list[Array]:
             occupancy = occupancy_of(self.tandem, state)
-            reading = tandem_reading(self.tandem, occupancy, rates.ravel())
+            reading = tandem_reading(self.tandem, occupancy, flat)
             # Every queue passes the same flow, which their work shows with the least noise.
-            working = jnp.sum(reading.busy - reading.repeated / rates[1])
-            flow = jnp.full_like(reading.busy, working / jnp.sum(1 / rates[1]))
+            working = jnp.sum(reading.busy - reading.repeated / rates.service)
+            flow = jnp.full_like(reading.busy, working / jnp.sum(1 / rates.service))
             reading = reading._replace(completed=flow, finished=flow / len(flow))
             return [getattr(reading, field) for field in fields]
 
-        arrival, service, abandon = rates
-        none = dict.fromkeys(("event", "failure", "repair", "route"), jnp.zeros(0))
-        return metrics_of(
-            self.spec, read, Rates(arrival=arrival, service=service, abandon=abandon, **none)
-        )
+        return metrics_of(self.spec, read, rates)
 
     def methods(self) -> list[Method]:
-        return [Method("zones", fits=True, reason=ZONES, sampler=self.sampler)]
-
-    def sampler(self, finish: Callable[[Array], Array] = lambda counters: counters) -> Coupling:
-        return Coupling(zone_kernel(self.tandem, finish, self.event_table()))
+        kernel = partial(zone_kernel, self.tandem, lambda counters: counters)
+        return [event_method(self, "zones", (True, ZONES), kernel, has_envelopes=False)]
 
     def state_space(self) -> ListedSpace:
         gaps = self.tandem.widest_gaps()
         return ListedSpace(gaps[:, 0], partial(_is_within, gaps))
 
+    def state_count(self) -> float:
+        """The network lists its own states, wherever they are few enough."""
+        return np.inf
+
     def event_rates(self) -> Array:
-        events = self.tandem.events()
-        return jnp.asarray(self.rates, jnp.float32)[events.rate] * np.float32(events.multiple)
+        rates = self.tandem.counter_rates(jnp, self.flat_rates().astype(jnp.float32))
+        return rates[self.tandem.events().counter]
 
     def event_table(self) -> AliasTable:
         table = super().event_table()
-        return table._replace(valid=table.valid & self.valid)
+        return table._replace(valid=table.valid & self.parameters_valid())
 
     def events_per_change(self) -> float:
         """A lower bound on the events that are drawn for each one that ends a stage."""
-        tandem = self.tandem
-        events = self.tandem.events()
-        rates = np.reshape(self.rates, (3, -1))
-        supply = rates[0].sum() or (self.spec.customers[0] or 0) / np.sum(1 / rates[1])
-        flow = min(supply, np.min(tandem.servers * rates[1]))
-        return rates.ravel()[events.rate] @ events.multiple / (flow * len(tandem.speed))
+        tandem, service = self.tandem, np.ravel(self.service_rate)
+        supply = np.sum(self.arrival_rate) or (self.spec.customers[0] or 0) / np.sum(1 / service)
+        flow = min(supply, np.min(tandem.servers * service))
+        total = tandem.counter_rates(np, self.flat_rates(np))[tandem.events().counter].sum()
+        return total / (flow * len(tandem.speed))
 
     def move_count(self) -> int:
         return len(self.spec.names)

@@ -9,13 +9,16 @@ queue, and a run of held customers who all move at once.
 
 from dataclasses import dataclass
 from functools import lru_cache
-from typing import NamedTuple
+from types import ModuleType
+from typing import Any, NamedTuple
 
 import numpy as np
 
+from jaxsim.core.arrays import Values
 from jaxsim.core.errors import shown
 from jaxsim.models.queueing.spec.description import NetworkSpec
 from jaxsim.models.queueing.spec.features import Feature, Lowering
+from jaxsim.models.queueing.spec.law_entries import slots_at
 from jaxsim.models.queueing.spec.laws import Law, exit_rates
 from jaxsim.models.queueing.spec.parts import BLOCK, HOLD, OUTSIDE
 
@@ -36,18 +39,16 @@ TANDEM = Lowering(
             Feature.IF_FULL,
         }
     ),
-    limited=frozenset({Feature.BLOCKING, Feature.PHASE_SERVICE}),
+    limited=frozenset({Feature.BLOCKING, Feature.PHASE_SERVICE, Feature.TRACED_LAWS}),
 )
 
 
 class Events(NamedTuple):
     """An event of a stage with several servers needs so many to be at work, so it has a copy for
-    each. Its rate is a `multiple` of the one at position `rate` in the network's rates."""
+    each. Its rate is that of its counter."""
 
     counter: np.ndarray
     offsets: np.ndarray  # [events, counters]
-    rate: np.ndarray
-    multiple: np.ndarray
 
 
 @dataclass(frozen=True, eq=False)
@@ -60,6 +61,7 @@ class Tandem:
         first, last: The counters of its first and last stages.
         rule: What a customer of this queue does if the next one is full, if that can happen.
         speed: Of each counter's stage, as a multiple of its queue's service rate.
+        slot: Where that is traced, its position in the network's flat rates; otherwise -1.
     """
 
     spec: NetworkSpec
@@ -72,6 +74,7 @@ class Tandem:
     last: np.ndarray
     rule: np.ndarray
     speed: np.ndarray
+    slot: np.ndarray
 
     @property
     def is_open(self) -> bool:
@@ -81,6 +84,12 @@ class Tandem:
     def stage_queues(self) -> np.ndarray:
         """The queue of each stage."""
         return np.repeat(np.arange(len(self.first)), self.last - self.first + 1)
+
+    def counter_rates(self, xp: ModuleType, rates: Values) -> Any:
+        """The rate of admissions, and of each stage on one server, from the flat rates."""
+        own = np.append([self.entrance] * self.is_open, len(self.first) + self.stage_queues)
+        speeds = xp.where(self.slot < 0, self.speed.astype(rates.dtype), rates[self.slot])
+        return rates[own.astype(np.int32)] * speeds
 
     def flows(self) -> tuple[np.ndarray, np.ndarray]:
         """`[queues, counters]`: the offsets for the customers who have entered each queue, and for
@@ -101,24 +110,18 @@ class Tandem:
         rows = []
         room = self._room_after(left)
         if self.is_open:
-            rows.append((0, left[self.entrance] + self.limit[self.entrance], self.entrance, 1.0))
+            rows.append((0, left[self.entrance] + self.limit[self.entrance]))
         for counter, queue in enumerate(self.stage_queues, self.is_open):
             reached = np.where(np.arange(size) == counter - 1, 0, NEVER)
             if counter == self.first[queue]:
                 reached = np.minimum(entered[queue], left[queue] + self.servers[queue])
             may_end = room[queue] if self.rule[queue] == BLOCK else NEVER
-            rate = len(self.first) + queue
             rows += [
-                (counter, np.minimum(reached - others, may_end), rate, self.speed[counter])
+                (counter, np.minimum(reached - others, may_end))
                 for others in range(self.servers[queue])
             ]
-        counters, offsets, rates, multiples = map(np.array, zip(*rows, strict=True))
-        return Events(
-            counter=counters.astype(np.int32),
-            offsets=_capped(offsets),
-            rate=rates,
-            multiple=multiples,
-        )
+        counters, offsets = map(np.array, zip(*rows, strict=True))
+        return Events(counter=counters.astype(np.int32), offsets=_capped(offsets))
 
     def widest_gaps(self) -> np.ndarray:
         """The most that the counter of each row can be ahead of that of each column."""
@@ -178,7 +181,11 @@ def tandem_of(spec: NetworkSpec) -> Tandem | str:
     if (spec.customers[0] or spec.room.sum()) > MAX_CUSTOMERS:
         return f"it can hold over {MAX_CUSTOMERS:,} customers"
     last = admissions + np.cumsum(stages) - 1
-    speed = np.concatenate([[0] * admissions, *speeds])
+    speed = np.concatenate([[1] * admissions, *speeds])
+    slots = [-1] * admissions
+    for place, length in zip(places, stages, strict=True):
+        own = slots_at(place.service, *((stage, stage + 1) for stage in range(length)))
+        slots += [3 * count + slot for slot in own] or [-1] * length
     return Tandem(
         spec=spec,
         entrance=order[0],
@@ -190,6 +197,7 @@ def tandem_of(spec: NetworkSpec) -> Tandem | str:
         last=last.astype(np.int32),
         rule=rule,
         speed=speed,
+        slot=np.array(slots, np.int32),
     )
 
 

@@ -42,13 +42,13 @@ def occupancy_of(tandem: Tandem, counters: Array) -> Array:
 
 @partial(jax.jit, static_argnums=0)
 def tandem_reading(tandem: Tandem, occupancy: Array, rates: Array) -> QueueTotals:
-    """The totals of one occupancy. `rates` is the network's three arrays, flattened."""
+    """The totals of one occupancy. `rates` is as `flat_rates` gives it."""
     count = len(tandem.first)
     servers = tandem.servers.astype(rates.dtype)
     present, holding, working = jnp.split(occupancy.astype(rates.dtype), [count, 2 * count])
     full = occupancy[:count] >= tandem.limit
     refused = full[tandem.after] & (tandem.rule != "")
-    speeds = rates[count : 2 * count] * tandem.speed[tandem.last].astype(rates.dtype)
+    speeds = tandem.counter_rates(jnp, rates)[tandem.last]
     ending = working[tandem.last - tandem.is_open] * speeds
     completed = passing = jnp.where(refused, 0, ending)
     # A held customer leaves whenever one leaves the next queue. Each round looks twice as far.

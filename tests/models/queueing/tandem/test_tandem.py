@@ -94,9 +94,11 @@ def test_the_counters_have_the_figures_of_the_plain_chain_and_the_listed_states(
     assert len(states) == len(listed.states) and all(map(chain.state_space().contains, states))
 
     seen = each_row(partial(occupancy.occupancy_of, tandem))(states)
-    ours = each_row(lambda each: occupancy.tandem_reading(tandem, each, chain.rates))(seen)
+    ours = each_row(lambda each: occupancy.tandem_reading(tandem, each, chain.flat_rates()))(seen)
     rows = each_row(partial(occupancy.listed_row, tandem, listed.arrangements))(seen)
-    theirs = each_row(lambda s: listed.reading(model.spec, s, chain.rates))(listed.states[rows])
+    theirs = each_row(lambda s: listed.reading(model.spec, s, chain.flat_rates()))(
+        listed.states[rows]
+    )
     jax.tree.map(partial(np.testing.assert_allclose, atol=1e-12), ours, theirs)
     if tandem.is_open:
         local = partial(occupancy.local_rows, tandem, fitting_chains(model.spec)[1])
@@ -218,7 +220,7 @@ def test_a_figure_that_is_the_same_in_every_state_has_no_other_values():
     ],
 )
 def test_what_is_no_tandem_is_named(shape, keys, reason):
-    assert reason in line(*shape, **keys)._tandem()
+    assert reason in line(*shape, **keys).tandem()
 
 
 @slow

@@ -9,7 +9,7 @@ from jaxsim.core.errors import BeyondCountsError, InputError, located, shown
 from jaxsim.core.pytree import is_traced
 from jaxsim.models.queueing.counts.as_events import route_chances
 from jaxsim.models.queueing.counts.closed.network import ClosedNetwork
-from jaxsim.models.queueing.counts.closed.soundness import check_fifo_order
+from jaxsim.models.queueing.counts.closed.soundness import check_fifo_order, check_traced_rates
 from jaxsim.models.queueing.counts.closed.states import MAX_ROWS, closed_states
 from jaxsim.models.queueing.counts.layout import CountedQueue, Layout
 from jaxsim.models.queueing.counts.table import ENTERS, SERVED, Rule, Term
@@ -66,6 +66,7 @@ def closed_counts(described: Described) -> ClosedNetwork:
     layout = _checked(replace(plain, further=tuple(_sync_rule(e, plain) for e in spec.events)))
     _check_references(spec, layout)
     check_fifo_order(layout)
+    check_traced_rates(layout, rates.service)
     network = ClosedNetwork(
         service_rate=leaf(rates.service).reshape(layout.state_shape),
         route_probability=leaf(list(routes.values())),

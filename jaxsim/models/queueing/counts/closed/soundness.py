@@ -6,11 +6,14 @@ from typing import Any
 
 import jax
 import numpy as np
+from jax.typing import ArrayLike
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from jaxsim.core.constants import without_tangents
 from jaxsim.core.errors import BeyondCountsError, InputError, shown
 from jaxsim.core.parallel import outside_traces
+from jaxsim.core.pytree import is_traced
 from jaxsim.models.chains.rate_matrix import rate_matrix, recurrent_class
 from jaxsim.models.queueing.counts.closed import product_form
 from jaxsim.models.queueing.counts.layout import Layout
@@ -50,6 +53,20 @@ def check_fifo_order(layout: Layout) -> None:
         if _mixes_classes_in_order(layout, queue) and (reason := product_form.obstacle(layout)):
             with in_queue(name):
                 raise _no_product_form(reason)
+
+
+def check_traced_rates(layout: Layout, service_rates: list[ArrayLike]) -> None:
+    """Refuses those that part the classes of a FIFO queue, wherever that shows without a run."""
+    classes = layout.visitors.shape[1]
+    for queue, name in enumerate(layout.names):
+        own = [service_rates[queue * classes + at] for at in np.flatnonzero(layout.visitors[queue])]
+        if not (_mixes_classes_in_order(layout, queue) and is_traced(own)):
+            continue
+        values = without_tangents(own)
+        differ = not is_traced(values) and np.ptp(np.array(values)) > 0
+        if differ or not all(map(is_traced, own)):
+            with in_queue(name):
+                raise _no_product_form("its classes' service_rate differs")
 
 
 def _mixes_classes_in_order(layout: Layout, queue: int) -> bool:
