@@ -22,7 +22,7 @@ from jaxsim.gradients.moving import MovingLeaves, moves
 from jaxsim.gradients.series import Series, series_values
 from jaxsim.gradients.summed import surrogate
 from jaxsim.gradients.terms import gradient_terms
-from jaxsim.models.queueing.forms import cheapest_form
+from jaxsim.models.queueing.forms import cheapest_form, gradient_form
 from jaxsim.sampling.compiled import checked_options, draw_all, guard, sampler_sizes
 from jaxsim.sampling.kernels import settled_options
 from jaxsim.variates.stream import root_of
@@ -65,7 +65,7 @@ def expectation(
     3.0
     """
     if isinstance(metric, str) and method is None:
-        model = cheapest_form(checked_model(model))
+        model = gradient_form(cheapest_form(checked_model(model)))
     options = checked_options(model, method, max_horizon, kernel=kernel, stream=stream)
     n = whole_number("n", n, 1, MAX_MEAN_SAMPLES)
     model = jax.tree.map(lambda leaf: leaf if is_traced(leaf) else np.asarray(leaf, float), model)
