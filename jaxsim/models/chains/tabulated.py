@@ -93,9 +93,7 @@ def tabulated_methods(
         return past.coupling(lambda row: jnp.asarray(samples)[row])
 
     work = solved.solving_work(count, band, samples.shape[1] * 8)
-    direct = solved.solved_method(
-        chain, band, min(work, solved.MAX_WORK), valid, lambda each: each.moves, samples
-    )
+    direct = solved.solved_method(chain, band, min(work, solved.MAX_WORK), valid, samples=samples)
     if work > solved.MAX_WORK:  # too wide to eliminate under `jit`
         direct = solved.on_host_method(chain, lambda: samples, moves, valid)
     return [direct, all_rows_method(count, coupling)]
