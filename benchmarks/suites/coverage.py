@@ -1,6 +1,7 @@
-"""How often the 95% intervals of `analyse` hold the truth, with its rule for stopping."""
+"""How often the 95% intervals of `analyse`, with its rule for stopping, and those of the
+gradients of `sweep` hold the truth."""
 
-from collections.abc import Iterator
+from collections.abc import Callable, Iterator
 from typing import NamedTuple
 
 import jax
@@ -94,5 +95,60 @@ def coverage(name: str) -> Figure:
     return Figure(title, 100 * np.mean(hits), f"{case.runs:,} runs", at_least=93, at_most=97)
 
 
+def held_line(first_service: dict, machines: int, capacity: int) -> jaxsim.Model:
+    def machine(at: int) -> jaxsim.Queue:
+        own = {"service_rate": 1.4} if at else {"arrival_rate": 0.7, "service": first_service}
+        routes = [f"m{at + 1}"] if at + 1 < machines else {}
+        return jaxsim.Queue(f"m{at}", capacity=capacity, routes=routes, when_full="hold", **own)
+
+    return jaxsim.open_network(list(map(machine, range(machines))))
+
+
+def listed_line(scv: float) -> jaxsim.Model:
+    return held_line({"law": "hyperexponential", "mean": 0.8, "scv": scv}, machines=2, capacity=3)
+
+
+def tandem(stage: float) -> jaxsim.Model:
+    law = {"law": "coxian", "stages": [stage, 3], "onward": [1]}
+    return held_line(law, machines=3, capacity=2)
+
+
+def shared_queue(rate: float) -> jaxsim.Model:
+    law = {"law": "hyperexponential", "probabilities": [0.5, 0.5], "rates": [rate, 1]}
+    queue = jaxsim.Queue("m0", arrival_rate=0.7, service=law, discipline="processor-sharing")
+    return jaxsim.open_network([queue])
+
+
+class GradientCase(NamedTuple):
+    """A network as a function of one number. A tandem that is too large to list is sampled
+    `as_counters`, which a small one must be told."""
+
+    build: Callable[[float], jaxsim.Model]
+    method: str
+    as_counters: bool = False
+
+
+GRADIENT_CASES = {
+    "a listed law's scv": GradientCase(listed_line, "solved"),
+    "a tandem's stage, score": GradientCase(tandem, "zones"),
+    "a tandem's stage, forced": GradientCase(tandem, "zones", as_counters=True),
+    "a product form's law": GradientCase(shared_queue, "product-form"),
+}
+
+
+def gradient_coverage(name: str, runs: int = 1000, n: int = 2000) -> Figure:
+    """The truth is a difference of exact values."""
+    case, metric, point, step = GRADIENT_CASES[name], "queue_length.m0", 2.0, 1e-4
+    low, high = (jaxsim.solve(case.build(point + shift))[metric].mean for shift in (-step, step))
+    truth, hits = (high - low) / (2 * step), []
+    build = (lambda at: case.build(at).tandem_chain()) if case.as_counters else case.build
+    for key in jax.random.split(jax.random.key(1), runs):
+        found = jaxsim.sweep(key, build, name, [point], metric, n, method=case.method).gradient
+        hits.append(found.low[0] <= truth <= found.high[0])
+    title = f"gradient in {name}: % covered"
+    return Figure(title, 100 * np.mean(hits), f"{runs:,} runs", at_least=93, at_most=97)
+
+
 def run() -> Iterator[Figure]:
     yield from map(coverage, CASES)
+    yield from map(gradient_coverage, GRADIENT_CASES)
