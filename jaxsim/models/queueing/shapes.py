@@ -11,7 +11,9 @@ import numpy as np
 
 from jaxsim.core.errors import InputError
 from jaxsim.core.model import Model
+from jaxsim.core.pytree import is_traced
 from jaxsim.models.queueing.forms import general_form
+from jaxsim.models.queueing.listed.counting import MAX_STATES, state_estimate
 from jaxsim.models.queueing.network import GeneralNetwork
 from jaxsim.models.queueing.spec.law_entries import stored_law, table_of
 from jaxsim.models.queueing.spec.laws import EXPONENTIAL, Law
@@ -21,6 +23,8 @@ from jaxsim.models.queueing.spec.parts import Place
 def with_shapes_as_leaves(model: Model, by_class: bool = False) -> Model:
     """The same network, if it has exact derivatives in that form; otherwise the model as it is.
     With `by_class`, no two classes are taken to share a service rate."""
+    if is_traced(model):
+        raise InputError("a network that is traced cannot change its form; give plain numbers")
     try:
         network = general_form(model)
     except InputError:
@@ -57,4 +61,5 @@ def with_shapes_as_leaves(model: Model, by_class: bool = False) -> Model:
 
 
 def _has_derivatives(network: GeneralNetwork) -> bool:
-    return network.has_formula() or bool(network.tandem_chain()) or network.listing_work() < np.inf
+    is_small = state_estimate(network.spec) <= MAX_STATES
+    return network.has_formula() or is_small or bool(network.tandem_chain())

@@ -24,7 +24,7 @@ LAWS = [
     lambda a, b, c: {"law": "hyperexponential", "probabilities": [a, 1 - a], "rates": [b, 4 * c]},
     lambda a, b, c: {"law": "coxian", "stages": [3 * a, 4 * b], "onward": [c]},
     lambda a, b, c: {"law": "hyperexponential", "mean": a + b, "scv": 5 * c},
-    lambda a, b, c: {"law": "phase-type", "initial": [a, 1 - a], "generator": [[-3 * b, c], [b, -2]]},
+    lambda a, b, c: {"law": "phase-type", "initial": [a, 1 - a], "generator": [[-1, c], [b, -2]]},
     lambda a, b, c: {"law": "erlang", "mean": a + b * c, "phases": 2},
 ]  # fmt: skip
 NUMBERS = 17
