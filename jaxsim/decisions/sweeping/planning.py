@@ -1,6 +1,8 @@
 """The route that a sweep takes: it solves, samples, or runs forwards."""
 
 import dataclasses
+from collections.abc import Callable
+from functools import partial
 
 import jax
 import numpy as np
@@ -11,14 +13,16 @@ from jaxsim.core.model import Model, checked_model, has_quick_sampler
 from jaxsim.decisions.routes import EXACT, QUICK_SOLVE, solving_route
 from jaxsim.decisions.sweeping.analysed import analysing_plan
 from jaxsim.decisions.sweeping.differences import difference_intervals
-from jaxsim.decisions.sweeping.directions import Build, linearise, report_refusals
+from jaxsim.decisions.sweeping.directions import Build, Linearisation, linearise, report_refusals
 from jaxsim.decisions.sweeping.plan import SweepPlan
 from jaxsim.decisions.sweeping.request import Point, SweepRequest, in_words
 from jaxsim.decisions.sweeping.sampled import sampling_plan
 from jaxsim.decisions.sweeping.solved import solving_plan
 from jaxsim.exact.solve import STATE_WORK
 from jaxsim.models.chains.jumps.model import JumpProcess
-from jaxsim.models.queueing.forms import cheapest_form
+from jaxsim.models.queueing.forms import cheapest_form, forward_chain, gradient_form, metric_set_of
+from jaxsim.models.queueing.shapes import with_shapes_as_leaves
+from jaxsim.simulation.warming import START_WORK
 from jaxsim.times.request import time_request
 
 _FEW_STATES = 5000
@@ -31,13 +35,10 @@ def plan_sweep(request: SweepRequest) -> SweepPlan:
     def build(point: Point) -> Model:
         return _form_for(checked_model(request.model_at(point)), request)
 
-    models = []
-    for point in request.points:
-        with located(in_words(point)):
-            models.append(jax.tree.map(lambda leaf: np.asarray(leaf, float), build(point)))
+    models = _models_of(request, build)
     if _asks_for_times(request, models[0]):
         return analysing_plan(request, models, {})
-    linear = linearise(request, build, models)
+    smooth_build, linear = _smoothest_form(request, build, models)
     exact = request.exact
     if exact is None:
         exact = not request.method and all(_solving_is_cheaper(m, request) for m in linear.models)
@@ -45,14 +46,55 @@ def plan_sweep(request: SweepRequest) -> SweepPlan:
         if request.gradient and request.exact is None:
             # With no sampler to compete, a longer solve is worth its exact derivatives.
             exact = bool(linear.smooth) and (exact or _are_solvable(linear.models))
-        if not exact:
+        if not (exact or (linear.smooth and all(map(_is_quick_tandem, linear.models)))):
             return _forward_plan(request, build, models)
+        if not (exact or _reads_states(request)):
+            linear = _linearised_as(gradient_form, request, smooth_build)[1]
     report_refusals(request, linear.refusals)
     plan = (solving_plan if exact else sampling_plan)(request, linear)
     last = plan.models[-1]
     if isinstance(last, JumpProcess) and plan.methods[-1] in (EXACT, "solved"):
         return dataclasses.replace(plan, remark=last.truncation_remark)
     return plan
+
+
+def _smoothest_form(
+    request: SweepRequest, build: Build, models: list[Model]
+) -> tuple[Build, Linearisation]:
+    """A file's routes, shapes of laws and rates of one class may set a network's structure. They
+    have derivatives in another form of it, whose states may differ."""
+    best = build, linearise(request, build, models)
+    if request.method or _reads_states(request) or not metric_set_of(models[0]):
+        return best
+    names = {metric.partition(".")[0] for metric in request.named_metrics}
+    for by_class in False, True:
+        form = partial(with_shapes_as_leaves, by_class=by_class)
+        if best[1].refusals and names <= form(models[0]).labels().keys():
+            other = _linearised_as(form, request, build)
+            best = max(best, other, key=lambda each: len(each[1].smooth))
+    return best
+
+
+def _linearised_as(
+    form: Callable[[Model], Model], request: SweepRequest, build: Build
+) -> tuple[Build, Linearisation]:
+    def in_form(point: Point) -> Model:
+        return form(build(point))
+
+    return in_form, linearise(request, in_form, _models_of(request, in_form))
+
+
+def _models_of(request: SweepRequest, build: Build) -> list[Model]:
+    models = []
+    for point in request.points:
+        with located(in_words(point)):
+            models.append(jax.tree.map(lambda leaf: np.asarray(leaf, float), build(point)))
+    return models
+
+
+def _is_quick_tandem(model: Model) -> bool:
+    found = forward_chain(model, START_WORK)
+    return bool(found and not found.refusal)
 
 
 def _forward_plan(request: SweepRequest, build: Build, models: list[Model]) -> SweepPlan:
