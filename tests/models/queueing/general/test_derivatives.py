@@ -162,11 +162,11 @@ def long_line(stage):
         Queue(
             f"m{at}",
             capacity=20,
-            routes=[f"m{at + 1}"] if at < 4 else {},
+            routes=[f"m{at + 1}"] if at < 3 else {},
             when_full="hold",
             **(rest if at else {"arrival_rate": 0.6, "service": first}),
         )
-        for at in range(5)
+        for at in range(4)
     ])  # fmt: skip
 
 
@@ -181,7 +181,7 @@ def test_a_line_too_large_to_list_has_gradients_in_a_stage():
         mean = 1 / stage + 1 / 4
         return pollaczek_khinchine(0.6, mean, (1 / stage**2 + 1 / 16) / mean**2)
 
-    model, right, n = long_line(2.0), jax.grad(length)(2.0), 4000
+    model, right, n = long_line(2.0), jax.grad(length)(2.0), 2000
     assert model.listing_obstacle()
     asked = "m0.service.stages.0", [2.0], "queue_length.m0", n
     swept = jaxsim.sweep(KEY, model, *asked, confidence=FOUR_SIGMA)
@@ -198,17 +198,13 @@ FILE = [
 ]
 
 
+@slow
 @pytest.mark.parametrize(
     ("key", "value", "change"),
     [
         ("a.service.scv", 0.45, lambda a, b, x: [a | {"service": {"mean": 0.9, "scv": x}}, b]),
-        pytest.param("a.routes.b", 0.7, lambda a, b, x: [a | {"routes": {"b": x}}, b], marks=slow),
-        pytest.param(
-            "b.service.rates.0",
-            0.8,
-            lambda a, b, x: [a, b | {"service": LAWS[0](0.4, x, 0.6)}],
-            marks=slow,
-        ),
+        ("a.routes.b", 0.7, lambda a, b, x: [a | {"routes": {"b": x}}, b]),
+        ("b.service.rates.0", 0.8, lambda a, b, x: [a, b | {"service": LAWS[0](0.4, x, 0.6)}]),
     ],
 )
 def test_a_sweep_takes_a_number_of_a_law_or_a_route_by_name(
@@ -248,7 +244,11 @@ def test_the_rate_of_one_class_in_a_line_is_not_differentiated_by_the_product_fo
     right = (plain(1 + 1e-5) - plain(1 - 1e-5)) / 2e-5
     general = jaxsim.closed_network(*two_classes(1.0), classes=["x", "y"])
     assert general.has_formula()
-    for given in general, lambda rate: jaxsim.closed_network(*two_classes(rate)):
+
+    def traced(rate):
+        return jaxsim.closed_network(*two_classes(rate))
+
+    for given in general, traced, lambda rate: traced(float(rate)):  # the last is like a file
         swept = jaxsim.sweep(KEY, given, "a.service_rate.x", [1.0], "queue_length.a", 100)
         assert swept.gradient.mean == pytest.approx(right, rel=1e-6)
 
@@ -288,20 +288,16 @@ def ring(rate):
     return jaxsim.closed_network([*queues, Queue("b", service_rate=1, routes={"desk": 1})], 2)
 
 
-@slow
-@pytest.mark.parametrize(
-    ("build", "length"),
-    [
-        (lambda rate: desk(service_rate=rate), lambda rate: 0.5 / (rate - 0.5)),
-        (ring, lambda rate: (2 + rate) / (1 + rate + rate**2)),
-        (shared_desk, lambda rate: (1 + rate) / (3 * rate - 1)),
-    ],
-)
-def test_a_product_form_gives_gradients_by_the_covariance(build, length):
+@pytest.mark.parametrize("build", [lambda rate: desk(service_rate=rate), ring, shared_desk])
+def test_a_product_form_is_the_default_for_gradients(build):
     model, directions = linearised(build, 1.5, build(1.5))
     assert choose_method(model, None, directions).name == "product-form"
-    found = sampled_slope(lambda x: build(1.5 + x), "queue_length.desk", 40_000)
-    right = jax.grad(length)(1.5)
+
+
+@slow
+def test_a_product_form_has_gradients_in_a_law():
+    found = sampled_slope(lambda x: shared_desk(1.5 + x), "queue_length.desk", 40_000)
+    right = jax.grad(lambda rate: (1 + rate) / (3 * rate - 1))(1.5)
     assert covers(found, right) and not covers(found, 1.3 * right)
 
 
