@@ -69,7 +69,8 @@ def _smoothest_form(
     names = {metric.partition(".")[0] for metric in request.named_metrics}
     for by_class in False, True:
         form = partial(with_shapes_as_leaves, by_class=by_class)
-        if best[1].refusals and names <= form(models[0]).labels().keys():
+        reported = metric_set_of(form(models[0])) if best[1].refusals else None
+        if reported and names <= reported.labels().keys():
             other = _linearised_as(form, request, build)
             best = max(best, other, key=lambda each: len(each[1].smooth))
     return best
