@@ -25,7 +25,7 @@ from jaxsim.estimates.summary import metric_ranges
 from jaxsim.exact.adjoint import _ratio, traced_means
 from jaxsim.exact.transient import traced_laws_in_time
 from jaxsim.gradients.in_time import all_series, group_slopes, require_slopes_in_time
-from jaxsim.gradients.intervals import _slope
+from jaxsim.gradients.intervals import slope_estimate
 from jaxsim.gradients.moving import MovingLeaves
 from jaxsim.models.chains.markov_chain import MarkovChain
 from jaxsim.models.chains.parameters import as_arrays
@@ -203,7 +203,9 @@ def _simulated_slopes(
 
     return [
         {
-            name: _slope(groups_last(means[name]), groups_last(each[:, at]), course.confidence)
+            name: slope_estimate(
+                groups_last(means[name]), groups_last(each[:, at]), course.confidence
+            )
             for name, each in slopes.items()
         }
         for at in range(len(tangents))

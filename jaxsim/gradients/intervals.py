@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
+from scipy import special
 
 from jaxsim.core.derivatives import Directions
 from jaxsim.core.errors import InputError, NoGradientError
@@ -15,10 +16,17 @@ from jaxsim.core.metric import Metric
 from jaxsim.core.model import Model, checked_model
 from jaxsim.core.pytree import same_structure
 from jaxsim.core.sampler import Samples, require_coalesced
-from jaxsim.estimates.intervals import Estimate, Moments, mean_estimate, metric_estimate
+from jaxsim.estimates.intervals import (
+    Estimate,
+    Moments,
+    mean_estimate,
+    metric_estimate,
+    plain_estimate,
+)
 from jaxsim.gradients.series import Series
 from jaxsim.gradients.terms import gradient_terms
 
+_LARGEST_SHARE = 0.1
 SETS_STRUCTURE = "it has no derivative here, as it sets the model's structure"
 
 
@@ -47,7 +55,7 @@ def value_and_slopes(
         slopes += _own_slopes(series, constants, tangents, terms.samples.states)
     drawn, own = (np.moveaxis(np.asarray(part, float), 0, -1) for part in (terms.values, slopes))
     value = metric_estimate(Moments.of(*drawn), metric, confidence)
-    return value, [_slope(drawn, each, confidence) for each in own]
+    return value, [slope_estimate(drawn, each, confidence) for each in own]
 
 
 @partial(jax.jit, static_argnums=0)
@@ -119,16 +127,31 @@ def _difference(build: Callable[[float], Model], point: float, model: Model) -> 
     return jax.tree.map(lambda a, b: np.subtract(b, a) / (high - low), ends[low], ends[high])
 
 
-def _slope(values: np.ndarray, terms: np.ndarray, level: float) -> Estimate:
+def slope_estimate(values: np.ndarray, terms: np.ndarray, level: float) -> Estimate:
     """From series with samples last. A ratio's terms carry the error of its denominator too."""
     means = values.mean(axis=-1, keepdims=True)
     deviations = values - means
     if len(values) == 1:
-        return mean_estimate(Moments.of(terms[0]), level)
+        return _mean_of_terms(terms[0], level)
     with np.errstate(all="ignore"):
         ratio, growth = means[0] / means[1], terms[1].mean(axis=-1, keepdims=True) / means[1]
         linear = (terms[0] - ratio * terms[1]) / means[1]
         slope = linear.mean(axis=-1, keepdims=True)
         shift = growth * (deviations[0] - ratio * deviations[1]) + slope * deviations[1]
         linear -= shift / means[1]
-        return mean_estimate(Moments.of(linear), level)
+        return _mean_of_terms(linear, level)
+
+
+def _mean_of_terms(terms: np.ndarray, level: float) -> Estimate:
+    """Student's interval, unless a few terms make most of the scatter. Then one that allows for a
+    larger term not yet seen."""
+    moments = Moments.of(terms)
+    mean, scatter, count = moments.mean[0], moments.scatter[0, 0], moments.count
+    half = special.stdtrit(count - 1, (1 + level) / 2) * np.sqrt(scatter / count / (count - 1))
+    furthest = np.maximum(moments.most[0] - mean, mean - moments.least[0])
+    is_even, cautious = furthest**2 < _LARGEST_SHARE * scatter, mean_estimate(moments, level)
+    return plain_estimate(
+        mean,
+        np.where(is_even, mean - half, cautious.low),
+        np.where(is_even, mean + half, cautious.high),
+    )
