@@ -69,7 +69,7 @@ def group_slopes(
 
     @one_model_at_a_time
     def run(model: Model, root: Array, start: Array, times: Array, along: Array | None) -> tuple:
-        runs = _Runs(model, leaves, start, times)
+        runs = _Runs(model, leaves, start, times, groups * size)
 
         def group(index: Array) -> tuple[Array, Array]:
             rows = index * np.uint32(size) + jnp.arange(size, dtype=jnp.uint32)
@@ -102,8 +102,10 @@ class _ScoredPath(NamedTuple):
 class _Runs:
     """Values are flat: the entries of all the series, end to end."""
 
-    def __init__(self, model: Any, leaves: MovingLeaves, start: Array, times: Array) -> None:
-        self.model, self.start, self.times = model, start, times
+    def __init__(
+        self, model: Any, leaves: MovingLeaves, start: Array, times: Array, count: int
+    ) -> None:
+        self.model, self.start, self.times, self.count = model, start, times, count
         self.vector = leaves.vector(model)
         self.at: Callable[[Array], Any] = partial(leaves.with_vector, model)
         self.direction = leaves.any_direction(model)
@@ -172,10 +174,10 @@ class _Runs:
             return rules.log_chance(self.at(vector).parameters, state, uniforms)
 
         change = jax.tree.map(lambda leaf: leaf[0], self.direction.tangents.parameters)
-        has_kink = rules.has_kink(parameters, change, state, uniforms)
+        is_missed = rules.hides_change(parameters, change, state, uniforms, self.count)
         return path._replace(
             states=rules.transition(parameters, state, uniforms)[None],
-            score=jnp.where(has_kink, np.nan, path.score + jax.grad(log_chance)(self.vector)),
+            score=jnp.where(is_missed, np.nan, path.score + jax.grad(log_chance)(self.vector)),
             left=path.left - 1,
         )
 

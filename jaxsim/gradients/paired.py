@@ -74,7 +74,10 @@ def paired_runs(
     ) -> PairedRuns:
         rows = jnp.arange(len(starts), dtype=jnp.uint32)
         streams = stream_of(root, rows // _PAIRS, FORCED).child(rows % _PAIRS, 0)
-        begin, step = (_first_steps, _step) if isinstance(model, Recurrence) else (_force, _jump)
+        begin: Callable = _force
+        step: Callable = _jump
+        if isinstance(model, Recurrence):
+            begin, step = partial(_first_steps, draws=len(starts)), _step
         pairs, changes, factors = jax.vmap(partial(begin, model, directions))(streams, starts)
         total = partial(_summed_difference, partial(step, model), partial(function, constants))
         sums = fused_by_row(jax.vmap(total), streams, pairs, registers=1)
@@ -108,14 +111,17 @@ def _summed_difference(
 
 
 def _first_steps(
-    model: Recurrence, directions: Directions, stream: Stream, state: Array
+    model: Recurrence, directions: Directions, stream: Stream, state: Array, draws: int
 ) -> tuple[Array, Array, Array]:
     """Two on independent noise. The score has a mean of 0, so the first is only a baseline."""
     rules, noise = model.rules, Uniforms(model.rules.noise)
     both = [noise.event(stream, jnp.int32(copy)) for copy in (0, 1)]
     pair = jnp.stack([rules.transition(model.parameters, state, each) for each in both])
-    has_kink = jax.vmap(lambda change: rules.has_kink(model.parameters, change, state, both[1]))
-    return pair, both[1], jnp.where(has_kink(directions.tangents.parameters).any(), np.nan, 1.0)
+    hides = partial(
+        rules.hides_change, model.parameters, state=state, uniforms=both[1], draws=draws
+    )
+    is_missed = jax.vmap(hides)(directions.tangents.parameters).any()
+    return pair, both[1], jnp.where(is_missed, np.nan, 1.0)
 
 
 def _step(model: Recurrence, stream: Stream, time: Array, pair: Array) -> tuple[Array, Array]:

@@ -18,7 +18,11 @@ from jaxsim.jaxprs.walker import Walker
 
 _REARRANGING = {"reshape", "squeeze", "slice", "dynamic_slice", "gather", "broadcast_in_dim"}
 _REARRANGING |= {"transpose", "rev", "split", "unstack"}
+_ENTRY_BY_ENTRY = {"lt", "le", "gt", "ge", "floor", "ceil", "convert_element_type", "add", "sub"}
+_ENTRY_BY_ENTRY |= {"neg", "mul", "div", "log", "log1p"}
 _LARGEST_EXPONENT = 80
+# A thin box matters if its width changes at this many times its size.
+_FAST = 100
 
 
 class _FromUniform(NamedTuple):
@@ -29,18 +33,19 @@ class _FromUniform(NamedTuple):
     which: Array  # the position of `u` among the uniforms
     scale: Array
     shift: Array
-    slope: Array  # 0 if there is no logarithm
-    offset: Array
+    slope: Array | None = None
+    offset: Array | None = None
 
     def uniform_at(self, level: Array) -> Array:
         """The `u` that would give this value; outside 0 to 1 if there is none."""
-        has_log = self.slope != 0
         exists = (self.scale != 0) & jnp.isfinite(level) & jnp.isfinite(self.scale + self.shift)
         gap = jnp.where(exists, level, 0) - jnp.where(exists, self.shift, 0)
         inner = gap / jnp.where(exists, self.scale, 1)
-        power = jnp.exp(jnp.minimum(inner, _LARGEST_EXPONENT))
-        undone = (power - self.offset) / jnp.where(has_log, self.slope, 1)
-        return jnp.where(exists, jnp.where(has_log, undone, inner), -1)
+        if self.slope is not None and self.offset is not None:
+            exists &= self.slope != 0
+            power = jnp.exp(jnp.minimum(inner, _LARGEST_EXPONENT))
+            inner = (power - self.offset) / jnp.where(exists, self.slope, 1)
+        return jnp.where(exists, inner, -1)
 
 
 _Value = Array | _FromUniform
@@ -59,18 +64,24 @@ class Thresholds(NamedTuple):
         high = jnp.ones_like(uniforms).at[self.which].min(jnp.where(is_above, self.levels, 2))
         return low, high
 
-    def part_ways(self, uniforms: Array, speeds: Array) -> Array:
-        """Whether, as the levels move at these speeds, a new box opens at a side of this one. That
-        happens where two coincide, or one is at 0 or 1, and the chance then has no derivative."""
+    def hides_change(self, uniforms: Array, speeds: Array, unseen: float) -> Array:
+        """Whether, as the levels move at these speeds, a box beside this one changes quickly though
+        it is narrower than `unseen`, so that draws would miss it. It has no width at all where two
+        thresholds coincide, or where one is 0 or 1."""
         sides, side_speeds = jax.jvp(
             lambda levels: self._replace(levels=levels).box(uniforms), (self.levels,), (speeds,)
         )
-        close = 8 * jnp.finfo(uniforms.dtype).eps
+        rounding = 8 * jnp.finfo(uniforms.dtype).eps
+
+        def is_hidden(level: Array, speed: Array, other: Array, other_speed: Array) -> Array:
+            width, fastest = abs(level - other), jnp.maximum(abs(speed), abs(other_speed))
+            is_fast = abs(speed - other_speed) > _FAST * width + 1e-3 * fastest
+            return jnp.any((width <= unseen + rounding * abs(level)) & is_fast)
+
         found = jnp.bool_(False)
-        for side, side_speed in zip(sides, side_speeds, strict=True):
-            is_on_side = abs(self.levels - side[self.which]) <= close * abs(self.levels)
-            differs = abs(speeds - side_speed[self.which]) > 1e-3 * abs(speeds).max(initial=0)
-            found |= jnp.any(is_on_side & differs)
+        for edge, (side, speed) in enumerate(zip(sides, side_speeds, strict=True)):
+            found |= is_hidden(side, speed, jnp.asarray(edge, side.dtype), 0 * speed)
+            found |= is_hidden(side[self.which], speed[self.which], self.levels, speeds)
         return found
 
 
@@ -78,7 +89,7 @@ def thresholds_of(function: Callable[[Array], object], uniforms: Array) -> Thres
     """Raises `NoGradientError` if the function reads a uniform in some other way."""
     positions = jnp.arange(uniforms.size, dtype=uniforms.dtype).reshape(uniforms.shape)
     zeros, walker = jnp.zeros_like(uniforms), _Comparisons()
-    start = _FromUniform(uniforms, positions, zeros + 1, zeros, zeros, zeros)
+    start = _FromUniform(uniforms, positions, zeros + 1, zeros)
     walker.run(jax.make_jaxpr(function)(uniforms), [start])
     # One that is never the nearest stands in, in case there are none.
     which = jnp.concatenate([jnp.zeros(1), *walker.which]).astype(jnp.int32)
@@ -108,11 +119,13 @@ class _Comparisons(Walker[_Value]):
         is_first = drawn is inputs[0]
         others = [each for each in inputs if not isinstance(each, _FromUniform)]
         if name in _REARRANGING and is_first:
-            fields = (_bind(equation, [field, *others]) for field in drawn)
+            fields = (_bind(equation, [field, *others]) for field in jax.tree.leaves(drawn))
             return [_FromUniform(*parts) for parts in zip(*fields, strict=True)]
+        if name not in _ENTRY_BY_ENTRY:
+            raise _refusal(f"passes a uniform to {name}")
 
         (result, *_) = _bind(equation, [drawn.value if each is drawn else each for each in inputs])
-        drawn = _FromUniform(*(jnp.broadcast_to(field, result.shape) for field in drawn))
+        drawn = jax.tree.map(lambda field: jnp.broadcast_to(field, result.shape), drawn)
         other = jnp.broadcast_to(others[0], result.shape) if len(others) == 1 else result
         is_cast = name == "convert_element_type"
         if name in ("lt", "le", "gt", "ge"):
@@ -121,7 +134,7 @@ class _Comparisons(Walker[_Value]):
             self._note(drawn, jnp.floor(drawn.value))
             self._note(drawn, jnp.floor(drawn.value) + 1)
         elif is_cast and result.dtype.kind == "f":
-            return [_FromUniform(*(field.astype(result.dtype) for field in drawn))]
+            return [jax.tree.map(lambda field: field.astype(result.dtype), drawn)]
         else:
             return [_transformed(name, drawn, other, is_first)._replace(value=result)]
         return [result]
@@ -145,10 +158,10 @@ def _transformed(name: str, drawn: _FromUniform, other: Array, is_first: bool) -
     if name == "mul":
         return drawn._replace(scale=scale * other, shift=shift * other)
     if name == "div" and is_first:
-        return drawn._replace(scale=scale / other, shift=shift / other)
-    if name in ("log", "log1p"):
-        # The logarithm of a logarithm has no place in this form, so its threshold is not a number.
-        offset = jnp.where(drawn.slope != 0, jnp.nan, shift + (name == "log1p"))
+        factor = jnp.where(other == 0, 0, 1 / jnp.where(other == 0, 1, other))
+        return drawn._replace(scale=scale * factor, shift=shift * factor)
+    if name in ("log", "log1p") and drawn.slope is None:
+        offset = shift + (name == "log1p")
         zeros = jnp.zeros_like(scale)
         return drawn._replace(scale=zeros + 1, shift=zeros, slope=scale, offset=offset)
     raise _refusal(f"passes a uniform to {name}")

@@ -176,6 +176,8 @@ def coin(step, highest=1, lowest=0):
     ("model", "remedy"),
     [
         (coin(lambda x, u, p: u[0] * u[1] < p), "combines two uniforms.*log_weight"),
+        (coin(lambda x, u, p: -jnp.log(-jnp.log(u[0])) < p), "passes a uniform to log"),
+        (coin(lambda x, u, p: jax.lax.cond(x > 0, lambda: u[0] < p, lambda: u[1] < p)), "to cond"),
         (coin(lambda x, u, p: jnp.sin(u[0]) < p), "passes a uniform to sin"),
         (coin(lambda x, u, p: jnp.where(u[0] < p, x / 2, 1), 1.0, 0.0), "compares or rounds"),
     ],
@@ -192,7 +194,16 @@ def test_a_chance_of_zero_has_no_derivative_to_give():
         jax.grad(lambda p: jaxsim.solve(model(p))["state"].mean)(0.0)
 
 
-def test_thresholds_that_coincide_part_ways_only_at_different_speeds():
-    tied, uniforms = Thresholds(jnp.zeros(2, int), jnp.array([0.5, 0.5])), jnp.array([0.2])
-    assert tied.part_ways(uniforms, jnp.array([1.0, 2.0]))
-    assert not tied.part_ways(uniforms, jnp.array([1.0, 1.0]))
+@pytest.mark.parametrize(
+    ("levels", "speeds", "is_hidden"),
+    [
+        ([0.5, 0.5, 0.9], [1.0, 2.0, 5000.0], True),
+        ([0.5, 0.5, 0.9], [1.0, 1.0, 5000.0], False),
+        ([0.5, 0.50001, 0.9], [0.0, 1.0, 0.0], True),
+        ([1e-6, 0.5, 0.9], [1.0, 0.0, 0.0], True),
+        ([1e-6, 0.5, 0.9], [1e-5, 1.0, 0.0], False),
+    ],
+)
+def test_an_outcome_too_rare_to_draw_must_not_change_quickly(levels, speeds, is_hidden):
+    found = Thresholds(jnp.zeros(3, int), jnp.array(levels))
+    assert found.hides_change(jnp.array([0.2]), jnp.array(speeds), 1e-4) == is_hidden

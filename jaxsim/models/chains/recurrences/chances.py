@@ -65,6 +65,11 @@ def _in_batches(rules: StepRules, parameters: object, *cells: np.ndarray) -> lis
         except CannotBoundError as error:
             problem = f"its chances cannot be worked out from a step that has {error.args[0]}"
             raise InputError(f"{problem}; pass log_weight, or use jaxsim sample") from None
+        except TypeError as error:
+            raise InputError(
+                f"its chances are found in float64, where the step fails ({str(error)[:80]}); "
+                "convert with astype(state.dtype), not astype(int)"
+            ) from None
     return [np.concatenate(column)[:count] for column in zip(*parts, strict=True)]
 
 

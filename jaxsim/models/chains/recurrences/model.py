@@ -191,9 +191,11 @@ class Recurrence(ParameterisedModel):
     def listed_moves(self) -> tuple[np.ndarray, sparse.csr_array] | None:
         if law.size_obstacle(replace(self.rules, log_weight=None)):
             return None
-        return law.all_states(self.rules), law.step_matrix(
-            self.rules, FrozenParameters.of(self.parameters)
-        )
+        try:
+            matrix = law.step_matrix(self.rules, FrozenParameters.of(self.parameters))
+        except InputError:  # its chances cannot be worked out
+            return None
+        return law.all_states(self.rules), matrix
 
     def jump_rate(self) -> float:
         return 1

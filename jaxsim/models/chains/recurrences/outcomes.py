@@ -128,7 +128,7 @@ def _examine(
     def one(state: Array, point: Array) -> tuple[Array, ...]:
         uniforms = point.reshape(rules.noise)
         low, high = rules.thresholds(parameters, state, uniforms).box(point)
-        kink = rules.has_kink(parameters, change, state, uniforms)
+        kink = rules.hides_change(parameters, change, state, uniforms, draws=np.inf)
         return rules.transition(parameters, state, uniforms), low, high, kink
 
     return jax.vmap(one)(states, points)

@@ -29,6 +29,7 @@ from jaxsim.variates.uniform import uniform
 _USUAL_EPSILON = {4: 1e-5, 8: 1e-9}
 # The checker tries a real state on a grid of so many steps, and so many draws of the noise.
 _GRID, _TRIED_DRAWS = 1 << 20, 1 << 12
+_FEWEST_HITS = 4
 # Each new value of the parameters is tried, so the search is brief.
 _TRIED_ENTRIES, _FEWEST_CASES = 1 << 17, 16
 
@@ -78,12 +79,14 @@ class StepRules:
         low, high = self.thresholds(parameters, state, uniforms).box(uniforms.ravel())
         return jnp.log(high - low).sum()
 
-    def has_kink(self, parameters: object, change: object, state: Array, uniforms: Array) -> Array:
-        """Whether that chance has no derivative as the parameters change so."""
+    def hides_change(
+        self, parameters: object, change: object, state: Array, uniforms: Array, draws: float
+    ) -> Array:
+        """Whether so many draws would miss a part of the derivative along this change."""
         found, speeds = jax.jvp(
             lambda at: self.thresholds(at, state, uniforms), (as_arrays(parameters),), (change,)
         )
-        return found.part_ways(uniforms.ravel(), speeds.levels)
+        return found.hides_change(uniforms.ravel(), speeds.levels, _FEWEST_HITS / draws)
 
     def require_smooth(self, parameters: object) -> None:
         """Refuses a real step whose derivative along the path would miss a jump."""
