@@ -24,7 +24,7 @@ from jaxsim.cli.paths import paths
 from jaxsim.cli.sample import sample
 from jaxsim.cli.simulate import simulate
 from jaxsim.cli.sweep import SweepCommand, sweep
-from jaxsim.core.errors import CoalescenceError, HostLostError, InputError
+from jaxsim.core.errors import X64_REMEDY, CoalescenceError, HostLostError, InputError
 from jaxsim.core.files import discard_partial_files
 from jaxsim.core.text import printable
 
@@ -32,7 +32,6 @@ INTERRUPTED = 130
 # Importing and tracing make many objects and little garbage.
 _OBJECTS_BETWEEN_COLLECTIONS = 200_000
 _EXIT_CODES = {InputError: 2, CoalescenceError: 3, HostLostError: 4}
-_X64_REMEDY = 'call jax.config.update("jax_enable_x64", True)'
 
 app = typer.Typer(
     add_completion=False,
@@ -87,7 +86,7 @@ def run(arguments: list[str]) -> int:
 
 def _for_the_command_line(message: str) -> str:
     """The command has x64 off only on a TPU, where the remedy for Python does not apply."""
-    return message.replace(_X64_REMEDY, "set JAX_PLATFORMS=cpu, as a TPU has no float64")
+    return message.replace(X64_REMEDY, "set JAX_PLATFORMS=cpu, as a TPU has no float64")
 
 
 def _set_up_jax() -> None:

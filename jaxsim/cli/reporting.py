@@ -42,6 +42,11 @@ class Outputs:
         facts: Mapping[str, object],
         figure: Callable[[], "Figure"],
     ) -> None:
+        if result.epsilon is not None:
+            heading, facts = (
+                f"{heading}; epsilon {result.epsilon:g}",
+                {**facts, "epsilon": result.epsilon},
+            )
         if self.json:
             print_json({**facts, "notes": result.notes, **summary_json(result)})
         else:

@@ -46,7 +46,7 @@ class SquirrelFile(ModelFile):
     request_rate: Number
     theta: Number
     alpha: Number
-    epsilon: Number = 1e-3
+    epsilon: Number | None = None
     integrator: Keyword = "odeint"
 
 
@@ -58,7 +58,7 @@ class FluidBufferFile(ModelFile):
     peak_rate: Number
     drain_rate: Number
     capacity: Number
-    epsilon: Number = 1e-3
+    epsilon: Number | None = None
 
 
 class PartitionFile(ModelFile):

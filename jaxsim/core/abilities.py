@@ -1,7 +1,7 @@
 """What only some models can do. A model has an ability by having its methods."""
 
 from collections.abc import Callable, Mapping
-from typing import TYPE_CHECKING, NamedTuple, Protocol, Self, runtime_checkable
+from typing import TYPE_CHECKING, Any, NamedTuple, Protocol, Self, runtime_checkable
 
 import jax
 import jax.numpy as jnp
@@ -12,7 +12,7 @@ from numpy.typing import NDArray
 
 from jaxsim.core.arrays import Values
 from jaxsim.core.dynamics import Dynamics
-from jaxsim.core.model import Model
+from jaxsim.core.model import Model, choose_method
 from jaxsim.core.state_space import StateSpace
 
 if TYPE_CHECKING:
@@ -129,6 +129,17 @@ class KnowsItsFormula(HasFormula, Protocol):
 
 
 @runtime_checkable
+class Bracketed(Protocol):
+    """A model whose samples may be real numbers, each known only to lie in a narrow bracket."""
+
+    def bracket_width(self) -> Array | float | None:
+        """The `epsilon` in use, given or not; None if the states are whole numbers after all."""
+
+    def check_bracket_width(self) -> None:
+        """Refuses one that the precision cannot deliver, as far as traced values let it see."""
+
+
+@runtime_checkable
 class ExplainsCost(Protocol):
     def slowness(self) -> str | None:
         """What makes coupling slow here, and what would help; None if nothing stands out."""
@@ -175,6 +186,15 @@ class SolvedOnHost(Protocol):
 
     def host_means(self, states: NDArray[np.int32], law: np.ndarray) -> dict[str, np.ndarray]:
         """The metrics under a law."""
+
+
+def epsilon_of(model: Model, method: str | None = None) -> Any:
+    """What a result reports: None if it has no bracket, and a float unless the model is traced."""
+    if not isinstance(model, Bracketed):
+        return None
+    if method and choose_method(model, method).approximate:
+        return None
+    return model.bracket_width()
 
 
 def event_moves(chain: HasEvents, state: Array) -> tuple[Array, Array]:

@@ -5,6 +5,9 @@ from collections.abc import Iterable, Iterator
 from contextlib import contextmanager
 
 _LISTED = 12
+X64_REMEDY = 'call jax.config.update("jax_enable_x64", True)'
+#: For a run under `jit` that was refused as it began, where the host is not told why.
+EPSILON_REMEDIES = f"If epsilon is too fine for float32, leave it out or raise it, or {X64_REMEDY}"
 
 
 class InputError(ValueError):

@@ -61,6 +61,12 @@ def is_transforming() -> bool:
     return bool(get_opaque_trace_state() != _untransformed())
 
 
+def is_staging() -> bool:
+    """Whether a caller is building a program, as `jit` does. Under `vmap` and `grad` alone, every
+    operation runs at once on values."""
+    return isinstance(jax.device_put(0), jax.core.Tracer)
+
+
 @functools.cache
 def _untransformed() -> object:
     return next(ordered_map(lambda _: get_opaque_trace_state(), [None]))

@@ -10,7 +10,7 @@ import numpy as np
 from jax import Array
 
 from jaxsim.core.arrays import Flag, Values
-from jaxsim.core.errors import CoalescenceError, InputError
+from jaxsim.core.errors import EPSILON_REMEDIES, CoalescenceError, InputError
 from jaxsim.core.fields import named_columns
 from jaxsim.core.frames import data_frame
 from jaxsim.core.pytree import pytree, static
@@ -32,12 +32,14 @@ class Samples:
         coalesced: False where `max_horizon` came first. That row of `states` is no sample: it
             holds NaN, or the extreme value of its integer type.
         stream: The version of the random stream that they were drawn from.
+        epsilon: For a real state, the widest bracket that was accepted. Otherwise None.
     """
 
     states: Any
     horizon: Values
     coalesced: Values
     stream: int = static(default=1)
+    epsilon: Values | None = None
 
     def to_pandas(self) -> Any:
         """A data frame with a row for each sample. A model's `columns()` name its first columns."""
@@ -148,7 +150,7 @@ def require_coalesced(coalesced: Values, horizon: Values) -> None:
     if reached == 0:
         raise InputError(
             "nothing was sampled: a parameter is negative, not finite, out of range or too fine "
-            "for the precision; call outside jit and vmap to see which"
+            f"for the precision; call outside jit and vmap to see which. {EPSILON_REMEDIES}"
         )
     raise CoalescenceError(
         f"a sample had not coalesced after {reached:,} events, and leaving it out would bias the "

@@ -9,10 +9,11 @@ from typing import Any, TypeVar, cast
 import jax
 import jax.numpy as jnp
 import numpy as np
+from jax.typing import ArrayLike
 from numpy.typing import DTypeLike, NDArray
 
 from jaxsim.core.constants import folded
-from jaxsim.core.errors import InputError, shown
+from jaxsim.core.errors import X64_REMEDY, InputError, shown
 from jaxsim.core.pytree import is_traced
 
 T = TypeVar("T")
@@ -149,12 +150,12 @@ def check_weights(key: str, value: object) -> NDArray[np.float64]:
     return weights
 
 
-def check_precision(epsilon: float, finest: float) -> None:
-    """Refuses a bracket narrower than rounding allows."""
-    if not epsilon >= finest:
+def check_precision(epsilon: float, finest: ArrayLike) -> None:
+    """Refuses a bracket narrower than rounding allows, in any model of a batch."""
+    if epsilon < (needed := float(np.max(finest))):
         double = jax.config.read("jax_enable_x64")
-        remedy = "" if double else ', or call jax.config.update("jax_enable_x64", True)'
+        remedy = "" if double else f", or {X64_REMEDY}"
         raise InputError(
             f"epsilon is {epsilon:g}, finer than float{64 if double else 32} can deliver here; "
-            f"raise it to {1.1 * finest:.2g}{remedy}"
+            f"leave it out or raise it to {1.1 * needed:.2g}{remedy}"
         )

@@ -9,7 +9,7 @@ import jax
 import numpy as np
 from jax import Array
 
-from jaxsim.core.abilities import SimulatedAs
+from jaxsim.core.abilities import SimulatedAs, epsilon_of
 from jaxsim.core.devices import in_float64
 from jaxsim.core.errors import InputError
 from jaxsim.core.model import Model, checked_model
@@ -239,6 +239,7 @@ def _by_sampling(question: TimeEstimator, goals: list[Goal]) -> Analysis:
         route=f"{UNBIASED}: {total.count:,} perfect samples by {run.options.method}",
         precision_reached=met,
         stream=options.stream,
+        epsilon=epsilon_of(run.model),
     )
 
 
@@ -276,6 +277,7 @@ def _averaged(question: TimeEstimator, goals: list[Goal], runs: SteadyRuns) -> A
         route=f"{runs.rung}: {runs.description(found.length)}",
         precision_reached=found.met,
         stream=schedule.stream,
+        epsilon=epsilon_of(model),
         warnings=tuple(warnings),
     )
 

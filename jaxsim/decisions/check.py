@@ -8,7 +8,7 @@ from typing import Any, cast
 import numpy as np
 
 from jaxsim.cftp.checker import Checkable, Counterexample
-from jaxsim.core.abilities import Listable, ListedBySearch, SimulatedAs, SolvesItself
+from jaxsim.core.abilities import Bracketed, Listable, ListedBySearch, SimulatedAs, SolvesItself
 from jaxsim.core.errors import OpenBoundError
 from jaxsim.core.frames import data_frame
 from jaxsim.core.model import Method, Model, checked_model
@@ -174,6 +174,8 @@ def check(model: Model) -> Report:
         states = None if found.truncation else len(found.states)
     if chosen and chosen.validate and not is_traced(model):
         chosen.validate()
+    if chosen and isinstance(model, Bracketed):
+        model.check_bracket_width()
     return Report(
         description=model.describe(),
         method=chosen.name if chosen else None,

@@ -6,6 +6,7 @@ from collections.abc import Mapping
 
 from jax import Array
 
+from jaxsim.core.abilities import epsilon_of
 from jaxsim.core.errors import InputError
 from jaxsim.core.model import Model
 from jaxsim.core.parallel import outside_traces
@@ -82,7 +83,10 @@ def estimate(
         size = min(n, FEW_CUSTOMERS) if time_goals else n
         total, level, met = tally_to_precision(job, goals, first, n if goals else size, confidence)
         result = dataclasses.replace(
-            total.summary(model, level), confidence=confidence, stream=options.stream
+            total.summary(model, level),
+            confidence=confidence,
+            stream=options.stream,
+            epsilon=epsilon_of(model, options.method),
         )
         if not asked.explicit:
             return result, met

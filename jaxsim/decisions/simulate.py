@@ -8,6 +8,7 @@ import jax
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsim.core.abilities import epsilon_of
 from jaxsim.core.arrays import Flag
 from jaxsim.core.callbacks import guarded
 from jaxsim.core.derivatives import undifferentiable
@@ -106,7 +107,7 @@ def simulate(
     setting = setting_for(root, model, request, checked_confidence(confidence))
     schedule = setting.schedule
     origin = schedule.origin
-    state = space.initial
+    state, epsilon = space.initial, epsilon_of(model)
     progress = (lambda steps: None) if progress is None else function("progress", progress)
     if origin == "given":
         state = space.read(by_label("start", start, network.columns()))
@@ -116,7 +117,9 @@ def simulate(
         if origin == "perfect":  # the last chance to check a model that has values
             checked_options(model, None, None)
         model, state = undifferentiable((model, state), _NO_DERIVATIVE)
-        return _in_one_call(key, model, state, setting, bool(throw))
+        setting = setting._replace(has_epsilon=epsilon is not None)
+        result = _in_one_call(key, model, state, setting, bool(throw))
+        return dataclasses.replace(result, epsilon=epsilon)
     states, coalesced = _starts(key, model, state, setting)
     outcome: Sums | Failure = Failure.COALESCENCE
     try:
@@ -128,7 +131,7 @@ def simulate(
         outcome = Failure.STEP
         setting = setting._replace(bad_step=str(error))
     if isinstance(outcome, Sums):
-        result = summarise(model, outcome, setting)
+        result = dataclasses.replace(summarise(model, outcome, setting), epsilon=epsilon)
         return with_followed_times(key, network, result, asked) if asked.explicit else result
     if throw:
         setting.require_success(outcome)

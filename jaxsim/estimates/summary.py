@@ -40,6 +40,7 @@ class Summary(Mapping[str, Estimate]):
         notes: How any times of customers were found, and which were left out.
         tails: For each time that was asked about, some values and the chance of exceeding each.
         stream: The version of the random stream behind it, or None if the figures are exact.
+        epsilon: For a real state that was sampled, the widest bracket that was accepted.
     """
 
     estimates: dict[str, Estimate]
@@ -49,6 +50,7 @@ class Summary(Mapping[str, Estimate]):
     notes: tuple[str, ...] = field(default=(), kw_only=True)
     tails: Mapping[str, tuple[np.ndarray, np.ndarray]] = field(default_factory=dict, kw_only=True)
     stream: int | None = field(default=None, kw_only=True)
+    epsilon: float | None = field(default=None, kw_only=True)
 
     def __getitem__(self, name: str) -> Estimate:
         """`name` may also be that of one entry, as in `"queue_length.web"`."""

@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array, lax
 from jax.typing import ArrayLike
 
+from jaxsim.core.abilities import Bracketed
 from jaxsim.core.batching import one_model_at_a_time
 from jaxsim.core.callbacks import guarded
 from jaxsim.core.compiling import kernel
@@ -56,6 +57,8 @@ def checked_options(
     chosen = choose_method(checked_model(model), method)
     if chosen.validate and not is_traced(model):
         chosen.validate()
+    if isinstance(model, Bracketed) and not chosen.approximate:
+        model.check_bracket_width()
     if lanes is None and (device := jax.local_devices()[0]).platform != "cpu":
         sizes = sampler_sizes(model, chosen.name)
         lanes = lane_count(device, sizes.lanes, sizes.lane_bytes) if sizes.lanes else None

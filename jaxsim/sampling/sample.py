@@ -3,9 +3,11 @@
 import dataclasses
 
 import jax
+import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
+from jaxsim.core.abilities import epsilon_of
 from jaxsim.core.derivatives import undifferentiable
 from jaxsim.core.errors import InputError
 from jaxsim.core.metric import Metric
@@ -87,7 +89,9 @@ def sample(
     else:
         chunks = ordered_map(lambda span: run.draw(*span), run.spans(first, first + n))
         samples = jax.device_put(joined(chunks, n))
-    return dataclasses.replace(samples, stream=options.stream)
+    if (epsilon := epsilon_of(model, options.method)) is not None:
+        epsilon = jnp.full(n, epsilon, float)
+    return dataclasses.replace(samples, stream=options.stream, epsilon=epsilon)
 
 
 def _for_few(model: Model, options: Options, n: int) -> Options:
@@ -136,7 +140,10 @@ def summary(model: Model, samples: Samples, *, confidence: float = 0.95) -> Summ
     if shapes[0] == shapes[1]:
         total, ranges = tally(model, samples), metric_ranges(model)
         if not any(_out_of_range(total.moments[name], ranges[name]) for name in ranges):
-            return dataclasses.replace(total.summary(model, confidence), stream=samples.stream)
+            # By way of its shortest text, or a float32 0.1 would become 0.10000000149.
+            epsilon = None if samples.epsilon is None else float(str(np.max(samples.epsilon)))
+            found = total.summary(model, confidence)
+            return dataclasses.replace(found, stream=samples.stream, epsilon=epsilon)
     raise InputError(f"samples are not states of this {model.describe()}; pass their own model")
 
 

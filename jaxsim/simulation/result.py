@@ -2,7 +2,7 @@
 
 from collections import OrderedDict
 from collections.abc import Mapping
-from dataclasses import dataclass, field
+from dataclasses import dataclass, field, replace
 from typing import Any, NamedTuple
 
 import jax
@@ -11,7 +11,7 @@ from jax.typing import ArrayLike
 
 from jaxsim.core.arrays import Flag, Values
 from jaxsim.core.dynamics import Doubt
-from jaxsim.core.errors import CoalescenceError, InputError
+from jaxsim.core.errors import EPSILON_REMEDIES, CoalescenceError, InputError
 from jaxsim.core.pytree import is_traced
 from jaxsim.estimates.intervals import Estimate
 from jaxsim.estimates.summary import Summary
@@ -30,15 +30,17 @@ class Setting(NamedTuple):
     notes: tuple[str, ...] = ()  # how the method or the start differs from what was asked
     doubts: tuple[Doubt, ...] = ()
     may_be_unstable: bool = False
+    has_epsilon: bool = False
 
     def problem(self, failure: int) -> str:
         """A failure's cause and remedy."""
+        epsilon = f". {EPSILON_REMEDIES}" if self.has_epsilon else ""
         return {
             Failure.PARAMETERS: "a parameter is negative, not finite or out of range, or the model "
             "is unstable; call outside jit and vmap to see which",
             Failure.START: "start is outside the state space; give one of the model's states",
             Failure.COALESCENCE: 'a perfect start did not coalesce; use start="initial" '
-            "(--start initial) or a state",
+            f"(--start initial) or a state{epsilon}",
             Failure.STEP: self.bad_step,
             Failure.REGENERATION: f"a trajectory did not regenerate within "
             f"{self.schedule.max_regeneration_steps:,} further steps; start from a state that is "
@@ -150,20 +152,20 @@ def _plain(values: np.ndarray) -> Any:
     return values if values.ndim else values.item()
 
 
-_Leaves = tuple[Mapping[str, Estimate], Diagnostics]
+_Leaves = tuple[Mapping[str, Estimate], Diagnostics, float | None]
 _Structure = tuple[tuple[tuple[str, tuple[str, ...]], ...], Setting]
 
 
 def _flatten(result: Simulation) -> tuple[_Leaves, _Structure]:
     # A plain dict would come back with its metrics sorted.
-    leaves = OrderedDict(result.estimates), result._diagnostics
+    leaves = OrderedDict(result.estimates), result._diagnostics, result.epsilon
     return leaves, (tuple(result.labels.items()), result._setting)
 
 
 def _unflatten(structure: _Structure, leaves: _Leaves) -> Simulation:
     labels, setting = structure
-    estimates, diagnostics = leaves
-    return Simulation.of(estimates, dict(labels), setting, diagnostics)
+    estimates, diagnostics, epsilon = leaves
+    return replace(Simulation.of(estimates, dict(labels), setting, diagnostics), epsilon=epsilon)
 
 
 jax.tree_util.register_pytree_node(Simulation, _flatten, _unflatten)

@@ -24,13 +24,18 @@ Writer = Callable[[Samples], None]
 
 
 @contextmanager
-def sample_file(path: Path, model: Model, count: int, stream: int) -> Iterator[Writer]:
+def sample_file(
+    path: Path, model: Model, count: int, stream: int, epsilon: float | None = None
+) -> Iterator[Writer]:
     """A function to call on each chunk in turn. `path` changes only when all `count` are in."""
     with atomic_write(path) as file:
         if path.suffix.lower() == ".csv":
             yield _csv_writer(file, model)
         else:
-            with _npz_writer(file, model, count, stream, path.parent) as write:
+            facts: dict[str, float] = {"format_version": NPZ_VERSION, "stream_version": stream}
+            if epsilon is not None:
+                facts["epsilon"] = epsilon
+            with _npz_writer(file, model, count, facts, path.parent) as write:
                 yield write
 
 
@@ -48,7 +53,7 @@ def _csv_writer(file: IO[bytes], model: Model) -> Writer:
 
 @contextmanager
 def _npz_writer(
-    file: IO[bytes], model: Model, count: int, stream: int, scratch: Path
+    file: IO[bytes], model: Model, count: int, facts: dict[str, float], scratch: Path
 ) -> Iterator[Writer]:
     """A zip file is written one member at a time, so all but the first go to temporary files."""
     with zipfile.ZipFile(file, "w") as archive, ExitStack() as cleanup:
@@ -75,7 +80,6 @@ def _npz_writer(
             with member(name) as target:
                 shutil.copyfileobj(sinks[name], target)
         columns = np.array(model.columns(), str)
-        versions = {"format_version": np.array(NPZ_VERSION), "stream_version": np.array(stream)}
-        for name, value in (versions | {"columns": columns}).items():
+        for name, value in (facts | {"columns": columns}).items():
             with member(name) as target:
-                np.lib.format.write_array(target, value)
+                np.lib.format.write_array(target, np.asarray(value))

@@ -10,8 +10,8 @@ from pathlib import Path
 import jax
 import numpy as np
 
-from jaxsim.config.loading import build
 from jaxsim.config.reading import TomlTable
+from jaxsim.core.abilities import epsilon_of
 from jaxsim.core.errors import InputError
 from jaxsim.core.metric import series_of
 from jaxsim.core.model import choose_method
@@ -35,6 +35,7 @@ from jaxsim.storage.runs import (
     run_identity,
     stored_choices,
     tail_model,
+    with_settled_epsilon,
 )
 from jaxsim.times.request import Percentiles, time_request
 from jaxsim.variates.stream import key_from_seed, root_of
@@ -82,7 +83,9 @@ class Recording:
     """Building one checks the request, before anything is drawn or written."""
 
     def __init__(self, request: RunRequest, folder: Path | None = None) -> None:
-        self.request, self.model = request, tail_model(build(request.table), request.at_least)
+        table, model = with_settled_epsilon(request.table, folder)
+        self.request = dataclasses.replace(request, table=table)
+        self.model = tail_model(model, request.at_least)
         self.asked = time_request(self.model, request.within, request.percentile, request.precision)
         ranges = metric_ranges(self.model)
         self.goals, self.time_goals = split_goals(
@@ -141,11 +144,12 @@ class Recording:
             problem = "the processes were given different models or flags"
             raise InputError(f"{problem}; give all the same")
         kept: list[object] = []
+        stream, epsilon = run.options.stream, epsilon_of(self.model, self.method.name)
         keep_states |= bool(self.asked.metrics)
         count = min(self.count, FEW_CUSTOMERS) if self.time_goals and not self.goals else self.count
         with ExitStack() as stack:
             write = (
-                stack.enter_context(sample_file(file, self.model, self.count, run.options.stream))
+                stack.enter_context(sample_file(file, self.model, self.count, stream, epsilon))
                 if file
                 else None
             )
@@ -172,7 +176,11 @@ class Recording:
         if self.method.approximate and jax.process_index() == 0:
             estimates |= self._errors(min(tally.count, _COMPARED), level)
         summary = dataclasses.replace(
-            summary, estimates=estimates, confidence=request.confidence, stream=run.options.stream
+            summary,
+            estimates=estimates,
+            confidence=request.confidence,
+            stream=stream,
+            epsilon=epsilon,
         )
         states = jax.tree.map(lambda *parts: np.concatenate(parts), *kept) if kept else None
         if jax.process_index() == 0:

@@ -15,7 +15,7 @@ import numpy as np
 
 from jaxsim.config.loading import build
 from jaxsim.config.reading import TomlTable
-from jaxsim.core.abilities import Simulable
+from jaxsim.core.abilities import Simulable, epsilon_of
 from jaxsim.core.devices import in_float64
 from jaxsim.core.errors import InputError, OversightWarning, located, shown, unknown
 from jaxsim.core.fields import column_names, named_leaves, state_columns, state_fields
@@ -26,6 +26,7 @@ from jaxsim.core.sampler import Samples
 from jaxsim.estimates.summary import Summary, Tally, checked_confidence, tally
 from jaxsim.models.chains.box import Box
 from jaxsim.models.chains.monotone_metric import monotone_metric
+from jaxsim.models.hybrid.settings import USUAL_EPSILON, FluidModel
 from jaxsim.sampling.chunks import Run, joined
 from jaxsim.sampling.compiled import sampler_sizes
 from jaxsim.sampling.job import Piece, Span
@@ -68,14 +69,39 @@ class StoredChoices(NamedTuple):
 
 def stored_choices(path: Path | None, model: Model) -> StoredChoices | None:
     """Those of the run in a folder, if they fit. The defaults may have changed since."""
-    try:
-        manifest = Folder(path).manifest if path else None
-    except InputError:  # it is refused, or begun, when it is opened for writing
-        return None
+    manifest = _manifest_at(path)
     if not manifest or manifest["stream_version"] not in range(1, NEWEST_STREAM + 1):
         return None
     fits = any(each.fits and each.name == manifest["method"] for each in model.methods())
     return StoredChoices(manifest["method"], manifest["stream_version"]) if fits else None
+
+
+def _manifest_at(path: Path | None) -> dict[str, Any] | None:
+    try:
+        return Folder(path).manifest if path else None
+    except InputError:  # it is refused, or begun, when it is opened for writing
+        return None
+
+
+def with_settled_epsilon(table: TomlTable, path: Path | None) -> tuple[TomlTable, Model]:
+    """A file's values and its model. An `epsilon` that is left out becomes that of the run in the
+    folder, or else that of the precision in use, so that all the samples of a run share one."""
+    model = build(table)
+    if not isinstance(model, FluidModel) or model.given_epsilon is not None:
+        return table, model
+    epsilon = epsilon_of(model)
+    if manifest := _manifest_at(path):
+        with located(path):
+            epsilon = epsilon_of(_stored_model(manifest["model"])) or epsilon
+    return {**table, "epsilon": epsilon}, model.replace(epsilon=epsilon)
+
+
+def _stored_model(table: TomlTable) -> Model:
+    """A manifest with no `epsilon` is from a release in which that always meant the usual one."""
+    model = build(table)
+    if isinstance(model, FluidModel) and model.given_epsilon is None:
+        return model.replace(epsilon=USUAL_EPSILON)
+    return model
 
 
 def resume_or_begin(path: Path, identity: dict[str, object], run: Run) -> Folder:
@@ -137,7 +163,7 @@ def _require_same(folder: Folder, identity: dict[str, Any], remedy: str) -> None
 def _same_model(folder: Folder, table: TomlTable) -> bool:
     """Files that are spelled differently can still mean one model."""
     with located(folder.path):
-        return same_values(build(folder.manifest["model"]), build(table))
+        return same_values(_stored_model(folder.manifest["model"]), _stored_model(table))
 
 
 class StoredRun:
@@ -168,18 +194,26 @@ class StoredRun:
     def model(self) -> Model:
         """The model that was sampled."""
         with located(self._path):
-            return tail_model(build(self._manifest["model"]), self._manifest["at_least"])
+            return tail_model(_stored_model(self._manifest["model"]), self._manifest["at_least"])
+
+    @property
+    def epsilon(self) -> float | None:
+        """For a fluid, the widest bracket that was accepted."""
+        return (
+            None if self._manifest["fields"] == ["states"] else epsilon_of(self.model, self.method)
+        )
 
     def chunks(self) -> Iterator[Samples]:
         """The samples that are there, a chunk at a time, as NumPy arrays."""
-        plain = self._manifest["fields"] == ["states"]
+        plain, epsilon = self._manifest["fields"] == ["states"], self.epsilon
         with jax.enable_x64(True):  # as when they were drawn
             like = 0 if plain else sampler_sizes(self.model, self.method).state
         for (first, stop), chunk in self._pieces:
             rows = slice(first - chunk[0], stop - chunk[0])
             arrays = self._folder_of[chunk].read(chunk)
             samples = _as_samples({name: array[rows] for name, array in arrays.items()}, like)
-            yield replace(samples, stream=self.stream)
+            widths = None if epsilon is None else np.full(stop - first, epsilon)
+            yield replace(samples, stream=self.stream, epsilon=widths)
 
     @property
     def states(self) -> Any:
@@ -191,7 +225,8 @@ class StoredRun:
         confidence, model = checked_confidence(confidence), self.model
         with in_float64():
             parts = (tally(model, chunk, 1 << 13) for chunk in self._complete().chunks())
-            return replace(sum(parts, Tally()).summary(model, confidence), stream=self.stream)
+            found = sum(parts, Tally()).summary(model, confidence)
+        return replace(found, stream=self.stream, epsilon=self.epsilon)
 
     def to_pandas(self) -> Any:
         """A data frame with a column for each entry of the state, indexed by sample."""

@@ -73,3 +73,10 @@ def test_a_version_1_folder_with_fields_opens():
     assert list(run.to_pandas()) == ["nodes", "fluid", "fluid_low", "fluid_high"]
     assert np.all(run.states.fluid_high - run.states.fluid_low <= run.model.epsilon)
     assert run.summary(0.9999)["fluid"].low < 363.46 < run.summary(0.9999)["fluid"].high
+
+
+@pytest.mark.slow
+def test_a_folder_that_gave_epsilon_resumes_from_a_file_that_leaves_it_out(command, tmp_path):
+    folder = shutil.copytree(STORED / "squirrel-v1", tmp_path / "run")
+    assert command("sample", CONFIGS / "squirrel.toml", "-n", 60, "--out", folder)[0] == 0
+    assert (jaxsim.open_run(folder).n, jaxsim.open_run(folder).epsilon) == (60, 1e-3)

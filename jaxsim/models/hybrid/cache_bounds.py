@@ -17,32 +17,6 @@ from jaxsim.variates.alias import SLOTS, alias_table
 from jaxsim.variates.stream import Stream
 from jaxsim.variates.uniform import is_first, uniform_index, unit_exponential
 
-#: The relaxation, as rate times duration, that one integration step can cover.
-_STRIDE = 0.2
-
-
-def relaxation(model: Cache) -> tuple[Array, Array, Array]:
-    """At the mean number of nodes: the rate of jumps, and the typical and the slowest rate at which
-    two fluid levels approach each other."""
-    nodes = model.max_nodes * model.join_rate / (model.join_rate + model.leave_rate)
-    level = cache.asymptote(model, jnp.maximum(nodes, 1))
-    pull = model.alpha * model.request_rate * nodes
-    typical = pull * cache.hit_probability(model, level) / jnp.where(level > 0, level, 1)
-    slowest = jnp.where(model.alpha <= 1, pull / model.files, 0)
-    always = model.theta + model.leave_rate
-    return jnp.asarray(2 * nodes * model.leave_rate), always + typical, always + slowest
-
-
-def rounding_factor(model: Cache) -> Array:
-    """Relative rounding error of a side: a random walk over the stays that it remembers."""
-    jumps, typical, _ = relaxation(model)
-    return jnp.finfo(jumps.dtype).eps * jnp.sqrt(1 / _STRIDE + jumps / typical) / 2
-
-
-def finest_epsilon(model: Cache) -> Array:
-    """The narrowest bracket that JAX's default precision can deliver."""
-    return 4 * rounding_factor(model) * cache.asymptote(model, jnp.asarray(model.max_nodes))
-
 
 def parameters_valid(model: Cache) -> Array:
     """What `validate` checks, for traced parameters."""
@@ -56,9 +30,10 @@ class _CacheBracket(Bracket[Cache]):
 
     def __init__(self, model: Cache, directions: Directions | None = None) -> None:
         super().__init__(model, directions)
-        _, self.typical, self.slowest = relaxation(self.model)
-        self.relative_rounding = rounding_factor(self.model)
-        self.valid = parameters_valid(self.model) & (self.epsilon >= finest_epsilon(self.model))
+        _, self.typical, self.slowest = cache.relaxation(self.model)
+        self.relative_rounding = cache.rounding_factor(self.model)
+        can_close = self.epsilon >= cache.finest_epsilon(self.model)
+        self.valid = parameters_valid(self.model) & can_close
 
     def drift(self, model: Cache, mode: Array, fluid: Array) -> Array:
         return cache.drift(model, mode, fluid)
@@ -71,7 +46,7 @@ class _CacheBracket(Bracket[Cache]):
         wide = 0.02 * (fluids[1] - fluids[0]) * jnp.minimum(self.slowest * stay.duration, 1)
         contraction = jnp.clip(self.typical * stay.duration, 1e-6, 1)
         noise = 2 * jnp.finfo(fluids.dtype).eps * fluids[1]
-        return jnp.maximum(wide, jnp.maximum(0.1 * self.model.epsilon, noise) * contraction)
+        return jnp.maximum(wide, jnp.maximum(0.1 * self.epsilon, noise) * contraction)
 
     def rounding(self, high: Array) -> Array:
         return self.relative_rounding * high
@@ -95,7 +70,7 @@ class NodePath(Stays[_Path, Cache]):
 
     def __init__(self, bracket: _CacheBracket) -> None:
         self.model, self.valid = bracket.model, bracket.valid
-        self.longest = _STRIDE / bracket.typical
+        self.longest = cache.STRIDE / bracket.typical
         self.table = alias_table(cache.node_weights(self.model))
 
     def path_at_zero(self, stream: Stream) -> _Path:

@@ -40,7 +40,7 @@ def fluid_buffer(
     peak_rate: float,
     drain_rate: float,
     capacity: float,
-    epsilon: float,
+    epsilon: float | None = None,
 ) -> HybridModel:
     """The mode is the number of active sources, and the fluid is the buffer's content."""
     sources = whole_number("sources", sources, 1, MAX_SOURCES)

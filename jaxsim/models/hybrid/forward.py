@@ -15,9 +15,10 @@ from jaxsim.cftp.bounds import Pair
 from jaxsim.core.dynamics import Dynamics, Noise, Plan, Visit, trees_equal
 from jaxsim.core.validation import are_weights
 from jaxsim.models.hybrid import cache
-from jaxsim.models.hybrid.cache_bounds import parameters_valid, relaxation
+from jaxsim.models.hybrid.cache_bounds import parameters_valid
 from jaxsim.models.hybrid.integrators import INTEGRATORS
 from jaxsim.models.hybrid.rules import System
+from jaxsim.models.hybrid.settings import USUAL_EPSILON
 from jaxsim.models.hybrid.state import HybridState
 from jaxsim.variates.stream import Stream
 from jaxsim.variates.uniform import Words, is_first, unit_exponential
@@ -50,7 +51,8 @@ class _Hybrid(Dynamics[HybridState, Pair, Plan, Noise], Generic[M, Plan, Noise])
     ) -> Array:
         """The fluid after a stay, or NaN. The integrators take it as a single lane."""
         noise = 2 * jnp.finfo(fluid.dtype).eps * jnp.abs(fluid)
-        tolerance = jnp.maximum(_ERROR_SHARE * self.model.epsilon, noise) * share
+        epsilon = self.model.given_epsilon or USUAL_EPSILON  # the noise sees to the precision
+        tolerance = jnp.maximum(_ERROR_SHARE * epsilon, noise) * share
         with jax.numpy_rank_promotion("allow"):
             return INTEGRATORS[self.model.integrator](
                 lambda lane: drift(lane[..., 0])[..., None],
@@ -67,7 +69,7 @@ class CacheDynamics(_Hybrid[cache.Cache, Array, tuple[Array, Words]]):
         return parameters_valid(self.model)
 
     def plan(self) -> Array:
-        return relaxation(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), self.model))[1]
+        return cache.relaxation(jax.tree.map(lambda leaf: jnp.asarray(leaf, float), self.model))[1]
 
     def noise(self, plan: Array, stream: Stream) -> tuple[Array, Words]:
         return unit_exponential(stream.bits(0)), stream.bits(1)

@@ -17,7 +17,7 @@ from jaxsim.cftp.kernel import BlockKernel
 from jaxsim.core.derivatives import Directions
 from jaxsim.core.errors import InputError
 from jaxsim.core.metric import Metric, named_functions, user_metric
-from jaxsim.core.model import Method, Model
+from jaxsim.core.model import Method
 from jaxsim.core.parallel import outside_traces
 from jaxsim.core.pytree import Constant, is_traced, pytree, static
 from jaxsim.core.validation import check_precision, check_weights, real_array, require
@@ -27,7 +27,7 @@ from jaxsim.models.hybrid.bracket import TUNING, bracket_kernel, with_scores
 from jaxsim.models.hybrid.forward import RuleDynamics
 from jaxsim.models.hybrid.order import find_disorder
 from jaxsim.models.hybrid.rules import HybridRules, RuleBracket, RuleJumps, System, finest_epsilon
-from jaxsim.models.hybrid.settings import check_settings
+from jaxsim.models.hybrid.settings import FluidModel
 from jaxsim.models.hybrid.state import HybridSpace, HybridState
 from jaxsim.variates.alias import MAX_OUTCOMES
 from jaxsim.variates.stream import Stream
@@ -47,7 +47,7 @@ def _disorder(
 
 
 @pytree
-class HybridModel(Model, System):
+class HybridModel(FluidModel, System):
     """See `hybrid_model`."""
 
     kind: ClassVar[str] = "hybrid_model"
@@ -55,9 +55,6 @@ class HybridModel(Model, System):
 
     refuted: tuple[bool, ...] = static(default=())  # the values of `across_modes` that failed
     reported: tuple[tuple[str, Callable[[HybridState], Array]], ...] = static()
-
-    def __post_init__(self) -> None:
-        vars(self).update(epsilon=check_settings(self.epsilon, self.integrator))
 
     def describe(self) -> str:
         return "hybrid model"
@@ -98,10 +95,13 @@ class HybridModel(Model, System):
             unseen = jnp.any((self.rates == 0)[None] & (directions.tangents.rates != 0), axis=1)
             return with_scores(kernel(directions), directions, undefined=unseen)
 
-        def validate() -> None:
-            check_precision(self.epsilon, finest_epsilon(self.rules))
+        return coupled_method(name, verdict, kernel, scored)
 
-        return coupled_method(name, verdict, kernel, scored, validate)
+    def bracket_width(self) -> float:
+        return self.epsilon
+
+    def check_bracket_width(self) -> None:
+        check_precision(self.epsilon, finest_epsilon(self.rules))
 
     def metrics(self) -> dict[str, Metric]:
         return {
@@ -148,7 +148,7 @@ def hybrid_model(
     parameters: Any = None,
     monotone: bool = False,
     flow: Callable[[Array, Array, Array, Any], Array] | None = None,
-    epsilon: float = 1e-3,
+    epsilon: float | None = None,
     integrator: str = "odeint",
     metrics: Mapping[str, Callable[[HybridState], Array]] | None = None,
 ) -> HybridModel:
@@ -166,7 +166,8 @@ def hybrid_model(
             bracket is followed from every mode, and the next mode must not depend on the fluid.
         flow: `flow(mode, fluid, duration, parameters)`, a closed form to use in place of
             integrating the drift.
-        epsilon: The widest accepted bracket on the fluid.
+        epsilon: The widest accepted bracket on the fluid. By default it is 0.001, or the first
+            power of ten that the precision can deliver.
         integrator: `"odeint"` or `"rk4"`.
         metrics: Name to function of the state, reported after `mode` and `fluid`.
 
@@ -199,7 +200,7 @@ def hybrid_model(
         rates=rates,
         parameters=parameters,
         rules=rules,
-        epsilon=epsilon,
+        given_epsilon=epsilon,
         integrator=integrator,
         reported=named_functions(metrics),
     )

@@ -18,6 +18,7 @@ from jaxsim.jaxprs.fusing import can_fuse
 from jaxsim.models.chains.box import Box
 from jaxsim.models.hybrid.bracket import Bracket, Sides, Stay, Stays
 from jaxsim.models.hybrid.integrators import Field, by_rk4
+from jaxsim.models.hybrid.settings import default_epsilon
 from jaxsim.variates.alias import SLOTS, alias_table
 from jaxsim.variates.stream import Stream
 from jaxsim.variates.uniform import unit_exponential
@@ -126,8 +127,13 @@ class System:
     rates: Values
     parameters: Any
     rules: HybridRules = static()
-    epsilon: float = static()
+    given_epsilon: float | None = static()
     integrator: str = static()
+
+    @property
+    def epsilon(self) -> float:
+        """The widest accepted bracket."""
+        return self.given_epsilon or float(default_epsilon(finest_epsilon(self.rules), np))
 
 
 class RuleJumps(Stays[None, System]):

@@ -1,12 +1,47 @@
-"""Checks on the arguments that all hybrid models take."""
+"""The settings that all hybrid models take: an integrator, and the width of a bracket."""
 
-from jaxsim.core.errors import unknown
+from types import ModuleType
+from typing import Self
+
+import jax.numpy as jnp
+import numpy as np
+from jax import Array
+
+from jaxsim.core.errors import NoGradientError, unknown
+from jaxsim.core.model import Model
+from jaxsim.core.pytree import is_traced
 from jaxsim.core.validation import positive_number
 from jaxsim.models.hybrid.integrators import INTEGRATORS
 
+#: An `epsilon` that is left out is this wherever the precision can deliver it.
+USUAL_EPSILON = 1e-3
+_POWERS_OF_TEN = np.array([USUAL_EPSILON, *(float(f"1e{power}") for power in range(-2, 19))])
+_STRUCTURAL = "epsilon is part of the model's structure and cannot be traced"
 
-def check_settings(epsilon: float, integrator: str) -> float:
-    """`epsilon` as a float, once it and the integrator are known to make sense."""
-    if integrator not in INTEGRATORS:
-        raise unknown("integrator", integrator, INTEGRATORS)
-    return positive_number("epsilon", epsilon)
+
+def default_epsilon(finest: Array | float, xp: ModuleType = jnp) -> Array:
+    """The usual one, or else the first power of ten that is no finer than `finest`."""
+    return xp.where(finest <= _POWERS_OF_TEN, _POWERS_OF_TEN, _POWERS_OF_TEN[-1]).min()
+
+
+class FluidModel(Model):
+    """A hybrid model. Its `epsilon` is the one in use, and `given_epsilon` is None if left out."""
+
+    given_epsilon: float | None
+    integrator: str
+
+    def __post_init__(self) -> None:
+        if self.integrator not in INTEGRATORS:
+            raise unknown("integrator", self.integrator, INTEGRATORS)
+        if is_traced(self.given_epsilon):
+            raise NoGradientError(_STRUCTURAL)
+        if self.given_epsilon is not None:
+            vars(self).update(given_epsilon=positive_number("epsilon", self.given_epsilon))
+
+    def replace(self, **changes: object) -> Self:
+        if "epsilon" in changes:
+            # Checked here, so that a refusal names the key as the user wrote it.
+            if is_traced(changes["epsilon"]):
+                raise NoGradientError(_STRUCTURAL)
+            changes["given_epsilon"] = changes.pop("epsilon")
+        return super().replace(**changes)

@@ -1,6 +1,7 @@
 """The Squirrel peer-to-peer cache: nodes come and go, and each departure takes its files along."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import ClassVar
 
 import jax
@@ -10,28 +11,29 @@ from jax.typing import ArrayLike
 
 from jaxsim.cftp.kernel import BlockKernel
 from jaxsim.core.abilities import Formula
+from jaxsim.core.callbacks import guarded
 from jaxsim.core.errors import InputError
 from jaxsim.core.metric import Metric
-from jaxsim.core.model import Method, Model
-from jaxsim.core.parallel import outside_traces
+from jaxsim.core.model import Method
+from jaxsim.core.parallel import is_staging
 from jaxsim.core.pytree import is_traced, pytree
 from jaxsim.core.validation import check_precision, positive_number, whole_number
 from jaxsim.models.chains.coupled import coupled_method
 from jaxsim.models.hybrid import cache, cache_bounds
 from jaxsim.models.hybrid.bracket import with_scores
 from jaxsim.models.hybrid.forward import CacheDynamics
-from jaxsim.models.hybrid.settings import check_settings
+from jaxsim.models.hybrid.settings import FluidModel
 from jaxsim.models.hybrid.state import HybridSpace, HybridState
 from jaxsim.variates.alias import alias_table
 from jaxsim.variates.direct import Direct
 from jaxsim.variates.stream import Stream
 
 MAX_NODES = 1_000_000
-_finest_epsilon = jax.jit(cache_bounds.finest_epsilon)
+_finest_epsilon = jax.jit(cache.finest_epsilon)
 
 
 @pytree
-class Squirrel(Model, cache.Cache):
+class Squirrel(FluidModel, cache.Cache):
     """See `squirrel`."""
 
     kind: ClassVar[str] = "squirrel"
@@ -44,12 +46,26 @@ class Squirrel(Model, cache.Cache):
         for key in ("files", "join_rate", "leave_rate", "request_rate"):
             positive_number(key, getattr(self, key))
         positive_number("theta", self.theta, or_zero=True)
-        if not 0.01 <= (alpha := positive_number("alpha", self.alpha)) <= 10:
+        if not cache.LEAST_ALPHA <= (alpha := positive_number("alpha", self.alpha)) <= 10:
             raise InputError(f"alpha is {alpha:g}; use a value from 0.01 to 10")
 
     def __post_init__(self) -> None:
-        nodes = whole_number("max_nodes", self.max_nodes, 1, MAX_NODES)
-        vars(self).update(max_nodes=nodes, epsilon=check_settings(self.epsilon, self.integrator))
+        FluidModel.__post_init__(self)
+        vars(self).update(max_nodes=whole_number("max_nodes", self.max_nodes, 1, MAX_NODES))
+
+    def bracket_width(self) -> Array | float:
+        return self.epsilon
+
+    def check_bracket_width(self) -> None:
+        if (epsilon := self.given_epsilon) is None:
+            return
+        if not is_traced(self):
+            check_precision(epsilon, cache.finest_epsilon(self))
+        elif is_staging():  # the sampler checks the values, once there are any
+            check_precision(epsilon, cache.finest_at_best(self))
+        else:
+            finest = _finest_epsilon(jax.lax.stop_gradient(self))
+            guarded(None, partial(check_precision, epsilon), finest)
 
     def methods(self) -> list[Method]:
         def exact(name: str, reason: str, kernel: Callable[..., BlockKernel]) -> Method:
@@ -58,9 +74,6 @@ class Squirrel(Model, cache.Cache):
                 (True, reason),
                 lambda: kernel(self),
                 lambda directions: with_scores(kernel(self, directions), directions),
-                lambda: check_precision(
-                    self.epsilon, outside_traces(lambda: float(_finest_epsilon(self)))
-                ),
             )
 
         reversible = "the nodes' own path is reversible, so only the fluid couples"
@@ -127,7 +140,7 @@ def squirrel(
     request_rate: Array | float,
     theta: Array | float,
     alpha: Array | float,
-    epsilon: float = 1e-3,
+    epsilon: float | None = None,
     integrator: str = "odeint",
 ) -> Squirrel:
     """The cache of Gaujal, Perronnin and Bertin (2006). With `N` nodes online, its `x` files follow
@@ -143,7 +156,8 @@ def squirrel(
         request_rate: Per present node.
         theta: One over the time to live.
         alpha: The hit probability is `(x / files)^alpha`.
-        epsilon: The widest accepted bracket on `x`.
+        epsilon: The widest accepted bracket on `x`. By default it is 0.001, or the first power of
+            ten that the precision can deliver at these parameters.
         integrator: `"odeint"` or `"rk4"`.
 
     Returns:
@@ -155,7 +169,7 @@ def squirrel(
     """
     rates = {"join_rate": join_rate, "leave_rate": leave_rate, "request_rate": request_rate}
     leaves = rates | {"files": files, "theta": theta, "alpha": alpha}
-    model = Squirrel(max_nodes=max_nodes, epsilon=epsilon, integrator=integrator, **leaves)
+    model = Squirrel(max_nodes=max_nodes, given_epsilon=epsilon, integrator=integrator, **leaves)
     if not is_traced(model):
         model.validate()
     return model

@@ -134,7 +134,7 @@ def test_float32_agrees_or_is_refused():
     with jax.enable_x64(False):
         single = jaxsim.sample(KEY, cache, 300, first=200, lanes=50).states
         with pytest.raises(jaxsim.InputError, match=r"epsilon.*float32.*jax_enable_x64"):
-            jaxsim.sample(KEY, cache.replace(theta=1e-7), 10)
+            jaxsim.sample(KEY, cache.replace(theta=1e-7, epsilon=1e-3), 10)
     assert np.array_equal(single.nodes, double.nodes[200:])
     assert np.abs(np.asarray(single.fluid) - double.fluid[200:]).max() <= 1e-3
 

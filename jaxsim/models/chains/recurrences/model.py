@@ -75,6 +75,12 @@ class Recurrence(ParameterisedModel):
         ParameterisedModel.validate(self)
         if found := self._refutation("in the box"):
             raise InputError(f"{found}; widen lowest and highest, or clip the step's result")
+        self.check_bracket_width()
+
+    def bracket_width(self) -> float | None:
+        return self.rules.tolerance if self.rules.is_real else None
+
+    def check_bracket_width(self) -> None:
         if self.rules.is_real:
             _check_precision(self.rules)
 
