@@ -4,7 +4,6 @@ from types import ModuleType
 from typing import Self
 
 import jax.numpy as jnp
-import numpy as np
 from jax import Array
 
 from jaxsim.core.errors import NoGradientError, unknown
@@ -15,13 +14,14 @@ from jaxsim.models.hybrid.integrators import INTEGRATORS
 
 #: An `epsilon` that is left out is this wherever the precision can deliver it.
 USUAL_EPSILON = 1e-3
-_POWERS_OF_TEN = np.array([USUAL_EPSILON, *(float(f"1e{power}") for power in range(-2, 19))])
+_POWERS_OF_TEN = (USUAL_EPSILON, *(float(f"1e{power}") for power in range(-2, 19)))
 _STRUCTURAL = "epsilon is part of the model's structure and cannot be traced"
 
 
 def default_epsilon(finest: Array | float, xp: ModuleType = jnp) -> Array:
     """The usual one, or else the first power of ten that is no finer than `finest`."""
-    return xp.where(finest <= _POWERS_OF_TEN, _POWERS_OF_TEN, _POWERS_OF_TEN[-1]).min()
+    powers = xp.array(_POWERS_OF_TEN)
+    return xp.where(finest <= powers, powers, _POWERS_OF_TEN[-1]).min()
 
 
 class FluidModel(Model):
