@@ -10,8 +10,14 @@ from jax import Array
 from jaxsim.core.abilities import HasFormula
 from jaxsim.core.arrays import FULL_PRECISION
 from jaxsim.core.callbacks import on_host
+from jaxsim.core.derivatives import undifferentiable
 from jaxsim.core.metric import series_of
 from jaxsim.core.model import Model
+
+_SECOND_ORDER = (
+    "this model is solved by a formula, which has first derivatives only; difference them for a "
+    "second one"
+)
 
 
 def traced_means(model: Model, states: np.ndarray, law: Array) -> dict[str, Array]:
@@ -69,6 +75,7 @@ def traced_formula(model: HasFormula, like: dict[str, Array]) -> dict[str, Array
     def means_and_change(primals: tuple[Array], tangents: tuple[Array]) -> tuple[dict, dict]:
         wide = {name: jnp.zeros((len(primals[0]), *value.shape)) for name, value in like.items()}
         along = partial(jnp.tensordot, tangents[0], axes=1, precision=FULL_PRECISION)
-        return means_of(*primals), jax.tree.map(along, on_host(slopes, wide, *primals))
+        numbers = undifferentiable(primals[0], _SECOND_ORDER)
+        return means_of(*primals), jax.tree.map(along, on_host(slopes, wide, numbers))
 
     return means_of(jnp.concatenate([jnp.ravel(leaf).astype(float) for leaf in leaves]))
