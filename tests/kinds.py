@@ -20,12 +20,14 @@ X = 0.8
 
 
 class Kind(NamedTuple):
-    """`metric` names one that changes with `x`, unless the model has no `rates` to trace."""
+    """`metric` names one that changes with `x`, unless the model has no `rates` to trace. A
+    `method` is named where tracing changes the default."""
 
     name: str
     build: Callable[..., jaxsim.Model]
     metric: str
     rates: bool = True
+    method: str | None = None
 
 
 def open_network(x):
@@ -214,7 +216,7 @@ KINDS = [
     Kind("`matthes`", matthes, "state"),
     Kind("A file of a channel", channel_file, "queue_length"),
     Kind("`discrete`", discrete, "index"),
-    Kind("`phase_type`", phase_type, "time"),
+    Kind("`phase_type`", phase_type, "time", method="play"),
     Kind("`partition`", partition, "parts", rates=False),
     Kind("`boltzmann`", boltzmann, "size", rates=False),
     Kind("`rna`", rna, "hitting_time", rates=False),

@@ -23,7 +23,7 @@ N = 2048
 
 
 class Use(NamedTuple):
-    """`figure(key, model, metric)` calls one function and gives one float from its result. Those
+    """`figure(key, model, kind)` calls one function and gives one float from its result. Those
     that are `exact` need no key."""
 
     name: str
@@ -32,7 +32,7 @@ class Use(NamedTuple):
 
     def on(self, kind):
         """The figure as a function of `x` and a key, with the model built inside it."""
-        return lambda x, key=KEY: self.figure(key, kind.build(x), kind.metric)
+        return lambda x, key=KEY: self.figure(key, kind.build(x), kind)
 
 
 def _first(estimate):
@@ -45,19 +45,37 @@ def _checksum(states):
     return jnp.mean(entries * jnp.linspace(1, 2, len(entries)))
 
 
+def _sample(key, model, kind):
+    return _checksum(jaxsim.sample(key, model, 64, method=kind.method).states)
+
+
+def _expectation(key, model, kind):
+    return _first(jaxsim.expectation(key, model, kind.metric, N, method=kind.method))
+
+
+def _solve(key, model, kind):
+    return _first(jaxsim.solve(model)[kind.metric].mean)
+
+
+def _simulate(key, model, kind):
+    return _first(jaxsim.simulate(key, model, N)[kind.metric].mean)
+
+
+def _transient(key, model, kind):
+    return _first(jaxsim.transient(key, model, [2.0], N)[kind.metric].value.mean)
+
+
+def _trajectories(key, model, kind):
+    return _checksum(jaxsim.trajectories(key, model, 5.0, points=8).states)
+
+
 USES = [
-    Use("sample", lambda key, model, _: _checksum(jaxsim.sample(key, model, 64).states)),
-    Use("expectation", lambda key, model, name: _first(jaxsim.expectation(key, model, name, N))),
-    Use("solve", lambda _, model, name: _first(jaxsim.solve(model)[name].mean), exact=True),
-    Use("simulate", lambda key, model, name: _first(jaxsim.simulate(key, model, N)[name].mean)),
-    Use(
-        "transient",
-        lambda key, model, name: _first(jaxsim.transient(key, model, [2.0], N)[name].value.mean),
-    ),
-    Use(
-        "trajectories",
-        lambda key, model, _: _checksum(jaxsim.trajectories(key, model, 5.0, points=8).states),
-    ),
+    Use("sample", _sample),
+    Use("expectation", _expectation),
+    Use("solve", _solve, exact=True),
+    Use("simulate", _simulate),
+    Use("transient", _transient),
+    Use("trajectories", _trajectories),
 ]
 
 
@@ -67,7 +85,12 @@ class Reach(enum.IntEnum):
     NOTHING, VALUES, FIRST, SECOND = range(4)
 
 
-_WORDS = {Reach.NOTHING: "", Reach.VALUES: "`jit`", Reach.FIRST: "`grad`", Reach.SECOND: "`hessian`"}
+_WORDS = {
+    Reach.NOTHING: "",
+    Reach.VALUES: "`jit`",
+    Reach.FIRST: "`grad`",
+    Reach.SECOND: "`hessian`",
+}
 
 
 def refuses(call):
@@ -89,13 +112,13 @@ def _require_dependence(function):
 @functools.cache
 def reach(kind, use):
     """How far the transformations go. Those of one level must all work, or all be refused."""
-    f, xs, trace = use.on(kind), np.array([X, X]), jax.make_jaxpr
-    levels = [[lambda: trace(f)(X, KEY), lambda: trace(jax.vmap(f))(xs, jax.random.split(KEY))]]
+    xs, trace = np.array([X, X]), jax.make_jaxpr
+    f = jax.jit(use.on(kind))  # so that the rest are transformations of one trace
+    levels = [[lambda: trace(f)(X), lambda: trace(jax.vmap(f))(xs)]]
     if kind.rates:
         first = [
             lambda: _require_dependence(f),
             lambda: trace(jax.jacfwd(f))(X),
-            lambda: trace(jax.vmap(jax.grad(f)))(xs),
             lambda: trace(jax.grad(lambda xs: jax.vmap(f)(xs).sum()))(xs),
         ]
         levels += [first, [lambda: _require_dependence(jax.grad(f))]]

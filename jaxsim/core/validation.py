@@ -117,6 +117,13 @@ def positive_number(key: str, value: object, or_zero: bool = False) -> float:
     return float(number)
 
 
+def require_single(values: Mapping[str, object]) -> None:
+    """Refuses a traced array where one number belongs. `positive_number` refuses any other."""
+    for key, value in values.items():
+        if is_traced(value) and jnp.ndim(jnp.asarray(value)):
+            raise InputError(f"{key} holds several numbers; give one, and use vmap for the rest")
+
+
 def sums_to_one(probabilities: Sequence[float]) -> bool:
     """Whether the sum misses 1 by no more than the rounding of its terms explains.
 

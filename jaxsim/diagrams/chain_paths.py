@@ -13,6 +13,7 @@ from jaxsim.core.abilities import HasEvents, Listable, Simulable, event_moves
 from jaxsim.core.devices import in_float64
 from jaxsim.core.errors import InputError, shown
 from jaxsim.core.model import Model, checked_model
+from jaxsim.core.pytree import is_traced
 from jaxsim.core.validation import check_rates, real_array, whole_number
 from jaxsim.diagrams.graph import MAX_LAYERS
 from jaxsim.diagrams.hitting import Layer, PathDiagram
@@ -54,6 +55,8 @@ def path_diagram(
     >>> walk.hit.tolist(), list(walk.paths())
     ([0.0, 0.5, 0.0, 0.125], [((0, 1), 0.5), ((0, -1, 0, 1), 0.125)])
     """
+    if is_traced((chain, start, target)):
+        raise InputError("path_diagram runs on the host; call it outside jit, vmap and grad")
     steps = whole_number("steps", steps, 1, MAX_LAYERS)
     if successors is not None:
         successors = whole_number("successors", successors, 1, MAX_ARCS)

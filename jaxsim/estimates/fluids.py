@@ -3,6 +3,7 @@
 import numpy as np
 
 from jaxsim.core.errors import InputError
+from jaxsim.core.pytree import is_traced
 from jaxsim.core.sampler import Samples, require_coalesced
 from jaxsim.estimates.intervals import Estimate, Moments, mean_estimate
 from jaxsim.estimates.summary import checked_confidence
@@ -30,7 +31,9 @@ def fluid_probability(
     >>> jaxsim.fluid_probability(samples, 0, 1e6).mean
     np.float64(1.0)
     """
-    require_coalesced(samples.coalesced, samples.horizon)
+    if is_traced((samples, low, high)):
+        raise InputError("fluid_probability runs on the host; call it outside jit, vmap and grad")
+    require_coalesced(np.asarray(samples.coalesced), samples.horizon)
     hits = bracket_hits(samples.states, low, high)
     return bracketed_estimate(hits, checked_confidence(confidence))
 

@@ -133,7 +133,7 @@ def summary(model: Model, samples: Samples, *, confidence: float = 0.95) -> Summ
     confidence = checked_confidence(confidence)
     if not isinstance(samples, Samples) or samples.coalesced.ndim != 1:
         raise InputError("samples must be the result of one call to jaxsim.sample")
-    if is_traced(samples):
+    if is_traced((model, samples)):
         raise InputError("summary runs on the host; under jit, vmap or grad use expectation")
     row = sampler_sizes(model, choose_method(checked_model(model), None).name).blank_row()
     shapes = [[leaf.shape[1:] for leaf in jax.tree.leaves(tree)] for tree in (row, samples.states)]

@@ -14,13 +14,13 @@ from jax.typing import ArrayLike
 
 from jaxsim.cftp.checker import Counterexample
 from jaxsim.cftp.kernel import BlockKernel
-from jaxsim.core.derivatives import Directions
+from jaxsim.core.derivatives import Directions, undifferentiable
 from jaxsim.core.errors import InputError
 from jaxsim.core.metric import Metric, named_functions, user_metric
 from jaxsim.core.model import Method
-from jaxsim.core.parallel import outside_traces
+from jaxsim.core.parallel import is_transforming, outside_traces
 from jaxsim.core.pytree import Constant, is_traced, pytree, static
-from jaxsim.core.validation import check_precision, check_weights, real_array, require
+from jaxsim.core.validation import check_precision, check_weights, concrete, real_array, require
 from jaxsim.models.chains.box import Box, checked_corners
 from jaxsim.models.chains.coupled import Verdict, coupled_method
 from jaxsim.models.hybrid.bracket import TUNING, bracket_kernel, with_scores
@@ -194,7 +194,8 @@ def hybrid_model(
     if math.prod(levels.shape[1:]) > MAX_FLUIDS:
         raise InputError(f"fluids must have at most {MAX_FLUIDS:,} entries")
     limits = Constant.of(checked_corners(*modes)), Constant.of(levels)
-    rules = HybridRules(drift, jump, flow, len(rates), *limits, bool(monotone))
+    monotone = bool(concrete("monotone", monotone))
+    rules = HybridRules(drift, jump, flow, len(rates), *limits, monotone)
     rules.check_shapes(parameters)
     model = HybridModel(
         rates=rates,
@@ -204,7 +205,25 @@ def hybrid_model(
         integrator=integrator,
         reported=named_functions(metrics),
     )
+    if is_transforming():
+        _refuse_derivatives_in_closures(model)
     if not is_traced(model):
         model.validate()
     claims = (False, True) if monotone else (False,)
     return model.replace(refuted=tuple(claim for claim in claims if model._disorder(claim)))
+
+
+def _refuse_derivatives_in_closures(model: HybridModel) -> None:
+    """A sampler's derivative follows the model's leaves, and would miss any other value."""
+    rules, state = model.rules, model.state_space().initial
+
+    def outcomes(parameters: object, state: HybridState) -> object:
+        metrics = [value(state) for _, value in model.reported]
+        return rules.outcomes(state.discrete, state.fluid, jnp.int32(0), parameters), metrics
+
+    closed_over = jax.make_jaxpr(outcomes)(model.parameters, state).consts
+    undifferentiable(
+        [value for value in closed_over if is_traced(value)],
+        "a function of the model closes over a value that is being differentiated; pass that "
+        "value in parameters, or give expectation the metric as a function",
+    )

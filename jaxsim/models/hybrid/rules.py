@@ -78,16 +78,13 @@ class HybridRules:
     def is_fusable(self, parameters: object) -> bool:
         """Whether the emitter can do the user's functions."""
         mode, fluid = self.modes[0], jnp.asarray(self.fluids[0], float)
+        return can_fuse(self.outcomes, mode, fluid, np.int32(0), parameters, exactly=False)
 
-        def outcomes(mode: Array, fluid: Array, event: Array, parameters: object) -> object:
-            flowed = self.flow and self.flow(mode, fluid, jnp.ones(()), parameters)
-            return (
-                flowed,
-                self.speed(mode, fluid, parameters),
-                self.image(mode, fluid, event, parameters),
-            )
-
-        return can_fuse(outcomes, mode, fluid, np.int32(0), parameters, exactly=False)
+    def outcomes(self, mode: Array, fluid: Array, event: Array, parameters: object) -> object:
+        """One call of each of the user's functions."""
+        flowed = self.flow and self.flow(mode, fluid, jnp.ones(()), parameters)
+        speed = self.speed(mode, fluid, parameters)
+        return flowed, speed, self.image(mode, fluid, event, parameters)
 
     def speed(self, mode: Array, fluid: Array, parameters: object) -> Array:
         """The drift, as floats."""

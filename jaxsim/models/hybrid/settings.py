@@ -6,6 +6,7 @@ from typing import Self
 import jax.numpy as jnp
 from jax import Array
 
+from jaxsim.core.constants import folded
 from jaxsim.core.errors import NoGradientError, unknown
 from jaxsim.core.model import Model
 from jaxsim.core.pytree import is_traced
@@ -15,7 +16,6 @@ from jaxsim.models.hybrid.integrators import INTEGRATORS
 #: An `epsilon` that is left out is this wherever the precision can deliver it.
 USUAL_EPSILON = 1e-3
 _POWERS_OF_TEN = (USUAL_EPSILON, *(float(f"1e{power}") for power in range(-2, 19)))
-_STRUCTURAL = "epsilon is part of the model's structure and cannot be traced"
 
 
 def default_epsilon(finest: Array | float, xp: ModuleType = jnp) -> Array:
@@ -33,15 +33,15 @@ class FluidModel(Model):
     def __post_init__(self) -> None:
         if self.integrator not in INTEGRATORS:
             raise unknown("integrator", self.integrator, INTEGRATORS)
-        if is_traced(self.given_epsilon):
-            raise NoGradientError(_STRUCTURAL)
-        if self.given_epsilon is not None:
-            vars(self).update(given_epsilon=positive_number("epsilon", self.given_epsilon))
+        vars(self).update(given_epsilon=_checked_epsilon(self.given_epsilon))
 
     def replace(self, **changes: object) -> Self:
         if "epsilon" in changes:
-            # Checked here, so that a refusal names the key as the user wrote it.
-            if is_traced(changes["epsilon"]):
-                raise NoGradientError(_STRUCTURAL)
-            changes["given_epsilon"] = changes.pop("epsilon")
+            changes["given_epsilon"] = _checked_epsilon(changes.pop("epsilon"))
         return super().replace(**changes)
+
+
+def _checked_epsilon(epsilon: object) -> float | None:
+    if is_traced(epsilon := folded(epsilon)):
+        raise NoGradientError("epsilon is part of the model's structure and cannot be traced")
+    return None if epsilon is None else positive_number("epsilon", epsilon)

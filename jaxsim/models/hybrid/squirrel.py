@@ -17,7 +17,7 @@ from jaxsim.core.metric import Metric
 from jaxsim.core.model import Method
 from jaxsim.core.parallel import is_staging
 from jaxsim.core.pytree import is_traced, pytree
-from jaxsim.core.validation import check_precision, positive_number, whole_number
+from jaxsim.core.validation import check_precision, positive_number, require_single, whole_number
 from jaxsim.models.chains.coupled import coupled_method
 from jaxsim.models.hybrid import cache, cache_bounds
 from jaxsim.models.hybrid.bracket import with_scores
@@ -51,6 +51,7 @@ class Squirrel(FluidModel, cache.Cache):
 
     def __post_init__(self) -> None:
         FluidModel.__post_init__(self)
+        require_single(vars(self))
         vars(self).update(max_nodes=whole_number("max_nodes", self.max_nodes, 1, MAX_NODES))
 
     def bracket_width(self) -> Array | float:

@@ -14,7 +14,13 @@ from jaxsim.core.errors import InputError, unknown
 from jaxsim.core.metric import Metric
 from jaxsim.core.model import Method
 from jaxsim.core.pytree import Constant, is_traced, pytree, single_precision, static
-from jaxsim.core.validation import positive_number, real_array, require, whole_number
+from jaxsim.core.validation import (
+    positive_number,
+    real_array,
+    require,
+    require_single,
+    whole_number,
+)
 from jaxsim.models.chains.box import Box
 from jaxsim.models.chains.coupled import EventChain, coupled_method
 from jaxsim.models.load_sharing.bound import MAX_CAPACITY, NodeEvent, node_kernel
@@ -35,6 +41,9 @@ class LoadSharing(EventChain):
     service_rate: Array | float
     control_rate: Array | float
     policy: Policy = static()
+
+    def __post_init__(self) -> None:
+        require_single(vars(self))
 
     def describe(self) -> str:
         return f"load-sharing system of {self.policy.nodes:,} nodes ({self.policy.name})"

@@ -99,7 +99,8 @@ def channel(
     arrival_rate: Values | float, length: Discrete | PhaseType, speeds: ArrayLike = (1.0,)
 ) -> Channel:
     """A stable channel."""
-    model = Channel(arrival_rate=arrival_rate, length=length, speeds=np.asarray(speeds, float))
+    speeds = jnp.asarray(speeds, float) if is_traced(speeds) else np.asarray(speeds, float)
+    model = Channel(arrival_rate=arrival_rate, length=length, speeds=speeds)
     if not is_traced(model):
         model.validate()
     return model

@@ -11,6 +11,7 @@ from numpy.typing import ArrayLike
 
 from jaxsim.core.abilities import Formula
 from jaxsim.core.arrays import Values, dot
+from jaxsim.core.constants import folded
 from jaxsim.core.errors import InputError, unknown
 from jaxsim.core.metric import Metric
 from jaxsim.core.model import Method, Model, choose_method
@@ -238,6 +239,9 @@ def phase_type(
         raise InputError("give generator, or else form with its rates, but not both")
     if form is None and any(part is not None for part in (rates, lengths, feedback)):
         raise InputError("rates, lengths and feedback belong to a form; remove them, or set form")
+    if form or matrix_exponential:
+        initial, generator = folded((initial, generator))
+        rates, lengths, feedback = folded((rates, lengths, feedback))
     if is_traced((initial, generator, rates, lengths, feedback)):
         if form or matrix_exponential:
             raise InputError("a form is built on the host; to trace rates, pass generator")
