@@ -1,7 +1,7 @@
 """Every function under every transformation, on every kind of model built inside the trace.
 
-Tracing shows which cells are refused, and that no derivative is silently zero. Compiling is dear, so
-of the cells with values alone only some are run; with JAXSIM_EVERY_CELL=1 all are.
+Tracing shows which cells are refused, and that no derivative is silently zero. Compiling is dear,
+so of the cells with values alone only some are run; with JAXSIM_EVERY_CELL=1 all are.
 """
 
 import importlib
