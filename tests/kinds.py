@@ -21,13 +21,14 @@ X = 0.8
 
 class Kind(NamedTuple):
     """`metric` names one that changes with `x`, unless the model has no `rates` to trace. A
-    `method` is named where tracing changes the default."""
+    `method`, or `exact` for `transient`, is given where tracing changes the default."""
 
     name: str
     build: Callable[..., jaxsim.Model]
     metric: str
     rates: bool = True
     method: str | None = None
+    exact: bool | None = None
 
 
 def open_network(x):
@@ -40,7 +41,8 @@ def jackson_network(x):
 
 
 def closed_network(x):
-    queues = [Queue("a", service_rate=x, routes=["b"]), Queue("b", service_rate=1, routes=["a"])]
+    first = Queue("a", capacity=2, service_rate=x, routes={"b": 1})
+    queues = [first, Queue("b", service_rate=1, routes={"a": 1})]
     return jaxsim.closed_network(queues, customers=jnp.int32(3))
 
 
@@ -95,6 +97,15 @@ def _walk(position, event):
 def event_model(x):
     box = {"lowest": jnp.zeros(1, int), "highest": jnp.full(1, 3)}
     return jaxsim.event_model(_walk, jnp.array([1, x]), monotone=True, **box)
+
+
+def _walk_rates(up):
+    return jnp.array([1, up])
+
+
+def parameterised_event_model(x):
+    box = {"lowest": jnp.zeros(1, int), "highest": jnp.full(1, 3)}
+    return jaxsim.event_model(_walk, _walk_rates, parameters=x, **box)
 
 
 def _first(state):
@@ -204,8 +215,9 @@ KINDS = [
     Kind("A network that needs the simulator", simulated_network, "queue_length"),
     Kind("`load_sharing`", load_sharing, "queue_length"),
     Kind("`markov_chain`", markov_chain, "probability"),
-    Kind("`markov_chain`, sparse", sparse_chain, "probability"),
+    Kind("`markov_chain`, sparse", sparse_chain, "probability", exact=False),
     Kind("`event_model`", event_model, "state"),
+    Kind("`event_model` with `parameters`", parameterised_event_model, "state"),
     Kind("`monotone_metric`", monotone_metric, "value"),
     Kind("`jump_process`", jump_process, "state"),
     Kind("A file of reactions", reaction_file, "count"),

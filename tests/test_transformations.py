@@ -1,7 +1,7 @@
 """Every function under every transformation, on every kind of model built inside the trace.
 
 Tracing shows which cells are refused, and that no derivative is silently zero. Compiling is dear,
-so of the cells with values alone only some are run; with JAXSIM_EVERY_CELL=1 all are.
+so only some of the other cells are run; with JAXSIM_EVERY_CELL=1 all are.
 """
 
 import importlib
@@ -25,7 +25,12 @@ pytestmark = pytest.mark.usefixtures("x64")
 
 #: These run inside a general network, and no user builds one.
 INNER = {"Simulator", "TandemChain"}
-RUN_IN_FULL = {kinds.closed_network, kinds.jump_process, kinds.hybrid_model}
+ALSO_RUN = {
+    "sample": {kinds.jump_process},
+    "simulate": {kinds.jump_process},
+    "transient": {kinds.jump_process, kinds.recurrence, kinds.real_recurrence},
+    "trajectories": {kinds.event_model},
+}
 KEYS = 16
 ERRORS = stats.t.isf(1e-4, KEYS - 1)
 each_kind = pytest.mark.parametrize("kind", KINDS, ids=lambda kind: kind.build.__name__)
@@ -45,13 +50,12 @@ def test_every_model_has_an_entry():
 
 
 def is_run(kind, use):
-    """Every derivative; `expectation`, which draws the samples too; or else the simulation."""
+    """Each kind runs `solve`, and `expectation`, which draws the samples too, or else `simulate`."""
     if reach(kind, use) == Reach.NOTHING:
         return False
-    if os.environ.get("JAXSIM_EVERY_CELL") or kind.build in RUN_IN_FULL:
+    if os.environ.get("JAXSIM_EVERY_CELL") or kind.build in ALSO_RUN.get(use.name, ()):
         return True
-    drawing = next((each for each in USES[1:] if reach(kind, each)), None)
-    return reach(kind, use) >= Reach.FIRST or use == drawing
+    return use.exact or use == next(each for each in USES[1:] if reach(kind, each))
 
 
 def derivatives(kind, use):
@@ -62,8 +66,10 @@ def derivatives(kind, use):
     keys = jnp.tile(jax.random.split(KEY, KEYS)[:count], 3)
 
     def at(x, key):
-        lower = jax.value_and_grad(f)(x, key) if order else (f(x, key),)
-        return jnp.stack([*lower, jax.hessian(f)(x, key)] if order == 2 else lower)
+        if order < 2:
+            return jnp.stack(jax.value_and_grad(f)(x, key) if order else [f(x, key)])
+        (value, slope), (_, second) = jax.jvp(jax.value_and_grad(f), (x,), (1.0,))
+        return jnp.stack([value, slope, second])
 
     program = jax.jit(jax.vmap(at), compiler_options={"xla_backend_optimization_level": 0})
     return np.asarray(program(xs, keys)).T.reshape(-1, 3, count), step

@@ -62,7 +62,8 @@ def _simulate(key, model, kind):
 
 
 def _transient(key, model, kind):
-    return _first(jaxsim.transient(key, model, [2.0], N)[kind.metric].value.mean)
+    curves = jaxsim.transient(key, model, [2.0], N, exact=kind.exact)
+    return _first(curves[kind.metric].value.mean)
 
 
 def _trajectories(key, model, kind):
