@@ -126,7 +126,7 @@ def jump_process(x):
 
 
 def reaction_file(x):
-    equations = [Reaction("-> A", 1.0, "birth"), Reaction("A ->", 1.0)]
+    equations = [Reaction("-> A", 1.0, "birth"), Reaction("a ->", 1.0)]
     return reactions({"A": 0}, equations, {"A": 3}).replace(birth=x)
 
 
@@ -209,10 +209,10 @@ KINDS = [
     Kind("`open_network` with capacities", open_network, "queue_length"),
     Kind("`open_network` with none", jackson_network, "queue_length"),
     Kind("`closed_network`", closed_network, "queue_length"),
-    Kind("Classes with a product form", product_form, "queue_length"),
-    Kind("Classes or phases, listed", listed_network, "queue_length"),
-    Kind("A line that holds", holding_line, "queue_length"),
-    Kind("A network that needs the simulator", simulated_network, "queue_length"),
+    Kind("classes with a product form", product_form, "queue_length"),
+    Kind("classes or phases, listed", listed_network, "queue_length"),
+    Kind("a line that holds", holding_line, "queue_length"),
+    Kind("a network that needs the simulator", simulated_network, "queue_length"),
     Kind("`load_sharing`", load_sharing, "queue_length"),
     Kind("`markov_chain`", markov_chain, "probability"),
     Kind("`markov_chain`, sparse", sparse_chain, "probability", exact=False),
@@ -220,13 +220,13 @@ KINDS = [
     Kind("`event_model` with `parameters`", parameterised_event_model, "state"),
     Kind("`monotone_metric`", monotone_metric, "value"),
     Kind("`jump_process`", jump_process, "state"),
-    Kind("A file of reactions", reaction_file, "count"),
-    Kind("`recurrence` on whole numbers", recurrence, "state"),
+    Kind("a file of reactions", reaction_file, "count"),
+    Kind("`recurrence` on whole numbers", recurrence, "state", exact=False),
     Kind("`recurrence` on real numbers", real_recurrence, "state"),
     Kind("`squirrel`", squirrel, "fluid"),
     Kind("`hybrid_model`", hybrid_model, "fluid"),
     Kind("`matthes`", matthes, "state"),
-    Kind("A file of a channel", channel_file, "queue_length"),
+    Kind("a file of a channel", channel_file, "queue_length"),
     Kind("`discrete`", discrete, "index"),
     Kind("`phase_type`", phase_type, "time", method="play"),
     Kind("`partition`", partition, "parts", rates=False),

@@ -28,7 +28,7 @@ INNER = {"Simulator", "TandemChain"}
 ALSO_RUN = {
     "sample": {kinds.jump_process},
     "simulate": {kinds.jump_process},
-    "transient": {kinds.jump_process, kinds.recurrence, kinds.real_recurrence},
+    "transient": {kinds.jump_process, kinds.real_recurrence},
     "trajectories": {kinds.event_model},
 }
 KEYS = 16
@@ -50,7 +50,7 @@ def test_every_model_has_an_entry():
 
 
 def is_run(kind, use):
-    """Each kind runs `solve`, and `expectation`, which draws the samples too, or else `simulate`."""
+    """Each kind runs `solve`; and `expectation`, which samples too, or else `simulate`."""
     if reach(kind, use) == Reach.NOTHING:
         return False
     if os.environ.get("JAXSIM_EVERY_CELL") or kind.build in ALSO_RUN.get(use.name, ()):

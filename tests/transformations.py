@@ -104,29 +104,35 @@ def refuses(call):
     return False
 
 
-def _require_dependence(function):
-    """A derivative that JAX would make zero without a word does not depend on the tangent."""
-    traced = jax.make_jaxpr(lambda x, tangent: jax.jvp(function, (x,), (tangent,))[1])(X, 1.0)
+def _trace_jacfwd(function):
+    """It is spelt out to show its tangents, on which a silent zero would not depend."""
+
+    def jacfwd(x, tangents):
+        return jax.vmap(lambda tangent: jax.jvp(function, (x,), (tangent,))[1])(tangents)
+
+    traced = jax.make_jaxpr(jacfwd)(X, np.ones(1))
     assert Dependence().run(traced, [0, 1]) == [1], "the derivative is silently zero"
 
 
 @functools.cache
 def reach(kind, use):
-    """How far the transformations go. Those of one level must all work, or all be refused."""
-    xs, trace = np.array([X, X]), jax.make_jaxpr
-    f = jax.jit(use.on(kind))  # so that the rest are transformations of one trace
-    levels = [[lambda: trace(f)(X), lambda: trace(jax.vmap(f))(xs)]]
+    """How far the transformations go. Forward and reverse mode must agree on that."""
+    f, xs = jax.jit(use.on(kind)), np.array([X, X])
+    if refuses(lambda: f.trace(X)):
+        assert refuses(lambda: jax.make_jaxpr(jax.grad(use.on(kind)))(X))
+        return Reach.NOTHING
     if kind.rates:
-        first = [
-            lambda: _require_dependence(f),
-            lambda: trace(jax.jacfwd(f))(X),
-            lambda: trace(jax.grad(lambda xs: jax.vmap(f)(xs).sum()))(xs),
-        ]
-        levels += [first, [lambda: _require_dependence(jax.grad(f))]]
-    verdicts = [[refuses(call) for call in level] for level in levels]
-    refused = [refusal for level in verdicts for refusal in level]
-    assert refused == sorted(refused) and all(len(set(level)) == 1 for level in verdicts), verdicts
-    return Reach(sum(not level[0] for level in verdicts))
+        forward = refuses(lambda: _trace_jacfwd(f))
+        reverse = refuses(lambda: jax.make_jaxpr(jax.grad(lambda xs: jax.vmap(f)(xs).sum()))(xs))
+        assert forward == reverse
+        if not forward:
+            return Reach.FIRST if refuses(lambda: _trace_jacfwd(jax.grad(f))) else Reach.SECOND
+    jax.make_jaxpr(jax.vmap(f))(xs)
+    return Reach.VALUES
+
+
+def _sentence(text):
+    return text[0].upper() + text[1:]
 
 
 def table():
@@ -134,7 +140,9 @@ def table():
     alike = {}
     for kind in KINDS:
         alike.setdefault(tuple(reach(kind, use) for use in USES), []).append(kind.name)
-    rows += [["; ".join(names), *map(_WORDS.get, cells)] for cells, names in alike.items()]
+    rows += [
+        [_sentence("; ".join(names)), *map(_WORDS.get, cells)] for cells, names in alike.items()
+    ]
     return "".join(f"| {' | '.join(row)} |\n" for row in rows)
 
 
