@@ -126,7 +126,7 @@ def jump_process(x):
 
 
 def reaction_file(x):
-    equations = [Reaction("-> A", 1.0, "birth"), Reaction("a ->", 1.0)]
+    equations = [Reaction("-> A", 1.0, "birth"), Reaction("A ->", 1.0)]
     return reactions({"A": 0}, equations, {"A": 3}).replace(birth=x)
 
 

@@ -117,6 +117,7 @@ def _trace_jacfwd(function):
 @functools.cache
 def reach(kind, use):
     """How far the transformations go. Forward and reverse mode must agree on that."""
+    jax.eval_shape(kind.build, X)  # it must not be the constructor that refuses
     f, xs = jax.jit(use.on(kind)), np.array([X, X])
     if refuses(lambda: f.trace(X)):
         assert refuses(lambda: jax.make_jaxpr(jax.grad(use.on(kind)))(X))

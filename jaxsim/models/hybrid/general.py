@@ -219,7 +219,8 @@ def _refuse_derivatives_in_closures(model: HybridModel) -> None:
 
     def outcomes(parameters: object, state: HybridState) -> object:
         metrics = [value(state) for _, value in model.reported]
-        return rules.outcomes(state.discrete, state.fluid, jnp.int32(0), parameters), metrics
+        mode, fluid = jnp.asarray(state.discrete), jnp.asarray(state.fluid)
+        return rules.outcomes(mode, fluid, jnp.int32(0), parameters), metrics
 
     closed_over = jax.make_jaxpr(outcomes)(model.parameters, state).consts
     undifferentiable(
