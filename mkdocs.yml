@@ -38,6 +38,7 @@ nav:
       - optimise.md
       - gradients.md
       - sweeps.md
+      - transformations.md
       - choosing.md
       - estimates.md
       - scale.md

@@ -10,7 +10,8 @@ from jax import Array
 
 from jaxsim.core.arrays import Tree
 from jaxsim.core.errors import InputError
-from jaxsim.core.pytree import pytree, static
+from jaxsim.core.parallel import is_transforming
+from jaxsim.core.pytree import is_traced, pytree, static
 
 T = TypeVar("T")
 _DORMANT_SHARE = 1e-3
@@ -71,6 +72,17 @@ def undifferentiable(tree: T, message: str) -> T:
         raise InputError(message)
 
     return identity(tree)
+
+
+def refuse_derivatives_in_closures(function: Callable[..., object], *arguments: object) -> None:
+    """A model's derivative follows its leaves, and would miss a value that one of its functions
+    closes over."""
+    if is_transforming():
+        undifferentiable(
+            [value for value in jax.make_jaxpr(function)(*arguments).consts if is_traced(value)],
+            "a function of the model closes over a value that is being differentiated; pass that "
+            "value in parameters, or give expectation the metric as a function",
+        )
 
 
 def is_dormant(rates: Array, largest: Array) -> Array:

@@ -130,7 +130,10 @@ def _series_in_time(model: Model, states: object) -> dict[str, Array]:
 def _change_of_law(n: int, root: Array, model: Model, start: object, times: Array) -> dict:
     """Zeros, whose derivative is that of the means through the law of the states."""
     shapes = jax.eval_shape(all_series, model, start)
-    return {name: jnp.zeros((len(times), *each.shape)) for name, each in shapes.items()}
+    # Under `vmap` they must be batched whenever their derivative is, so they depend on every input.
+    inputs = jax.tree.leaves((root, model, start, times))
+    zero = 0.0 * sum(jnp.any(leaf != 0) for leaf in inputs)
+    return {name: jnp.zeros((len(times), *each.shape)) + zero for name, each in shapes.items()}
 
 
 @partial(_change_of_law.defjvp, symbolic_zeros=True)

@@ -131,7 +131,8 @@ def traced_laws_in_time(
 
     @laws_of.defjvp
     def laws_and_changes(primals: tuple, tangents: tuple) -> tuple[Array, Array]:
-        rates, law = undifferentiable(primals, "jaxsim.transient has first derivatives only")
+        problem = "jaxsim.transient has first derivatives only; difference them for a second one"
+        rates, law = undifferentiable(primals, problem)
         found = _linear_map(
             lambda change: on_host(changes, like, rates, law, change, throw=False),
             lambda weights: on_host(adjoint, rates, rates, law, weights, throw=False),

@@ -9,6 +9,7 @@ from jax import Array
 from jax.extend.core import Jaxpr
 from jax.tree_util import PyTreeDef
 
+from jaxsim.core.derivatives import refuse_derivatives_in_closures
 from jaxsim.core.errors import InputError, shown
 from jaxsim.core.metric import Metric, Observable, metric_entry, series_of, user_metric
 from jaxsim.core.model import Model
@@ -31,7 +32,9 @@ class Series:
             return Series(jaxpr=traced.jaxpr), list(traced.consts)
         jax.eval_shape(lambda model: resolve_metric(model, metric, state).low, model)
         leaves, structure = jax.tree.flatten(model)
-        return Series(metric, structure), [jnp.asarray(leaf, float) for leaf in leaves]
+        series, constants = Series(metric, structure), [jnp.asarray(leaf, float) for leaf in leaves]
+        refuse_derivatives_in_closures(series, constants, state)
+        return series, constants
 
     def __call__(self, constants: list[Array], state: object) -> Array:
         """The value, stacked on its denominator if it has one."""

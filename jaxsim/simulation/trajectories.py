@@ -87,7 +87,7 @@ def trajectories(
     if not isinstance(checked_model(model), SolvesItself):  # those run with no bound too
         checked_options(model, None, None)
     if not (isinstance(model, HasEnvelopes) and isinstance(model, Simulable)):
-        raise InputError(f"this {model.describe()} has no envelopes to draw")
+        raise InputError(f"this {model.describe()} has no envelopes to draw; use jaxsim.sample")
     count = whole_number("points", points, 2, MAX_POINTS)
     times = jnp.linspace(0, positive_number("duration", duration), count)
     if not is_traced(model):

@@ -207,3 +207,19 @@ def test_a_chance_of_zero_has_no_derivative_to_give():
 def test_an_outcome_too_rare_to_draw_must_not_change_quickly(levels, speeds, is_hidden):
     found = Thresholds(jnp.zeros(3, int), jnp.array(levels))
     assert found.hides_change(jnp.array([0.2]), jnp.array(speeds), 1e-4) == is_hidden
+
+
+@pytest.mark.parametrize(
+    "model",
+    [
+        lambda p: jaxsim.jump_process(lambda x, _: [p, 1.0], [1, -1], initial=[0], highest=3),
+        lambda p: jaxsim.recurrence(lambda x, u, _: u < p, noise=(), lowest=0, highest=1),
+        lambda p: jaxsim.event_model(
+            lambda x, e: e, [1, 1], lowest=0, highest=1, metrics={"state": lambda x: p * x}
+        ),
+    ],
+)
+def test_a_derivative_in_a_closure_is_refused_under_jit(model):
+    slope = jax.grad(lambda p: jaxsim.expectation(KEY, model(p), "state", 64).sum())
+    with pytest.raises(jaxsim.InputError, match="closes over"):
+        jax.make_jaxpr(slope)(0.5)

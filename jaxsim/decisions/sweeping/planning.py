@@ -7,7 +7,13 @@ from functools import partial
 import jax
 import numpy as np
 
-from jaxsim.core.abilities import KnowsItsFormula, ListedBySearch, Simulable, SimulatedAs
+from jaxsim.core.abilities import (
+    KnowsItsFormula,
+    ListedBySearch,
+    Simulable,
+    SimulatedAs,
+    epsilon_of,
+)
 from jaxsim.core.errors import InputError, NoGradientError, located
 from jaxsim.core.model import Model, checked_model, has_quick_sampler
 from jaxsim.decisions.routes import EXACT, QUICK_SOLVE, solving_route
@@ -55,6 +61,9 @@ def plan_sweep(request: SweepRequest) -> SweepPlan:
     last = plan.models[-1]
     if isinstance(last, JumpProcess) and plan.methods[-1] in (EXACT, "solved"):
         return dataclasses.replace(plan, remark=last.truncation_remark)
+    if not exact and (width := epsilon_of(last, plan.methods[-1])):
+        widest = max(float(epsilon_of(model) or width) for model in plan.models)
+        return dataclasses.replace(plan, remark=lambda: f"with an epsilon of {widest:g}")
     return plan
 
 

@@ -182,7 +182,7 @@ class EventChain(Model):
         fitting = (m for m in self.methods() if m.fits and isinstance(m, CoupledMethod))
         kernel = next((method.kernel() for method in fitting if method.has_envelopes), None)
         if kernel is None or not isinstance(past := kernel.past, TableEvents):
-            raise InputError(f"this {self.describe()} has no envelopes to draw")
+            raise InputError(f"this {self.describe()} has no envelopes to draw; use jaxsim.sample")
 
         def jump(both: tuple[Array, object], count: Array) -> tuple[Array, object]:
             event = past.table.draw(stream, count)

@@ -19,6 +19,7 @@ from jaxsim.cftp.envelopes import Envelope, splitting_kernel
 from jaxsim.cftp.kernel import BlockKernel
 from jaxsim.cftp.table_events import TableEvents
 from jaxsim.core.arrays import Values
+from jaxsim.core.derivatives import refuse_derivatives_in_closures
 from jaxsim.core.errors import InputError
 from jaxsim.core.metric import Metric, named_functions, user_metric
 from jaxsim.core.model import Method
@@ -290,6 +291,7 @@ def event_model(
     """
     if callable(rates):
         parameters = checked_parameters(parameters)
+        refuse_derivatives_in_closures(rates, as_arrays(parameters))
         shape = jax.eval_shape(lambda at: jnp.asarray(rates(at)), as_arrays(parameters)).shape
     elif parameters is None and log_weight is None:
         numbers = jnp.asarray(rates) if is_traced(rates) else real_array("rates", rates)

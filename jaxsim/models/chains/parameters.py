@@ -10,6 +10,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxsim.core.derivatives import refuse_derivatives_in_closures
 from jaxsim.core.errors import InputError, shown, unknown
 from jaxsim.core.metric import Metric, user_metric
 from jaxsim.core.model import Model
@@ -113,3 +114,4 @@ def check_log_weight(log_weight: Callable | None, state: np.ndarray, parameters:
         return
     if jax.eval_shape(function("log_weight", log_weight), state, parameters).shape:
         raise InputError("log_weight must return one number; sum it over the entries")
+    refuse_derivatives_in_closures(log_weight, state, parameters)

@@ -14,7 +14,7 @@ from jax.typing import ArrayLike
 
 from jaxsim.cftp.checker import Counterexample
 from jaxsim.cftp.kernel import BlockKernel
-from jaxsim.core.derivatives import Directions, undifferentiable
+from jaxsim.core.derivatives import Directions, refuse_derivatives_in_closures
 from jaxsim.core.errors import InputError
 from jaxsim.core.metric import Metric, named_functions, user_metric
 from jaxsim.core.model import Method
@@ -214,7 +214,6 @@ def hybrid_model(
 
 
 def _refuse_derivatives_in_closures(model: HybridModel) -> None:
-    """A sampler's derivative follows the model's leaves, and would miss any other value."""
     rules, state = model.rules, model.state_space().initial
 
     def outcomes(parameters: object, state: HybridState) -> object:
@@ -222,9 +221,4 @@ def _refuse_derivatives_in_closures(model: HybridModel) -> None:
         mode, fluid = jnp.asarray(state.discrete), jnp.asarray(state.fluid)
         return rules.outcomes(mode, fluid, jnp.int32(0), parameters), metrics
 
-    closed_over = jax.make_jaxpr(outcomes)(model.parameters, state).consts
-    undifferentiable(
-        [value for value in closed_over if is_traced(value)],
-        "a function of the model closes over a value that is being differentiated; pass that "
-        "value in parameters, or give expectation the metric as a function",
-    )
+    refuse_derivatives_in_closures(outcomes, model.parameters, state)

@@ -9,6 +9,7 @@ import numpy as np
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxsim.core.derivatives import refuse_derivatives_in_closures
 from jaxsim.core.errors import InputError, shown, unknown
 from jaxsim.core.metric import named_functions
 from jaxsim.core.pytree import Constant, is_traced
@@ -83,6 +84,7 @@ def jump_process(
         Constant.of(caps),
         labels,
     )
+    refuse_derivatives_in_closures(rules.stated_rates, parameters, start)
     shape = jax.eval_shape(rules.stated_rates, parameters, start).shape
     if len(shape) != 1 or not 1 <= shape[0] <= MAX_EVENTS:
         raise InputError(

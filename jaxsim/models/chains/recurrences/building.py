@@ -7,6 +7,7 @@ import jax
 from jax import Array
 from jax.typing import ArrayLike
 
+from jaxsim.core.derivatives import refuse_derivatives_in_closures
 from jaxsim.core.errors import InputError, shown
 from jaxsim.core.metric import named_functions
 from jaxsim.core.pytree import Constant, is_traced
@@ -92,6 +93,7 @@ def recurrence(
 
 def _check_shapes(rules: StepRules, parameters: object) -> None:
     state, uniforms = rules.example()
+    refuse_derivatives_in_closures(rules.step, state, uniforms, parameters)
     image = jax.eval_shape(rules.step, state, uniforms, parameters)
     if (shape := getattr(image, "shape", None)) != state.shape:
         found = "no array" if shape is None else f"the shape {shape}"
