@@ -92,15 +92,23 @@ def ciw_networks() -> list[object]:
     return [five, line]
 
 
+def growth() -> Iterator[Figure]:
+    small = ours(stations(), 1 << 25)[0]
+    for name, model in ("100 queues", stations(100)), ("1,000 customers", stations(scale=270)):
+        rate, result = ours(model, 1 << 25)
+        detail = f"{result['queue_length'].mean.sum():.0f} customers, {rate:,.0f} a second"
+        yield Figure(
+            f"cost of a service with {name} / five queues", small / rate, detail, at_most=3
+        )
+
+
 def run() -> Iterator[Figure]:
     models = stations(), jaxsim.load(WORKLOADS / "erlang_line.toml", {"event.*.when_full": "hold"})
     natives = line_simulator.five_stations(MEANS, ARRIVAL_RATE), line_simulator.erlang_line()
-    rates = []
     for name, model, native, plain in zip(
         ("five", "line"), models, natives, ciw_networks(), strict=True
     ):
         rate, result = ours(model)
-        rates.append(rate)
         theirs = 4e6 / line_simulator.run_ldes(native, 4_000_000)[1]["runtime"]
         detail = f"{rate:,.0f} and {theirs:,.0f} a second"
         yield Figure(f"{name}: services / LINE's", rate / theirs, detail, at_least=1)
@@ -108,10 +116,7 @@ def run() -> Iterator[Figure]:
         yield Figure(f"{name}: services / Ciw's", rate / theirs, f"{theirs:,.0f}", at_least=20)
         gap = np.max(np.abs(result["response_time"].mean - means) / errors)
         yield Figure(f"{name}: response times from Ciw's, in its errors", gap, at_most=4)
-    for name, model in ("stations", stations(50)), ("customers", stations(scale=20)):
-        rate, result = ours(model, 1 << 21)
-        detail = f"{result['queue_length'].mean.sum():.0f} customers"
-        yield Figure(f"cost of a service with many {name} / five", rates[0] / rate, detail)
+    yield from growth()
     lines = {f"{count} machines": holding_line(count) for count in (9, 30)} | {"line": models[1]}
     rates = [sampling_rate(line, 512, repeats=2, method="zones") for line in lines.values()]
     for name, rate in zip(lines, rates, strict=True):

@@ -142,6 +142,8 @@ class BlockDynamics(Dynamics[State, Carried, Plan, None]):
 
     #: About a step's nanoseconds on a CPU core.
     step_work: int
+    #: The most steps in a visit. What is done once a visit should cost little beside them.
+    longest_visit = 256
 
     def advance(self, plan: Plan, carried: Carried, event: Array, noise: None) -> Visit:
         raise NotImplementedError("these dynamics take their steps in blocks")

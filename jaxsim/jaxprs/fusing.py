@@ -62,13 +62,17 @@ def fused_map(
     return _call(Function(traced, by_lane, limit, registers, changed), [*shared, *leaves], shapes)
 
 
-def as_one_kernel(function: Callable[[], Result], registers: int = 0) -> Result:
+def as_one_kernel(
+    function: Callable[[], Result], registers: int = 0, exactly: bool = True
+) -> Result:
     """`function()`, which has no derivative. On a CPU it is one kernel if it can be, which compiles
     several times sooner than XLA's many. It may call `fused_map`.
 
     Args:
         registers: If not 0, `vmap` makes a `fused_map` of it. Otherwise `vmap` calls it once for
-            each row, and its results are exactly XLA's: it leaves `exp` and the like to XLA.
+            each row.
+        exactly: With no registers, whether its results must be XLA's. It then leaves a function
+            with `exp` or the like to XLA.
     """
     if not runs_on_host():
         return function()
@@ -76,7 +80,7 @@ def as_one_kernel(function: Callable[[], Result], registers: int = 0) -> Result:
     traced, shared = _with_shared_arguments(traced)
     with suppress(CannotEmitError):
         survey = Survey(traced)
-        if registers or survey.names.isdisjoint(elementary.FUNCTIONS):
+        if registers or not exactly or survey.names.isdisjoint(elementary.FUNCTIONS):
             limit = survey.most_unrolled()
             return _call(Function(traced, (False,) * len(shared), limit, registers), shared, shapes)
     return jax.tree.unflatten(jax.tree.structure(shapes), jaxpr_as_fun(traced)(*shared))

@@ -13,7 +13,7 @@ from jaxsim.variates.stream import NEWEST_STREAM
 
 #: A shorter run is measured more often, so that it loses little on figures that change quickly.
 _FEWEST_MEASUREMENTS = 1 << 17
-_EVENTS_PER_MOVE, _JUMPS_PER_MOVE, _BLOCK = 24, 8, 256
+_EVENTS_PER_MOVE, _JUMPS_PER_MOVE = 24, 8
 _SHORTEST, _LONGEST, _SHORTEST_IN_TIME = 32, 1 << 16, 16
 
 
@@ -25,7 +25,7 @@ def stride_for(model: Model, steps: float, part: float, stream: int = NEWEST_STR
     dynamics = simulable(model).dynamics()
     if isinstance(dynamics, BlockDynamics):
         paced = dynamics.outlook.paced_stride
-        block = paced or 1 << int(np.log2(np.clip(part, 1, _BLOCK)))
+        block = paced or 1 << int(np.log2(np.clip(part, 1, dynamics.longest_visit)))
         return Stride(block, block_work=dynamics.step_work, paced=bool(paced))
     if not isinstance(model, EventChain):
         return Stride()

@@ -8,6 +8,7 @@ from jaxsim.core.arrays import Flag
 from jaxsim.core.errors import InputError
 from jaxsim.core.pytree import is_traced
 from jaxsim.models.queueing.customers.approximation import approximate
+from jaxsim.models.queueing.customers.indexed import SUPPORTED_FLAGS
 from jaxsim.models.queueing.customers.lowering import lower
 from jaxsim.models.queueing.customers.outlook import crowded_counts, outlook_of, traced_outlook
 from jaxsim.models.queueing.customers.simulator import MAX_RECORDS, Simulator
@@ -22,6 +23,8 @@ from jaxsim.models.queueing.spec.soundness import initial_counts
 _TRACED_RECORDS = 512
 # Each place of a synchronised run draws for every step, so only so many are worth it.
 _MOST_SYNCHRONISED = 24
+# With fewer records and places, it is quicker to look at all of them in every step.
+_FEWEST_INDEXED = 160
 
 
 def simulator_of(
@@ -54,6 +57,9 @@ def simulator_of(
         flags.add("timed")
     if synchronised and features.places <= _MOST_SYNCHRONISED:
         flags.add("synchronised")
+    records = _rounded_up(usual + tables.period_slot + 1)
+    if flags <= SUPPORTED_FLAGS and records + features.places >= _FEWEST_INDEXED:
+        flags.add("indexed")
     report = report_of(spec)
     is_poisson = all(place.arrivals in (None, EXPONENTIAL) for place in spec.places)
     has_memory = spec.closed.any() or flags & {
@@ -74,7 +80,7 @@ def simulator_of(
         initial=initial_counts(spec).reshape(spec.state_shape),
         crowded=crowded,
         outlook=outlook,
-        records=_rounded_up(usual + tables.period_slot + 1),
+        records=records,
         unbounded=may_grow(spec),
         regenerates=is_poisson and not has_memory,
     )

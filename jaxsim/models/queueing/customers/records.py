@@ -12,6 +12,7 @@ import numpy as np
 from jax import Array
 
 from jaxsim.core.arrays import Values
+from jaxsim.models.queueing.customers.indexes import Lines
 from jaxsim.models.queueing.customers.tables import (
     EVENT,
     FREE,
@@ -120,6 +121,7 @@ class RunState(NamedTuple):
         event_steps, batch_lost: The further steps that the event in progress needs, and whether
             the batch that it brings is lost.
         log: Of a timed run.
+        lines: Of an indexed run.
         stream, drawn: Of a synchronised run: its randomness, and the services begun and ended and
             the arrivals in each place, `[3, places]`.
     """
@@ -139,6 +141,7 @@ class RunState(NamedTuple):
     event_steps: Any = None
     batch_lost: Any = None
     log: Any = None
+    lines: Any = None
     stream: Any = None
     drawn: Any = None
 
@@ -251,6 +254,7 @@ def first_run(features: StepShape, tables: SimulatorTables, counts: Array, size:
         event_steps=zeros() if "events" in flags else None,
         batch_lost=jnp.bool_(False) if "batch_arrivals" in flags else None,
         log=empty_log() if "timed" in flags else None,
+        lines=Lines.empty(places, size) if "indexed" in flags else None,
     )
 
 
@@ -269,4 +273,5 @@ def enlarged(features: StepShape, runs: RunState, size: int) -> RunState:
         for name, column in records._asdict().items()
         if column is not None
     }
-    return runs._replace(records=Records(**padded))
+    lines = jax.tree.map(lambda links: jnp.pad(links, padding), runs.lines)
+    return runs._replace(records=Records(**padded), lines=lines)

@@ -19,6 +19,7 @@ from jaxsim.jaxprs.fusing import as_one_kernel
 from jaxsim.models.queueing.customers.clocks import is_anything_due
 from jaxsim.models.queueing.customers.context import EventNoise, Noise
 from jaxsim.models.queueing.customers.draws import draw_columns
+from jaxsim.models.queueing.customers.indexed import take_indexed_steps
 from jaxsim.models.queueing.customers.queues import Queues
 from jaxsim.models.queueing.customers.readings import (
     BlockAverages,
@@ -46,8 +47,7 @@ from jaxsim.variates.stream import Stream
 MAX_RECORDS = 1 << 16
 # An unbounded network that passes this, and this many times its usual size, is taken to be growing.
 _GROWN, _GROWN_FACTOR = 4096, 16
-_BLOCK, _PACED_BLOCK = 256, 128
-# With lanes last, a step is faster up to the first size, and up to the second over twice as fast.
+_BLOCK, _PACED_BLOCK, _INDEXED_BLOCK = 256, 128, 1024
 # About the nanoseconds that these features add to a step, for each record.
 _RECORD_WORK = {"fork": 4, "wait": 2, "hold": 2, "shares": 3, "timed": 1, "preempts": 1}
 _RECORD_WORK |= {"events": 1, "taking_events": 2, "negative": 3, "breakdowns": 3}
@@ -151,12 +151,19 @@ class Customers(BlockDynamics[BlockAverages, RunState, None]):
 
     def __init__(self, model: Simulator) -> None:
         self.model, self.features = model, model.features
-        self._per_record = 3 + sum(_RECORD_WORK.get(flag, 0) for flag in self.features.flags)
         self.outlook = model.outlook
-        self.step_work = 60 + self._per_record * model.records + 2 * self.features.places
+        self.step_work = self._work_with(model.records)
+        if "indexed" in self.features.flags:
+            self.longest_visit = _INDEXED_BLOCK
 
     def added_work(self, carried: RunState) -> int:
-        return self._per_record * (carried.records.cell.shape[1] - self.model.records)
+        return self._work_with(carried.records.cell.shape[1]) - self.step_work
+
+    def _work_with(self, records: int) -> int:
+        flags, places = self.features.flags, self.features.places
+        if "indexed" in flags:
+            return 150 + records // 8 + places // 2
+        return 60 + (3 + sum(_RECORD_WORK.get(flag, 0) for flag in flags)) * records + 2 * places
 
     def parameters_valid(self) -> Flag:
         return self.model.valid
@@ -249,7 +256,14 @@ class Customers(BlockDynamics[BlockAverages, RunState, None]):
     def _steps(
         self, run: RunState, sums: BlockSums, stream: Stream, steps: int
     ) -> tuple[RunState, BlockSums]:
-        return as_one_kernel(partial(self._take_steps, run, sums, stream, steps), registers=1)
+        if "indexed" not in self.features.flags:
+            return as_one_kernel(partial(self._take_steps, run, sums, stream, steps), registers=1)
+        # Runs share vector instructions for their noise, and then take their steps one by one.
+        times, given = jnp.arange(steps, dtype=jnp.int32), run._replace(log=None)
+        noise = as_one_kernel(partial(_noise, self.features, stream, times), registers=1)
+        take = partial(take_indexed_steps, self.features, self._tables(), given, sums, noise)
+        (after, sums), left = as_one_kernel(take, exactly=False)
+        return _with_log(after, run.log, left), sums
 
     def _take_steps(
         self, run: RunState, sums: BlockSums, stream: Stream, steps: int
@@ -264,8 +278,7 @@ class Customers(BlockDynamics[BlockAverages, RunState, None]):
         unused: dict = dict.fromkeys(own)
         start = run._replace(log=None), sums
         (after, sums), left = cast(tuple, lax.scan(step, start, noise._replace(**unused)))
-        log = jax.tree.map(lambda old, new: jnp.append(old[steps:], new), run.log, left)
-        run = after._replace(log=log)
+        run = _with_log(after, run.log, left)
         if "deadlocks" in features.flags:
             stuck = deadlocked(features, tables, run).any() & (run.trouble == 0)
             run = run._replace(trouble=jnp.where(stuck, DEADLOCKED, run.trouble))
@@ -285,6 +298,12 @@ class Customers(BlockDynamics[BlockAverages, RunState, None]):
             }
 
         return jax.vmap(of_place, (0, 1))(jnp.arange(features.places, dtype=jnp.int32), run.drawn)
+
+
+def _with_log(run: RunState, log: object, latest: object) -> RunState:
+    return run._replace(
+        log=jax.tree.map(lambda old, new: jnp.append(old[len(new) :], new), log, latest)
+    )
 
 
 def _noise(features: StepShape, stream: Stream, times: Array) -> Noise:
