@@ -5,9 +5,11 @@ first use, so that `jaxsim --help` need not wait for JAX.
 """
 
 import importlib as _importlib
-import typing as _typing
 
-if _typing.TYPE_CHECKING:
+# Importing typing would delay the moment from which the command handles Ctrl-C.
+TYPE_CHECKING = False
+
+if TYPE_CHECKING:
     from jaxsim.config.loading import load as load
     from jaxsim.core.errors import CoalescenceError as CoalescenceError
     from jaxsim.core.errors import InputError as InputError
@@ -102,7 +104,7 @@ _MODULES = {
     "customer_times": "decisions.customer_times",
 }
 
-if not _typing.TYPE_CHECKING:  # type checkers go by `import x as x`
+if not TYPE_CHECKING:  # type checkers go by `import x as x`
     __all__ = sorted(_MODULES)
 
     def __getattr__(name: str) -> object:

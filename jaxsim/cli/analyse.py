@@ -31,7 +31,6 @@ def analyse(
     csv: options.Csv = None,
 ) -> None:
     """Print a model's stationary figures, by the best route that is affordable."""
-    from jaxsim.config.overrides import parse_setting
     from jaxsim.decisions import analyse as analysis
     from jaxsim.decisions.analyse import states_to_draw
     from jaxsim.estimates.plots.summaries import summary_figure
@@ -42,8 +41,8 @@ def analyse(
     if precision and len(precision) == 1 and "=" not in precision[0]:
         goals = precision[0]
     elif precision:
-        goals = dict(parse_setting(goal, "--precision") for goal in precision)
-    model, started = options.load_model(file, settings), time.perf_counter()
+        goals = options.parse_numbers("--precision", precision)
+    model, started = options.load_model(file, settings, outputs.paths), time.perf_counter()
     with located(file), progress_bar("analysing", None) as progress:
         result = analysis.analyse(
             key_from_seed(seed),
@@ -103,7 +102,7 @@ def transient(
     times = np.linspace(0, positive_number("--until", until), points)
     count, model = (
         options.parse_count("-n", n, transients.MAX_TRAJECTORIES, 2),
-        options.load_model(file, settings),
+        options.load_model(file, settings, outputs.paths),
     )
     state = None if start is None else parse_setting(f"start={start}")[1]
     with located(file), progress_bar("running", None):
@@ -120,6 +119,7 @@ def transient(
             gradient=gradient or (),
         )
     shown = curves[name]
+    outputs.files(lambda: joined_columns(list(curves.values())), shown.plot)
     if json:
         facts = {
             "kind": model.kind,
@@ -139,4 +139,3 @@ def transient(
     else:
         basis = shown.basis + f", seed {seed}" * (not shown.exact)
         print_tables(f"{file.name}: {name} over time, {basis}", [shown.table()])
-    outputs.files(lambda: joined_columns(list(curves.values())), shown.plot)

@@ -7,6 +7,7 @@ from typing import Annotated
 import typer
 
 from jaxsim.cli import options
+from jaxsim.cli.interrupts import written_files
 from jaxsim.core.errors import InputError, located
 from jaxsim.core.files import atomic_write, check_destination
 from jaxsim.core.text import printable
@@ -25,7 +26,9 @@ def convert(
     from jaxsim.config.loading import converted
 
     with located(file):
-        text = converted(file, options.overrides(settings), out)
+        text, measured = converted(file, settings or [], out)
+    options.check_inputs(file, measured, [out])
     with atomic_write(out) as written:
         written.write(text.encode())
+    written_files.append(out)
     print(printable(f"wrote {out}"))

@@ -21,8 +21,6 @@ if TYPE_CHECKING:
 
 JSON_VERSION = 1
 LINE_SECONDS = 10
-#: The run folder of the command in progress, if it has begun one.
-run_folders: list[object] = []
 
 
 def print_json(result: Mapping[str, object]) -> None:

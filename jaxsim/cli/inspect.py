@@ -36,7 +36,7 @@ def solve(
     from jaxsim.variates.stream import key_from_seed
 
     outputs = Outputs(json, csv, plot, everything)
-    model = options.load_model(file, settings)
+    model = options.load_model(file, settings, outputs.paths)
     with located(file):
         if each_class and plot:
             raise InputError("--plot draws one solution; leave it out with --each-class")
@@ -62,13 +62,6 @@ def solve(
 
 
 def _print_classes(heading: str, solutions: Sequence["Summary"], outputs: Outputs) -> None:
-    if outputs.json:
-        print_json({"classes": list(map(summary_json, solutions)), "metrics": {}})
-    for number, solution in enumerate(() if outputs.json else solutions, 1):
-        print_tables(
-            f"{heading}, recurrent class {number} of {len(solutions)}",
-            solution.tables(outputs.everything),
-        )
     each = [solution.columns() for solution in solutions]
     numbers = [number for number, own in enumerate(each, 1) for _ in own["mean"]]
     outputs.files(
@@ -77,6 +70,13 @@ def _print_classes(heading: str, solutions: Sequence["Summary"], outputs: Output
             | {key: [cell for own in each for cell in own[key]] for key in each[0]}
         )
     )
+    if outputs.json:
+        print_json({"classes": list(map(summary_json, solutions)), "metrics": {}})
+    for number, solution in enumerate(() if outputs.json else solutions, 1):
+        print_tables(
+            f"{heading}, recurrent class {number} of {len(solutions)}",
+            solution.tables(outputs.everything),
+        )
 
 
 def check(
@@ -92,11 +92,12 @@ def check(
     from jaxsim.models.chains.rate_matrix import count_in_words
 
     outputs = Outputs(json, csv)
-    model = options.load_model(file, settings)
+    model = options.load_model(file, settings, outputs.paths)
     with located(file):
         if model.methods() and not isinstance(model, SimulatedAs):
             choose_method(model, None)
         found = report.check(model)
+    outputs.files(found.columns)
     if json:
         keys: tuple[str, ...] = "name", "fits", "reason", "approximate"
         methods = [{key: getattr(method, key) for key in keys} for method in found.methods]
@@ -108,7 +109,6 @@ def check(
         print_json({**facts, **more, "states": states, "route": found.route, "metrics": {}})
     else:
         print("\n".join(map(printable, f"{file.name}: {found}".split("\n"))))
-    outputs.files(found.columns)
 
 
 def examples(

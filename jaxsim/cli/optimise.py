@@ -48,24 +48,25 @@ def optimise(
     plot: options.Plot = None,
 ) -> None:
     """Find the best servers, capacities, customers or rates under constraints."""
-    outputs, ranges = Outputs(json, csv, plot, everything), dict(map(_range, vary))
+    outputs, ranges = Outputs(json, csv, plot, everything), list(map(_range, vary))
+    options.refuse_repeats("--vary", [key for key, _ in ranges])
     from jaxsim.config.loading import build
-    from jaxsim.config.overrides import apply_overrides, parse_setting
+    from jaxsim.config.overrides import apply_overrides
     from jaxsim.decisions.optimising.optimise import optimise as find_best
     from jaxsim.estimates.plots.summaries import summary_figure
     from jaxsim.variates.stream import key_from_seed
 
     options.start_backend()
-    table, started = options.load_table(file, settings), time.perf_counter()
+    table, started = options.load_table(file, settings, outputs.paths), time.perf_counter()
     with located(file), progress_bar("optimising", None) as progress:
         result = find_best(
             key_from_seed(seed),
             lambda values: build(apply_overrides(table, values)),
-            vary=ranges,
+            vary=dict(ranges),
             minimise=minimise,
             maximise=maximise,
             require=require or (),
-            cost=dict(parse_setting(price, "--cost") for price in cost) if cost else None,  # type: ignore[misc]
+            cost=options.parse_numbers("--cost", cost) if cost else None,  # type: ignore[arg-type]
             budget=budget,
             within=within,
             percentile=percentile,

@@ -1,17 +1,21 @@
 """The flags that the commands share, and how their text is read."""
 
 import os
+from collections.abc import Sequence
 from pathlib import Path
 from typing import TYPE_CHECKING, Annotated
 
 import typer
 
+from jaxsim.cli.display import print_note
 from jaxsim.core.errors import InputError, located, shown
-from jaxsim.core.text import is_ambiguous_count
+from jaxsim.core.files import is_same_file
+from jaxsim.core.text import counted, is_ambiguous_count
 
 if TYPE_CHECKING:
     from jaxsim.config.reading import TomlTable
     from jaxsim.core.model import Model
+    from jaxsim.models.queueing.spec.traces import MeasuredTimes
 
 
 def flag(metavar: str, text: str, *names: str) -> typer.models.OptionInfo:
@@ -64,27 +68,58 @@ def start_backend() -> None:
         jax.config.update("jax_enable_x64", False)
 
 
-def overrides(settings: list[str] | None) -> dict[str, object]:
-    from jaxsim.config.overrides import parse_setting
+def load_table(file: Path, settings: list[str] | None, outputs: Sequence[Path]) -> "TomlTable":
+    """The values in `file`, with the `--set` ones applied. `outputs` are the files that the
+    command will write, and this says while there is time if one of them is there already."""
+    from jaxsim.config.loading import table_and_times
 
-    return dict(map(parse_setting, settings or []))
-
-
-def load_table(file: Path, settings: list[str] | None) -> "TomlTable":
-    """The values in `file`, with the `--set` ones applied."""
-    from jaxsim.config.loading import model_table
-
-    changes = overrides(settings)
     with located(file):
-        return model_table(file, changes)
+        table, measured = table_and_times(file, settings or [])
+    check_inputs(file, measured, outputs)
+    for path in filter(os.path.exists, outputs):
+        print_note(f"{path} exists, and will be replaced when the run ends")
+    return table
 
 
-def load_model(file: Path, settings: list[str] | None) -> "Model":
-    """The model in `file`, with the `--set` values applied."""
-    from jaxsim.config.loading import load
+def check_inputs(file: Path, measured: Sequence["MeasuredTimes"], outputs: Sequence[Path]) -> None:
+    """Refuses an output that is an input or another output, and says which times were read."""
+    taken = [(file, "the model file"), *((each.path, "the file of times") for each in measured)]
+    for output in outputs:
+        for path, role in taken:
+            if is_same_file(output, path):
+                raise InputError(f"{output}: it would replace {role} {path}; name another file")
+        taken.append((output, "the other output"))
+    for path, values, first_line, last_line in measured:
+        print_note(
+            f"read {counted(len(values), 'time')} from {path}, lines {first_line} to {last_line}, "
+            f"with a mean of {sum(values) / len(values):.6g}"
+        )
+
+
+def load_model(file: Path, settings: list[str] | None, outputs: Sequence[Path]) -> "Model":
+    """The model of `load_table`."""
+    from jaxsim.config.loading import build
 
     start_backend()
-    return load(file, overrides(settings))
+    table = load_table(file, settings, outputs)
+    with located(file):
+        return build(table)
+
+
+def parse_numbers(name: str, texts: Sequence[str]) -> dict[str, object]:
+    """The `KEY=NUMBER` of a repeated flag. A key may hold an equals sign, as no number does."""
+    from jaxsim.config.overrides import parse_setting
+
+    pairs = [parse_setting(text, name, [text.rpartition("=")[0]]) for text in texts]
+    refuse_repeats(name, [key for key, _ in pairs])
+    return dict(pairs)
+
+
+def refuse_repeats(name: str, keys: Sequence[str]) -> None:
+    """Only the last value of a key that a flag gives twice would count."""
+    for at, key in enumerate(keys):
+        if key in keys[:at]:
+            raise InputError(f"{name} names {shown(key)} twice; give each key once")
 
 
 def is_run_folder(out: str, suffixes: tuple[str, ...]) -> bool:

@@ -29,7 +29,7 @@ def paths(
     from jaxsim.models.rna.folding import Folding
 
     outputs = Outputs(json, csv)
-    model = options.load_model(file, settings)
+    model = options.load_model(file, settings, outputs.paths)
     with located(file):
         if not isinstance(model, Folding):
             raise InputError(f'kind is "{model.kind}"; paths needs kind = "rna"')

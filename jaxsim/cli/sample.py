@@ -8,14 +8,12 @@ from typing import Annotated
 import typer
 
 from jaxsim.cli import options
-from jaxsim.cli.display import (
-    print_note,
-    progress_bar,
-    run_folders,
-)
+from jaxsim.cli.display import print_note, progress_bar
+from jaxsim.cli.interrupts import run_folders, written_files
 from jaxsim.cli.options import flag
-from jaxsim.cli.reporting import Outputs, announce
+from jaxsim.cli.reporting import Outputs
 from jaxsim.core.errors import InputError, located
+from jaxsim.core.files import check_destination
 from jaxsim.core.text import counted
 
 Out = Annotated[str | None, flag("PATH", "Keep the samples: .npz, .csv, or a run folder.")]
@@ -81,7 +79,6 @@ def sample(
     """Draw exact samples and print stationary figures with confidence intervals."""
     import jax
 
-    from jaxsim.config.overrides import parse_setting
     from jaxsim.estimates.measures import with_measures
     from jaxsim.estimates.plots.summaries import summary_figure
     from jaxsim.estimates.summary import checked_confidence
@@ -96,11 +93,13 @@ def sample(
         confidence=checked_confidence(confidence),
         first=options.parse_count("--first", first_index, MAX_SAMPLES - 1, 0),
         n=None if n is None else options.parse_count("-n", n, MAX_SAMPLES),
-        table=options.load_table(file, settings),
+        table=options.load_table(
+            file, settings, [single, *outputs.paths] if single else outputs.paths
+        ),
         seed=seed,
         method=method,
         max_horizon=options.parse_horizon(max_horizon),
-        precision=dict(parse_setting(goal, "--precision") for goal in precision or ()),
+        precision=options.parse_numbers("--precision", precision or ()),
         within=within,
         percentile=percentile,
         at_least=at_least,
@@ -123,6 +122,7 @@ def sample(
         outcome = recording.draw(
             single, folder, bool(plot), progress.advance, print_note, progress.say
         )
+    written_files[:] = [single] if single else []
     if jax.process_index():
         return
     if not outcome.met:
@@ -156,7 +156,7 @@ def _destinations(out: str | None, folder_only: bool) -> tuple[Path | None, Path
         return None, path
     if folder_only and path.suffix.lower() in SUFFIXES:
         raise InputError(f"{path}: with --precision or several processes, --out must be a folder")
-    announce(path, SUFFIXES, f", or in {os.sep} for a run folder")
+    check_destination(path, SUFFIXES, f", or in {os.sep} for a run folder")
     return path, None
 
 

@@ -61,7 +61,7 @@ def simulate(
     if warm_up is not None:
         skipped = options.parse_count("--warm-up", warm_up, MAX_TRAJECTORY, least=0)
     outputs = Outputs(json, csv, plot, everything)
-    model = options.load_model(file, settings)
+    model = options.load_model(file, settings, outputs.paths)
 
     started = time.perf_counter()
     with located(file), progress_bar("simulating", count) as progress:

@@ -11,7 +11,8 @@ import typer
 from typer.core import TyperCommand
 
 from jaxsim.cli import options
-from jaxsim.cli.display import print_json, print_note, print_tables, progress_bar, run_folders
+from jaxsim.cli.display import print_json, print_note, print_tables, progress_bar
+from jaxsim.cli.interrupts import run_folders
 from jaxsim.cli.options import flag
 from jaxsim.cli.reporting import Outputs
 from jaxsim.core.errors import InputError, NoGradientError, located, shown
@@ -100,7 +101,7 @@ def sweep(
 
     count = options.parse_count("-n", n, MAX_MEAN_SAMPLES)
     options.start_backend()
-    table, key = options.load_table(file, settings), key_from_seed(seed)
+    table, key = options.load_table(file, settings, outputs.paths), key_from_seed(seed)
     common: dict = {"confidence": confidence, "within": within, "percentile": percentile}
     facts = {"n": count, "seed": seed, "confidence": confidence}
     metrics = list(dict.fromkeys(metric or ()))
@@ -164,8 +165,20 @@ def _report(
 ) -> None:
     from jaxsim.estimates.sweeps import joined_columns, sweeps_figure
 
+    try:
+        outputs.files(
+            lambda: joined_columns(list(curves.values())),
+            lambda: sweeps_figure([curves[name] for name in metrics]),
+        )
+    finally:  # a full disk must not cost the figures too
+        _print(file, curves, metrics, facts, outputs.json)
+
+
+def _print(
+    file: Path, curves: Mapping[str, "Sweep"], metrics: list[str], facts: dict, json: bool
+) -> None:
     first = curves[metrics[0]]
-    if outputs.json:
+    if json:
         varied = {"parameter": first.parameter, "points": first.points}
         figures = {
             "metrics": {name: each.value for name, each in curves.items()},
@@ -182,10 +195,6 @@ def _report(
         if not first.exact:
             heading += f", seed {facts['seed']}"
         print_tables(heading, [curves[name].table() for name in metrics])
-    outputs.files(
-        lambda: joined_columns(list(curves.values())),
-        lambda: sweeps_figure([curves[name] for name in metrics]),
-    )
 
 
 def _axes(names: list[str], ranges: list[_Range], counts: list[int]) -> dict[str, list[float]]:

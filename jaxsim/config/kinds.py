@@ -114,6 +114,7 @@ class DiscreteFile(ModelFile):
 
 
 class PhaseTypeTable(Schema):
+    example = "{ initial = [1], generator = [[-2]] }"
     initial: list[Number]
     generator: list[list[Number]] | None = None
     form: Keyword | None = None

@@ -2,12 +2,12 @@
 
 import os
 import warnings
-from collections.abc import Callable, Iterator, Mapping
+from collections.abc import Callable, Iterator, Mapping, Sequence
 from pathlib import Path
 
 from jaxsim.config.kinds import KINDS
 from jaxsim.config.networks import WhatIfTable
-from jaxsim.config.overrides import apply_overrides
+from jaxsim.config.overrides import apply_overrides, parse_settings
 from jaxsim.config.reading import TomlTable, read_table
 from jaxsim.config.schema import fold, fold_keys
 from jaxsim.config.writing import toml_text
@@ -15,7 +15,10 @@ from jaxsim.core.errors import InputError, located, shown, unknown
 from jaxsim.core.model import Model
 from jaxsim.core.validation import mapping
 from jaxsim.models.queueing.forms import metric_set_of
-from jaxsim.models.queueing.spec.traces import read_times
+from jaxsim.models.queueing.spec.traces import MeasuredTimes, read_times
+
+#: Values by dotted key, or the `KEY=VALUE` of each `--set`.
+Overrides = Mapping[str, object] | Sequence[str]
 
 
 def load(path: str | os.PathLike[str], overrides: Mapping[str, object] | None = None) -> Model:
@@ -38,12 +41,31 @@ def load(path: str | os.PathLike[str], overrides: Mapping[str, object] | None = 
         return build(model_table(Path(path), mapping("overrides", overrides or {})))
 
 
-def model_table(path: Path, overrides: Mapping[str, object]) -> TomlTable:
+def model_table(path: Path, overrides: Overrides) -> TomlTable:
     """The file's values, changed by `overrides`. It needs no other file."""
-    table = apply_overrides(read_table(path), overrides)
-    for law, key in _traces(table):  # each is beside the model
-        law["values"] = read_times(path.parent / law.pop(key))
-    return table
+    return table_and_times(path, overrides)[0]
+
+
+def table_and_times(path: Path, overrides: Overrides) -> tuple[TomlTable, list[MeasuredTimes]]:
+    """The table of `model_table`, and the files of times that were read into it."""
+    table = _changed_table(path, overrides)
+    measured: dict[tuple[str, str], MeasuredTimes] = {}
+    for law, key in _traces(table):
+        keys = {fold(name): name for name in law}
+        if "values" in keys:
+            raise InputError(f"file {shown(law[key])} and values both give the times; keep one")
+        file, column = law.pop(key), law.pop(keys.get("column"), None)
+        if (source := (file, repr(column))) not in measured:
+            measured[source] = read_times(path.parent / file, column)  # each is beside the model
+        law["values"] = measured[source].values
+    return table, list(measured.values())
+
+
+def _changed_table(path: Path, overrides: Overrides) -> TomlTable:
+    table = read_table(path)
+    if not isinstance(overrides, Mapping):
+        overrides = parse_settings(overrides, table)
+    return apply_overrides(table, overrides)
 
 
 def what_if_models(table: TomlTable) -> tuple[str, list[float], Callable[[int], Model]] | None:
@@ -63,25 +85,29 @@ def what_if_models(table: TomlTable) -> tuple[str, list[float], Callable[[int], 
     )
 
 
-def converted(path: Path, overrides: Mapping[str, object], destination: Path) -> str:
-    """A network's file as our TOML, once it is known to load."""
-    is_network = metric_set_of(build(model_table(path, overrides))) is not None
+def converted(
+    path: Path, overrides: Overrides, destination: Path
+) -> tuple[str, list[MeasuredTimes]]:
+    """A network's file as our TOML, once it is known to load, and the times that it names."""
+    table, measured = table_and_times(path, overrides)
+    is_network = metric_set_of(build(table)) is not None
     if not is_network or path.suffix.lower() == ".toml":
         raise InputError("it is not a JMT model; give a .jsimg, .jsimw or .jmva file")
     with warnings.catch_warnings(action="ignore"):
-        table = apply_overrides(read_table(path), overrides)
+        table = _changed_table(path, overrides)
     for law, key in _traces(table):
         law[key] = Path(os.path.relpath(path.parent / law[key], destination.parent)).as_posix()
-    return toml_text(
-        table, f"Converted from the JMT model {path.name}. Run it with jaxsim analyse."
-    )
+    heading = f"Converted from the JMT model {path.name}. Run it with jaxsim analyse."
+    return toml_text(table, heading), measured
 
 
 def _traces(node: object) -> Iterator[tuple[dict, str]]:
     """Each law that names a file of times, with the key that does."""
     if isinstance(node, dict):
         keys = {fold(key): key for key in node}
-        if "law" in keys and isinstance(node.get(keys.get("file")), str):
+        if fold(node.get(keys.get("law"))) == "values" and isinstance(
+            node.get(keys.get("file")), str
+        ):
             yield node, keys["file"]
     for child in (
         node.values() if isinstance(node, dict) else node if isinstance(node, list) else ()

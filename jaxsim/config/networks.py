@@ -6,6 +6,7 @@ from typing import Annotated, Any, TypeVar
 
 from pydantic import BeforeValidator, Field
 
+from jaxsim.config.reading import TomlTable
 from jaxsim.config.schema import Count, Keyword, ModelFile, Name, Number, Schema, either, fold
 from jaxsim.core.errors import InputError, shown
 from jaxsim.core.model import Model
@@ -13,7 +14,7 @@ from jaxsim.models.queueing.building import closed_network, open_network
 from jaxsim.models.queueing.recipes import Measure
 from jaxsim.models.queueing.spec.inputs import Event, Queue, Region, Sync, in_queue
 from jaxsim.models.queueing.spec.keys import by_class
-from jaxsim.models.queueing.spec.laws import is_law
+from jaxsim.models.queueing.spec.laws import is_law, keys_remedy, law_name
 
 T = TypeVar("T")
 #: From a reference in a file to the name that it means.
@@ -62,6 +63,7 @@ def match_tokens(tokens: list[str] | dict[str, T], match: Matcher) -> list[str] 
 
 
 class LawTable(Schema):
+    example = '{ law = "exponential", mean = 5 }'
     law: Keyword | None = None
     mean: Number | None = None
     rate: Number | None = None
@@ -82,6 +84,14 @@ class LawTable(Schema):
     generator: list[list[Number]] | None = None
     values: list[Number] | None = None
     file: str | None = None
+    column: Name | None = None
+
+    @classmethod
+    def unknown_key(cls, key: str, table: TomlTable) -> InputError:
+        """The nearest key of all may be another law's, so this names those of the law given."""
+        name = law_name(fold(table.get("law", "fitted")))
+        remedy = keys_remedy(name, table.keys() - {"law"})
+        return InputError(f"unknown key {shown(key)}; {remedy}")
 
 
 def _or_by_class(plain: Any) -> Any:
@@ -100,6 +110,7 @@ References: Any = either(Name | None, dict[Name, Name])
 
 
 class BreakdownTable(Schema):
+    example = "{ up = { mean = 50, scv = 1 }, repair = { mean = 5, scv = 0.5 } }"
     up: LawTable
     repair: LawTable
 

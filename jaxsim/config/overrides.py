@@ -1,7 +1,8 @@
 """Changes to a model file's values by dotted key, as `--set` makes them."""
 
 import copy
-from collections.abc import Mapping
+import re
+from collections.abc import Iterator, Mapping, Sequence
 from typing import Any
 
 from jaxsim.config.reading import TomlTable, parse_table
@@ -9,9 +10,30 @@ from jaxsim.config.schema import fold
 from jaxsim.core.errors import InputError, located, shown, unknown
 
 
-def parse_setting(setting: str, flag: str = "--set") -> tuple[str, object]:
-    """`KEY=VALUE`, where the value is TOML or else plain text."""
-    key, equals, text = setting.partition("=")
+def parse_settings(settings: Sequence[str], table: TomlTable) -> dict[str, object]:
+    """The `--set` flags for this table, whose names may hold an equals sign."""
+    names = list(set(_texts_with_equals(table))) if settings else []
+    return dict(parse_setting(setting, names=names) for setting in settings)
+
+
+def _texts_with_equals(node: object) -> Iterator[str]:
+    if isinstance(node, str) and "=" in node:
+        yield node
+    elif isinstance(node, dict | list):
+        for child in [*node, *node.values()] if isinstance(node, dict) else node:
+            yield from _texts_with_equals(child)
+
+
+def parse_setting(
+    setting: str, flag: str = "--set", names: Sequence[str] = ()
+) -> tuple[str, object]:
+    """`KEY=VALUE`, where the value is TOML or else plain text. No key ends inside `names`."""
+    masked = setting
+    for name in sorted(names, key=len, reverse=True):
+        whole_name = rf"(?<![^./]){re.escape(name)}(?=[./=])"
+        masked = re.sub(whole_name, "_" * len(name), masked, flags=re.IGNORECASE)
+    before, equals, _ = (masked if "=" in masked else setting).partition("=")
+    key, text = setting[: len(before)], setting[len(before) + 1 :]
     if not (equals and key.strip()):
         raise InputError(f"{flag} {shown(setting)}: write KEY=VALUE, with an equals sign")
     try:

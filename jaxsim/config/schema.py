@@ -1,9 +1,10 @@
 """The shape of a model file's tables, and plain words for what is wrong with one."""
 
+import difflib
 import inspect
 import re
 from collections.abc import Callable, Iterable
-from typing import Annotated, Any, ClassVar, Self, TypeVar
+from typing import Annotated, Any, ClassVar, Self, TypeVar, get_args
 
 import pydantic
 from pydantic import BeforeValidator, Discriminator, Tag
@@ -75,22 +76,40 @@ _REMEDIES = {
 }
 
 
+class UnknownKeyError(InputError):
+    """The second argument is the key, which may belong in another table."""
+
+    def __str__(self) -> str:
+        return str(self.args[0])
+
+
 class Schema(pydantic.BaseModel):
     """A table of a model file. Keys may be in any letter case."""
 
     model_config = pydantic.ConfigDict(extra="forbid", frozen=True, defer_build=True)
+    #: Shown to whoever writes a plain value in place of the table.
+    example: ClassVar[str] = ""
 
     @pydantic.model_validator(mode="before")
     @classmethod
     def _known_keys(cls, table: object) -> object:
         if not isinstance(table, dict):
+            if cls.example and not isinstance(table, cls):
+                raise ValueError(f"write a table, such as {cls.example}")
             return table
         table = fold_keys(table)
         for key in table:
             if key not in cls.model_fields:
-                _refuse_a_time_for_a_rate(key, cls.model_fields)
-                raise unknown("key", key, cls.model_fields)
+                raise cls.unknown_key(key, table)
         return table
+
+    @classmethod
+    def unknown_key(cls, key: str, table: TomlTable) -> InputError:
+        """The error for a key of `table` that is none of the fields."""
+        _refuse_a_time_for_a_rate(key, cls.model_fields)
+        error = unknown("key", key, cls.model_fields)
+        is_misspelt = difflib.get_close_matches(key[:100], cls.model_fields, cutoff=0.85)
+        return error if is_misspelt else UnknownKeyError(str(error), key)
 
     @classmethod
     def parse(cls, table: TomlTable) -> Self:
@@ -98,7 +117,7 @@ class Schema(pydantic.BaseModel):
         try:
             return cls.model_validate(table)
         except pydantic.ValidationError as error:
-            raise InputError(_explain(error, table)) from None
+            raise InputError(_explain(error, table, cls)) from None
 
     def given(self) -> dict[str, Any]:
         """The values as keyword arguments. A key that is None takes the constructor's default."""
@@ -137,8 +156,22 @@ def fold_keys(table: TomlTable) -> TomlTable:
     return folded
 
 
-def _explain(errors: pydantic.ValidationError, table: object) -> str:
+def _home_of(key: str, top: type[Schema], table: TomlTable) -> str | None:
+    """Where a key belongs, if it is one that the top lacks, or one of a list of tables there."""
+    if key in top.model_fields:
+        is_given = _value_at(table, key) is not None
+        return None if is_given else "at the top of the file, above the first line in brackets"
+    for name, field in top.model_fields.items():
+        for entry in get_args(field.annotation):
+            if key in getattr(entry, "model_fields", ()):
+                brackets = f"[[{name}]]" if field.annotation == list[entry] else f"[{name}]"  # type: ignore[valid-type]
+                return f"under {brackets}"
+    return None
+
+
+def _explain(errors: pydantic.ValidationError, whole: TomlTable, top: type[Schema]) -> str:
     """Names the place as the file does: `queue 'web': routes.db`, or `transition[1][0]`."""
+    table: object = whole
     error, place, key = errors.errors()[0], "", ""
     for part in error["loc"]:
         if part in ("<plain>", "<table>"):
@@ -156,6 +189,8 @@ def _explain(errors: pydantic.ValidationError, table: object) -> str:
     if error["type"] == "missing":
         return f"{place}{key} is missing; add it"
     cause = error.get("ctx", {}).get("error")
+    if isinstance(cause, UnknownKeyError) and (home := _home_of(cause.args[1], top, whole)):
+        cause = InputError(f"unknown key {shown(cause.args[1])} here; it belongs {home}")
     if isinstance(cause, InputError):
         return f"{place}{key + ': ' if key else ''}{cause}"
     remedy = cause or _REMEDIES.get(error["type"].partition("_")[0], error["msg"].lower())

@@ -95,12 +95,21 @@ def write_csv(path: Path, columns: Mapping[str, list]) -> None:
         file.write(text.getvalue().encode())
 
 
-def read_text(path: Path, what: str) -> str:
-    """`what` is the kind of file that is wanted, for messages."""
-    return decode(read_bytes(path, what))
+def is_same_file(first: Path, second: Path) -> bool:
+    """Through any link or spelling, and whether or not the file exists yet."""
+    try:
+        return first.samefile(second)
+    except OSError:
+        return os.path.realpath(first) == os.path.realpath(second)
 
 
-def read_bytes(path: Path, what: str, most: int = MAX_FILE_BYTES) -> bytes:
+def read_bytes(
+    path: Path,
+    what: str,
+    most: int = MAX_FILE_BYTES,
+    remedy: str = "build so large a model in Python",
+) -> bytes:
+    """`what` is the kind of file that is wanted, and `remedy` is for one of over `most` bytes."""
     try:
         with path.open("rb") as file:
             data = file.read(most + 1)
@@ -108,9 +117,7 @@ def read_bytes(path: Path, what: str, most: int = MAX_FILE_BYTES) -> bytes:
         reason = getattr(error, "strerror", None) or str(error)
         raise InputError(f"cannot read it ({reason}); give the path of {what}") from None
     if len(data) > most:
-        raise InputError(
-            f"it is over the limit of {most >> 20} MiB; build so large a model in Python"
-        )
+        raise InputError(f"it is over the limit of {most >> 20} MiB; {remedy}")
     return data
 
 

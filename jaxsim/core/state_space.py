@@ -1,6 +1,7 @@
 """The states of a model, and the reading of one that a user gives as a start."""
 
 from collections.abc import Callable
+from functools import partial
 from typing import Generic, TypeVar
 
 import jax
@@ -23,6 +24,7 @@ class StateSpace(Generic[State]):
     Attributes:
         initial: Some valid state, on the host.
         far: Perhaps another, so unlike it that runs from the two would show a second regime.
+        entries: What the numbers of a state are, for messages.
     """
 
     def __init__(
@@ -30,8 +32,10 @@ class StateSpace(Generic[State]):
         initial: State,
         test: Callable[[State], Flag] = lambda state: True,
         far: State | None = None,
+        entries: str = "",
     ) -> None:
         self.initial, self._test, self.far = initial, test, far
+        self.entries = entries
 
     def check_initial(self) -> None:
         """Raises if `initial` was nobody's choice, and yet decides the steady state."""
@@ -52,9 +56,8 @@ class StateSpace(Generic[State]):
             if set(given) != set(fields):
                 raise InputError(f"start is {shown(start)}; give the fields {', '.join(fields)}")
             parts = {f"start.{name}": given[name] for name in fields}
-        state = jax.tree.unflatten(
-            structure, map(read_array, parts, parts.values(), fields.values())
-        )
+        read = partial(read_array, entries=self.entries)
+        state = jax.tree.unflatten(structure, map(read, parts, parts.values(), fields.values()))
         if not (is_traced(inside := self.contains(state)) or inside):
             raise InputError(self.refusal(state, start))
         return state
@@ -64,11 +67,12 @@ class StateSpace(Generic[State]):
         return f"start is {shown(start)}; give one of the model's states"
 
 
-def read_array(key: str, value: object, like: np.ndarray) -> Array | np.ndarray:
+def read_array(key: str, value: object, like: np.ndarray, entries: str = "") -> Array | np.ndarray:
     """`value` in the shape and type of `like`. One number stands for all the entries."""
     values = traced_as(key, value, like.dtype) if is_traced(value) else real_array(key, value)
     if values.size != like.size and values.ndim:
-        raise InputError(f"{key} holds {values.size:,} numbers; give {like.size:,}, or one for all")
+        wanted = f"{like.size:,} ({entries})" if entries else f"{like.size:,}"
+        raise InputError(f"{key} holds {values.size:,} numbers; give {wanted}, or one for all")
     if not isinstance(values, np.ndarray):
         return values.reshape(like.shape) if values.ndim else jnp.full(like.shape, values)
     values = values.reshape(like.shape) if values.ndim else np.full(like.shape, values)

@@ -1,6 +1,5 @@
 """Several processes on JAX's own runtime. Each draws its share, and only tallies are exchanged."""
 
-import contextlib
 import itertools
 import json
 import threading
@@ -86,8 +85,7 @@ def let_others_stop() -> None:
     from jax._src.distributed import global_state
 
     if global_state.service is not None and global_state.num_processes > 1:
-        with contextlib.suppress(KeyboardInterrupt):
-            time.sleep(_GRACE_SECONDS)
+        time.sleep(_GRACE_SECONDS)
 
 
 def share(start: int, stop: int) -> tuple[int, int]:

@@ -1,5 +1,6 @@
 """What is varied, what is sought, and what must hold."""
 
+import difflib
 import math
 import re
 from collections.abc import Callable, Mapping, Sequence
@@ -8,7 +9,7 @@ from typing import Any, NamedTuple
 
 import numpy as np
 
-from jaxsim.core.errors import InputError, located, shown
+from jaxsim.core.errors import InputError, located, shown, unknown
 from jaxsim.core.metric import labelled_entry
 from jaxsim.core.model import Model
 from jaxsim.core.validation import listed, mapping, real_array
@@ -138,7 +139,15 @@ class Problem:
     def check_names(self, labels: Mapping[str, tuple[str, ...]]) -> None:
         """Raises unless the model has every metric, and the objective is a single entry."""
         for name in self.metrics:
-            metric, entry = labelled_entry(labels, name)
+            try:
+                metric, entry = labelled_entry(labels, name)
+            except InputError:
+                varied = [each.name for each in self.variables]
+                if name.partition(".")[0] in labels:
+                    raise
+                if "." in name or difflib.get_close_matches(name[:100], varied, cutoff=0.8):
+                    raise unknown("metric or varied key", name, [*varied, *labels]) from None
+                raise
             if name == self.objective and entry is None and len(labels[metric]) > 1:
                 raise InputError(
                     f"the objective {name} has several entries; name one, "
@@ -233,7 +242,13 @@ def _must_be_whole(
 
 
 def _number(key: str, value: object) -> float:
-    number = real_array(key, value)
+    try:
+        number = real_array(key, value)
+    except InputError:
+        if not isinstance(value, str):
+            raise
+        remedy = "write a plain number such as 0.8 or 25, with no unit and no comma"
+        raise InputError(f"{key} is {shown(value)}; {remedy}") from None
     if number.ndim or not np.isfinite(number):
         raise InputError(f"{key} is {shown(value)}; give one finite number")
     return float(number)

@@ -7,8 +7,10 @@ from functools import partial
 from pathlib import Path
 from typing import TYPE_CHECKING
 
+from jaxsim.core.errors import shown
 from jaxsim.core.files import atomic_write
 from jaxsim.core.text import printable
+from jaxsim.estimates.plots.fonts import add_fonts
 
 if TYPE_CHECKING:
     from matplotlib.axes import Axes
@@ -49,12 +51,19 @@ def new_figure(panels: int, title: str) -> tuple["Figure", list["Axes"]]:
 
 def _png(figure: "Figure") -> bytes:
     image = io.BytesIO()
+    add_fonts(figure)
     figure.savefig(image, format="png", dpi=90)
     return image.getvalue()
 
 
 def save_figure(figure: "Figure", path: Path) -> None:
     """Writes the image atomically, in the format of its suffix."""
+    if missing := add_fonts(figure):
+        warnings.warn(
+            f"{path}: no installed font has the letters {shown(missing)}, so they are drawn as "
+            "boxes; install one that has, such as a Noto font",
+            stacklevel=2,
+        )
     with atomic_write(path) as file, warnings.catch_warnings():
-        warnings.filterwarnings("ignore", "Glyph .* missing")  # the image shows a box there
+        warnings.filterwarnings("ignore", "Glyph .* missing")  # one for each letter
         figure.savefig(file, format=path.suffix[1:].lower(), dpi=130)

@@ -114,7 +114,7 @@ def closed_network(
 def network_from(inputs: NetworkInputs) -> AnyNetwork:
     written = parse(inputs)
     network = _lowered(written, is_spelt_as_counts(inputs))
-    warn_of_oversights(network, written.spec)
+    warn_of_oversights(network, written.spec, inputs)
     return with_recipe(network, network_from, inputs)
 
 

@@ -1,8 +1,11 @@
 """Warnings of what a network allows, but its author probably did not mean."""
 
+import difflib
+import re
 import warnings
-from collections.abc import Iterator
-from itertools import islice
+from collections import Counter
+from collections.abc import Iterator, Mapping, Sequence
+from itertools import chain, islice
 
 import numpy as np
 from scipy import sparse
@@ -14,14 +17,18 @@ from jaxsim.models.queueing.counts.metrics import roles_of
 from jaxsim.models.queueing.counts.network import CountedNetwork
 from jaxsim.models.queueing.network import GeneralNetwork
 from jaxsim.models.queueing.spec.description import NetworkSpec
+from jaxsim.models.queueing.spec.parsing import NetworkInputs
 from jaxsim.models.queueing.spec.parts import UNLIMITED
 
 _MOST_WARNINGS = 5
 
 
-def warn_of_oversights(network: CountedNetwork | GeneralNetwork, written: NetworkSpec) -> None:
+def warn_of_oversights(
+    network: CountedNetwork | GeneralNetwork, written: NetworkSpec, inputs: NetworkInputs
+) -> None:
     if not is_traced(network):
-        for text in islice(_oversights(network, written), _MOST_WARNINGS):
+        found = chain(_misspelt_classes(inputs, written.classes), _oversights(network, written))
+        for text in islice(found, _MOST_WARNINGS):
             warnings.warn(text, OversightWarning, stacklevel=4)
 
 
@@ -61,6 +68,45 @@ def _oversights(network: CountedNetwork | GeneralNetwork, written: NetworkSpec) 
             f"no customer can reach queue {shown(queues[at].name)}; "
             "give it arrivals or a route, or remove it"
         )
+
+
+def _misspelt_classes(inputs: NetworkInputs, classes: Sequence[str]) -> Iterator[str]:
+    """Naming a class makes it, unless `classes` lists them all."""
+    if len(classes) < 2 or len(inputs.classes):
+        return
+    parts = [*inputs.queues, *inputs.events, *inputs.regions]
+    values = [value for part in parts for key, value in vars(part).items() if key != "name"]
+    named: Counter[str] = Counter()
+    for text in _texts([inputs.customers, inputs.reference, values]):
+        named[text if text in classes else text.rpartition("/")[2]] += 1
+    # Names such as part_a and part_b, or job and job2, differ on purpose.
+    stems = {name: re.sub(r"\d+|[\W_][^\W_]$|(?<=[a-z])[A-Z]$", "", name) for name in classes}
+    for at, name in enumerate(classes):
+        if named[name] != 1:
+            continue
+        others = [
+            other
+            for position, other in enumerate(classes)
+            if stems[other] != stems[name] and (position < at or named[other] > 1)
+        ]
+        for other in difflib.get_close_matches(name, others, n=1, cutoff=0.8):
+            if abs(len(other) - len(name)) <= 1:
+                yield (
+                    f"class {shown(name)} is named only once, and is nearly {shown(other)}; "
+                    "correct it, or if both are meant, list every class in classes"
+                )
+
+
+def _texts(value: object) -> Iterator[str]:
+    """The keys of the tables in a value, and its words."""
+    if isinstance(value, str):
+        yield value
+    elif isinstance(value, Mapping):
+        yield from _texts([*value, *value.values()])
+    elif isinstance(value, list | tuple):
+        for entry in value:
+            if not isinstance(entry, float):
+                yield from _texts(entry)
 
 
 def _has_idle_patience(network: CountedNetwork | GeneralNetwork) -> np.ndarray:

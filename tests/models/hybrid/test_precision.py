@@ -120,7 +120,7 @@ def test_results_say_what_epsilon_was():
 def test_a_folder_resumes_with_its_own_epsilon(command, tmp_path, monkeypatch):
     arguments = ["sample", str(PAPER), "--set", "theta=1e-7", "--out", str(tmp_path / "run")]
     with monkeypatch.context() as patch, jax.enable_x64(False):  # as on a TPU
-        patch.setattr("jaxsim.cli.main._set_up_jax", lambda: None)
+        patch.setattr("jaxsim.cli.app._set_up_jax", lambda: None)
         assert run([*arguments, "-n", "32"]) == 0
     code, printed, error = command(*arguments, "-n", 64)
     assert code == 0 and printed.count("epsilon 0.1") == 2, error

@@ -137,7 +137,8 @@ class Simulator(Model):
                 & jnp.all(counts.sum(axis=1) <= self.room.present)
             )
 
-        return StateSpace(initial, fits, far=self.crowded)
+        entries = "the customers of each class at the first queue, then at the next, and so on"
+        return StateSpace(initial, fits, far=self.crowded, entries=entries)
 
     def dynamics(self) -> "Customers":
         return Customers(self)

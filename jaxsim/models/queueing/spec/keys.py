@@ -200,10 +200,13 @@ class QueueKeys:
             (1.0,) if value is None else _numbers(key, value, _LONGEST_LIST)
             for key, value in (("speeds", queue.speeds), ("joining", queue.joining))
         )
-        if max(joining) > 1 or not (speeds[-1] and joining[0]):
+        if max(joining) > 1 or not joining[0]:
             raise InputError(
-                "joining must hold probabilities and begin above 0, and speeds must end above 0"
+                f"joining is {shown(queue.joining)}; it must hold probabilities, from 0 to 1, "
+                "and begin above 0"
             )
+        if not speeds[-1]:
+            raise InputError(f"speeds is {shown(queue.speeds)}; speeds must end above 0")
         batch = whole_number("batch", queue.batch, 1, MAX_CAPACITY)
         if batch > 1 and discipline.shares:
             raise InputError("batch takes waiting customers, and sharing has none; remove one")

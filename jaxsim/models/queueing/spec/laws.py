@@ -1,7 +1,7 @@
 """Laws of service, patience and interarrival times: from a user's table to a mean and a shape."""
 
 import math
-from collections.abc import Callable, Mapping
+from collections.abc import Callable, Collection, Mapping
 from functools import partial
 from typing import Any, NamedTuple
 
@@ -128,9 +128,26 @@ def time_law(table: object) -> tuple[Any, Law]:
             if not is_traced(mean) and mean == 0:
                 return 0.0, INSTANT
             return 1 / mean, law
-    forms = ", or ".join(" and ".join(keys.split()) for keys in _LAWS[name])
     what = "a table without a law" if name == "fitted" else f"law {shown(name)}"
-    raise InputError(f"{what} has the keys {shown(sorted(given))}; give {forms}")
+    raise InputError(f"{what} has the keys {shown(sorted(given))}; {keys_remedy(name, given)}")
+
+
+def keys_remedy(name: str, given: Collection[str]) -> str:
+    """What to write in place of these keys, which do not give the law of this name."""
+    if name == "values" and {"file", "values"} <= set(given):
+        return "file and values both give the times, so keep one"
+    forms = [keys.split() for keys in _LAWS[name]]
+    remedy = "give " + ", or ".join(map(" and ".join, forms))
+    if any("scv" in form for form in forms) and "scv" not in given:
+        remedy += " (scv is the variance over the squared mean, so the square of cv)"
+    takers = [
+        f'"{other}"'
+        for other in _LAWS
+        if set(given) in (set(keys.split()) for keys in _LAWS[other])
+    ]
+    if takers and name == "fitted":
+        return f"add law = {' or '.join(takers)}; or {remedy}"
+    return remedy
 
 
 def law_name(written: object) -> str:
@@ -312,7 +329,11 @@ _LAWS: dict[str, dict[str, Callable[..., tuple[Any, Law]]]] = {
     "normal": {
         "mean sd": lambda mean, sd: (sd * positive_mean(mean / sd), Law("normal", mean / sd))
     },
-    "values": {"values": _values, "file": lambda file: _values(read_times(file))},
+    "values": {
+        "values": _values,
+        "file": lambda file: _values(read_times(file).values),
+        "file column": lambda file, column: _values(read_times(file, column).values),
+    },
     "modulated": {"rates generator": _modulated},
     "fitted": {"mean scv": lambda mean, scv: (mean, _fitted(scv))},
 }
