@@ -171,7 +171,7 @@ def _lone_separator(first: list[str], heading: str) -> str:
 
 def _refuse_several_columns(first: list[str], above: Column, found: Column) -> None:
     has_commas = bool(found.cells) and all("," in cell for cell in found.cells)
-    if found.cells and not has_commas and not any(map(_is_row_with_time, above.cells[-1:])):
+    if found.cells and not has_commas and not _looks_ragged(above.cells[-2:], found.cells):
         return
     for separator in _SEPARATORS:
         rows = [_cells(line, separator) for line in first]
@@ -197,8 +197,14 @@ def _refuse_several_columns(first: list[str], above: Column, found: Column) -> N
         )
 
 
-def _is_row_with_time(cell: str) -> bool:
-    return ";" in cell and any(map(is_time, cell.split(";")))
+def _looks_ragged(above: list[str], cells: list[str]) -> bool:
+    """Whether the lone times are only the short rows of a table."""
+    if any(";" in cell for cell in cells[:_FIRST_LINES]):
+        return True
+    if above and re.search(r"\S,\S", above[-1]) and any("," in cell for cell in cells):
+        return True
+    parts = [re.split("[\t;,]", row) for row in above]
+    return sum(len(row) > 1 and any(map(is_time, row)) for row in parts) > 1
 
 
 def _named_column(lines: list[str], column: str) -> Column:
