@@ -10,7 +10,7 @@ class GuardedStream:
 
     def __init__(self, stream: TextIO | None) -> None:
         self._stream = stream or open(os.devnull, "w")  # noqa: SIM115
-        self._stream.reconfigure(errors="backslashreplace")  # type: ignore[union-attr]
+        self._stream.reconfigure(errors="backslashreplace")  # type: ignore[attr-defined]
         self.failure: OSError | None = None
 
     def write(self, text: str) -> int:

@@ -106,6 +106,8 @@ def test_other_cells_settle_what_a_mark_means(read, content, times):
         ("Seconds\n200\n\n-31\n", None, "line 4 is '-31'.*negative"),
         ("Seconds\nNaN\n31\n", None, "line 2 is 'NaN'"),
         ("Seconds\n12 s\n31\n", None, "line 2 is '12 s'.*no unit"),
+        ("Seconds\nabout 200\n31\n", None, "line 2 is 'about 200'"),
+        ("200\n31\n", "s", "no headings"),
         ("200\ninf\n", None, "line 2 is 'inf'"),
         ("id,seconds\n1,200\n2,31\n", None, "several columns.*column = 'seconds'"),
         ("Calls\nid;agent;s\n1;Al;200\n", None, "several columns.*column = 's'"),

@@ -6,6 +6,7 @@ import os
 import re
 import unicodedata
 import warnings
+from collections import deque
 from collections.abc import Iterator
 from contextlib import suppress
 from itertools import islice
@@ -14,6 +15,7 @@ from typing import NamedTuple
 
 from jaxsim.core.errors import InputError, OversightWarning, located, shown, unknown
 from jaxsim.core.files import decode, read_bytes
+from jaxsim.core.text import counted
 from jaxsim.models.queueing.spec.time_cells import ERROR_CELL, Column, is_time, times_in
 
 MAX_TIMES = 1_000_000
@@ -149,7 +151,9 @@ def _only_column(lines: list[str], start: int = 0, heading: str = "") -> Column:
         # What comes just before the times, and is like one of them, is no heading.
         cell = above.cells[at]
         is_damaged = ERROR_CELL.fullmatch(cell) or re.match(r"[-+<>~$]?\s*[.,]?\d", cell)
-        if not (is_damaged or _MISSING.fullmatch(cell)):
+        is_under_heading = at > 0 and above.lines[at - 1] == above.lines[at] - 1
+        is_annotated = is_under_heading and is_time(cell.split()[-1])
+        if not (is_damaged or is_annotated or _MISSING.fullmatch(cell)):
             return found._replace(heading=cell)
         found.cells.insert(0, cell)
         found.lines.insert(0, above.lines[at])
@@ -216,7 +220,8 @@ def _named_column(lines: list[str], column: str) -> Column:
     if len(matches) > 1:
         raise InputError(f"line {at + 1} has {shown(column)} twice; rename one of those columns")
     index, width = matches[0], len(names)
-    found, hashed, last = Column(names[index], [], []), [], []
+    found, hashed = Column(names[index], [], []), []
+    last: deque[tuple[int, list[str]]] = deque(maxlen=3)
     for number, row in _rows(lines, at + 1, separator, strict=True):
         if row and row[0].startswith("#") and not ERROR_CELL.fullmatch(row[0].strip()):
             if len(row) < width or not row[0][1:2].strip():
@@ -226,12 +231,12 @@ def _named_column(lines: list[str], column: str) -> Column:
             continue
         if len(row) != width and any(map(str.strip, row[width:] if len(row) > index else row)):
             raise InputError(
-                f"line {number} has {len(row)} cells, and the heading has {width}; remove the "
-                f"line, or put quotes around any cell that holds {separator!r}"
+                f"line {number} has {counted(len(row), 'cell')}, and the heading has {width}; "
+                f"remove the line, or put quotes around any cell that holds {separator!r}"
             )
         if index < len(row) and (cell := row[index].strip()):
             _add(found, number, cell)
-            last = [*last[-2:], (number, row)]
+            last.append((number, row))
     if hashed and not set(found.lines) <= set(hashed):
         raise InputError(
             f"line {hashed[0]} begins with #, so it may be a row or a comment; "
@@ -263,6 +268,8 @@ def _heading_row(lines: list[str], column: str) -> tuple[int, str, list[str]]:
             break
     if alone:
         return alone
+    if not any(widest):
+        raise InputError(f"it has no headings; add {shown(column)} above the times, or omit column")
     raise unknown("column", column, filter(None, widest))
 
 
