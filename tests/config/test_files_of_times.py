@@ -161,3 +161,8 @@ def test_a_million_times_are_read_and_no_more(read):
     assert read(text) == times
     with pytest.raises(jaxsim.InputError, match="over 1,000,000 times"):
         read(text + "\n1")
+
+
+def test_three_decimals_among_whole_numbers_are_still_read_if_a_program_could_write_them(read):
+    with pytest.warns(OversightWarning, match="line 3 is '1.125'.*thousands"):
+        assert list(read("1\n2\n1.125\n")) == [1, 2, 1.125]

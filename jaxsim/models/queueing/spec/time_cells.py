@@ -2,10 +2,11 @@
 
 import math
 import re
+import warnings
 from collections.abc import Sequence
 from typing import NamedTuple
 
-from jaxsim.core.errors import InputError, shown
+from jaxsim.core.errors import InputError, OversightWarning, shown
 
 #: What a spreadsheet shows for a formula that failed, in any language, or in too narrow a column.
 ERROR_CELL = re.compile(
@@ -98,11 +99,15 @@ def _decimal_mark(column: Column) -> str:
         return marks.pop()
     if "," in marks or (marks and any(_number(cell, ".") > 0 for cell in whole)):
         cell = column.cells[doubtful[0]]
-        raise column.fault(
+        doubt = column.fault(
             doubtful[0],
             f"its {cell[-4]!r} may mark thousands or decimals, so save the times with no thousands "
             f"separator ({cell[:-4]}{cell[-3:]}), or with another number of decimals ({cell}0)",
         )
+        # A program that writes 2 for 2.000 does not write 1.250 for a decimal, but may write 1.125.
+        if "," in marks or any(column.cells[at].endswith("0") for at in doubtful):
+            raise doubt
+        warnings.warn(f"a time was read as a decimal: {doubt}", OversightWarning, stacklevel=2)
     return "."
 
 
