@@ -76,8 +76,9 @@ def transient(
     metric: Annotated[str | None, flag("NAME", "The metric to show; the first by default.")] = None,
     start: Annotated[str | None, flag("STATE", "The state at time 0, such as [3, 0].")] = None,
     n: Annotated[
-        str, flag("N", "Trajectories, where the figures are not exact.", "-n", "--samples")
-    ] = "10000",
+        str | None,
+        flag("N", "Trajectories, if not exact; 10,000 or as many as are quick.", "-n", "--samples"),
+    ] = None,
     gradient: Annotated[
         list[str] | None, flag("KEY", "A rate to differentiate in, such as desk.service_rate.")
     ] = None,
@@ -100,12 +101,10 @@ def transient(
 
     outputs = Outputs(json, csv, plot)
     times = np.linspace(0, positive_number("--until", until), points)
-    count, model = (
-        options.parse_count("-n", n, transients.MAX_TRAJECTORIES, 2),
-        options.load_model(file, settings, outputs.paths),
-    )
+    count = None if n is None else options.parse_count("-n", n, transients.MAX_TRAJECTORIES, 2)
+    model = options.load_model(file, settings, outputs.paths)
     state = None if start is None else parse_setting(f"start={start}")[1]
-    with located(file), progress_bar("running", None):
+    with located(file), progress_bar("running", None) as progress:
         if (name := metric or next(iter(model.metrics()))) not in model.metrics():
             raise unknown("metric", name, model.metrics())
         curves = transients.transient(
@@ -117,6 +116,7 @@ def transient(
             exact=exact,
             confidence=confidence,
             gradient=gradient or (),
+            progress=progress.say,
         )
     shown = curves[name]
     outputs.files(lambda: joined_columns(list(curves.values())), shown.plot)

@@ -15,7 +15,7 @@ import typer
 from jaxsim.cli import cache
 from jaxsim.cli.analyse import analyse, transient
 from jaxsim.cli.convert import convert
-from jaxsim.cli.display import print_warning
+from jaxsim.cli.display import heartbeat, print_warning
 from jaxsim.cli.doctor import doctor
 from jaxsim.cli.inspect import check, examples, solve
 from jaxsim.cli.optimise import optimise
@@ -104,9 +104,10 @@ def run_process() -> None:
     warnings.showwarning = lambda text, *_: (
         None if cache.handles(str(text)) else print_warning(str(text))
     )
-    if needs_jax:
-        _set_up_jax()
-    code = run_command(sys.argv[1:])
+    with heartbeat():
+        if needs_jax:
+            _set_up_jax()
+        code = run_command(sys.argv[1:])
     output.flush()
     # A reader that closes the pipe, as head does, has all that it wants.
     if output.failure and not isinstance(output.failure, BrokenPipeError):

@@ -4,8 +4,9 @@ import json
 import math
 import sys
 import threading
+import time
 from collections.abc import Iterator, Mapping
-from contextlib import contextmanager, nullcontext
+from contextlib import contextmanager, nullcontext, suppress
 from dataclasses import is_dataclass
 from typing import TYPE_CHECKING
 
@@ -60,10 +61,11 @@ def print_tables(heading: str, tables: list[Table]) -> None:
 
 
 class Progress:
-    """A bar on a terminal. Anywhere else, `line` says the same."""
+    """A bar on a terminal. Anywhere else it is hidden, and `line` says the same."""
 
     def __init__(self, bar: progress.Progress, task: str, total: int | None) -> None:
         self._bar, self._id = bar, bar.add_task(task, total=total, status="")
+        self.is_hidden = bar.disable
 
     def advance(self, amount: int) -> None:
         self._bar.advance(self._id, amount)
@@ -79,10 +81,42 @@ class Progress:
         return "; ".join(filter(None, parts))
 
 
+_open_bars: list[Progress] = []
+_beating = threading.Lock()
+
+
+@contextmanager
+def heartbeat() -> Iterator[None]:
+    """Writes a line to standard error every `LINE_SECONDS`, unless a bar is in view.
+
+    One inside another adds nothing, so the pace holds from one stage of a command to the next.
+    """
+    if not _beating.acquire(blocking=False):
+        yield
+        return
+    started, ended = time.monotonic(), threading.Event()
+
+    def write_lines() -> None:
+        while not ended.wait(LINE_SECONDS):
+            bar = next(reversed(_open_bars), None)
+            if bar and not bar.is_hidden:
+                continue
+            line = bar.line() if bar else f"working: after {time.monotonic() - started:.0f} s"
+            with suppress(OSError):  # nobody is reading
+                print(line, file=sys.stderr, flush=True)
+
+    threading.Thread(target=write_lines, daemon=True).start()
+    try:
+        yield
+    finally:
+        ended.set()
+        _beating.release()
+
+
 @contextmanager
 def progress_bar(task: str, total: int | None) -> Iterator[Progress]:
-    """Where standard error is no terminal, it gets a line now and then, ever less often."""
-    console, ended = Console(stderr=True), threading.Event()
+    """Where standard error is no terminal, the `heartbeat` gives its figures."""
+    console = Console(stderr=True)
     columns = (
         progress.TextColumn(task),
         progress.BarColumn(),
@@ -91,20 +125,14 @@ def progress_bar(task: str, total: int | None) -> Iterator[Progress]:
         progress.TextColumn("{task.fields[status]}"),
     )
     hidden = not console.is_terminal
-
-    def write_lines(wait: float) -> None:
-        while hidden and not ended.wait(wait):
-            print(shown.line(), file=sys.stderr, flush=True)
-            wait = min(1.25 * wait, 300)
-
     bar = progress.Progress(*columns, console=console, transient=True, disable=hidden)
     with nullcontext() if hidden else bar:  # older Rich ends even a hidden bar with a blank line
-        shown = Progress(bar, task, total)
-        threading.Thread(target=write_lines, args=(LINE_SECONDS,), daemon=True).start()
+        _open_bars.append(shown := Progress(bar, task, total))
         try:
-            yield shown
+            with heartbeat():
+                yield shown
         finally:
-            ended.set()
+            _open_bars.remove(shown)
 
 
 def _json_value(value: object) -> object:

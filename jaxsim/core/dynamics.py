@@ -46,6 +46,7 @@ class Outlook:
     equal, and a change compiles nothing.
 
     Attributes:
+        steps_per_time: About the steps in a unit of the model's time.
         least_warm_up: The steps before which a run from the initial state is far from steady.
         may_be_unstable: Whether a run that keeps drifting may be growing without end.
         paced_stride: If above 0, a step is a fixed length of time, and a visit is so many steps.
@@ -54,6 +55,7 @@ class Outlook:
         settling_steps: The steps that one run needs to pass through all that drives it.
     """
 
+    steps_per_time: float = 1
     least_warm_up: float = 0
     may_be_unstable: bool = False
     rarities: tuple[Rarity, ...] = ()

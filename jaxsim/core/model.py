@@ -31,6 +31,7 @@ class Method:
         follows: Whether that sampler is valid along some directions.
         validate: Raises `InputError` if the model's values rule out a method that fits its shape.
         slow: Whether forward runs give a mean so much sooner that it is used for samples alone.
+        direct: Whether it is known to need no coupling without building its sampler.
         closing_obstacle: Tries its bound, and says why that will never close, if that is plain.
     """
 
@@ -45,6 +46,7 @@ class Method:
     follows: Callable[[Directions], Flag] = field(default=lambda directions: True, repr=False)
     validate: Callable[[], object] | None = field(default=None, repr=False)
     slow: bool = field(default=False, repr=False)
+    direct: bool = field(default=False, repr=False)
     closing_obstacle: Callable[[], str | None] = field(default=lambda: None, repr=False)
 
 

@@ -11,7 +11,7 @@ from jaxsim.cftp.checker import Checkable, Counterexample
 from jaxsim.core.abilities import Bracketed, Listable, ListedBySearch, SimulatedAs, SolvesItself
 from jaxsim.core.errors import OpenBoundError
 from jaxsim.core.frames import data_frame
-from jaxsim.core.model import Method, Model, checked_model
+from jaxsim.core.model import Method, Model, checked_model, choose_method
 from jaxsim.core.parallel import outside_traces
 from jaxsim.core.pytree import is_traced
 from jaxsim.decisions.routes import QUICK_SOLVE, Route, Way, routes, solving_route
@@ -131,6 +131,8 @@ class Report:
 
 
 def _short_pilot(model: Model) -> Forecast | None:
+    if choose_method(model, None).direct:
+        return None
     options = default_options(model)
     if not (sizes := sampler_sizes(model, options.method)).pilots:
         return None

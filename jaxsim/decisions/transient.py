@@ -1,6 +1,6 @@
 """Metrics over time from a given start: exact on a small chain, and otherwise simulated."""
 
-from collections.abc import Mapping, Sequence
+from collections.abc import Callable, Mapping, Sequence
 
 import jax
 import jax.numpy as jnp
@@ -20,8 +20,9 @@ from jaxsim.core.model import Model, checked_model
 from jaxsim.core.parallel import is_transforming, ordered_map, outside_traces
 from jaxsim.core.pytree import is_traced
 from jaxsim.core.sampler import Samples
-from jaxsim.core.validation import listed, real_array, whole_number
+from jaxsim.core.validation import function, listed, real_array, whole_number
 from jaxsim.decisions.routes import QUICK_SOLVE
+from jaxsim.decisions.transient_plan import USUAL_TRAJECTORIES, TrajectoryPlan, plan_trajectories
 from jaxsim.decisions.transient_slopes import (
     TimeCourse,
     counts_steps,
@@ -35,29 +36,27 @@ from jaxsim.estimates.summary import Tally, checked_confidence, labels_of, metri
 from jaxsim.estimates.sweeps import Sweep, Sweeps
 from jaxsim.exact import transient as exact_laws
 from jaxsim.exact.solve import means_under, solving_work
-from jaxsim.models.chains.coupled import EventChain
 from jaxsim.models.chains.jumps.model import JumpProcess
 from jaxsim.models.chains.rate_matrix import check_size, matrix_of_moves, rate_matrix
-from jaxsim.models.chains.walks import WalkOptions
 from jaxsim.models.queueing.forms import counts_form
 from jaxsim.simulation.in_time import states_in_time
 from jaxsim.simulation.paths import forward_model, simulable
 from jaxsim.variates.stream import root_of
 
-MAX_TIMES, MAX_TRAJECTORIES, MAX_EVENTS = 1000, 1 << 26, 1 << 36
-_LANES, _ENTRIES_AT_ONCE = 512, 1 << 24
+MAX_TIMES, MAX_TRAJECTORIES = 1000, 1 << 26
 
 
 def transient(
     key: Array,
     model: Model,
     times: Sequence[float] | ArrayLike,
-    n: int = 10_000,
+    n: int | None = None,
     *,
     start: object = None,
     exact: bool | None = None,
     confidence: float = 0.95,
     gradient: str | Sequence[str] = (),
+    progress: Callable[[str], object] | None = None,
 ) -> Sweeps:
     """The model's metrics at each of `times`, for a system that is in `start` at time 0.
 
@@ -68,11 +67,13 @@ def transient(
         key: A JAX key.
         model: One that moves in time.
         times: From 0 up, in the model's unit of time. For a Markov chain they count steps.
-        n: Independent trajectories, where the figures are not exact.
+        n: Independent trajectories, where the figures are not exact. By default 10,000, or with
+            a warning as many as take about a minute of one core.
         start: A state; by default the model's own, such as an empty network.
         exact: Whether to solve for the law at each time; by default, if that takes seconds.
         confidence: The level of each interval.
         gradient: Parameters, named as for `sweep`, whose derivatives are wanted with intervals.
+        progress: Called now and then with a phrase on how far it has come.
 
     Returns:
         For each metric's name, a printable curve with `points`, `value`, `exact`, `plot()`, and
@@ -89,7 +90,8 @@ def transient(
     model = forward_model(counts_form(model))
     space = simulable(model).state_space()
     times = real_array("times", times)
-    n = whole_number("n", n, 2, MAX_TRAJECTORIES)
+    n = None if n is None else whole_number("n", n, 2, MAX_TRAJECTORIES)
+    report = function("progress", progress or (lambda text: None))
     if times.ndim != 1 or not 1 <= len(times) <= MAX_TIMES:
         raise InputError(f"times must be a list of 1 to {MAX_TIMES:,} numbers")
     if not np.all(np.isfinite(times) & (np.diff(times, prepend=0) >= 0)):
@@ -103,12 +105,21 @@ def transient(
         state = unless(jnp.logical_not(space.contains(state)), problem, state)
         state = undifferentiable(state, "transient has no derivative in its start")
     names = [gradient] if isinstance(gradient, str) else listed("gradient", gradient)
-    course = TimeCourse(root_of(key), state, times, n, confidence)
+    course = TimeCourse(root_of(key), state, times, n or USUAL_TRAJECTORIES, confidence)
     if is_transforming() and names:
         raise InputError("gradient gives intervals, on the host; leave it out under jit and grad")
-    curves, is_exact = (_traced if is_transforming() else _on_host)(model, course, exact)
+    if is_transforming():
+        curves, is_exact = _traced(model, course, exact)
+    elif exact is not False and (rows := _solved(model, state, times, bool(exact))):
+        curves, is_exact = _stacked(rows), True
+    else:
+        plan = plan_trajectories(model, state, times, n)
+        course = course._replace(n=plan.count)
+        tallies = _simulated(model, course, plan, report)
+        rows = [each.summary(model, confidence).estimates for each in tallies]
+        curves, is_exact = _stacked(rows), False
     slopes = named_slopes(model, names, course, is_exact) if names else {}
-    labels, count = labels_of(metric_ranges(model)), None if is_exact else n
+    labels, count = labels_of(metric_ranges(model)), None if is_exact else course.n
     return Sweeps(
         (
             name,
@@ -126,18 +137,6 @@ def transient(
         for name in labels
         if name != "period_queue_length"
     )
-
-
-def _on_host(
-    model: Model, course: TimeCourse, exact: bool | None
-) -> tuple[dict[str, Estimate], bool]:
-    """The curves, and whether they are exact."""
-    solved = None if exact is False else _solved(model, course.start, course.times, bool(exact))
-    rows = solved or [
-        each.summary(model, course.confidence).estimates
-        for each in _simulated(course.root, model, course.start, course.times, course.n)
-    ]
-    return _stacked(rows), bool(solved)
 
 
 def _stacked(rows: Sequence[Mapping[str, Estimate]]) -> dict[str, Estimate]:
@@ -219,20 +218,11 @@ def _listed_moves(model: Model) -> tuple[np.ndarray, sparse.csr_array] | None:
     return (states := model.states()), rate_matrix(model, states)
 
 
-def _simulated(root: Array, model: Model, state: object, times: np.ndarray, n: int) -> list[Tally]:
-    """A tally of `n` independent trajectories at each time."""
-    rate = (
-        float(model.walk(WalkOptions(by_jumps=True)).rate)
-        if isinstance(model, EventChain | JumpProcess)
-        else 1
-    )
-    events = n * rate * times[-1]
-    if events > MAX_EVENTS:
-        raise InputError(f"times: the run takes {events:.0e} events; shorten it, or lower n")
-    if isinstance(model, JumpProcess):
-        model.check_duration(state, times[-1])
-    entries = len(times) * sum(np.size(leaf) for leaf in jax.tree.leaves(state))
-    lanes = max(1, min(_LANES, _ENTRIES_AT_ONCE // entries))
+def _simulated(
+    model: Model, course: TimeCourse, plan: TrajectoryPlan, report: Callable[[str], object]
+) -> list[Tally]:
+    """A tally of independent trajectories at each time."""
+    root, state, times, n, lanes = course.root, course.start, course.times, plan.count, plan.lanes
 
     def run(first: int) -> list[Tally]:
         indices = np.arange(first, first + lanes, dtype=np.uint32)
@@ -246,7 +236,10 @@ def _simulated(root: Array, model: Model, state: object, times: np.ndarray, n: i
         )
         return [tally(model, Samples(states=now, **flags), lanes) for now in each]
 
+    report(plan.status(0))
     totals = run(0)
-    for parts in ordered_map(run, range(lanes, n, lanes)):
+    report(plan.status(lanes))
+    for done, parts in enumerate(ordered_map(run, range(lanes, n, lanes)), 2):
+        report(plan.status(done * lanes))
         totals = [total + part for total, part in zip(totals, parts, strict=True)]
     return totals

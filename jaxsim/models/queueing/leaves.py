@@ -98,14 +98,20 @@ def check(spec: NetworkSpec, one_rate: tuple[bool, ...], leaves: Leaves) -> None
         if np.shape(leaves[key]) != shape:
             raise InputError(f"{key} must keep the shape {shape}")
         rates = np.asarray(leaves[key]).reshape(len(used), -1)
-        for queue, name in enumerate(spec.names):
-            with in_queue(name):
-                check_rates(key, rates[queue].squeeze())
-                if np.any(((rates[queue] > 0) != used[queue]) & spec.live[queue]):
-                    raise InputError(f"{key} changes to or from 0; build the network anew")
-                differs = field == "service" and len(set(rates[queue][spec.live[queue]])) > 1
-                if differs and one_rate[queue]:
-                    raise InputError(f"{key} now differs by class; build the network anew")
+        try:
+            check_rates(key, rates)
+        except InputError:  # find the queue to name
+            for name, own in zip(spec.names, rates, strict=True):
+                with in_queue(name):
+                    check_rates(key, own.squeeze())
+        faults = {"changes to or from 0": (rates > 0) != used.reshape(rates.shape)}
+        if field == "service":
+            fastest = np.where(spec.live, rates, 0).max(axis=1, keepdims=True)
+            faults["now differs by class"] = (rates != fastest) & np.array(one_rate)[:, None]
+        for fault, found in faults.items():
+            for queue in np.flatnonzero((found & spec.live).any(axis=1)):
+                with in_queue(spec.names[queue]):
+                    raise InputError(f"{key} {fault}; build the network anew")
     _check_events_and_routes(spec, as_rates(np, spec, leaves))
     _check_laws(spec, as_rates(np, spec, leaves).law)
 

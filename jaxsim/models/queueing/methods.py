@@ -85,6 +85,7 @@ def _by_product_form(network: SampledNetwork) -> Method:
         reason=obstacle or "its law is a product over the queues (BCMP), and needs no coupling",
         sampler=sampler,
         gradient_sampler=None if obstacle else gradient_sampler,
+        direct=True,
     )
 
 

@@ -31,6 +31,7 @@ from jaxsim.models.queueing.formulas.product_samples import (
     state_reading,
 )
 from jaxsim.models.queueing.formulas.single_queue import is_single_queue, single_queue_reading
+from jaxsim.models.queueing.formulas.two_chains import has_two_large_chains, two_chains_reading
 from jaxsim.models.queueing.listed import sample_forms
 from jaxsim.models.queueing.listed.counting import (
     MAX_STATES,
@@ -50,6 +51,9 @@ from jaxsim.models.queueing.spec.parts import Rates, flat_rates
 from jaxsim.models.queueing.spec.soundness import check_spec
 from jaxsim.models.queueing.tandem.chain import TandemChain
 from jaxsim.models.queueing.tandem.counters import Tandem, tandem_of
+
+#: The most queues times classes, for everything but a product form with fixed routes.
+MAX_PLACES = 4096
 
 
 @pytree
@@ -144,6 +148,7 @@ class GeneralNetwork(Model):
         return counts_for(self.spec, leaves.as_rates(None, self.spec, vars(self)), self.one_rate)
 
     def simulator(self, timed: bool = False, synchronised: bool = False) -> Simulator:
+        _check_size(self.spec, "to simulate it")
         if is_traced(self.law_entries):
             raise InputError(
                 "the simulator cannot take a law whose shape is traced; trace only its mean"
@@ -171,7 +176,9 @@ class GeneralNetwork(Model):
         )
 
     def has_formula(self) -> bool:
-        return not self.product_obstacle() or is_single_queue(self.spec)
+        if not self.product_obstacle() or is_single_queue(self.spec):
+            return True
+        return has_two_large_chains(self.spec, self.one_rate)
 
     def formula(self) -> Formula | None:
         """None also if the network is unstable, as traced rates may turn out to be."""
@@ -183,6 +190,9 @@ class GeneralNetwork(Model):
             check_stability(spec, rates)
         except InputError:
             return None
+        if has_two_large_chains(self.spec, self.one_rate):
+            totals = two_chains_reading(spec, rates.service)
+            return "product form (mean value analysis)", self.metric_set().means(totals)
         if self.product_obstacle():
             totals = single_queue_reading(spec, rates.arrival, rates.service)
             return "Pollaczek-Khinchine formula", self.metric_set().means(totals)
@@ -257,6 +267,17 @@ def general_network(described: Described) -> GeneralNetwork:
         one_rate=leaves.have_one_rate(described),
         named_rates=described.named_rates,
     )
+    if network.spec.has_traced_routes:
+        _check_size(network.spec, "to trace its routes")
+    if len(network.spec.places) > MAX_PLACES and (obstacle := network.product_obstacle()):
+        _check_size(network.spec, f"without a product form ({obstacle})")
     if not is_traced(network):
         network.validate()
     return network
+
+
+def _check_size(spec: NetworkSpec, purpose: str) -> None:
+    if len(spec.places) > MAX_PLACES:
+        raise InputError(
+            f"queues times classes is over {MAX_PLACES:,}, the limit {purpose}; use fewer"
+        )

@@ -42,6 +42,7 @@ def outlook_of(
     is_stable = is_surely_stable(spec.with_routes(rates.route), rough.arrivals, rough.services)
     return _paced(
         pacing,
+        steps_per_time=steps_per_time,
         least_warm_up=settling * steps_per_time,
         may_be_unstable=not is_stable,
         rarities=tuple(Rarity(time * steps_per_time, doubt) for time, doubt in rare),

@@ -24,6 +24,7 @@ from jaxsim.models.queueing.spec.loads import flows, mean_times
 from jaxsim.models.queueing.spec.parts import Station
 
 _LENGTHS_AT_ONCE, _LONGEST_LINE = 1024, 1 << 24
+_QUEUES_AT_ONCE = 64
 
 
 def speeds_at(station: Station, lengths: np.ndarray) -> np.ndarray:
@@ -88,9 +89,13 @@ class ProductForm:
     @cached_property
     def open_sums(self) -> np.ndarray:
         """`[queues, closed customers]`: the log of that whole sum."""
-        return np.array(
-            [special.logsumexp(self.open_weights(q), axis=1) for q in range(len(self.demands))]
-        )
+        steady = self.structure.steady_from
+        sums = np.empty((len(steady), len(self.counts)))
+        for length in np.unique(steady):  # such queues have equally many parts
+            alike = np.flatnonzero(steady == length)
+            for queues in np.split(alike, range(_QUEUES_AT_ONCE, len(alike), _QUEUES_AT_ONCE)):
+                sums[queues] = special.logsumexp(list(map(self.open_weights, queues)), axis=2)
+        return sums
 
     @cached_property
     def independent(self) -> tuple[np.ndarray, np.ndarray]:

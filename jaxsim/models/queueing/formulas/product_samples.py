@@ -2,13 +2,14 @@
 
 from collections.abc import Callable
 from dataclasses import replace
+from functools import partial
 from typing import NamedTuple
 
 import jax
 import jax.numpy as jnp
 import numpy as np
 from jax import Array, lax
-from scipy import special
+from scipy import sparse, special
 
 from jaxsim.core.arrays import Flag, dot
 from jaxsim.core.callbacks import on_host
@@ -27,6 +28,8 @@ from jaxsim.variates.uniform import jax_key
 
 # Beyond the times that the closed chains' trials use.
 _OWN_TIME = np.uint32(1 << 31)
+# The largest table of visits, from each place of entry to every place.
+_MOST_TABULATED = 1 << 16
 
 
 class _QueueLaws(NamedTuple):
@@ -162,6 +165,21 @@ def _balanced_flows(moves: Array, coming: Array) -> Array:
     return solved.reshape(coming.shape)
 
 
+def _sparse_flows(moves: sparse.csr_array, arrivals: Array) -> Array:
+    """`flows` for arrivals that may be traced. It is solved on the host, as is its derivative."""
+    links = moves.tocoo()
+
+    def balance(coming: Array) -> Array:
+        return coming.at[links.col].add(-coming[links.row] * links.data.astype(coming.dtype))
+
+    def solve(matrix: sparse.csr_array, _: object, given: Array) -> Array:
+        like = np.zeros(given.shape)
+        return on_host(partial(flows, matrix), like, given, throw=False).astype(given.dtype)
+
+    forwards, backwards = partial(solve, moves), partial(solve, moves.T.tocsr())
+    return lax.custom_linear_solve(balance, jnp.asarray(arrivals), forwards, backwards)
+
+
 def routing_of(spec: NetworkSpec, rates: Rates) -> Routing:
     """With the chances in `rates` for any routes that are traced."""
     if not spec.has_traced_routes:
@@ -189,6 +207,8 @@ def open_flows(spec: NetworkSpec, rates: Rates) -> Array:
         return _balanced_flows(moves, rates.arrival)
     entries = np.flatnonzero([bool(place.arrivals) for place in spec.places])
     moves = spec.moves.multiply(np.tile(~spec.closed, spec.shape[0])[None]).tocsr()
+    if len(entries) * len(spec.places) > _MOST_TABULATED:
+        return _sparse_flows(moves, rates.arrival.ravel()).reshape(spec.shape)
     visits = [flows(moves, np.eye(1, len(spec.places), int(entry))[0]) for entry in entries]
     visits_of_each = np.reshape(visits, (len(entries), len(spec.places)))
     coming = dot(rates.arrival.ravel()[entries], jnp.asarray(visits_of_each))
@@ -220,8 +240,10 @@ def state_reading(spec: NetworkSpec, rates: Rates, state: Array) -> QueueTotals:
     timed = jnp.where(spec.instant, 0, routing.closed_visits).sum(axis=0)
     timed, total = (jnp.where(same, each[None], 0).sum(axis=1) for each in (timed, served.sum(0)))
     cycles = total / jnp.where(timed > 0, timed, 1)
-    instant = open_flows(spec, rates) + routing.closed_visits * cycles[None]
-    completed = jnp.where(spec.instant, instant, served)
+    completed = served
+    if spec.instant.any():
+        instant = open_flows(spec, rates) + routing.closed_visits * cycles[None]
+        completed = jnp.where(spec.instant, instant, served)
     drawn_at_once = 1 / (jnp.maximum(lengths - servers, 0) + 1)
     passing = (
         routing.return_chances(spec, "lifo")

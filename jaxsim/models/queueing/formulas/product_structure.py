@@ -15,6 +15,8 @@ from jaxsim.models.queueing.spec.loads import flows
 from jaxsim.models.queueing.spec.parts import OUTSIDE, UNLIMITED
 from jaxsim.models.queueing.spec.soundness import trapping_sets
 
+#: The obstacle of a law that is a product, but whose tables would not fit.
+TOO_LARGE = "it has too many customers or servers"
 PRODUCT_FORM = Lowering(
     name="Product form",
     supports=frozenset(
@@ -66,9 +68,7 @@ def obstacle(spec: NetworkSpec, one_rate: tuple[bool, ...]) -> str | None:
         return "some customers cannot come back to where they were"
     longest = shape.totals.sum() + 2
     cells = np.prod(shape.totals + 1.0), longest * (2 * shape.steady_from.max() + 1)
-    return (
-        "it has too many customers or servers" if len(spec.names) * max(cells) > MAX_CELLS else None
-    )
+    return TOO_LARGE if len(spec.names) * max(cells) > MAX_CELLS else None
 
 
 def _fault(spec: NetworkSpec, queue: int, one_rate: bool) -> str | None:

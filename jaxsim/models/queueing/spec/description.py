@@ -60,8 +60,8 @@ class NetworkSpec:
     events: tuple[EventSpec, ...] = ()
     period: float = 1.0
 
-    def __hash__(self) -> int:
-        return hash((self.stations, self.customers))
+    def __hash__(self) -> int:  # caches ask for it at every queue, so it reads only a few
+        return hash((self.shape, self.stations[0], self.stations[-1], self.customers))
 
     @cached_property
     def names(self) -> tuple[str, ...]:

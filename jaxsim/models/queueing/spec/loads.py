@@ -27,14 +27,31 @@ _KEPT = 1 - 1e-12
 _TAIL_SCALES = 12
 # A first guess of a closed network's forked jobs, since room for all is seldom needed.
 _FORKED_AT_ONCE = 3
+# With more places, and more routes than a tree of them has, a matrix's factors may be dense.
+_MOST_FACTORED, _FEW_LOOPS = 4096, 500
 
 
 def flows(moves: sparse.csr_array, arrivals: np.ndarray, by_column: bool = False) -> np.ndarray:
     """The customers who come to each place in a unit of time, if none is lost. `by_column` solves
     for each column of arrivals on its own."""
     balance = sparse.eye_array(moves.shape[0], format="csc") - moves.T.tocsc()
-    solved = linalg.spsolve(balance, arrivals if by_column else arrivals.ravel())
+    solved = None
+    if not by_column and _MOST_FACTORED < moves.shape[0] < moves.nnz - _FEW_LOOPS:
+        solved = _iterated_flows(balance, arrivals.ravel())
+    if solved is None:
+        solved = linalg.spsolve(balance, arrivals if by_column else arrivals.ravel())
     return np.reshape(solved, arrivals.shape)
+
+
+def _iterated_flows(balance: sparse.csc_array, arrivals: np.ndarray) -> np.ndarray | None:
+    """None unless every place balances. The routes that fill the factors of the matrix are those
+    that mix quickly, for which this converges."""
+    found = linalg.gmres(balance, arrivals, rtol=1e-13, restart=50, maxiter=8)[0]
+    for _ in range(200):  # these steps make the smallest flows as accurate as the largest
+        found = found + (excess := arrivals - balance @ found)
+        if np.all(np.abs(excess) <= 1e-13 * found):
+            return found
+    return None
 
 
 def job_moves(spec: NetworkSpec) -> sparse.csr_array:
@@ -92,6 +109,7 @@ def check_stability(spec: NetworkSpec, rates: Rates) -> None:
     moves = spec.moves.multiply((_KEPT * onward)[:, None]).multiply(jobs.reshape(1, -1))
     coming = flows(moves.tocsr(), arrivals * joining * certain)
     speeds = top_speeds(spec) * availabilities(np, rates)
+    total = arrivals.sum()
     for queue, station in enumerate(spec.stations):
         places = spec.at(queue)
         if any(len(place.service_schedule) > 1 for place in places) and len(station.servers) > 1:
@@ -99,10 +117,7 @@ def check_stability(spec: NetworkSpec, rates: Rates) -> None:
         if len(station.speeds) > 1 and spec.room[queue] < UNLIMITED:
             continue
         name, work = shown(station.name), coming[queue] @ mean_times(service_rates[queue])
-        if (
-            coming[queue].min() < -1e-9 * arrivals.sum()
-            or coming[queue].max() > 1e10 * arrivals.sum()
-        ):
+        if coming[queue].min() < -1e-9 * total or coming[queue].max() > 1e10 * total:
             raise InputError(f"customers who reach queue {name} never leave; add a way out")
         speed = speeds[queue] + _overtime(spec, queue, service_rates[queue])
         if (load := work / speed) >= 1 - 1e-9:

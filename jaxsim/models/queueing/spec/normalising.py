@@ -22,15 +22,12 @@ from jaxsim.models.queueing.spec.parts import (
     Station,
 )
 
-MAX_PLACES = 4096
 _NO_ROUTES = ((OUTSIDE, 1.0),)
 
 
 def normalised(described: Described) -> Described:
     """Of a network whose synonyms already have one form."""
     spec, rates = described.spec, Rates(*map(list, described.rates))
-    if len(spec.places) > MAX_PLACES:
-        raise InputError(f"queues times classes is over {MAX_PLACES:,}; use fewer")
     starts = _starts(spec)
     count = spec.shape[1]
     closed = _reached(spec, [starts[c] * count + c for c, n in enumerate(spec.customers) if n])

@@ -97,7 +97,11 @@ class ClosedNetwork(CountedNetwork):
         return not (self.layout.binds.any() or product_form.obstacle(self.layout))
 
     def formula(self) -> Formula | None:
-        if product_form.obstacle(self.layout) or not product_form.method(self).fits:
+        if product_form.obstacle(self.layout):
+            return None
+        if product_form.has_mean_values(self.layout):
+            return "product form (mean value analysis)", product_form.exact_means(self)
+        if not product_form.method(self).fits:
             return None
         return "product form (Buzen's convolution)", product_form.exact_means(self)
 

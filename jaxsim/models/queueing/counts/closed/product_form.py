@@ -22,6 +22,7 @@ from jaxsim.core.model import Method
 from jaxsim.core.pytree import is_traced
 from jaxsim.core.sampler import Sampler
 from jaxsim.diagrams.sampler import PathSampler
+from jaxsim.models.queueing.counts.closed.mean_values import mean_values, suits_mean_values
 from jaxsim.models.queueing.counts.closed.reversibility import cycles_of
 from jaxsim.models.queueing.counts.closed.states import ClosedStates, closed_states
 from jaxsim.models.queueing.counts.closed.tilted import MAX_CELLS, TiltedSampler, tilted
@@ -90,6 +91,7 @@ def method(network: CountedNetwork) -> Method:
         sampler=sampler,
         gradient_sampler=gradient_sampler,
         follows=stays_reversible,
+        direct=True,
     )
 
 
@@ -196,18 +198,30 @@ def _class_weights(states: ClosedStates, demands: Array) -> Array:
     return fixed + jnp.sum(scaled[:, None] * states.values[None], axis=-1)
 
 
+def has_mean_values(layout: Layout) -> bool:
+    """Whether mean value analysis gives its means, if it has a product form."""
+    return suits_mean_values(closed_states(layout).totals, layout.working_servers, layout.room)
+
+
 def exact_means(network: CountedNetwork) -> dict[str, np.ndarray]:
     """The metrics where nothing blocks."""
     layout = network.layout
-    values = closed_states(network.layout).values
-    laws = marginals(network)
-    lined = values.sum(axis=1) > layout.working_servers[:, None]
-    busy, lined_busy = np.einsum(
-        "akv,vkc->akc", [laws, laws * lined], layout.busy(np, values[:, None])
-    )
+    states = closed_states(layout)
+    if has_mean_values(layout):
+        demands = np.exp(np.asarray(log_demands(network), float)) * (layout.visitors > 0)
+        found = mean_values(demands, layout.working_servers > 1, states.totals)
+        lengths, busy = found.lengths, demands * found.throughputs
+        lined_busy = busy * found.delay_chances
+    else:
+        laws, values = marginals(network), states.values
+        lined = values.sum(axis=1) > layout.working_servers[:, None]
+        lengths = laws @ values
+        busy, lined_busy = np.einsum(
+            "akv,vkc->akc", [laws, laws * lined], layout.busy(np, values[:, None])
+        )
     origin, _, kind = layout.route_table
     flows, in_line = (each[origin, kind] * network.flow_rates(np) for each in (busy, lined_busy))
-    return unblocked_means(layout, lengths=laws @ values, busy=busy, flows=flows, in_line=in_line)
+    return unblocked_means(layout, lengths=lengths, busy=busy, flows=flows, in_line=in_line)
 
 
 def marginals(network: CountedNetwork) -> np.ndarray:

@@ -10,6 +10,7 @@ from numpy.typing import NDArray
 from jaxsim.core.arrays import Flag, Values
 from jaxsim.core.errors import InputError
 from jaxsim.diagrams.diagram import Diagram
+from jaxsim.diagrams.graph import MAX_ARCS
 from jaxsim.models.chains.box import Box, ListedSpace, in_box
 from jaxsim.models.queueing.counts.closed.counting import ways_to_place
 from jaxsim.models.queueing.counts.closed.invariants import balances
@@ -62,13 +63,29 @@ class ClosedStates(ListedSpace):
     @cached_property
     def has_diagram(self) -> bool:
         """Whether the diagram is small enough to sample with. One that is empty raises."""
+        if self.rows > MAX_ROWS:
+            return False
+        if len(self.layout.groups) == 1 and not (self.layout.further or self.layout.binds.any()):
+            return self._has_few_arcs()
         try:
-            return self.rows <= MAX_ROWS and bool(self.diagram.graph)
+            return bool(self.diagram.graph)
         except InputError as error:
             if "empty" in str(error):
                 problem = "customers: the classes do not all fit at once"
                 raise InputError(f"{problem}; raise a capacity") from None
             return False
+
+    def _has_few_arcs(self) -> bool:
+        """What `build_graph` would find, where each class is placed freely among its queues."""
+        held, arcs = np.zeros_like(self.totals), 0
+        for added in self.layout.visitors[self.order].astype(np.int64):
+            pairs = (held + 1) * (added + 1)
+            if max(arcs, pairs.prod() // 2) > MAX_ARCS:
+                return False
+            excess = np.maximum(held + added - self.totals, 0)
+            arcs += np.prod(pairs - excess * (excess + 1) // 2)
+            held = np.minimum(held + added, self.totals)
+        return True
 
     @cached_property
     def values(self) -> Ints:
