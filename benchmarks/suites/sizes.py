@@ -17,6 +17,51 @@ from benchmarks.measure import (
 MANY_SERVERS = """kind = "open_network"
 queue = [{ name = "q", servers = 1500, capacity = 2000, arrival_rate = 1400, service_rate = 1 }]
 """
+LOGNORMAL_SERVERS = """kind = "open_network"
+[[queue]]
+name = "agents"
+servers = 1000
+arrival_rate = 950
+service = { law = "lognormal", mean = 1, scv = 1 }
+"""
+
+
+def line(queues: int) -> str:
+    """Of exponential queues with no capacities."""
+    tables = [f'[[queue]]\nname = "q{at}"\nservice_rate = 1\n' for at in range(queues)]
+    tables[0] += "arrival_rate = 0.5\n"
+    routes = [f"routes = {{ q{at} = 1 }}\n" for at in range(1, queues)]
+    return 'kind = "open_network"\n' + "".join(map(str.__add__, tables, [*routes, ""]))
+
+
+def ring(*customers: int) -> str:
+    """Of four queues that share their servers, with so many customers in each class."""
+    counts = ", ".join(f"c{kind} = {count}" for kind, count in enumerate(customers))
+    rates = ", ".join(f"c{kind} = {kind + 1}" for kind in range(len(customers)))
+    tables = (
+        f'[[queue]]\nname = "q{at}"\ndiscipline = "processor-sharing"\n'
+        f"service_rate = {{ {rates} }}\nroutes = {{ q{(at + 1) % 4} = 1 }}\n"
+        for at in range(4)
+    )
+    return f'kind = "closed_network"\ncustomers = {{ {counts} }}\n' + "".join(tables)
+
+
+def growth(path: Path) -> Iterator[Figure]:
+    """Whole commands on large models, which are written to `path`."""
+    for queues, most in (3000, 10), (10_000, 30):
+        path.write_text(line(queues))
+        for verb in "check", "analyse":
+            wall, peak = command_cost(verb, path)
+            name = f"seconds to {verb} a line of {queues:,} queues"
+            yield Figure(name, wall, f"{peak:.2f} GB", at_most=most)
+    for customers in (2000,), (5000,), (8000,), (20_000,), (1000, 1000), (10_000, 10_000):
+        path.write_text(ring(*customers))
+        wall, peak = command_cost("analyse", path)
+        name = f"peak GB to analyse {' and '.join(f'{n:,}' for n in customers)} closed customers"
+        yield Figure(name, peak, f"{wall:.1f} s", at_most=0.6)
+    path.write_text(LOGNORMAL_SERVERS)
+    wall = command_cost("transient", path, "--until", 10)[0]
+    yield Figure("seconds of transient on 1,000 servers, with no -n", wall, at_most=120)
 
 
 def run() -> Iterator[Figure]:
@@ -36,6 +81,7 @@ def run() -> Iterator[Figure]:
     with tempfile.TemporaryDirectory() as folder:
         (path := Path(folder, "servers.toml")).write_text(MANY_SERVERS)
         yield Figure("peak GB, 1,500 servers", command_cost("sample", path)[1], at_most=0.6)
+        yield from growth(path)
     for path in sorted(CONFIGS.glob("*.toml")):
         verb = "sample" if jaxsim.check(jaxsim.load(path)).method else "analyse"
         wall = command_cost(verb, path, cores=1)[0]

@@ -66,7 +66,9 @@ def plan_trajectories(
     plan = TrajectoryPlan(count=count, lanes=lanes, work=work)
     if count * work > LONG_SECONDS * 1e9:
         remedy = "run fewer (-n), or end sooner (--until)"
-        warnings.warn(f"{count:,} trajectories will take {plan.cost(count)}; {remedy}", stacklevel=3)
+        warnings.warn(
+            f"{count:,} trajectories will take {plan.cost(count)}; {remedy}", stacklevel=3
+        )
     elif not asked and count < USUAL_TRAJECTORIES:
         warnings.warn(
             f"running {count:,} trajectories, which take {plan.cost(count)}, as the usual "

@@ -5,7 +5,7 @@ from contextlib import suppress
 from typing import cast
 
 from jaxsim.core.errors import BeyondCountsError, InputError
-from jaxsim.models.queueing.counts.closed.building import CLOSED_COUNTS, closed_counts
+from jaxsim.models.queueing.counts.closed.building import CLOSED_COUNTS, MAX_QUEUES, closed_counts
 from jaxsim.models.queueing.counts.closed.network import ClosedNetwork
 from jaxsim.models.queueing.counts.open.building import OPEN_COUNTS, open_counts
 from jaxsim.models.queueing.counts.open.network import OpenNetwork
@@ -128,7 +128,8 @@ def _lowered(written: Described, prefers_counts: bool) -> AnyNetwork:
     described = without_synonyms(written)
     if SIMULATOR.refusal(described.spec):
         return _only_by_counts(written, described)
-    if not refusal:
+    # Where counts refuse it for its size alone, any other fault is the one to name.
+    if not refusal or len(described.spec.names) > MAX_QUEUES:
         return general_network(described)
     with suppress(InputError):
         return general_network(described)

@@ -63,11 +63,11 @@ def axis_names(spec: NetworkSpec, name: str) -> tuple[tuple[str, ...], ...]:
 
 def have_one_rate(described: Described) -> tuple[bool, ...]:
     """For each queue, whether its classes share their service rate."""
-    spec, found = described.spec, []
+    spec, found, traced = described.spec, [], is_traced(described.rates.service)
     for queue, is_same in enumerate(described.same_service):
         first = queue * spec.shape[1]
         rates = [described.rates.service[first + kind] for kind in np.flatnonzero(spec.live[queue])]
-        if len(rates) > 1 and is_traced(described.rates.service):
+        if len(rates) > 1 and traced:
             found.append(is_same)
         else:
             found.append(len(rates) <= 1 or len(set(map(float, rates))) == 1)

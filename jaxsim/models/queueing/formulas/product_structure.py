@@ -1,5 +1,6 @@
 """Whether a network has a product form, and what that form reads of its description."""
 
+import math
 from functools import lru_cache
 from typing import NamedTuple
 
@@ -170,6 +171,20 @@ def structure(spec: NetworkSpec) -> ProductStructure:
         for each, room in zip(spec.stations, spec.room, strict=True)
     ]
     return ProductStructure(groups, spec.populations[heads], visits, np.array(steady))
+
+
+def least_states(spec: NetworkSpec) -> int:
+    """A lower bound. In a closed product form where nobody waits in a line, each chain's customers
+    can be spread over its queues in every way."""
+    stations = zip(spec.stations, spec.room, strict=True)
+    has_line = any(not each.discipline.shares and each.servers[0] < room for each, room in stations)
+    if has_line or not spec.closed.all() or obstacle(spec, (True,) * spec.shape[0]) != TOO_LARGE:
+        return 1
+    form, is_timed, count = structure(spec), spec.live & ~spec.instant, 1
+    for chain, total in enumerate(form.totals.tolist()):
+        queues = int(is_timed[:, form.groups == chain].any(axis=1).sum())
+        count *= math.comb(total + queues - 1, total)
+    return count
 
 
 def first_places(spec: NetworkSpec, groups: np.ndarray, chains: int) -> np.ndarray:

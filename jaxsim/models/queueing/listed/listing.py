@@ -15,6 +15,7 @@ from scipy.sparse import csgraph
 from jaxsim.core.arrays import Values
 from jaxsim.core.errors import InputError, shown
 from jaxsim.models.queueing.figures import QueueTotals
+from jaxsim.models.queueing.formulas.product_structure import least_states
 from jaxsim.models.queueing.listed.counting import (
     MAX_STATES,
     size_obstacle,
@@ -92,7 +93,7 @@ class Listing(NamedTuple):
 
 def listing(spec: NetworkSpec) -> Listing | None:
     """None if the states are too many, or if a rough bound says that they may be."""
-    if size_obstacle(spec):
+    if size_obstacle(spec) or least_states(spec) > MAX_STATES:
         return None
     return _search(spec, MAX_STATES if state_bound(spec) <= MAX_STATES else _TRIED_STATES)
 
