@@ -114,7 +114,7 @@ def transient(
         curves, is_exact = _stacked(rows), True
     else:
         plan = plan_trajectories(model, state, times, n)
-        course = course._replace(n=plan.count)
+        course = course._replace(n=plan.total)
         tallies = _simulated(model, course, plan, report)
         rows = [each.summary(model, confidence).estimates for each in tallies]
         curves, is_exact = _stacked(rows), False
@@ -222,7 +222,7 @@ def _simulated(
     model: Model, course: TimeCourse, plan: TrajectoryPlan, report: Callable[[str], object]
 ) -> list[Tally]:
     """A tally of independent trajectories at each time."""
-    root, state, times, n, lanes = course.root, course.start, course.times, plan.count, plan.lanes
+    root, state, times, n, lanes = course.root, course.start, course.times, plan.total, plan.lanes
 
     def run(first: int) -> list[Tally]:
         indices = np.arange(first, first + lanes, dtype=np.uint32)

@@ -30,12 +30,12 @@ _IDLE_STEPS = 256
 class TrajectoryPlan(NamedTuple):
     """
     Attributes:
-        count: The trajectories in all.
+        total: The trajectories in all.
         lanes: Those that run side by side.
         work: About the nanoseconds of each.
     """
 
-    count: int
+    total: int
     lanes: int
     work: float
 
@@ -43,8 +43,8 @@ class TrajectoryPlan(NamedTuple):
         return f"about {duration(count * self.work / 1e9)} of one core"
 
     def status(self, done: int) -> str:
-        done = min(done, self.count)
-        return f"{done:,} of {self.count:,} trajectories, {self.cost(self.count - done)} to go"
+        done = min(done, self.total)
+        return f"{done:,} of {self.total:,} trajectories, {self.cost(self.total - done)} to go"
 
 
 def plan_trajectories(
@@ -63,7 +63,7 @@ def plan_trajectories(
     while lanes > _FEWEST_LANES and lanes * work > _BATCH_WORK:
         lanes //= 2
     lanes = max(1, min(lanes, _ENTRIES_AT_ONCE // (entries * len(times))))
-    plan = TrajectoryPlan(count=count, lanes=lanes, work=work)
+    plan = TrajectoryPlan(total=count, lanes=lanes, work=work)
     if count * work > LONG_SECONDS * 1e9:
         remedy = "run fewer (-n), or end sooner (--until)"
         warnings.warn(

@@ -16,7 +16,7 @@ def servers(count):
 
 
 def test_a_small_model_keeps_the_usual_number_and_says_nothing(recwarn):
-    assert plan_trajectories(servers(5), np.zeros(1), TIMES, None).count == 10_000
+    assert plan_trajectories(servers(5), np.zeros(1), TIMES, None).total == 10_000
     assert not recwarn
 
 
@@ -24,15 +24,15 @@ def test_a_large_model_gets_as_many_as_are_affordable():
     model = servers(1000)
     with pytest.warns(UserWarning, match="the usual 10,000 would take") as caught:
         plan = plan_trajectories(model, np.zeros(1), 10 * TIMES, None)
-    assert f"running {plan.count:,} trajectories" in str(caught[0].message)
-    assert 0.9 * AFFORDABLE_WORK < plan.count * plan.work <= AFFORDABLE_WORK
+    assert f"running {plan.total:,} trajectories" in str(caught[0].message)
+    assert 0.9 * AFFORDABLE_WORK < plan.total * plan.work <= AFFORDABLE_WORK
     arrivals_and_services = 2 * 950 * 100
     assert plan.work == pytest.approx(arrivals_and_services * model.dynamics().step_work, rel=0.1)
 
 
 def test_a_long_run_that_was_asked_for_is_forecast_and_kept():
     with pytest.warns(UserWarning, match=r"10,000,000 trajectories will take about \d+ (hour|day)"):
-        assert plan_trajectories(servers(1000), np.zeros(1), TIMES, 10**7).count == 10**7
+        assert plan_trajectories(servers(1000), np.zeros(1), TIMES, 10**7).total == 10**7
 
 
 @pytest.mark.slow

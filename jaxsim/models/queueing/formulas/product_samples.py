@@ -173,8 +173,7 @@ def _sparse_flows(moves: sparse.csr_array, arrivals: Array) -> Array:
         return coming.at[links.col].add(-coming[links.row] * links.data.astype(coming.dtype))
 
     def solve(matrix: sparse.csr_array, _: object, given: Array) -> Array:
-        like = np.zeros(given.shape)
-        return on_host(partial(flows, matrix), like, given, throw=False).astype(given.dtype)
+        return on_host(partial(flows, matrix), given, given, throw=False).astype(given.dtype)
 
     forwards, backwards = partial(solve, moves), partial(solve, moves.T.tocsr())
     return lax.custom_linear_solve(balance, jnp.asarray(arrivals), forwards, backwards)

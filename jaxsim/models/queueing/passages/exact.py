@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsim.core.errors import InputError
 from jaxsim.core.model import Model
-from jaxsim.models.queueing.counts.closed.product_form import marginals
+from jaxsim.models.queueing.counts.closed import product_form
 from jaxsim.models.queueing.counts.closed.states import closed_states
 from jaxsim.models.queueing.counts.metrics import roles_of
 from jaxsim.models.queueing.counts.network import CountedNetwork
@@ -46,7 +46,7 @@ class ExactPassages:
     ) -> None:
         self.model, self.means, self.states, self.law = model, means, states, law
         self.passage, self._line = cache(self._passage), cache(self._line_of)
-        self._marginals = cache(marginals)
+        self._marginals = cache(product_form.marginals)
         self.chain: CountedChain | ListedChain | None = None
         if states is not None and isinstance(model, GeneralNetwork):
             self.chain = ListedChain(model, law, _LISTED_NODES[explicit])
@@ -84,6 +84,8 @@ class ExactPassages:
                 network, queue, flat[:, queue * classes : (queue + 1) * classes], self.law
             )
         if layout.groups:
+            if not product_form.method(network).fits:  # the table of its law would be too large
+                return None
             return line_of(
                 network, queue, closed_states(layout).values, self._marginals(network)[queue]
             )
