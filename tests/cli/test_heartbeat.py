@@ -4,7 +4,7 @@ import threading
 
 import pytest
 
-from jaxsim.cli import display, main
+from jaxsim.cli import app, display
 
 
 def test_every_stage_of_a_command_writes_lines_at_one_pace(monkeypatch):
@@ -27,12 +27,12 @@ def test_every_stage_of_a_command_writes_lines_at_one_pace(monkeypatch):
 
     monkeypatch.setattr(threading.Event, "wait", short_wait)
     monkeypatch.setattr(display, "print", lambda line, **_: lines.put(line), raising=False)
-    monkeypatch.setattr(main, "run", command)
+    monkeypatch.setattr(app, "run_command", command)
     monkeypatch.setattr(sys, "argv", ["jaxsim"])
     # The entry point would change these for the whole process.
-    monkeypatch.setattr(main.signal, "signal", lambda *_: None)
-    monkeypatch.setattr(main.gc, "freeze", lambda: None)
-    monkeypatch.setattr(main.warnings, "showwarning", main.warnings.showwarning)
+    monkeypatch.setattr(app.gc, "freeze", lambda: None)
+    for module, name in (sys, "stdout"), (sys, "stderr"), (app.warnings, "showwarning"):
+        monkeypatch.setattr(module, name, getattr(module, name))
     with pytest.raises(SystemExit):
-        main.main()
+        app.run_process()
     assert waits - {None} == {10}
