@@ -98,6 +98,9 @@ def test_other_cells_settle_what_a_mark_means(read, content, times):
     ("content", "column", "message"),
     [
         ("Sekunden\n200\n31\n1.250\n2.400\n950\n", None, "line 4 is '1.250'.*thousands"),
+        ("Call report\n1,20\n2,35\n3,125\n", None, "line 2 is '1,20'.*own numbers"),
+        ("id time\n1 250\n2 300\n3 450\n", None, "line 2 is '1 250'.*own numbers"),
+        ("a,d\nx,1\nx Total,1\ny,1\ny,2\ny,3\n", "d", "line 3 is marked 'x Total'"),
         ('s\n"1,250"\n"2,400"\n', None, "line 2 is '1,250'.*thousands"),
         ("Seconds\n200\n#N/A\n31\n", None, "line 3 is '#N/A'.*spreadsheet"),
         ("Seconds\n#DIV/0!\n31\n", None, "line 2 .*spreadsheet"),

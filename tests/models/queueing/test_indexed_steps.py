@@ -91,3 +91,13 @@ def test_a_large_loss_system_follows_erlangs_formula_as_its_arrays_grow():
         lost = 310 * lost / (servers + 310 * lost)
     assert covers(found["queue_length"], 310 * (1 - lost))
     assert not covers(found["queue_length"], 310 * (1 - 1.05 * lost))
+
+
+def test_a_quick_service_beside_very_slow_ones_keeps_the_plain_steps():
+    slow = {"servers": "inf", "arrival_rate": 3e-6, "service": LOGNORMAL | {"mean": 1e8}}
+    queues = [
+        jaxsim.Queue("slow", routes=["quick"], **slow),
+        jaxsim.Queue("quick", service=LOGNORMAL),
+    ]
+    simulator = jaxsim.open_network(queues).simulator()
+    assert simulator.records > 300 and "indexed" not in simulator.features.flags

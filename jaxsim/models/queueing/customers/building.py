@@ -5,6 +5,7 @@ import jax.numpy as jnp
 import numpy as np
 
 from jaxsim.core.arrays import Flag
+from jaxsim.core.dynamics import Outlook
 from jaxsim.core.errors import InputError
 from jaxsim.core.pytree import is_traced
 from jaxsim.models.queueing.customers.approximation import approximate
@@ -58,7 +59,8 @@ def simulator_of(
     if synchronised and features.places <= _MOST_SYNCHRONISED:
         flags.add("synchronised")
     records = _rounded_up(usual + tables.period_slot + 1)
-    if flags <= SUPPORTED_FLAGS and records + features.places >= _FEWEST_INDEXED:
+    is_large = records + features.places >= _FEWEST_INDEXED
+    if is_large and flags <= SUPPORTED_FLAGS and not traced and _keeps_short_times(rates, outlook):
         flags.add("indexed")
     report = report_of(spec)
     is_poisson = all(place.arrivals in (None, EXPONENTIAL) for place in spec.places)
@@ -84,6 +86,13 @@ def simulator_of(
         unbounded=may_grow(spec),
         regenerates=is_poisson and not has_memory,
     )
+
+
+def _keeps_short_times(rates: Rates, outlook: Outlook) -> bool:
+    """Indexed clocks count from the start of a block in float32, which must not round away the
+    shortest mean time. At this limit they keep it to a thousandth."""
+    fastest = max(np.max(each) for each in (rates.arrival, rates.service, rates.abandon))
+    return bool(fastest <= 8 * outlook.steps_per_time)
 
 
 def _traced_size(spec: NetworkSpec) -> int:

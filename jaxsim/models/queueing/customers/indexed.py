@@ -43,7 +43,7 @@ from jaxsim.variates.uniform import uniform
 #: A network with any other flag takes the steps of `step.py`.
 SUPPORTED_FLAGS = frozenset(
     {"open", "probabilities", "limits", "lose", "patience", "abandons", "ranks"}
-    | {"loops", "empty_waits", "timed", "paced"}
+    | {"loops", "empty_waits", "timed"}
 )
 
 

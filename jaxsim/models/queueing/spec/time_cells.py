@@ -45,12 +45,27 @@ def times_in(column: Column) -> list[float]:
     """A duration is in seconds."""
     if any(":" in cell and _DURATION.fullmatch(cell) for cell in column.cells):
         return _durations(column)
+    if _counts_its_rows(column.cells):
+        raise column.fault(
+            0,
+            "the lines seem to begin with their own numbers, so remove those, or put a heading "
+            "above each column and separate them by commas",
+        )
     mark = _decimal_mark(column)
     times = [_number(cell, mark) for cell in column.cells]
     for at, time in enumerate(times):
         if not 0 <= time < math.inf:
             raise _not_a_time(column, at, mark)
     return times
+
+
+def _counts_its_rows(cells: list[str]) -> bool:
+    """As in `1,20`, `2,35` and `3,125`, which would otherwise be read as decimals."""
+    return len(cells) > 2 and any(
+        all(cell.startswith(f"{row}{gap}") for row, cell in enumerate(cells, first))
+        for first in (0, 1)
+        for gap in ", "
+    )
 
 
 def _not_a_time(column: Column, at: int, mark: str) -> InputError:

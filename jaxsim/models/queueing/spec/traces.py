@@ -30,8 +30,8 @@ _CODE_PAGES = (
 )
 _MISSING = re.compile(r"n/?a|nan|null|none|inf(inity)?|[-?\u2013\u2014]+", re.IGNORECASE)
 _TOTAL = re.compile(
-    r"((grand |sub)?totals?|totale|sum|summe|somme|suma|gesamt|average|avg|mean|mittelwert"
-    r"|moyenne|итого|合计|合計|总计|平均|합계) ?:?",
+    r"((\w+ |sub)?totals?|totale|sum|summe|somme|suma|gesamt(ergebnis)?|average|avg|mean"
+    r"|mittelwert|moyenne|итого|合计|合計|总计|平均|합계) ?:?",
     re.IGNORECASE,
 )
 
@@ -237,15 +237,20 @@ def _named_column(lines: list[str], column: str) -> Column:
         if index < len(row) and (cell := row[index].strip()):
             _add(found, number, cell)
             last.append((number, row))
+            _refuse_total(number, row[:1])
     if hashed and not set(found.lines) <= set(hashed):
         raise InputError(
             f"line {hashed[0]} begins with #, so it may be a row or a comment; "
             "remove the #, or put a space after it"
         )
     for number, row in last:
-        if label := next(filter(_TOTAL.fullmatch, map(str.strip, row)), None):
-            raise InputError(f"line {number} is marked {shown(label)}, so it is no time; remove it")
+        _refuse_total(number, row)
     return found
+
+
+def _refuse_total(number: int, cells: list[str]) -> None:
+    if label := next(filter(_TOTAL.fullmatch, map(str.strip, cells)), None):
+        raise InputError(f"line {number} is marked {shown(label)}, so it is no time; remove it")
 
 
 def _heading_row(lines: list[str], column: str) -> tuple[int, str, list[str]]:
