@@ -138,6 +138,7 @@ class QueueTable(Schema):
     batch: Count | None = None
     joining: list[Number] | None = None
     breakdown: BreakdownTable | None = None
+    handover: bool | None = None
 
     def build(self, queue: Matcher, kind: Matcher, emptied: bool) -> Queue:
         """One that only events or syncs take from needs no service."""
@@ -183,6 +184,7 @@ class RegionTable(Schema):
     capacity: CountOrInfinite = None
     class_capacity: dict[Name, Count] | None = None
     if_full: ClassKeywords = None
+    ranks: dict[Name, Count] | None = None
     name: Name | None = None
 
     def build(self, queue: Matcher, kind: Matcher) -> Region:

@@ -4,8 +4,6 @@ from collections.abc import Iterator
 from typing import Any
 
 from jaxsim.config.jmt.jsim import JsimFile
-from jaxsim.config.jmt.tables import rule_if_full
-from jaxsim.core.errors import shown
 
 _BY_JOB = "class_system_response_time", "class_residence_time"
 
@@ -19,18 +17,7 @@ def _has_trace(node: object) -> bool:
 def differences(model: JsimFile, table: dict[str, Any]) -> Iterator[str]:
     if _has_trace(table):
         yield "a trace's times are drawn at random, not in order, so any pattern in them is lost"
-    queues = {queue["name"]: queue for queue in table["queue"]}
     moves = [(place, to) for place, routes in model.routes.items() for to in routes.targets]
-
-    def holds(name: str, kind: str) -> bool:
-        return rule_if_full(queues.get(name, {}), kind) == "hold"
-
-    senders = (at for (at, _), to in moves if at != to[0] and holds(*to))
-    for name in dict.fromkeys(at for at in senders if "capacity" in queues.get(at, {})):
-        yield (
-            f"station {shown(name)}: a job that is blocked after service keeps its place as well "
-            "as its server; JMT seems to free the place, and so to admit a few more"
-        )
     asked = (name for measure in table.get("measure", ()) for name in measure.get("sum", ()))
     if any(place[1] != to[1] for place, to in moves) and any(n.startswith(_BY_JOB) for n in asked):
         yield (

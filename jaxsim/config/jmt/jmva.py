@@ -7,8 +7,8 @@ from xml.etree.ElementTree import Element
 import numpy as np
 
 from jaxsim.config.jmt.elements import lacking, name_of, number, whole
-from jaxsim.config.jmt.jsim import at_station
 from jaxsim.config.jmt.laws import NO_TIME
+from jaxsim.config.jmt.nodes import at_station
 from jaxsim.config.jmt.tables import (
     Changes,
     network_table,

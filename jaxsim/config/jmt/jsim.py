@@ -5,9 +5,11 @@ from collections.abc import Iterator, Mapping
 from typing import Any
 from xml.etree.ElementTree import Element
 
+from jaxsim.config.jmt.blocking import Blocking, check_regions, way_out
 from jaxsim.config.jmt.elements import lacking, name_of, number, whole
 from jaxsim.config.jmt.laws import NO_TIME, Law, stretched
-from jaxsim.config.jmt.nodes import JmtNode, Place
+from jaxsim.config.jmt.nodes import JmtNode, Place, at_station
+from jaxsim.config.jmt.regions import region_table
 from jaxsim.config.jmt.routing import Routes, routes_of
 from jaxsim.config.jmt.stations import queue_keys
 from jaxsim.config.jmt.tables import Changes, network_table, timing_keys
@@ -22,6 +24,10 @@ class JsimFile:
     Attributes:
         routes: The routes from each place that a customer can reach.
         arrivals: The law of each source's classes, by the place where they first stay.
+        ways_out: For each delay that can be blocked, the queue that we add after it. One job is
+            held there, and in JMT those who wait behind it are still in the delay.
+        stopped_sources: Those that can be blocked. One job is held there, and in JMT those who
+            wait behind it, or are lost there, have not yet come into the system.
     """
 
     def __init__(self, sim: Element) -> None:
@@ -64,9 +70,14 @@ class JsimFile:
         self._explore([*self.arrivals, *closed_starts])
         self._check_preload()
         self._check_joins()
+        self.ways_out: dict[str, str] = {}
+        self._blocking = self._add_ways_out()
+        self.stopped_sources = [
+            name for name in self._blocking.senders if self.nodes[name].has("RandomSource")
+        ]
         measured = {each.get("referenceNode", "").strip() for each in sim.findall("measure")}
         self._fold_sinks(measured)
-        self._fold_sources(measured)
+        self._fold_sources(measured | set(self.stopped_sources))
         self.stations = [name for name in self.nodes if any(at == name for at, _ in self.routes)]
         self.kinds = [name for name in self.classes if any(kind == name for _, kind in self.routes)]
 
@@ -83,17 +94,9 @@ class JsimFile:
         for name in self.stations:
             with at_station(name):
                 queues.append(self._queue(self.nodes[name], changes, customers))
-        holding = {queue["name"] for queue in queues if "hold" in queue.get("if_full", {}).values()}
-        for queue in queues:  # JMT's nodes of no time pass on one job at a time
-            if (
-                queue["servers"] == "inf"
-                and not self.nodes[queue["name"]].has("Delay", "Server", "Join")
-                and holding & set(self.nodes[queue["name"]].outputs)
-            ):
-                queue["servers"] = 1
-        return network_table(
-            self.kinds, customers, references, queues, list(self._regions(customers))
-        )
+        regions = list(self._regions(customers))
+        check_regions(queues, regions, self.routes)
+        return network_table(self.kinds, customers, references, queues, regions)
 
     def kinds_at(self, name: str) -> list[str]:
         return [kind for kind in self.kinds if (name, kind) in self.routes]
@@ -175,6 +178,23 @@ class JsimFile:
                     with at_station(name):
                         raise lacking("join of copies that have changed class")
 
+    def _add_ways_out(self) -> Blocking:
+        """A delay passes on one job at a time, so it needs a queue after it if that can be held."""
+        for name in self._find_blocking().senders:
+            if not self.nodes[name].has("Delay"):
+                continue
+            with at_station(name):
+                node = way_out(self.nodes[name], self.nodes)
+            self.nodes[node.name], self.ways_out[name] = node, node.name
+            for kind in [kind for at, kind in self.routes if at == name]:
+                self.routes[node.name, kind] = self.routes[name, kind]
+                self.routes[name, kind] = Routes(_BY_CHANCE, {(node.name, kind): 1})
+        return self._find_blocking()
+
+    def _find_blocking(self) -> Blocking:
+        regions = [self._nodes_in(region) for region in self.sim.findall("blockingRegion")]
+        return Blocking(self.nodes, self.routes, regions)
+
     def _fold_sinks(self, measured: set[str]) -> None:
         """A sink is just the way out, unless it is measured, or is chosen other than by chance."""
         kept = measured | {
@@ -239,6 +259,7 @@ class JsimFile:
             for (at, kind), law in self.arrivals.items()
             if at == name
         }
+        keys = self._blocking.amended(node, keys, arrivals)
         services = {
             kind: stretched(
                 node.service(kind) if not node.has("JobSink") else NO_TIME,
@@ -268,63 +289,15 @@ class JsimFile:
     def _regions(self, customers: Mapping[str, int]) -> Iterator[dict[str, Any]]:
         for region in self.sim.findall("blockingRegion"):
             with located(f"region {shown(name_of(region))}"):
-                if table := self._region(region, customers):
+                members = self.members(region)
+                kinds = {kind for name in members for kind in self.kinds_at(name)}
+                priorities = {kind: self.priorities[kind] for kind in self.kinds if kind in kinds}
+                if table := region_table(region, members, priorities, customers):
                     yield table
 
     def members(self, region: Element) -> list[str]:
-        return [
-            name
-            for each in region.findall("regionNode")
-            if (name := name_of(each, "nodeName")) in self.stations
-        ]
+        return [name for name in self._nodes_in(region) if name in self.stations]
 
-    def _region(self, region: Element, customers: Mapping[str, int]) -> dict[str, Any] | None:
-        members = self.members(region)
-        kinds = {kind for name in members for kind in self.kinds_at(name)}
-
-        def limits(tag: str, attribute: str) -> dict[str, int]:
-            found = {
-                each.get("jobClass", "").strip(): whole(each.get(attribute), attribute)
-                for each in region.findall(tag)
-            }
-            return {
-                kind: limit for kind, limit in found.items() if limit >= 0 and kind in {"", *kinds}
-            }
-
-        jobs = limits("globalConstraint", "maxJobs") | limits("classConstraint", "maxJobsPerClass")
-        memory = limits("globalMemoryConstraint", "maxMemory") | limits(
-            "classMemoryConstraint", "maxMemoryPerClass"
-        )
-        if members and any("group" in each.tag.lower() for each in region):
-            raise lacking("limits on groups of classes")
-        if not (members and (jobs or memory)):
-            return None
-        weights = set(limits("classWeight", "weight").values())
-        sizes = set(limits("classSize", "size").values()) or {1}
-        if (jobs and weights - {1}) or (memory and (len(sizes) > 1 or 0 in sizes)):
-            raise lacking("regions whose classes have weights, or different sizes")
-        for kind, room in memory.items():
-            jobs[kind] = min(jobs.get(kind, room), room // max(sizes))
-        drops = {
-            name_of(each, "jobClass")
-            for each in region.findall("dropRules")
-            if each.get("dropThisClass") == "true"
-        }
-        for kind in drops & kinds & customers.keys():
-            raise InputError(
-                f"it drops jobs of the closed class {shown(kind)}, which would die out; "
-                "let them wait"
-            )
-        table = {
-            "name": name_of(region),
-            "queues": members,
-            "capacity": jobs.pop("", None),
-            "class_capacity": jobs or None,
-        }
-        rules = {kind: "lose" if kind in drops else "wait" for kind in self.kinds if kind in kinds}
-        given = {key: value for key, value in table.items() if value is not None}
-        return given | {"if_full": rules}
-
-
-def at_station(name: str) -> Any:
-    return located(f"station {shown(name)}")
+    def _nodes_in(self, region: Element) -> list[str]:
+        names = [name_of(each, "nodeName") for each in region.findall("regionNode")]
+        return names + [self.ways_out[name] for name in names if name in self.ways_out]

@@ -15,7 +15,7 @@ from jaxsim.config.jmt.elements import (
     value_of,
 )
 from jaxsim.config.jmt.laws import NO_TIME, Law, law_of
-from jaxsim.core.errors import InputError, shown
+from jaxsim.core.errors import InputError, located, shown
 
 SERVERS = "Server", "PreemptiveServer", "PSServer"
 _KNOWN = (
@@ -94,6 +94,10 @@ class JmtNode:
             each for each in self.parameters(section, kind) if not (is_null(each) or text_of(each))
         ]
         return by_class(arrays[0], self.classes) if arrays else {}
+
+
+def at_station(name: str) -> Any:
+    return located(f"station {shown(name)}")
 
 
 def chances(shares: Mapping[Any, float], what: str) -> dict[Any, float]:

@@ -61,15 +61,7 @@ def queue_keys(node: JmtNode, kinds: list[str], priorities: Mapping[str, int]) -
         keys["join"] = True
     if not node.has("Queue"):
         return keys
-    sizes = node.parameters("Queue", "Integer")
-    if sizes and (size := whole(text_of(sizes[0]), "size")) >= 0:
-        rules = {kind: text_of(rule) for kind, rule in node.by_class("Queue", "String").items()}
-        if any("retrial" in rules.get(kind, "").lower() for kind in kinds):
-            raise lacking("retrials")
-        keys |= {
-            "capacity": size,
-            "if_full": {kind: _WHEN_FULL.get(rules.get(kind, "drop"), "wait") for kind in kinds},
-        }
+    keys |= capacity_keys(node, kinds)
     impatience = node.by_class("Queue", "Impatience")
     patience = {
         kind: law
@@ -83,6 +75,20 @@ def queue_keys(node: JmtNode, kinds: list[str], priorities: Mapping[str, int]) -
     ):
         raise lacking("reneging during a service, or outside a full queue")
     return keys | ({"patience": patience} if patience else {})
+
+
+def capacity_keys(node: JmtNode, kinds: list[str]) -> dict[str, Any]:
+    """None of them, if it has room for everyone."""
+    sizes = node.parameters("Queue", "Integer")
+    if not sizes or (size := whole(text_of(sizes[0]), "size")) < 0:
+        return {}
+    rules = {kind: text_of(rule) for kind, rule in node.by_class("Queue", "String").items()}
+    if any("retrial" in rules.get(kind, "").lower() for kind in kinds):
+        raise lacking("retrials")
+    return {
+        "capacity": size,
+        "if_full": {kind: _WHEN_FULL.get(rules.get(kind, "drop"), "wait") for kind in kinds},
+    }
 
 
 def _server_keys(

@@ -31,6 +31,8 @@ from jaxsim.models.queueing.customers.tables import (
 
 # The order of records that are due together, after those of forks. The manual states it.
 _PRECEDENCE = STARTING, EVENT, PERIOD, SERVING, SERVER, WAITING, SOURCE
+# With these flags a step can leave a server idle beside a line.
+_LATE_STAFFING = frozenset({"schedule", "handover"})
 
 
 class NextEvent(NamedTuple):
@@ -54,12 +56,12 @@ def run_clocks(step: StepContext) -> NextEvent:
         due = _timetable_in_step(step, due)
     slot, wait = _first_due(step, due)
     if step.flags & {"hold", "wait"}:
-        first = picked(least(now.unblocked, run.records.ticket), step.index)
+        first = picked(now.first_unblocked, step.index)
         goes = first >= 0
         if "fork" in step.flags:
             goes &= picked(_of_forks(now) & (clock == 0), step.index) < 0
         slot, wait = jnp.where(goes, first, slot), jnp.where(goes, 0, wait)
-    unstaffed = _unstaffed_queue(now) if "schedule" in step.flags else jnp.int32(-1)
+    unstaffed = _unstaffed_queue(now) if step.flags & _LATE_STAFFING else jnp.int32(-1)
     wait = jnp.where((unstaffed >= 0) | (run.trouble > 0), 0, wait)
     never = jnp.isinf(jnp.minimum(wait, run.left))
     acts = (wait <= run.left) & (unstaffed < 0) & (run.trouble == 0) & ~never
@@ -89,7 +91,7 @@ def is_anything_due(now: Queues) -> Array:
     due = now.run.records.clock.min() <= 0
     if now.flags & {"hold", "wait"}:
         due |= now.unblocked.any()
-    if "schedule" in now.flags:
+    if now.flags & _LATE_STAFFING:
         due |= _unstaffed_queue(now) >= 0
     return due
 
@@ -138,6 +140,8 @@ def _unstaffed_queue(now: Queues) -> Array:
     idle = now.counts(WITH_A_SERVER).sum(axis=1) < now.seats
     if "breakdowns" in now.flags:
         idle &= now.counts((SERVING,)).sum(axis=1) < now.working_seats
+    if "handover" in now.flags:
+        idle &= now.run.invited == 0
     has_line = now.counts(IN_LINE).sum(axis=1) > 0
     return picked(idle & has_line, jnp.arange(len(idle), dtype=jnp.int32))
 

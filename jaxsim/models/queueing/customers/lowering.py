@@ -35,6 +35,8 @@ SIMULATOR = Lowering(
             Feature.UNBOUNDED,
             Feature.CLASS_LIMITS,
             Feature.REGIONS,
+            Feature.REGION_RANKS,
+            Feature.HANDOVER,
             Feature.SERVERS,
             Feature.BLOCKING,
             Feature.HOLDING,
@@ -61,6 +63,7 @@ SIMULATOR = Lowering(
             Feature.ROUND_ROBIN,
             Feature.SHORTEST_QUEUE,
             Feature.LEAST_WORK,
+            Feature.FASTEST_SERVICE,
             Feature.OVERFLOW,
             Feature.INDEX_ROUTING,
             Feature.FORKS,
@@ -123,6 +126,8 @@ def lower(
         "unequal": [bool(station.server_speeds) for station in stations],
         "batch": [station.batch for station in stations],
         "join": [station.join for station in stations],
+        "handover": [station.handover for station in stations],
+        "entry_rank": np.ravel([regions[s.region + 1].ranks or [0] * classes for s in stations]),
         "region": [station.region + 1 for station in stations],
         "region_capacity": [region.capacity for region in regions],
         "region_class_capacity": [region.class_capacity for region in regions],
@@ -195,6 +200,8 @@ def _flags(spec: NetworkSpec) -> frozenset[str]:
         "pauses": spec.breaks_down or any(station.discipline.preempts for station in stations),
         "limits": bool(spec.refusals),
         "regions": bool(spec.regions),
+        "region_ranks": any(region.ranks for region in spec.regions),
+        "handover": any(station.handover for station in stations),
         "ranks": any(place.rank for place in places),
         "orders": any(station.discipline.order != "fifo" for station in stations),
         "preempts": any(station.discipline.preempts for station in stations),
@@ -217,7 +224,11 @@ def _flags(spec: NetworkSpec) -> frozenset[str]:
     # One departure can let in two customers where the limits are by class or by region.
     two_limits = spec.does(rules.HOLD) and (bool(spec.regions) or spec.shape[1] > 1)
     flags["empty_waits"] = (
-        flags["loops"] or flags["ties"] or two_limits or any(spec.holds_on_a_cycle)
+        flags["loops"]
+        or flags["ties"]
+        or two_limits
+        or any(spec.holds_on_a_cycle)
+        or flags["handover"]
     )
     flags |= {rule: spec.does(rule) for rule in WHEN_FULL}
     return frozenset([*filter(flags.get, flags), *(place.routing for place in places)])

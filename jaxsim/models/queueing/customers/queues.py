@@ -17,8 +17,8 @@ from jaxsim.models.queueing.customers.tables import (
     SimulatorTables,
     StepShape,
 )
-from jaxsim.models.queueing.spec.description import server_shares
 from jaxsim.models.queueing.spec.parts import UNLIMITED
+from jaxsim.models.queueing.spec.sharing import server_shares
 
 PRESENT, WITH_A_SERVER, IN_LINE = (
     (SERVING, WAITING, PAUSED, HELD),
@@ -120,10 +120,13 @@ class Queues:
     @cached_property
     def has_room(self) -> Array:
         """For each place."""
-        lengths = self._by_place(self.lengths)
-        return (lengths < self.tables.admitted_below) & (
-            self.counts(PRESENT).ravel() < self.tables.class_capacity
-        )
+        lengths, own = self.lengths, self.counts(PRESENT)
+        if "handover" in self.flags:
+            gone = self.counts((HELD,)) * self.tables.handover[:, None]
+            lengths = lengths - gone.sum(axis=1, dtype=jnp.int32) + self.run.awaiting
+            own = own - gone
+        fits = self._by_place(lengths) < self.tables.admitted_below
+        return fits & (own.ravel() < self.tables.class_capacity)
 
     @cached_property
     def queue_room(self) -> Array:
@@ -156,6 +159,9 @@ class Queues:
     def unblocked(self) -> Array:
         """The mask of the blocked customers who now fit."""
         fits = self.has_room
+        if "handover" in self.flags:
+            hands_over = self._by_place(jnp.asarray(self.tables.handover)) > 0
+            fits = jnp.where(hands_over, self._by_place(self.run.invited) > 0, fits)
         if "regions" in self.flags:
             fits = jnp.append(fits, fits & self.region_has_room)
         if "gated_forks" in self.flags:
@@ -170,6 +176,15 @@ class Queues:
             bits = jnp.sum(part << np.arange(len(part), dtype=np.uint32), dtype=jnp.uint32)
             word = jnp.where(targets >= first, bits, word) if first else bits
         return blocked & (word >> (targets & 31).astype(jnp.uint32) & 1 > 0)
+
+    @cached_property
+    def first_unblocked(self) -> Array:
+        """The mask of the one of them who moves first."""
+        mask, records = self.unblocked, self.run.records
+        if "region_ranks" in self.flags:
+            awaited = jnp.where(mask, records.target, 0) % self.features.places
+            mask = least(mask, take(self.tables.entry_rank, awaited))
+        return least(mask, records.ticket)
 
     @cached_property
     def busy(self) -> Array:

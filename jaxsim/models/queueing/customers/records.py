@@ -120,6 +120,9 @@ class RunState(NamedTuple):
         left: The time until the run must stop.
         event_steps, batch_lost: The further steps that the event in progress needs, and whether
             the batch that it brings is lost.
+        awaiting, invited: For each queue with `handover`, the customers who wait to enter it, and
+            how many of them its departures have let in.
+        last_service: The length of the last one that ended in each place.
         log: Of a timed run.
         lines: Of an indexed run.
         stream, drawn: Of a synchronised run: its randomness, and the services begun and ended and
@@ -140,6 +143,9 @@ class RunState(NamedTuple):
     trouble: Array
     event_steps: Any = None
     batch_lost: Any = None
+    awaiting: Any = None
+    invited: Any = None
+    last_service: Any = None
     log: Any = None
     lines: Any = None
     stream: Any = None
@@ -253,6 +259,9 @@ def first_run(features: StepShape, tables: SimulatorTables, counts: Array, size:
         trouble=jnp.where(counts.sum() + len(cells) > size, OUTGROWN, 0).astype(jnp.int32),
         event_steps=zeros() if "events" in flags else None,
         batch_lost=jnp.bool_(False) if "batch_arrivals" in flags else None,
+        awaiting=zeros(features.queues) if "handover" in flags else None,
+        invited=zeros(features.queues) if "handover" in flags else None,
+        last_service=jnp.zeros(places, jnp.float32) if "fastest_service" in flags else None,
         log=empty_log() if "timed" in flags else None,
         lines=Lines.empty(places, size) if "indexed" in flags else None,
     )

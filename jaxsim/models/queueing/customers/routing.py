@@ -1,5 +1,7 @@
 """Where a customer goes once it is served, and what it does if there is no room."""
 
+from functools import reduce
+
 import jax.numpy as jnp
 import numpy as np
 from jax import Array
@@ -10,6 +12,8 @@ from jaxsim.models.queueing.customers.queues import IN_LINE, least, picked
 from jaxsim.models.queueing.customers.tables import BLOCK, LOSE, NO_RULE, SERVING, WAIT
 from jaxsim.models.queueing.spec.parts import ROUTINGS, UNLIMITED
 from jaxsim.variates.uniform import uniform
+
+_COMPARING = "shortest_queue", "least_work", "fastest_service"
 
 
 def next_place(step: StepContext, finishes: Array) -> Array:
@@ -27,7 +31,7 @@ def next_place(step: StepContext, finishes: Array) -> Array:
         here = (np.arange(step.places, dtype=np.int32) == place) & finishes & by("round_robin")
         turns = jnp.where(here, jnp.where(turn + 1 < count, turn + 1, 0), step.run.turns)
         step.run = step.run._replace(turns=turns)
-    if step.flags & {"shortest_queue", "least_work"}:
+    if step.flags.intersection(_COMPARING):
         options = tables.targets[place]
         queues = jnp.maximum(options, 0) // step.features.classes
         sizes = take(step.now.lengths, queues) - (queues == step.queue)
@@ -36,12 +40,14 @@ def next_place(step: StepContext, finishes: Array) -> Array:
             work = jnp.stack([_work(step, queue) for queue in queues])
             has_more = work > jnp.where(listed, work, jnp.inf).min() + tables.tolerance
             sizes = jnp.where(by("least_work"), has_more.astype(jnp.int32), sizes)
+        if "fastest_service" in step.flags:
+            slower = _is_slower(step, finishes, options, listed, sizes == 0)
+            sizes = jnp.where(by("fastest_service"), slower.astype(jnp.int32), sizes)
         tied = least(listed, sizes)
         before = jnp.sum(np.tri(width, k=-1, dtype=bool) & tied[None], axis=1, dtype=jnp.int32)
         drawn = before == (point * tied.sum(dtype=jnp.int32)).astype(jnp.int32)
-        target = jnp.where(
-            by("shortest_queue") | by("least_work"), picked(tied & drawn, options), target
-        )
+        compares = reduce(jnp.logical_or, map(by, _COMPARING))
+        target = jnp.where(compares, picked(tied & drawn, options), target)
     if "overflow" in step.flags:
         options, order = tables.targets[place], jnp.arange(width, dtype=jnp.int32)
         first = picked(least(have_room(step, options, np.True_), order), order)
@@ -83,6 +89,19 @@ def refusal(
         crossing |= rule == WAIT
     comes_back = from_queue & (queue == step.queue)  # and so always fits
     return jnp.where(asks & ~comes_back, rule, NO_RULE), crossing
+
+
+def _is_slower(
+    step: StepContext, finishes: Array, options: Array, listed: Array, is_empty: Array
+) -> Array:
+    """Notes the service that ends, and marks the options that another beats: by being empty, and
+    then by the length of its last service."""
+    here = (np.arange(step.places, dtype=np.int32) == step.place) & finishes
+    last = jnp.where(here, take(step.run.records.work, step.slot), step.run.last_service)
+    step.run = step.run._replace(last_service=last)
+    candidates = least(listed, (~is_empty).astype(jnp.int32))
+    times = jnp.where(candidates, take(last, jnp.maximum(options, 0)), jnp.inf)
+    return times > times.min()
 
 
 def _work(step: StepContext, queue: Array) -> Array:

@@ -31,6 +31,16 @@ def vacate(step: StepContext, frees: Array) -> None:
     step.recount(True, step.cell, -1)
 
 
+def hand_over(step: StepContext, target: Array, stops: Flag, enters: Flag, departs: Flag) -> None:
+    """Counts a customer who `stops` before its target or `enters` it after a wait. One who
+    `departs` from the step's queue lets in the first who waits for that."""
+    ahead = _only_queue(step, step.queue_of(target)) & (step.tables.handover > 0)
+    entered = (ahead & enters).astype(jnp.int32)
+    awaiting = step.run.awaiting + (ahead & stops) - entered
+    invited = step.run.invited + (_only_queue(step, step.queue) & departs) - entered
+    step.run = step.run._replace(awaiting=awaiting, invited=jnp.minimum(invited, awaiting))
+
+
 def admit(step: StepContext, enters: Array, target: Array) -> tuple[Array, Array]:
     """Whether the customer's service begins at once, and on which server."""
     now, tables, queue = step.now, step.tables, step.queue_of(target)
@@ -60,6 +70,8 @@ def serve_next(step: StepContext, queue: Array, was_freed: Array) -> None:
     idle = now.is_idle(queue)
     if step.flags >= {"batches", "schedule"}:  # a server finishes its batch before it goes
         idle |= was_freed & (take(step.run.batch_left, queue) > 0)
+    if "handover" in step.flags:
+        idle &= take(step.run.invited, queue) == 0
     chosen = now.next_in_line(queue, step.noise.order) & idle
     cell, clock, work = picked(chosen, records.cell), records.work, records.work
     place = lax.rem(cell, np.int32(step.places))

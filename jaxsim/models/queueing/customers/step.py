@@ -105,6 +105,7 @@ class Step(StepContext):
             switch_server(self)
         if "schedule" in flags:
             self._end_tick()
+        if flags & {"schedule", "handover"}:
             queue = jnp.where(unstaffed >= 0, unstaffed, queue)
         servers.serve_next(self, queue, frees)
         self.run = self.run._replace(step=self.run.step + 1)
@@ -142,6 +143,11 @@ class Step(StepContext):
             left_line = self.drops_out & ~was_serving
             servers.count_batch(self, self.ends_own_service, way.repeats, left_line)
         servers.vacate(self, way.frees | was_serving)
+        if "handover" in self.flags:
+            stops, enters = (way.holds | way.waits) & ~fork.is_served, self.released & way.moves
+            returns = way.enters & (self.queue_of(way.target) == self.queue)
+            departs = way.frees & ~returns | self.drops_out
+            servers.hand_over(self, way.target, stops, enters, departs)
         begins, server = servers.admit(self, way.enters, way.target)
         changed = way.moves | self.drops_out | fork.is_served | fork.dissolves
         mover = self.only(slot, changed)

@@ -102,6 +102,8 @@ class SimulatorTables(NamedTuple):
     unequal: Values
     batch: Values
     join: Values
+    handover: Values
+    entry_rank: Values  # of those who wait for a place's region
     region: Values  # 0 for none
     region_capacity: Values  # [regions + 1]
     region_class_capacity: Values  # [regions + 1, classes], as is the rule

@@ -11,9 +11,10 @@ from jaxsim.models.queueing.listed.breakdowns import ServerCycle, change_server_
 from jaxsim.models.queueing.listed.events import fire
 from jaxsim.models.queueing.listed.moves import Move, options_of
 from jaxsim.models.queueing.listed.states import AT_ONCE, NOT_BEGUN, Customer, Line, State, Tag
-from jaxsim.models.queueing.spec.description import NetworkSpec, server_shares
+from jaxsim.models.queueing.spec.description import NetworkSpec
 from jaxsim.models.queueing.spec.law_entries import END, START, arrival_slots, slots_at
 from jaxsim.models.queueing.spec.laws import INSTANT, exit_rates
+from jaxsim.models.queueing.spec.sharing import server_shares
 from jaxsim.models.queueing.spec.soundness import initial_counts
 
 AnyMove = TypeVar("AnyMove", bound=Move)

@@ -3,7 +3,6 @@
 from collections.abc import Callable
 from dataclasses import dataclass, replace
 from functools import cached_property
-from types import ModuleType
 from typing import NamedTuple
 
 import numpy as np
@@ -152,6 +151,11 @@ class NetworkSpec:
         return any(place.routing == "fork" for place in self.places)
 
     @cached_property
+    def _held_beyond(self) -> np.ndarray:
+        """For each queue, the most customers that it can hold beyond its capacity."""
+        return np.array([station.handover * max(station.servers) for station in self.stations])
+
+    @cached_property
     def most(self) -> np.ndarray:
         """The most customers in each place."""
         limits, classes = self.column("limit"), self.shape[1]
@@ -159,6 +163,7 @@ class NetworkSpec:
             # One who changes class within a queue is never refused, so only the total limits them.
             if origin != target and (queue := origin // classes) == target // classes:
                 limits.flat[target] = max(place.admitted_below for place in self.at(queue))
+        limits = limits + self._held_beyond[:, None]
         most = np.minimum(limits, UNLIMITED if self.forks else self.populations)
         for queue, station in enumerate(self.stations):
             if station.region != OUTSIDE:
@@ -168,7 +173,8 @@ class NetworkSpec:
     @cached_property
     def room(self) -> np.ndarray:
         """The most customers in each queue."""
-        most = np.minimum(self.most.sum(axis=1), (self.column("admitted_below") * self.live).max(1))
+        admitted = (self.column("admitted_below") * self.live).max(axis=1) + self._held_beyond
+        most = np.minimum(self.most.sum(axis=1), admitted)
         regions = [
             UNLIMITED if s.region < 0 else self.regions[s.region].capacity for s in self.stations
         ]
@@ -335,15 +341,3 @@ class NetworkSpec:
         if not self.has_traced_routes:
             return self
         return replace(self, places=tuple(map(fixed, self.places)))
-
-
-def server_shares(xp: ModuleType, serving: Values, servers: Values, weights: Values) -> Values:
-    """The servers that each class gets, `[..., classes]`, where all are served at once. They are
-    shared in proportion to `weights`, but no customer gets more than one."""
-    full = xp.zeros(serving.shape, bool)
-    for _ in range(serving.shape[-1]):
-        left = servers[..., None] - xp.sum(xp.where(full, serving, 0), axis=-1, keepdims=True)
-        total = xp.sum(xp.where(full | (serving == 0), 0, weights), axis=-1, keepdims=True)
-        shares = xp.where(full, serving, left * weights / xp.where(total > 0, total, 1))
-        full = shares >= serving
-    return xp.minimum(shares, serving)

@@ -27,6 +27,8 @@ class Feature(StrEnum):
     UNBOUNDED = "no capacity"
     CLASS_LIMITS = "limits by class"
     REGIONS = "a region"
+    REGION_RANKS = "a region that admits by rank"
+    HANDOVER = "the key handover"
     SERVERS = "several servers"
     BLOCKING = "repeated service"
     HOLDING = "holding"
@@ -54,6 +56,7 @@ class Feature(StrEnum):
     ROUND_ROBIN = "round-robin routing"
     SHORTEST_QUEUE = "shortest-queue routing"
     LEAST_WORK = "least-work routing"
+    FASTEST_SERVICE = "fastest-service routing"
     OVERFLOW = "overflow"
     INDEX_ROUTING = "index routing"
     FORKS = "fork routing"
@@ -141,6 +144,7 @@ _ROUTINGS = {
     "least_work": Feature.LEAST_WORK,
     "fork": Feature.FORKS,
     "overflow": Feature.OVERFLOW,
+    "fastest_service": Feature.FASTEST_SERVICE,
 }
 _RULES = {BLOCK: Feature.BLOCKING, HOLD: Feature.HOLDING, WAIT: Feature.WAITING_OUTSIDE}
 # For a field that is no feature by itself, or whose features depend on other fields too.
@@ -161,7 +165,9 @@ _STATION_FIELDS: dict[str, _Reader] = {
     "join": _NONE,  # it has no effect without a fork
     "region": _always(Feature.REGIONS),
     "breakdown": _always(Feature.BREAKDOWNS),
+    "handover": _always(Feature.HANDOVER),
 }
+_REGION_FIELDS: dict[str, _Reader] = {"ranks": _always(Feature.REGION_RANKS)}
 _DISCIPLINE_FIELDS: dict[str, _Reader] = {
     "order": _by_value(_ORDERS | {"delay": Feature.SERVERS}),
     "preempts": _always(Feature.PREEMPTION),
@@ -221,6 +227,9 @@ def _uses(spec: NetworkSpec) -> Iterator[tuple[str, str]]:
     for origin, target, rule in spec.refusals:
         if rule in _RULES:
             yield _RULES[rule], queues[(target if rule == WAIT else origin) // classes]
+    for region in spec.regions:
+        for feature in _changed(region, _REGION_FIELDS):
+            yield feature, "it"
     if spec.closed.any():
         yield Feature.CLOSED, "it"
     if classes > 1:

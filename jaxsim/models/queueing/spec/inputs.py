@@ -49,7 +49,7 @@ class Queue:
         class_capacity: The most customers of each class.
         if_full: What anyone does who finds this queue full, in place of their own `when_full`.
         routing: `"probabilities"`, `"round-robin"`, `"shortest-queue"`, `"least-work"`,
-            `"overflow"` or `"fork"`.
+            `"fastest-service"`, `"overflow"` or `"fork"`.
         join: Whether the copies of a forked job wait here for one another.
         ranks, weights: By class: the lowest rank is served first; shares go by weight.
         speeds: Of each server, with 1, 2, ... customers present. The last holds from there on.
@@ -58,6 +58,8 @@ class Queue:
         joining: The chance that an arrival from outside joins 0, 1, ... customers.
         breakdown: The laws `up` and `repair`. Each server works for the one, busy or not, and is
             then down for the other.
+        handover: Whether `capacity` counts those who wait to enter, in place of those who are held
+            here. Each departure then lets one in, before the next is chosen for service.
     """
 
     name: str
@@ -83,6 +85,7 @@ class Queue:
     batch: int = 1
     joining: Sequence[float] | None = None
     breakdown: Mapping[str, Mapping[str, Any]] | None = None
+    handover: bool = False
 
     def __post_init__(self) -> None:
         for key, value in vars(self).items():
@@ -144,6 +147,7 @@ class Region:
         queues: Their names. A queue is in one region at most.
         capacity, class_capacity: The most customers in all, and of each class.
         if_full: `"wait"` outside the region, or `"lose"`; or one of them for each class.
+        ranks: By class: of those who wait and now fit, the lowest rank enters first.
     """
 
     queues: Sequence[str]
@@ -151,6 +155,7 @@ class Region:
     _: KW_ONLY
     class_capacity: Mapping[str, int] | None = None
     if_full: str | Mapping[str, str] = "wait"
+    ranks: Mapping[str, int] | None = None
     name: str | None = None
 
 

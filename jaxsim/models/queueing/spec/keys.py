@@ -225,6 +225,7 @@ class QueueKeys:
             join=bool(queue.join),
             region=region,
             breakdown=self._breakdown_laws(max(counts)),
+            handover=bool(queue.handover),
         )
 
     def _breakdown_laws(self, servers: int) -> Breakdown | None:
@@ -251,12 +252,7 @@ class QueueKeys:
             means = np.array([1 / rate if rate else 0 for rate in rates])
             order: Any = means if self.discipline.startswith("shortest") else -means
         elif self.queue.ranks is not None:
-            given = mapping("ranks", self.queue.ranks)
-            last = 2 * MAX_CAPACITY
-            order = [
-                whole_number(f"ranks.{kind}", given.get(kind, last), -last, last)
-                for kind in self.classes
-            ]
+            order = given_ranks(self.queue.ranks, self.classes)
         elif self.discipline.startswith("priority"):
             order = np.arange(len(self.classes))
         else:
@@ -267,6 +263,12 @@ class QueueKeys:
         if is_traced(weight := self.of("weights", kind)):
             raise InputError("weights is fixed when the network is built; give plain numbers")
         return 1.0 if weight is None else positive_number("weights", weight)
+
+
+def given_ranks(table: object, classes: Mapping[str, int]) -> list[int]:
+    """A class without one goes last."""
+    given, last = mapping("ranks", table), 2 * MAX_CAPACITY
+    return [whole_number(f"ranks.{kind}", given.get(kind, last), -last, last) for kind in classes]
 
 
 def destination(name: object, queues: Mapping[str, int]) -> tuple[str, str] | None:

@@ -6,7 +6,7 @@ from dataclasses import dataclass
 from typing import Any, NamedTuple
 
 from jaxsim.core.errors import InputError, located, shown, unknown
-from jaxsim.core.validation import listed, positive_number, whole_number
+from jaxsim.core.validation import listed, mapping, positive_number, whole_number
 from jaxsim.models.queueing.spec.description import NetworkSpec
 from jaxsim.models.queueing.spec.events import EventReader, stored_routes
 from jaxsim.models.queueing.spec.inputs import (
@@ -19,7 +19,7 @@ from jaxsim.models.queueing.spec.inputs import (
     queue_indices,
     queue_tokens,
 )
-from jaxsim.models.queueing.spec.keys import QueueKeys, by_class, destination, keyword
+from jaxsim.models.queueing.spec.keys import QueueKeys, by_class, destination, given_ranks, keyword
 from jaxsim.models.queueing.spec.parts import (
     LOSE,
     OUTSIDE,
@@ -276,7 +276,8 @@ def _regions(
                 dict(value) if isinstance(value, Mapping) else dict.fromkeys(kinds, value)
                 for value in (region.class_capacity, region.if_full)
             )
-            for name in (own.keys() | rules.keys()) - kinds.keys():
+            ranks = {} if region.ranks is None else mapping("ranks", region.ranks)
+            for name in {*own, *rules, *ranks} - kinds.keys():
                 raise unknown("class", name, kinds)
             sizes = [
                 UNLIMITED if size is None else whole_number("capacity", size, 1, MAX_CAPACITY)
@@ -288,6 +289,11 @@ def _regions(
                 keyword("if_full value", rules.get(kind, WAIT), (WAIT, LOSE)) for kind in kinds
             ]
             limits.append(
-                Limit(capacity=sizes[0], class_capacity=tuple(sizes[1:]), if_full=tuple(chosen))
+                Limit(
+                    capacity=sizes[0],
+                    class_capacity=tuple(sizes[1:]),
+                    if_full=tuple(chosen),
+                    ranks=tuple(given_ranks(ranks, kinds)) if ranks else (),
+                )
             )
     return tuple(limits), region_of

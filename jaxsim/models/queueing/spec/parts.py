@@ -19,9 +19,17 @@ MAX_TOUCHED = 64
 
 #: What a customer does whose next queue is full.
 WHEN_FULL = LOSE, BLOCK, HOLD, WAIT = "lose", "block", "hold", "wait"
-ROUTINGS = "probabilities", "round_robin", "shortest_queue", "least_work", "fork", "overflow"
+ROUTINGS = (
+    "probabilities",
+    "round_robin",
+    "shortest_queue",
+    "least_work",
+    "fork",
+    "overflow",
+    "fastest_service",
+)
 #: Those that look at the queues, so that the shares of their routes are only a guess.
-ADAPTIVE_ROUTINGS = "shortest_queue", "least_work", "overflow"
+ADAPTIVE_ROUTINGS = "shortest_queue", "least_work", "overflow", "fastest_service"
 
 #: Destinations, each with its chance; or for a fork, with 1 for each copy.
 Routes = tuple[tuple[int, float], ...]
@@ -53,6 +61,7 @@ class Station(NamedTuple):
     join: bool = False
     region: int = OUTSIDE
     breakdown: Breakdown | None = None
+    handover: bool = False  # a blocked customer takes up room where it is going, not where it is
 
 
 class Place(NamedTuple):
@@ -96,6 +105,7 @@ class Limit(NamedTuple):
     capacity: int
     class_capacity: tuple[int, ...]
     if_full: tuple[str, ...]
+    ranks: tuple[int, ...] = ()  # by class, unless those who wait enter in order of arrival
 
 
 class Group(NamedTuple):

@@ -7,7 +7,7 @@ from jaxsim.core.errors import InputError, shown
 from jaxsim.models.queueing.spec.description import NetworkSpec
 from jaxsim.models.queueing.spec.inputs import in_queue
 from jaxsim.models.queueing.spec.keys import MAX_PERIODS
-from jaxsim.models.queueing.spec.parts import BLOCK, OUTSIDE, UNLIMITED
+from jaxsim.models.queueing.spec.parts import BLOCK, LOSE, OUTSIDE, UNLIMITED, WAIT
 
 
 def check_spec(spec: NetworkSpec) -> None:
@@ -37,10 +37,14 @@ def check_spec(spec: NetworkSpec) -> None:
                 raise InputError("a fork or a join cannot be in a region; leave it out")
             if station.join and any(place.limit < UNLIMITED for place in places):
                 raise InputError("a join must have room for every copy; remove its capacity")
+            if station.handover:
+                _check_handover(spec, at)
     for at, place in enumerate(spec.places):
         if place.routing == "fork":
             with in_queue(spec.names[at // count]):
                 _check_copies_fit(spec, at)
+        if place.routing == "fastest_service":
+            _check_whole_services(spec, [target // count for target, _ in place.routes])
     for kind in np.flatnonzero(spec.closed).tolist() if spec.forks else ():
         _check_joined(spec, kind)
     initial_counts(spec)
@@ -53,6 +57,41 @@ def trapping_sets(spec: NetworkSpec) -> list[np.ndarray]:
     ends = [not place.service or OUTSIDE in dict(place.routes) for place in spec.places]
     left = {*labels[origins[labels[origins] != labels[targets]]], *labels[ends]}
     return [np.flatnonzero(labels == label) for label in range(count) if label not in left]
+
+
+def _check_handover(spec: NetworkSpec, queue: int) -> None:
+    """Any departure lets in the first who waits, so one limit must be all that keeps them out."""
+    count, places = spec.shape[1], spec.at(queue)
+    waiting = [
+        (origin, rule)
+        for origin, target, rule in spec.refusals
+        if target // count == queue and rule != LOSE
+    ]
+    limits = {limit for place in places for limit in (place.admitted_below, place.limit)}
+    by_class = len(limits) > 1 or any(place.class_capacity < UNLIMITED for place in places)
+    forks = [rule for at, rule in waiting if at != OUTSIDE and spec.places[at].routing == "fork"]
+    clashes = {
+        "a region": spec.stations[queue].region != OUTSIDE,
+        "events": spec.events,
+        "a fork that waits for room in it": set(forks) - {WAIT},
+        "limits by class, unless those who find it full are lost": waiting and by_class,
+    }
+    for what in filter(clashes.get, clashes):
+        raise InputError(f"handover cannot be combined with {what}; remove one of them")
+
+
+def _check_whole_services(spec: NetworkSpec, queues: list[int]) -> None:
+    """Routing by the last service takes its length to be the time that was drawn for it."""
+    for queue in queues:
+        station, rule = spec.stations[queue], spec.stations[queue].discipline
+        scheduled = any(len(place.service_schedule) > 1 for place in spec.at(queue))
+        has_speeds = station.speeds != (1,) or station.server_speeds or scheduled
+        if has_speeds or rule.shares or rule.preempts or station.breakdown or station.batch > 1:
+            with in_queue(station.name):
+                raise InputError(
+                    'routing "fastest-service" cannot choose a queue that shares, interrupts, '
+                    "breaks down, serves batches or has speeds; use another routing"
+                )
 
 
 def _check_copies_fit(spec: NetworkSpec, fork: int) -> None:
@@ -110,6 +149,6 @@ def free_room(spec: NetworkSpec, counts: np.ndarray, place: int) -> int:
     ]
     if (region := spec.stations[queue].region) != OUTSIDE:
         inside = counts[[station.region == region for station in spec.stations]].sum(axis=0)
-        capacity, by_class, _ = spec.regions[region]
-        room += [capacity - inside.sum(), by_class[kind] - inside[kind]]
+        limit = spec.regions[region]
+        room += [limit.capacity - inside.sum(), limit.class_capacity[kind] - inside[kind]]
     return max(0, int(min(room)))
