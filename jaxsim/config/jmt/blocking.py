@@ -55,6 +55,17 @@ class Blocking:
                     )
                 senders += blocked
         self.senders = list(dict.fromkeys(senders))
+        for (name, _), own in routes.items():
+            if own.routing in ("fastest-service", "shortest-stay"):
+                with at_station(name):
+                    self._check_compared(own)
+
+    def _check_compared(self, routes: Routes) -> None:
+        """JMT would count a blocked job, and its time, at another station than we do."""
+        for name, kind in routes.targets:
+            rule = capacity_keys(self.nodes[name], [kind]).get("if_full", {}).get(kind, "lose")
+            if name in self.senders or rule != "lose":
+                raise lacking("routing by time among stations that block or are blocked")
 
     def _enters_region(self, sender: str, target: str) -> bool:
         return self.region_of.get(target) not in (None, self.region_of.get(sender))

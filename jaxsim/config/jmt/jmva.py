@@ -19,11 +19,16 @@ from jaxsim.config.jmt.tables import (
 from jaxsim.core.errors import InputError, shown
 
 _STATIONS = "listation", "delaystation", "ldstation"
+_ADDED = {"Number of Customers": "queue_length", "Residence Time": "residence_time"}
 
 
 class Analytic:
     """A class whose visits include none of exactly 1 passes through one more queue, `hub`, which
-    takes no time and counts its cycles or its arrivals."""
+    takes no time and counts its cycles or its arrivals.
+
+    Where there are closed classes, JMVA replaces c servers by one that is c times as fast, and a
+    delay for the rest of the service. `delays` has the name of each such station's delay.
+    """
 
     def __init__(self, model: Element) -> None:
         classes = {name_of(each): each for each in model.findall("parameters/classes/*")}
@@ -56,6 +61,7 @@ class Analytic:
             {kind: dict[str, float]() for kind in classes if self.rates.get(kind, 1)},
             dict[tuple[str, str], list[float]](),
         )
+        self.delays: dict[str, str] = {}
         if len(self.stations) < len(model.findall("parameters/stations/*")):
             raise InputError("two stations have the same name; rename one")
         for name, station in self.stations.items():
@@ -83,6 +89,35 @@ class Analytic:
                 if min(count, *self.times[name, kind]) < 0:
                     raise InputError("a visit or a time is negative; correct it")
 
+        servers = whole(station.get("servers", "1"), "servers")
+        if self.customers and servers > 1 and station.tag != "delaystation":
+            self._split(name, servers)
+
+    def _split(self, name: str, servers: int) -> None:
+        delay = f"{name} (delay)"
+        while delay in self.stations:
+            delay += "'"
+        self.delays[name] = delay
+        for kind, visits in self.visits.items():
+            if name in visits:
+                time, *others = self.times[name, kind]
+                if others:
+                    raise lacking("load dependence with several servers")
+                visits[delay] = visits[name]
+                self.times[name, kind] = [time / servers]
+                self.times[delay, kind] = [time - time / servers]
+
+    def measures(self) -> list[dict[str, Any]]:
+        """JMVA's figures for the stations that it splits in two."""
+        found = []
+        for name, delay in self.delays.items():
+            kinds = [kind for kind, visits in self.visits.items() if name in visits]
+            for kind in kinds:
+                for sort, metric in _ADDED.items():
+                    terms = {f"class_{metric}.{at}/{kind}": 1 for at in (name, delay)}
+                    found.append({"name": f"{name}/{kind}: {sort}", "sum": terms})
+        return found
+
     def table(self, changes: Changes) -> dict[str, Any]:
         customers = {
             kind: changes.customers.get(kind, n)
@@ -98,7 +133,7 @@ class Analytic:
             starts[kind] = named if named in own else next(iter(once), self.hub)
             visits[kind] = own | ({self.hub: 1.0} if starts[kind] == self.hub else {})
         queues = []
-        for name in [*self.stations, self.hub]:
+        for name in [*self.stations, *self.delays.values(), self.hub]:
             if kinds := [kind for kind in visits if name in visits[kind]]:
                 rates = {
                     kind: self.rates[kind] / changes.gaps.get(kind, 1)
@@ -123,8 +158,9 @@ class Analytic:
         )
 
     def _service(self, name: str, kinds: list[str], changes: Changes) -> dict[str, Any]:
+        own = next((at for at, delay in self.delays.items() if delay == name), name)
         times = {
-            kind: np.array(self.times.get((name, kind), [0])) * changes.times.get((name, kind), 1)
+            kind: np.array(self.times.get((name, kind), [0])) * changes.times.get((own, kind), 1)
             for kind in kinds
         }
         laws = {
@@ -135,7 +171,7 @@ class Analytic:
         if station is None or station.tag == "delaystation":
             return keys | {"servers": "inf"}
         keys |= {
-            "servers": whole(station.get("servers", "1"), "servers"),
+            "servers": 1 if name in self.delays else whole(station.get("servers", "1"), "servers"),
             "discipline": "processor-sharing",
         }
         if (
@@ -185,8 +221,9 @@ class Analytic:
                 lambda x: Changes(gaps={k: rate / x for k, rate in rates.items()}),
                 self.table,
             )
+        delayed = {k: t[0] for (at, k), t in self.times.items() if at == self.delays.get(station)}
         demands = {
-            p: self.visits[p[1]][station] * t[0] if kind else 1
+            p: self.visits[p[1]][station] * (t[0] + delayed.get(p[1], 0)) if kind else 1
             for p, t in self.times.items()
             if p[0] == station and kind in ("", p[1]) and t[0]
         }

@@ -6,11 +6,12 @@ from typing import Any
 from xml.etree.ElementTree import Element
 
 from jaxsim.config.jmt.blocking import Blocking, check_regions, way_out
-from jaxsim.config.jmt.elements import lacking, name_of, number, whole
+from jaxsim.config.jmt.elements import lacking, name_of, whole
+from jaxsim.config.jmt.joins import reached_routes
 from jaxsim.config.jmt.laws import NO_TIME, Law, stretched
 from jaxsim.config.jmt.nodes import JmtNode, Place, at_station
 from jaxsim.config.jmt.regions import region_table
-from jaxsim.config.jmt.routing import Routes, routes_of
+from jaxsim.config.jmt.routing import Routes, routes_of, written_routes
 from jaxsim.config.jmt.stations import queue_keys
 from jaxsim.config.jmt.tables import Changes, network_table, timing_keys
 from jaxsim.core.errors import InputError, located, shown
@@ -22,6 +23,7 @@ class JsimFile:
     """The stations, classes and routes of a JSIM file. A place is a station and a class.
 
     Attributes:
+        customers: Of each closed class.
         routes: The routes from each place that a customer can reach.
         arrivals: The law of each source's classes, by the place where they first stay.
         ways_out: For each delay that can be blocked, the queue that we add after it. One job is
@@ -50,10 +52,8 @@ class JsimFile:
             name: whole(each.get("priority", "0"), "a priority") for name, each in classes.items()
         }
         closed = {name: each for name, each in classes.items() if each.get("type") == "closed"}
-        self.customers = {
-            name: whole(each.get("customers"), f"the customers of {shown(name)}")
-            for name, each in closed.items()
-        }
+        preload = _preload(sim)
+        self.customers = _populations(closed, preload)
         self.references = {
             name: each.get("referenceSource", "").strip() for name, each in closed.items()
         }
@@ -65,11 +65,9 @@ class JsimFile:
                     for kind, law in node.arrivals().items()
                     if kind in classes and kind not in closed
                 }
-        self.routes: dict[Place, Routes] = {}
         closed_starts = [(self.references[kind], kind) for kind, n in self.customers.items() if n]
-        self._explore([*self.arrivals, *closed_starts])
-        self._check_preload()
-        self._check_joins()
+        self.routes = self._explore([*self.arrivals, *closed_starts])
+        self._check_preload(preload)
         self.ways_out: dict[str, str] = {}
         self._blocking = self._add_ways_out()
         self.stopped_sources = [
@@ -113,26 +111,13 @@ class JsimFile:
                 left += [(to, depth) for to in self.routes[place].targets if depth]
         return {place for place, _ in seen}
 
-    def _explore(self, starts: list[Place]) -> None:
-        if not starts:
-            for node in self.nodes.values():
-                with at_station(node.name):
-                    node.check_known()
-            raise InputError(
-                "the model has no customers; add a class with a source or a population"
-            )
-        while starts:
-            place = starts.pop(0)
-            if place in self.routes:
-                continue
-            station, kind = place
-            if station not in self.nodes:
-                raise InputError(
-                    f"class {shown(kind)} goes to {shown(station)}, which is no station; correct it"
-                )
-            with at_station(station):
-                self.routes[place] = self._routes(self.nodes[station], kind)
-            starts += self.routes[place].targets
+    def _explore(self, starts: list[Place]) -> dict[Place, Routes]:
+        if starts:
+            return reached_routes(starts, self.nodes, self._routes)
+        for node in self.nodes.values():
+            with at_station(node.name):
+                node.check_known()
+        raise InputError("the model has no customers; add a class with a source or a population")
 
     def _routes(self, node: JmtNode, kind: str) -> Routes:
         node.check_known()
@@ -154,29 +139,14 @@ class JsimFile:
                 targets[place] += chance * share
         return Routes(_BY_CHANCE, dict(targets))
 
-    def _check_preload(self) -> None:
+    def _check_preload(self, preload: Mapping[Place, int]) -> None:
         """Where customers start matters only if they could not otherwise get there."""
-        for station in self.sim.iter("stationPopulations"):
-            for each in station.findall("classPopulation"):
-                place = name_of(station, "stationName"), name_of(each, "refClass")
-                if (
-                    place[0] in self.nodes
-                    and number(each.get("population"), "a preload")
-                    and place not in self.routes
-                ):
-                    with at_station(place[0]):
-                        self.nodes[place[0]].check_known()
-                        if place[1] in self.customers:
-                            raise lacking("preload at a station that its class never comes to")
-
-    def _check_joins(self) -> None:
-        for fork, routes in self.routes.items():
-            if routes.routing != "fork":
-                continue
-            for name, kind in self.between(fork):
-                if self.nodes[name].has("Join") and kind != fork[1]:
-                    with at_station(name):
-                        raise lacking("join of copies that have changed class")
+        for name, kind in preload:
+            if name in self.nodes and (name, kind) not in self.routes:
+                with at_station(name):
+                    self.nodes[name].check_known()
+                    if kind in self.customers:
+                        raise lacking("preload at a station that its class never comes to")
 
     def _add_ways_out(self) -> Blocking:
         """A delay passes on one job at a time, so it needs a queue after it if that can be held."""
@@ -267,13 +237,7 @@ class JsimFile:
             )
             for kind in kinds
         }
-        routes = {
-            kind: {
-                to if other == kind else f"{to}/{other}": share
-                for (to, other), share in self.routes[name, kind].targets.items()
-            }
-            for kind in kinds
-        }
+        routes = {kind: written_routes(self.routes[name, kind], kind) for kind in kinds}
         routing = {
             kind: way for kind in kinds if (way := self.routes[name, kind].routing) != _BY_CHANCE
         }
@@ -301,3 +265,23 @@ class JsimFile:
     def _nodes_in(self, region: Element) -> list[str]:
         names = [name_of(each, "nodeName") for each in region.findall("regionNode")]
         return names + [self.ways_out[name] for name in names if name in self.ways_out]
+
+
+def _preload(sim: Element) -> dict[Place, int]:
+    """The places where some customers start."""
+    counts = defaultdict[Place, int](int)
+    for station in sim.iter("stationPopulations"):
+        for each in station.findall("classPopulation"):
+            place = name_of(station, "stationName"), name_of(each, "refClass")
+            counts[place] += whole(each.get("population"), "a preload")
+    return {place: count for place, count in counts.items() if count}
+
+
+def _populations(closed: Mapping[str, Element], preload: Mapping[Place, int]) -> dict[str, int]:
+    """JMT's engine has only those whom it preloads. A file with none says how many it means."""
+    stated = {
+        name: whole(each.get("customers"), f"the customers of {shown(name)}")
+        for name, each in closed.items()
+    }
+    loaded = {name: sum(n for (_, kind), n in preload.items() if kind == name) for name in closed}
+    return loaded if any(loaded.values()) else stated

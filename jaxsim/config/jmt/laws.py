@@ -1,7 +1,6 @@
 """JMT's distributions as our tables of laws. Its parameters go by position."""
 
 import math
-import re
 from typing import Any
 from xml.etree.ElementTree import Element
 
@@ -14,7 +13,6 @@ from jaxsim.config.jmt.elements import (
     leaves,
     number,
     parts,
-    text_of,
     value_of,
 )
 from jaxsim.core.errors import InputError, shown
@@ -91,8 +89,11 @@ def law_of(strategy: Element, is_service: bool) -> Law | None:
 
 
 def _distribution(name: str, given: list[Element]) -> Law:
-    if name == "Replayer" and given:
-        return {"law": "values", "file": re.split(r"[\\/:]", text_of(given[0]))[-1]}
+    if name == "Replayer":
+        raise lacking(
+            "trace that is replayed in order",
+            'give it a law in JMT; to draw the times at random, convert that and set law = "values"',
+        )
     if name in ("MAPDistr", "PhaseTypeDistr") and len(given) == 2:
         first, second = (
             [[number(text, name) for text in leaves(row)] for row in parts(matrix)]
@@ -111,17 +112,20 @@ def _distribution(name: str, given: list[Element]) -> Law:
 
 
 def mean_of(law: Law) -> float:
-    if law["law"] == "values":
-        raise lacking("mean for a trace here")
     return 1 / rate if (rate := time_law(law)[0]) else 0.0
+
+
+def stated_mean(law: Law) -> float:
+    """The mean that a what-if analysis sets. A normal law's is that before it is cut off at 0."""
+    return law["mean"] if law["law"] == "normal" else mean_of(law)
 
 
 def stretched(law: Law, factor: float) -> Law:
     """With every time multiplied."""
     if factor == 1:
         return law
-    if factor <= 0 or law["law"] == "values":
-        raise lacking("what-if analysis that stretches a trace, or makes a time 0")
+    if factor <= 0:
+        raise lacking("what-if analysis that makes a time 0")
     scales = dict.fromkeys(_TIMES, factor) | dict.fromkeys(_RATES, 1 / factor)
     return {
         key: (np.array(value) * scales[key]).tolist() if key in scales else value

@@ -5,7 +5,7 @@ from collections.abc import Callable
 from functools import partial
 from typing import Any
 
-from jaxsim.config.jmt.differences import differences
+from jaxsim.config.jmt.differences import differences, without_drops
 from jaxsim.config.jmt.elements import parse
 from jaxsim.config.jmt.jmva import Analytic
 from jaxsim.config.jmt.jsim import JsimFile
@@ -23,12 +23,20 @@ def jmt_table(data: bytes) -> dict[str, Any]:
     if root.tag == "model":
         analytic = Analytic(root)
         table = analytic.table(Changes())
+        if measures := analytic.measures():
+            table["measure"] = measures
+            warnings.warn(
+                "as in JMVA, several servers are approximated by one fast server and a delay; "
+                "the metric `measure` adds the two together",
+                stacklevel=4,
+            )
         if (element := root.find("whatIf")) is not None and element.get("type"):
             what_if = partial(analytic.what_if, element)
     elif (sim := next(root.iter("sim"), None)) is not None:
         model = JsimFile(sim)
         table = model.table(Changes())
-        table |= {"measure": measures} if (measures := measures_of(model, table)) else {}
+        if measures := measures_of(model, table):
+            table["measure"] = without_drops(model, measures)
         if (element := next(root.iter("parametric"), None)) is not None and element.get(
             "enabled"
         ) == "true":

@@ -1,7 +1,6 @@
 """Where a node of a JSIM model sends each class."""
 
 import math
-import warnings
 from collections import defaultdict
 from collections.abc import Mapping
 from typing import NamedTuple
@@ -16,22 +15,19 @@ from jaxsim.config.jmt.elements import (
     value_of,
     whole,
 )
-from jaxsim.config.jmt.laws import mean_of
 from jaxsim.config.jmt.nodes import JmtNode, Place, chances
 from jaxsim.core.errors import InputError, shown
+from jaxsim.models.queueing.spec.keys import MAX_COPIES
 
 _EVEN = {
     "RandomStrategy": "probabilities",
     "RoundRobinStrategy": "round-robin",
     "ShortestQueueLengthRoutingStrategy": "shortest-queue",
+    "FastestServiceRoutingStrategy": "fastest-service",
+    "ShortestResponseTimeRoutingStrategy": "shortest-stay",
 }
-# These choose by running averages, which matters only where there is a choice.
-_BY_HISTORY = (
-    "ShortestResponseTimeRoutingStrategy",
-    "LeastUtilizationRoutingStrategy",
-    "FastestServiceRoutingStrategy",
-    "PowerOfKRoutingStrategy",
-)
+# We lack these, which matters only where there is a choice.
+_LACKED = "LeastUtilizationRoutingStrategy", "PowerOfKRoutingStrategy"
 
 
 class Routes(NamedTuple):
@@ -54,20 +50,13 @@ def routes_of(node: JmtNode, kind: str, onward: list[JmtNode]) -> Routes:
         return Routes("fork", _copies(node, kind, outputs))
     strategy = node.by_class("Router", "RoutingStrategy").get(kind)
     name = "RandomStrategy" if strategy is None else kind_of(strategy)
-    if name == "FastestServiceRoutingStrategy" and len(onward) > 1:
-        return Routes("probabilities", {(_fastest(node, kind, onward), kind): 1})
-    if name == "DisabledRoutingStrategy" and all(each.has("JobSink") for each in onward):
-        _warn(
-            node,
-            kind,
-            "its routing is disabled, so it leaves here; it counts as finished, where JMT drops it",
-        )
+    if drops(node, kind) and all(each.has("JobSink") for each in onward):
         name = "RandomStrategy"
     if name == "DisabledRoutingStrategy":
         raise InputError(
             f"class {shown(kind)} comes here, but its routing is disabled; give it one"
         )
-    if name in _EVEN or (len(outputs) == 1 and name in (*_BY_HISTORY, "EmpiricalStrategy")):
+    if name in _EVEN or (len(outputs) == 1 and name in (*_LACKED, "EmpiricalStrategy")):
         routing = _EVEN[name] if len(outputs) > 1 else "probabilities"
         return Routes(
             routing,
@@ -92,33 +81,37 @@ def routes_of(node: JmtNode, kind: str, onward: list[JmtNode]) -> Routes:
             targets[text_of(to), other] += value_of(share) * chance
     targets = _connected(node, targets, outputs)
     if name == "WeightedRoundRobinStrategy":
-        return Routes("round-robin", {to: int(turns) for to, turns in targets.items()})
+        return Routes("round-robin", _least_turns(targets))
     return Routes("probabilities", chances(targets, f"the routes of class {shown(kind)}"))
 
 
-def _fastest(node: JmtNode, kind: str, onward: list[JmtNode]) -> str:
-    """JMT goes by the mean service times so far, which tend to the true means."""
-    means = {each.name: mean_of(each.service(kind)) for each in onward}
-    if (
-        len(
-            best := [
-                name for name, mean in means.items() if math.isclose(mean, min(means.values()))
-            ]
+def drops(node: JmtNode, kind: str) -> bool:
+    """JMT drops a class whose routing is disabled."""
+    strategy = node.by_class("Router", "RoutingStrategy").get(kind)
+    return strategy is not None and kind_of(strategy) == "DisabledRoutingStrategy"
+
+
+def _least_turns(weights: Mapping[Place, float]) -> dict[Place, float]:
+    turns = {to: whole(str(weight), "a round robin's weight") for to, weight in weights.items()}
+    divisor = math.gcd(*turns.values())
+    if not divisor or sum(turns.values()) > divisor * MAX_COPIES:
+        raise InputError(
+            f"its round robin must repeat within 1 to {MAX_COPIES:,} turns; change the weights"
         )
-        > 1
-    ):
-        raise lacking("routing 'Fastest Service' among stations that are equally fast")
-    _warn(
-        node,
-        kind,
-        f"Fastest Service always sends it to {shown(best[0])}, which has the least mean; "
-        "some versions of JMT try idle stations first",
-    )
-    return best[0]
+    return {to: count // divisor for to, count in turns.items()}
 
 
-def _warn(node: JmtNode, kind: str, text: str) -> None:
-    warnings.warn(f"station {shown(node.name)}, class {shown(kind)}: {text}", stacklevel=1)
+def written_routes(routes: Routes, kind: str) -> dict[str, float] | list[str]:
+    """As the key `routes`. A weighted round robin goes in rounds, from the greatest weight down
+    to 1, and each gives a turn to every station of at least that weight."""
+    shares = {
+        to if other == kind else f"{to}/{other}": share
+        for (to, other), share in routes.targets.items()
+    }
+    if routes.routing != "round-robin" or max(shares.values(), default=1) == 1:
+        return shares
+    rounds = range(int(max(shares.values())), 0, -1)
+    return [to for least in rounds for to, weight in shares.items() if weight >= least]
 
 
 def _copies(node: JmtNode, kind: str, outputs: list[str]) -> dict[Place, float]:

@@ -50,14 +50,6 @@ def queue_keys(node: JmtNode, kinds: list[str], priorities: Mapping[str, int]) -
     if section := next(filter(node.has, SERVERS), None):
         keys = _server_keys(node, section, kinds, priorities)
     if node.has("Join"):
-        strategies = (node.by_class("Join", "JoinStrategy").get(kind) for kind in kinds)
-        if any(
-            each is not None
-            and (kind_of(each), list(leaves(each)))
-            not in (("NormalJoin", ["-1"]), ("NormalJoin", []))
-            for each in strategies
-        ):
-            raise lacking("join that waits for only some copies (a quorum or a guard)")
         keys["join"] = True
     if not node.has("Queue"):
         return keys

@@ -8,7 +8,7 @@ import numpy as np
 
 from jaxsim.config.jmt.elements import lacking, number, whole
 from jaxsim.config.jmt.jsim import JsimFile
-from jaxsim.config.jmt.laws import mean_of
+from jaxsim.config.jmt.laws import Law, stated_mean
 from jaxsim.config.jmt.tables import MAX_STEPS, Changes, population_changes, what_if_table
 from jaxsim.core.errors import InputError, shown
 
@@ -29,12 +29,9 @@ def what_if_of(model: JsimFile, parametric: Element) -> dict[str, Any]:
         ]
 
     if sort == "arrival rates":
-        rates = {
-            name: 1 / mean_of(law)
-            for (_, name), law in model.arrivals.items()
-            if kind in (None, name)
-        }
-        base = _only(rates, kind)
+        means = _changed_means({name: law for (_, name), law in model.arrivals.items()}, kind)
+        rates = {name: 1 / mean for name, mean in means.items()}
+        base = rates[kind] if kind else 100
         title = f"arrival rate of {kind}" if kind else "arrival rates, %"
         return what_if_table(
             title,
@@ -44,12 +41,9 @@ def what_if_of(model: JsimFile, parametric: Element) -> dict[str, Any]:
         )
     if sort == "service times":
         station = fields.get("Station", "")
-        times = {
-            name: mean_of(model.nodes[station].service(name))
-            for name in model.kinds_at(station)
-            if kind in (None, name)
-        }
-        base = _only(times, kind)
+        laws = {name: model.nodes[station].service(name) for name in model.kinds_at(station)}
+        times = _changed_means(laws, kind)
+        base = times[kind] if kind else 100
         title = f"service time of {kind} at {station}" if kind else f"service times at {station}, %"
         return what_if_table(
             title,
@@ -65,9 +59,8 @@ def what_if_of(model: JsimFile, parametric: Element) -> dict[str, Any]:
     if sort == "number of customers":
         changes, total = population_changes(customers, kind, False), sum(customers.values())
         unit = 1 if kind else total // math.gcd(*customers.values())
-        counts = [
-            unit * round(value / unit) for value in values(customers[kind] if kind else total)
-        ]
+        steps = values(customers[kind] if kind else total)
+        counts = [unit * math.floor(value / unit + 1e-9) for value in steps]
         return what_if_table(
             f"customers of {kind}" if kind else "customers",
             list(dict.fromkeys(counts)),
@@ -79,8 +72,14 @@ def what_if_of(model: JsimFile, parametric: Element) -> dict[str, Any]:
     )
 
 
-def _only(values: dict[str, float], kind: str | None) -> float:
-    """Where all classes change, the values are percentages."""
-    if not values or not all(values.values()):
+def _changed_means(laws: dict[str, Law], kind: str | None) -> dict[str, float]:
+    """Of the one class; or of all, which change by a percentage, but for laws given by matrices."""
+    means = {
+        name: mean
+        for name, law in laws.items()
+        if (name == kind or (not kind and "generator" not in law))
+        and (mean := stated_mean(law)) > 0
+    }
+    if not means:
         raise InputError("it names a class or a station that has no such time; correct it in JMT")
-    return values[kind] if kind else 100
+    return means

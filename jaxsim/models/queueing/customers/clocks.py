@@ -72,6 +72,8 @@ def run_clocks(step: StepContext) -> NextEvent:
     records = run.records._replace(
         clock=jnp.where(due <= reached, 0, jnp.maximum(clock - passed, 0))
     )
+    if "shortest_stay" in step.flags:
+        records = records._replace(stay=records.stay + wait)
     if "timed" in step.flags:
         records = records._replace(
             waited=records.waited + jnp.where(now.having(WAITING), wait, 0),

@@ -64,6 +64,7 @@ SIMULATOR = Lowering(
             Feature.SHORTEST_QUEUE,
             Feature.LEAST_WORK,
             Feature.FASTEST_SERVICE,
+            Feature.SHORTEST_STAY,
             Feature.OVERFLOW,
             Feature.INDEX_ROUTING,
             Feature.FORKS,
@@ -223,13 +224,8 @@ def _flags(spec: NetworkSpec) -> frozenset[str]:
     }
     # One departure can let in two customers where the limits are by class or by region.
     two_limits = spec.does(rules.HOLD) and (bool(spec.regions) or spec.shape[1] > 1)
-    flags["empty_waits"] = (
-        flags["loops"]
-        or flags["ties"]
-        or two_limits
-        or any(spec.holds_on_a_cycle)
-        or flags["handover"]
-    )
+    moves_at_once = flags["loops"] or flags["ties"] or flags["handover"]
+    flags["empty_waits"] = moves_at_once or two_limits or any(spec.holds_on_a_cycle)
     flags |= {rule: spec.does(rule) for rule in WHEN_FULL}
     return frozenset([*filter(flags.get, flags), *(place.routing for place in places)])
 

@@ -62,6 +62,7 @@ class Records(NamedTuple):
         paused_at: The step at which a breakdown interrupted it.
         parent: A copy's job.
         unsent, unfinished: Of a forked job's copies.
+        stay: Its time in this queue so far, for routing to go by.
         waited, stayed, lived: So far: until its service began, in this queue, and in the system.
     """
 
@@ -76,6 +77,7 @@ class Records(NamedTuple):
     parent: Any = None
     unsent: Any = None
     unfinished: Any = None
+    stay: Any = None
     waited: Any = None
     stayed: Any = None
     lived: Any = None
@@ -122,7 +124,7 @@ class RunState(NamedTuple):
             the batch that it brings is lost.
         awaiting, invited: For each queue with `handover`, the customers who wait to enter it, and
             how many of them its departures have let in.
-        last_service: The length of the last one that ended in each place.
+        last_service, last_stay: The length of the last one that ended in each place.
         log: Of a timed run.
         lines: Of an indexed run.
         stream, drawn: Of a synchronised run: its randomness, and the services begun and ended and
@@ -146,6 +148,7 @@ class RunState(NamedTuple):
     awaiting: Any = None
     invited: Any = None
     last_service: Any = None
+    last_stay: Any = None
     log: Any = None
     lines: Any = None
     stream: Any = None
@@ -236,6 +239,7 @@ def first_run(features: StepShape, tables: SimulatorTables, counts: Array, size:
         parent=column(forks, -1),
         unsent=column(forks),
         unfinished=column(forks),
+        stay=jnp.zeros(size, jnp.float32) if "shortest_stay" in flags else None,
     )
     if "timed" in flags:
         no_time = jnp.zeros(size, jnp.float32)
@@ -262,6 +266,7 @@ def first_run(features: StepShape, tables: SimulatorTables, counts: Array, size:
         awaiting=zeros(features.queues) if "handover" in flags else None,
         invited=zeros(features.queues) if "handover" in flags else None,
         last_service=jnp.zeros(places, jnp.float32) if "fastest_service" in flags else None,
+        last_stay=jnp.zeros(places, jnp.float32) if "shortest_stay" in flags else None,
         log=empty_log() if "timed" in flags else None,
         lines=Lines.empty(places, size) if "indexed" in flags else None,
     )

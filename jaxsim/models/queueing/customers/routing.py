@@ -13,7 +13,7 @@ from jaxsim.models.queueing.customers.tables import BLOCK, LOSE, NO_RULE, SERVIN
 from jaxsim.models.queueing.spec.parts import ROUTINGS, UNLIMITED
 from jaxsim.variates.uniform import uniform
 
-_COMPARING = "shortest_queue", "least_work", "fastest_service"
+_COMPARING = "shortest_queue", "least_work", "fastest_service", "shortest_stay"
 
 
 def next_place(step: StepContext, finishes: Array) -> Array:
@@ -35,14 +35,16 @@ def next_place(step: StepContext, finishes: Array) -> Array:
         options = tables.targets[place]
         queues = jnp.maximum(options, 0) // step.features.classes
         sizes = take(step.now.lengths, queues) - (queues == step.queue)
-        listed = jnp.asarray(np.arange(width, dtype=np.int32) < count)
+        listed, is_empty = jnp.asarray(np.arange(width, dtype=np.int32) < count), sizes == 0
         if "least_work" in step.flags:
             work = jnp.stack([_work(step, queue) for queue in queues])
             has_more = work > jnp.where(listed, work, jnp.inf).min() + tables.tolerance
             sizes = jnp.where(by("least_work"), has_more.astype(jnp.int32), sizes)
-        if "fastest_service" in step.flags:
-            slower = _is_slower(step, finishes, options, listed, sizes == 0)
-            sizes = jnp.where(by("fastest_service"), slower.astype(jnp.int32), sizes)
+        for name, last in _last_times(step, finishes).items():
+            candidates = least(listed, (~is_empty).astype(jnp.int32))
+            times = jnp.where(candidates, take(last, jnp.maximum(options, 0)), jnp.inf)
+            is_slower = times > times.min() + tables.tolerance
+            sizes = jnp.where(by(name), is_slower.astype(jnp.int32), sizes)
         tied = least(listed, sizes)
         before = jnp.sum(np.tri(width, k=-1, dtype=bool) & tied[None], axis=1, dtype=jnp.int32)
         drawn = before == (point * tied.sum(dtype=jnp.int32)).astype(jnp.int32)
@@ -91,17 +93,21 @@ def refusal(
     return jnp.where(asks & ~comes_back, rule, NO_RULE), crossing
 
 
-def _is_slower(
-    step: StepContext, finishes: Array, options: Array, listed: Array, is_empty: Array
-) -> Array:
-    """Notes the service that ends, and marks the options that another beats: by being empty, and
-    then by the length of its last service."""
+def _last_times(step: StepContext, finishes: Array) -> dict[str, Array]:
+    """Notes the service that ends. For each routing in use that goes by the last customer of
+    each place, it gives their times."""
+    run, found = step.run, {}
     here = (np.arange(step.places, dtype=np.int32) == step.place) & finishes
-    last = jnp.where(here, take(step.run.records.work, step.slot), step.run.last_service)
-    step.run = step.run._replace(last_service=last)
-    candidates = least(listed, (~is_empty).astype(jnp.int32))
-    times = jnp.where(candidates, take(last, jnp.maximum(options, 0)), jnp.inf)
-    return times > times.min()
+    if "fastest_service" in step.flags:
+        found["fastest_service"] = jnp.where(
+            here, take(run.records.work, step.slot), run.last_service
+        )
+    if "shortest_stay" in step.flags:
+        found["shortest_stay"] = jnp.where(here, take(run.records.stay, step.slot), run.last_stay)
+    step.run = run._replace(
+        last_service=found.get("fastest_service"), last_stay=found.get("shortest_stay")
+    )
+    return found
 
 
 def _work(step: StepContext, queue: Array) -> Array:

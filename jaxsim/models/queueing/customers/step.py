@@ -152,7 +152,8 @@ class Step(StepContext):
         changed = way.moves | self.drops_out | fork.is_served | fork.dissolves
         mover = self.only(slot, changed)
         kept = self._rewrite_record(mover, changed, way, begins)
-        self.change(mover & way.enters, rank=take(self.tables.rank, way.target), server=server)
+        rank = take(self.tables.rank, way.target)
+        self.change(mover & way.enters, rank=rank, server=server, stay=0)
         if "timed" in self.flags:
             self._log(mover, way.frees, way.enters, way.exits & fork.is_whole)
         ends = way.leaves | way.lost | self.drops_out & ~self.event.moves_on

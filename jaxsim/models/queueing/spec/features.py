@@ -57,6 +57,7 @@ class Feature(StrEnum):
     SHORTEST_QUEUE = "shortest-queue routing"
     LEAST_WORK = "least-work routing"
     FASTEST_SERVICE = "fastest-service routing"
+    SHORTEST_STAY = "shortest-stay routing"
     OVERFLOW = "overflow"
     INDEX_ROUTING = "index routing"
     FORKS = "fork routing"
@@ -145,6 +146,7 @@ _ROUTINGS = {
     "fork": Feature.FORKS,
     "overflow": Feature.OVERFLOW,
     "fastest_service": Feature.FASTEST_SERVICE,
+    "shortest_stay": Feature.SHORTEST_STAY,
 }
 _RULES = {BLOCK: Feature.BLOCKING, HOLD: Feature.HOLDING, WAIT: Feature.WAITING_OUTSIDE}
 # For a field that is no feature by itself, or whose features depend on other fields too.

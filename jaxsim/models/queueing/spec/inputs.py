@@ -49,7 +49,7 @@ class Queue:
         class_capacity: The most customers of each class.
         if_full: What anyone does who finds this queue full, in place of their own `when_full`.
         routing: `"probabilities"`, `"round-robin"`, `"shortest-queue"`, `"least-work"`,
-            `"fastest-service"`, `"overflow"` or `"fork"`.
+            `"fastest-service"`, `"shortest-stay"`, `"overflow"` or `"fork"`.
         join: Whether the copies of a forked job wait here for one another.
         ranks, weights: By class: the lowest rank is served first; shares go by weight.
         speeds: Of each server, with 1, 2, ... customers present. The last holds from there on.

@@ -19,17 +19,9 @@ MAX_TOUCHED = 64
 
 #: What a customer does whose next queue is full.
 WHEN_FULL = LOSE, BLOCK, HOLD, WAIT = "lose", "block", "hold", "wait"
-ROUTINGS = (
-    "probabilities",
-    "round_robin",
-    "shortest_queue",
-    "least_work",
-    "fork",
-    "overflow",
-    "fastest_service",
-)
 #: Those that look at the queues, so that the shares of their routes are only a guess.
-ADAPTIVE_ROUTINGS = "shortest_queue", "least_work", "overflow", "fastest_service"
+ADAPTIVE_ROUTINGS = "shortest_queue", "least_work", "overflow", "fastest_service", "shortest_stay"
+ROUTINGS = "probabilities", "round_robin", "fork", *ADAPTIVE_ROUTINGS
 
 #: Destinations, each with its chance; or for a fork, with 1 for each copy.
 Routes = tuple[tuple[int, float], ...]
