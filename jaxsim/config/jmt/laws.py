@@ -92,7 +92,7 @@ def _distribution(name: str, given: list[Element]) -> Law:
     if name == "Replayer":
         raise lacking(
             "trace that is replayed in order",
-            'give it a law in JMT; to draw the times at random, convert that and set law = "values"',
+            'give it a law in JMT; to draw its times at random, convert and set law = "values"',
         )
     if name in ("MAPDistr", "PhaseTypeDistr") and len(given) == 2:
         first, second = (

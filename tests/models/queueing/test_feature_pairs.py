@@ -57,6 +57,8 @@ def outcomes(pairs, folder):
 
 def test_the_pairs_are_of_all_the_features_that_a_file_should_use():
     others = {"TRACED_ROUTES", "TRACED_LAWS", "SECOND_SERVICE", "FURTHER_ARRIVALS"}
+    # tests/config/jmt/test_models.py compares these with chains and simulations of their own.
+    others |= {"HANDOVER", "REGION_RANKS", "FASTEST_SERVICE", "SHORTEST_STAY"}
     assert set(Feature.__members__) - set(FEATURES) == others
 
 
