@@ -67,6 +67,8 @@ def simulator_of(
     has_memory = spec.closed.any() or flags & {
         "schedule",
         "round_robin",
+        "fastest_service",
+        "shortest_stay",
         "breakdowns",
         "batch_arrivals",
     }
