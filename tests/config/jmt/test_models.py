@@ -9,6 +9,7 @@ import pytest
 
 import jaxsim
 from jaxsim.config.loading import model_table
+from tests.config.jmt.parts import region, switch, text, turns, what_if
 from tests.config.jmt.test_reading import matrix, repairman
 from tests.config.jmt.writing import (
     ENGINE,
@@ -22,7 +23,6 @@ from tests.config.jmt.writing import (
     numbers,
     one_queue,
     open_class,
-    parameter,
     router,
     section,
     sim,
@@ -75,38 +75,6 @@ def chain_law(start, moves):
         generator[origin, origin] -= rate
     generator[:, 0] = 1
     return np.array(states), np.linalg.solve(generator.T, np.eye(len(states))[0])
-
-
-def text(value):
-    return parameter("java.lang.String", "name", value)
-
-
-def switch(name, **rows):
-    """Each class goes to the one that is named."""
-    cells = {
-        kind: parameter(
-            "java.lang.Float",
-            "row",
-            *(f"<refClass>{k}</refClass>{numbers(int(k == to))[0]}" for k in "AB"),
-        )
-        for kind, to in rows.items()
-    }
-    return node(
-        name, buffer("AB"), section("ClassSwitch", by_class("java.lang.Object", cells)), router()
-    )
-
-
-def region(capacity, *members):
-    nodes = "".join(f'<regionNode nodeName="{name}"/>' for name in members)
-    limit = f'<globalConstraint maxJobs="{capacity}"/>'
-    return f'<blockingRegion name="R">{nodes}{limit}</blockingRegion>'
-
-
-def what_if(sort, to, steps, **fields):
-    fields |= {"Type": sort, "To": to, "Steps": steps}
-    fields["Is single class"] = str("Class" in fields).lower()
-    listed = "".join(f'<field name="{key}" value="{value}"/>' for key, value in fields.items())
-    return f'<parametric enabled="true">{listed}</parametric>'
 
 
 @pytest.mark.parametrize("rate", [0.8, 2])
@@ -228,11 +196,6 @@ def two_desks(routing, rate=1):
     desks = station("Fast", {"A": exponential(2)}), station("Slow", {"A": ONE})
     parts = open_class("A"), source("In", {"A": exponential(rate)}, A=routing), *desks, sink()
     return sim(*parts, paths=[("In", "Fast", "Out"), ("In", "Slow", "Out")])
-
-
-def turns(**weights):
-    entries = (parameter("Weight", "e", text(to), *numbers(n)) for to, n in weights.items())
-    return strategy("WeightedRoundRobinStrategy", parameter("Weight", "array", *entries))
 
 
 @pytest.mark.parametrize(

@@ -144,7 +144,8 @@ class Step(StepContext):
             servers.count_batch(self, self.ends_own_service, way.repeats, left_line)
         servers.vacate(self, way.frees | was_serving)
         if "handover" in self.flags:
-            stops, enters = (way.holds | way.waits) & ~fork.is_served, self.released & way.moves
+            stops = jnp.where(fork.is_served, False, way.holds | way.waits)
+            enters = self.released & way.moves
             returns = way.enters & (self.queue_of(way.target) == self.queue)
             departs = way.frees & ~returns | self.drops_out
             servers.hand_over(self, way.target, stops, enters, departs)

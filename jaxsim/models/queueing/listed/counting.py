@@ -181,8 +181,8 @@ def _groups(spec: NetworkSpec, by_region: bool) -> list[_Group]:
     if spec.closed.all():
         return [_Group(list(queues.values()), _customers(spec), exactly=not spec.does(WAIT))]
     groups = []
-    for region, (capacity, by_class, _) in enumerate(spec.regions if by_region else ()):
-        if (most := min(capacity, sum(by_class))) <= MAX_CUSTOMERS:
+    for region, limit in enumerate(spec.regions if by_region else ()):
+        if (most := min(limit.capacity, sum(limit.class_capacity))) <= MAX_CUSTOMERS:
             inside = [at for at in queues if spec.stations[at].region == region]
             groups.append(_Group([queues.pop(at) for at in inside], most))
     return groups + [_Group([queue], MAX_STATES) for queue in queues.values()]
@@ -283,10 +283,11 @@ def _can_occur(spec: NetworkSpec, counts: np.ndarray, wanting: np.ndarray) -> np
     possible = np.all(counts <= spec.most, axis=(1, 2))
     full = counts.sum(axis=2, keepdims=True) >= spec.column("admitted_below")
     full |= counts >= spec.column("class_capacity")
-    for region, (capacity, by_class, _) in enumerate(spec.regions):
+    for region, limit in enumerate(spec.regions):
         queues = [station.region == region for station in spec.stations]
         inside = counts[:, queues].sum(axis=1)
-        room = np.minimum(by_class - inside, capacity - inside.sum(axis=1, keepdims=True))
+        in_all = limit.capacity - inside.sum(axis=1, keepdims=True)
+        room = np.minimum(limit.class_capacity - inside, in_all)
         possible &= np.all(room >= 0, axis=1)
         full[:, queues] |= room[:, None] <= 0
     by_chain = counts.sum(axis=1) @ (spec.chains[:, None] == spec.chains)
