@@ -28,7 +28,7 @@ from jaxsim.core.model import Model, checked_model
 from jaxsim.core.parallel import outside_traces
 from jaxsim.core.pytree import is_traced
 from jaxsim.estimates.intervals import Estimate, exact_estimate
-from jaxsim.estimates.measures import with_measures
+from jaxsim.estimates.measures import measured_metrics, with_measures
 from jaxsim.estimates.summary import Summary, metric_labels, metric_series
 from jaxsim.exact.adjoint import traced_formula, traced_means
 from jaxsim.models.chains.adjoint import Structure, traced_law
@@ -130,7 +130,8 @@ def solve(
     array([4., 2., 1.])
     """
     given, model = model, solvable_form(checked_model(model))
-    asked = time_request(model, within, percentile)
+    named = [] if is_traced(model) else measured_metrics(given)
+    asked = time_request(model, within, percentile, named)
     if each_class:
         return outside_traces(
             lambda: [_with_times(model, each, asked) for each in _solve_each_class(model)]

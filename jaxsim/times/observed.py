@@ -148,6 +148,8 @@ def _figures(
     seen: Observations, groups: int, statistic: str, value: float, confidence: float
 ) -> Figures:
     """The estimate of one statistic of a `TimeMetric`, with its lower and upper limits."""
+    if statistic == "served":
+        return _figures(seen.where(seen.served > 0), groups, "mean", value, confidence)
     if not len(seen.time):
         return np.nan, 0, 1 if statistic in ("within", "positive") else np.inf
     if statistic == "quantile":

@@ -31,7 +31,8 @@ class TimeMetric(NamedTuple):
     """One statistic of the times of customers, with an entry for each queue or class.
 
     Attributes:
-        statistic: "mean"; "positive", the chance of that; "within" `value`; or its "quantile".
+        statistic: "mean"; "served", the mean of those who are; "positive", the chance of that;
+            "within" `value`; or its "quantile".
         entries: For each, its time and the classes that it is over.
     """
 
@@ -105,7 +106,8 @@ def time_request(
 ) -> TimeRequest:
     """Works out which time metrics a call needs.
 
-    `named` are the metrics that goals or constraints mention. Naming a percentile asks for it.
+    `named` are the metrics that goals or constraints mention. Naming a percentile, or a mean
+    over those who are served, asks for it.
     """
     named = [name for name in named if isinstance(name, str)]
     levels = named_percentiles(percentile, named)
@@ -131,6 +133,9 @@ def time_request(
     if report.unknown_waits:
         wanted |= {WAITING: (WAITING, "mean", 0), "wait_probability": (WAITING, "positive", 0)}
     heads = {name.partition(".")[0].removeprefix("class_") for name in named}
+    for time in WAITING, RESPONSE:
+        if f"served_{time}" in heads:
+            wanted[f"served_{time}"] = time, "served", 0
     explicit = limit is not None or bool(levels) or bool(heads & wanted.keys())
     if limit is not None:
         wanted["service_level"] = WAITING, "within", limit

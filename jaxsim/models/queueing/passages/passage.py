@@ -56,10 +56,12 @@ class PassageChain:
     def figure(self, statistic: str, value: float, classes: Sequence[int]) -> float:
         """One statistic of the time of these classes, or NaN if no such customer ever comes."""
         kinds = list(classes)
-        column = int(self.only_served)
+        column = int(self.only_served or statistic == "served")
         total = self._entering(kinds, column)
         if not total:
             return np.nan
+        if statistic == "served":
+            return self.entries[kinds].sum(axis=0) @ self._served_times / total
         if statistic == "within":
             return np.clip((self._entering(kinds, 1) - self._beyond(value, kinds)[1]) / total, 0, 1)
         positive = self.entries[kinds].sum(axis=0) @ self._chances[:, column] / total
@@ -102,6 +104,10 @@ class PassageChain:
     @cached_property
     def _mean_times(self) -> np.ndarray:
         return self._earned(self._chances[:, int(self.only_served)])
+
+    @cached_property
+    def _served_times(self) -> np.ndarray:
+        return self._earned(self._chances[:, 1])
 
     def _earned(self, rewards: np.ndarray) -> np.ndarray:
         """From each node, the mean total of a reward that accrues at these rates."""
