@@ -226,6 +226,7 @@ class MeasureTable(Schema):
     name: Name
     sum: dict[str, Number] | None = None
     per: dict[str, Number] = Field(default_factory=dict)
+    left_out: str = ""
 
 
 class WhatIfTable(Schema):
@@ -249,7 +250,9 @@ class NetworkFile(ModelFile):
 
     def measured(self, network: Any) -> Model:
         """The network, with the figures that the file asks for."""
-        measures = tuple(Measure(each.name, each.sum, each.per) for each in self.measure)
+        measures = tuple(
+            Measure(each.name, each.sum, each.per, each.left_out) for each in self.measure
+        )
         return replace(network, recipe=replace(network.recipe, measures=measures))
 
     def arguments(self, synced: bool = False) -> dict[str, Any]:

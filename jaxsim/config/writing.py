@@ -22,7 +22,7 @@ _NOTES = {
 _SECTIONS = {
     "queue": "Rates are per unit of time. What the routes leave over goes out of the network.",
     "region": "Queues that share a limit.",
-    "measure": "The figures asked for, as sums of metrics. One with no sum cannot be given.",
+    "measure": "The figures asked for, as sums of metrics. One with no sum is left out.",
     "what_if": "What `jaxsim sweep` runs by default: each key's setting at each value.",
 }
 

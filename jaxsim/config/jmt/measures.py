@@ -1,211 +1,245 @@
 """The measures that a JSIM model asks for, by JMT's definitions, as sums and ratios of metrics."""
 
-from collections.abc import Iterable
 from typing import Any
-from xml.etree.ElementTree import Element
 
+from jaxsim.config.jmt.elements import name_of
 from jaxsim.config.jmt.jsim import JsimFile
-from jaxsim.config.jmt.tables import rule_if_full
-
-Sum = dict[str, float]
-#: A sum, and any other that it is divided by. None stands for a measure that we cannot give.
-Ratio = tuple[Sum, Sum] | None
-_OF_A_STATION = {
-    "number of customers": "queue_length",
-    "queue length": "queue_length",
-    "queue time": "waiting_time",
-    "response time": "response_time",
-    "residence time": "residence_time",
-    "utilization": "utilisation",
-    "effective utilization": "utilisation",
-    "throughput": "throughput",
-    "throughput per sink": "throughput",
-    "arrival rate": "arrival_rate",
-    "drop rate": "loss_rate",
-    "reneging rate": "abandonment_rate",
-}
-_OF_THE_SYSTEM = {
-    "system number of customers": "system_length",
-    "customer number": "system_length",
-    "system response time": "system_response_time",
-    "system throughput": "system_throughput",
-}
-_COUNTING = "queue_length", "response_time", "waiting_time", "residence_time"
-# A model that has these features is refused, so in any other they are 0.
-_NONE = (
-    "balking rate",
-    "retrial rate",
-    "retrial orbit size",
-    "retrial orbit residence time",
-    "reneging rate",
+from jaxsim.config.jmt.region_measures import losses, region_ratio
+from jaxsim.config.jmt.terms import (
+    ZERO,
+    LeftOutError,
+    MeasureTerms,
+    Ratio,
+    Sum,
+    added,
+    at_places,
+    scaled,
 )
+
+_UNKNOWN = "jaxsim has no such measure"
+# A model that has these features is refused, so in any other they are 0.
+_NEVER = "balking rate", "retrial rate", "retrial orbit size", "retrial orbit residence time"
+_PREEMPTIVE = "priority", "lifo-preemptive"
 
 
 def measures_of(model: JsimFile, table: dict[str, Any]) -> list[dict[str, Any]]:
-    found = {}
+    found: dict[str, dict[str, Any]] = {}
     for each in model.sim.findall("measure"):
         sort, where, kind = (
             each.get(key, "").strip() for key in ("type", "referenceNode", "referenceUserClass")
         )
-        name = "/".join(filter(None, [where, kind])) + ": " * bool(where or kind) + sort
-        ratio = _Measure(model, table, kind).ratio(
-            sort.lower(), where, each.get("nodeType") == "region"
-        )
-        found[name] = {"name": name} | (
-            {"sum": ratio[0]} | ({"per": ratio[1]} if ratio[1] else {}) if ratio else {}
-        )
+        subject = "/".join(filter(None, [where, kind]))
+        name = f"{subject}: {sort}" if subject else sort
+        terms = MeasureTerms(model, table, kind)
+        try:
+            total, per = _ratio(terms, sort.lower(), where, each.get("nodeType") == "region")
+        except LeftOutError as error:
+            found[name] = {"name": name, "left_out": str(error)}
+        else:
+            found[name] = {"name": name, "sum": total} | ({"per": per} if per else {})
     return list(found.values())
 
 
-class _Measure:
-    """For one class, or with an empty `kind` for all."""
+def _ratio(terms: MeasureTerms, sort: str, where: str, is_region: bool) -> Ratio:
+    model = terms.model
+    if (terms.kind and terms.kind not in model.kinds) or sort.removeprefix("system ") in _NEVER:
+        return ZERO
+    if sort.startswith("system ") or sort == "customer number":
+        return _of_the_system(terms, sort.removeprefix("system "))
+    if is_region:
+        for region in model.sim.findall("blockingRegion"):
+            if name_of(region) == where:
+                return region_ratio(terms, sort, region)
+    elif where in terms.queues:
+        return _of_a_station(terms, sort, where)
+    elif where in model.nodes:  # no job comes to it
+        return ZERO
+    raise LeftOutError("the file has no such station or region" if where else _UNKNOWN)
 
-    def __init__(self, model: JsimFile, table: dict[str, Any], kind: str) -> None:
-        self.model, self.kind = model, kind
-        self.queues = {queue["name"]: queue for queue in table["queue"]}
 
-    def total(self, metric: str, stations: Iterable[str], weight: float = 1) -> Sum:
-        comes = [at for at in stations if not self.kind or (at, self.kind) in self.model.routes]
-        return {
-            f"class_{metric}.{at}/{self.kind}" if self.kind else f"{metric}.{at}": weight
-            for at in comes
+def _of_the_system(terms: MeasureTerms, sort: str) -> Ratio:
+    match sort:
+        case "number of customers" | "customer number":
+            return terms.system("system_length"), {}
+        case "throughput":
+            return terms.system("system_throughput"), {}
+        case "response time":
+            return _system_time(terms), {}
+        case "power":  # even for one class, JMT divides by the time of all
+            return terms.system("system_throughput"), {"system_response_time": 1}
+        case "drop rate":
+            return terms.total("loss_rate", terms.queues), {}
+        case "reneging rate":
+            return _reneging(terms, list(terms.queues)), {}
+    raise LeftOutError(_UNKNOWN)
+
+
+def _system_time(terms: MeasureTerms) -> Sum:
+    """JMT gives a job's time to the class that it ends in, and jaxsim to all that it can take."""
+    if len(chain := terms.chain()) > 1:
+        references = terms.model.references
+        last = {
+            kind
+            for at, kind in terms.model.routes
+            if kind in chain and (references.get(kind) == at or terms.exits((at, kind)))
         }
+        if terms.kind not in last:
+            return {}
+        if len(last) > 1:
+            raise LeftOutError("no metric gives the time of only the jobs that end in one class")
+    return terms.system("system_response_time")
 
-    def system(self, metric: str) -> Sum:
-        return {f"class_{metric}.{self.kind}" if self.kind else metric: 1}
 
-    def ratio(self, sort: str, where: str, is_region: bool) -> Ratio:
-        if self.kind and self.kind not in self.model.kinds:
-            return {}, {}
-        if sort in _OF_THE_SYSTEM:
-            return self.system(_OF_THE_SYSTEM[sort]), {}
-        if sort == "system power":
-            return self.system("system_throughput"), self.system("system_response_time")
-        if sort in ("system drop rate", "system reneging rate"):
-            stations = [
-                at for at, queue in self.queues.items() if "drop" in sort or "patience" in queue
-            ]
-            return self.total(_OF_A_STATION[sort.removeprefix("system ")], stations), {}
-        if is_region:
-            regions = [
-                each
-                for each in self.model.sim.findall("blockingRegion")
-                if each.get("name", "").strip() == where
-            ]
-            return self._of_a_region(sort, regions[0]) if regions else None
-        if where not in self.queues or (
-            sort.removeprefix("system ") in _NONE and "patience" not in self.queues[where]
-        ):
-            return (
-                ({}, {})
-                if where in self.model.nodes or sort.removeprefix("system ") in _NONE
-                else None
-            )
-        return self._of_a_station(sort, where)
+def _of_a_station(terms: MeasureTerms, sort: str, at: str) -> Ratio:
+    is_join = terms.model.nodes[at].has("Join")
+    match sort:
+        case "number of customers" | "queue length":
+            return added(terms.total("queue_length", [at]), _awaiting(terms, at)), {}
+        case "queue time":
+            return ZERO if is_join else _queue_time(terms, at)
+        case "response time" | "residence time":
+            return _time_at(terms, at, per_visit=sort == "response time")
+        case "utilization" | "effective utilization":
+            if is_join:
+                raise LeftOutError("no metric gives the chance that any copy waits at a join")
+            return terms.total("utilisation", [at]), {}
+        case "throughput" | "throughput per sink":
+            return _throughput(terms, at), {}
+        case "arrival rate":
+            return _copies_in(terms, at) if is_join else _arrivals(terms, at), {}
+        case "drop rate":
+            return losses(terms, [at], by_region=False), {}
+        case "reneging rate":
+            return _reneging(terms, [at]), {}
+        case "response time per sink":
+            return _time_to_a_sink(terms), {}
+        case "fork join number of customers":
+            return _forked(terms, at), {}
+        case "fork join response time":
+            return _forked(terms, at), terms.total("throughput", [at])
+    raise LeftOutError(_UNKNOWN)
 
-    def _of_a_station(self, sort: str, at: str) -> Ratio:
-        model, node = self.model, self.model.nodes[at]
-        if sort == "response time per sink":
-            sinks = [
-                name
-                for name, other in model.nodes.items()
-                if other.has("JobSink")
-                and any(name in model.nodes[s].outputs for s in model.stations)
-            ]
-            return (
-                (self.system("system_response_time"), {})
-                if len(sinks) == 1 and (self.kind or not model.customers)
-                else None
-            )
-        if sort.startswith("fork join"):
-            return self._of_a_fork(sort, at)
-        if sort not in _OF_A_STATION:
-            return ({}, {}) if sort in _NONE else None
-        metric = _OF_A_STATION[sort]
-        if metric in _COUNTING and (extra := self._blocked_at(at)) != {}:
-            if extra is None:
-                return None
-            present, servers = extra | self.total("queue_length", [at]), self.queues[at]["servers"]
-            if metric == "waiting_time":
-                present |= self.total("utilisation", [at], -1 if servers == "inf" else -servers)
-            per = (
-                self.system("system_throughput")
-                if metric == "residence_time"
-                else self.total("throughput", [at])
-            )
-            return present, {} if metric == "queue_length" else per
-        if node.has("Join") and metric in (
-            "response_time",
-            "waiting_time",
-        ):  # of a copy, not of a job
-            return self.total("queue_length", [at]), self._flow_into([at])
-        return (
-            None if node.has("Join") and metric == "utilisation" else (self.total(metric, [at]), {})
+
+def _reneging(terms: MeasureTerms, stations: list[str]) -> Sum:
+    return terms.total("abandonment_rate", [s for s in stations if "patience" in terms.queues[s]])
+
+
+def _awaiting(terms: MeasureTerms, at: str) -> Sum:
+    """What JMT counts at a station beyond our `queue_length`: those who wait for a place in it."""
+    return added(terms.blocked([at]), terms.awaiting_room([at]))
+
+
+def _queue_time(terms: MeasureTerms, at: str) -> Ratio:
+    """It begins when the job has a place in the station."""
+    queue = terms.queues[at]
+    if terms.model.nodes[at].has("PSServer"):  # the time there, less the job's own service
+        delayed = added(
+            terms.total("queue_length", [at]),
+            terms.total("busy_servers", [at], -1),
+            terms.total("held_length", [at], -1),
         )
+        return delayed, terms.total("throughput", [at])
+    if queue.get("discipline") in _PREEMPTIVE:
+        raise LeftOutError("under preemption JMT averages over stays in the line, not over jobs")
+    return terms.total("served_waiting_time" if "patience" in queue else "waiting_time", [at]), {}
 
-    def _blocked_at(self, at: str) -> Sum | None:
-        """JMT counts a job that finds no room at the station that it is waiting to enter. None if
-        some station holds jobs for this one and for others."""
-        routes, found = self.model.routes, dict[str, float]()
-        for (origin, kind), own in routes.items():
-            holds = {
-                to for to, other in own.targets if to != origin and self._rule(to, other) == "hold"
-            }
-            if holds and self.kind in ("", kind) and at in {origin, *holds}:
-                if origin != at and len(holds) > 1:
-                    return None
-                found[f"class_held_length.{origin}/{kind}"] = -1 if origin == at else 1
-        waits = any(self._rule(at, kind) for kind in self.model.kinds_at(at))
-        return found | (self.total("outside_length", [at]) if waits else {})
 
-    def _rule(self, at: str, kind: str) -> str | None:
-        rule = rule_if_full(self.queues[at], kind)
-        return None if rule == "lose" else rule
+def _time_at(terms: MeasureTerms, at: str, per_visit: bool) -> Ratio:
+    awaiting = _awaiting(terms, at)
+    if "patience" in terms.queues[at]:
+        if awaiting or not per_visit:
+            raise LeftOutError("no metric gives this time for only those who do not renege")
+        return terms.total("served_response_time", [at]), {}
+    present = added(terms.total("queue_length", [at]), awaiting)
+    if terms.model.nodes[at].has("Join"):  # JMT times each copy, but counts one visit for the job
+        if per_visit:
+            return present, _copies_in(terms, at)
+        return present, scaled(terms.jobs_finished(), _copies_joined(terms, at))
+    per = terms.total("throughput", [at]) if per_visit else terms.jobs_finished()
+    if awaiting:
+        return present, per
+    # The metric of this ratio has a narrower interval than its two parts give.
+    return terms.total("response_time" if per_visit else "residence_time", [at]), {}
 
-    def _flow_into(self, stations: list[str]) -> Sum:
-        """From other stations, with choices that are not by chance taken to be even."""
-        flow: Sum = {}
-        for (at, kind), (routing, targets) in self.model.routes.items():
-            share = sum(
-                n
-                for (to, other), n in targets.items()
-                if to in stations and self.kind in ("", other)
-            )
-            if share and at not in stations:
-                flow[f"class_throughput.{at}/{kind}"] = share / (
-                    1 if routing in ("probabilities", "fork") else sum(targets.values())
-                )
-        return flow
 
-    def _of_a_fork(self, sort: str, at: str) -> Ratio:
-        """The jobs that are forked are those that are nowhere else."""
-        forks = [place for place, routes in self.model.routes.items() if routes.routing == "fork"]
-        if {name for name, _ in forks} != {at}:
-            return None
-        inside = {name for fork in forks for name, _ in self.model.between(fork)}
-        forked = self.system("system_length") | self.total(
-            "queue_length", [name for name in self.queues if name not in inside], -1
+def _throughput(terms: MeasureTerms, at: str) -> Sum:
+    """A class switch counts a job on its way out, under its new class."""
+    node = terms.model.nodes[at]
+    if not (terms.kind and node.has("ClassSwitch")):
+        return terms.total("throughput", [at])
+    return added(
+        *(
+            scaled(at_places("throughput", [(at, kind)]), node.switches(kind).get(terms.kind, 0))
+            for kind in terms.model.kinds_at(at)
         )
-        return forked, self.total("throughput", [at]) if "time" in sort else {}
+    )
 
-    def _of_a_region(self, sort: str, region: Element) -> Ratio:
-        members, leaving = self.model.members(region), dict[str, float]()
-        for (at, kind), (routing, targets) in self.model.routes.items():
-            staying = sum(n for (to, _), n in targets.items() if to in members) / (
-                1 if routing == "probabilities" else sum(targets.values())
+
+def _arrivals(terms: MeasureTerms, at: str) -> Sum:
+    """A job from outside a region comes to its station twice in JMT: first to be sent to the
+    region's line, and again when it is admitted."""
+    own = terms.places([at])
+    for region in terms.model.sim.findall("blockingRegion"):
+        if at in (members := terms.model.members(region)):
+            inside = [origin for origin in terms.senders(own) if origin[0] in members]
+            return added(
+                terms.total("arrival_rate", [at], 2),
+                scaled(terms.flow(inside, own), -1),
+                scaled(losses(terms, [at], by_region=True), -1),
             )
-            if at in members and self.kind in ("", kind) and staying < 1 - 1e-12:
-                leaving[f"class_throughput.{at}/{kind}"] = 1 - staying
-        present, outside = (
-            self.total("queue_length", members),
-            self.total("outside_length", members),
-        )
-        ratios: dict[str, Ratio] = {
-            "number of customers": (present, {}),
-            "response time": (present, leaving),
-            "queue time": (outside, leaving),
-            "residence time": (present, self.system("system_throughput")),
-            "throughput": (leaving, {}),
-            "drop rate": (self.total("loss_rate", members), {}),
-        }
-        return ratios.get(sort)
+    return terms.total("arrival_rate", [at])
+
+
+def _time_to_a_sink(terms: MeasureTerms) -> Sum:
+    model = terms.model
+    outputs = {name for at in model.stations for name in model.nodes[at].outputs}
+    if terms.kind in model.customers:
+        return {}
+    if sum(model.nodes[name].has("JobSink") for name in outputs) > 1 or (
+        model.customers and not terms.kind
+    ):
+        raise LeftOutError("no metric gives the time of only the jobs that end in one sink")
+    return _system_time(terms)
+
+
+def _copies_in(terms: MeasureTerms, join: str) -> Sum:
+    own = terms.places([join])
+    return terms.flow(terms.senders(own), own)
+
+
+def _copies_joined(terms: MeasureTerms, join: str) -> float:
+    """How many copies of each job come to a join."""
+    model, own = terms.model, terms.places([join])
+    forks = [
+        place
+        for place, routes in model.routes.items()
+        if routes.routing == "fork" and model.between(place).intersection(own)
+    ]
+    counts = {sum(model.routes[fork].targets.values()) for fork in forks} or {1}
+    on_the_way = {place for fork in forks for place in model.between(fork) if place[0] != join}
+    may_stray = any(
+        terms.exits(place)
+        or "lose" in (terms.rule(place), terms.region_rule(place))
+        or "patience" in terms.queues[place[0]]
+        or model.nodes[place[0]].has("Fork", "Join")
+        for place in on_the_way
+    )
+    others_come = forks and set(terms.senders([*on_the_way, *own])) - on_the_way - set(forks)
+    if len(counts) > 1 or may_stray or others_come:
+        raise LeftOutError("the number of copies that come to the join varies")
+    return counts.pop()
+
+
+def _forked(terms: MeasureTerms, at: str) -> Sum:
+    """The jobs that are forked are those that are nowhere else."""
+    model = terms.model
+    forks = [place for place, routes in model.routes.items() if routes.routing == "fork"]
+    if {name for name, _ in forks} != {at}:
+        raise LeftOutError("no metric counts the jobs of one fork among several")
+    inside = {name for fork in forks for name, _ in model.between(fork)}
+    elsewhere = [name for name in terms.queues if name not in {at, *inside}]
+    return added(
+        terms.system("system_length"),
+        terms.total("queue_length", elsewhere, -1),
+        terms.total("outside_length", elsewhere, -1),
+    )

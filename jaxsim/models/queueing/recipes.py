@@ -28,6 +28,7 @@ class Measure(NamedTuple):
     name: str
     sum: dict[str, float] | None
     per: dict[str, float]
+    left_out: str = ""  # why it has no sum
 
 
 @dataclass(frozen=True)

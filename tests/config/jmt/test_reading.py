@@ -104,12 +104,12 @@ def test_a_full_queue_drops_and_a_region_does_the_same(file):
     region = """<blockingRegion name="R"><regionNode nodeName="Desk"/>
 <globalConstraint maxJobs="2"/>
     <dropRules dropThisClass="true" jobClass="A"/></blockingRegion>"""
-    for text in (
-        one_queue(exponential(1), *asked, size=2),
-        one_queue(exponential(1), *asked, region),
+    for text, at_the_desk in (
+        (one_queue(exponential(1), *asked, size=2), 0.5 / 7),
+        (one_queue(exponential(1), *asked, region), 0),
     ):
         found = jaxsim.solve(jaxsim.load(file(text, "bare.xml")))["measure"].mean
-        np.testing.assert_allclose(found, [0.5 / 7, 0.5 / 7, (3 / 7) ** 2 / (4 / 7)])
+        np.testing.assert_allclose(found, [at_the_desk, 0.5 / 7, (3 / 7) ** 2 / (4 / 7)])
 
 
 def test_a_larger_priority_is_served_first(file):
