@@ -1,5 +1,6 @@
 PYTHON ?= python3
 JMT ?= ../shared/jmt
+JMT_FLAGS ?=
 BIN := .venv/bin
 PYTEST := -m pytest -q -n 2 --dist loadfile
 TEST_TOOLS := pytest pytest-xdist hypothesis ViennaRNA pandas
@@ -41,7 +42,7 @@ check-gpu: build/gpu/installed
 	JAX_PLATFORMS=cpu build/gpu/bin/python -m benchmarks.gpu
 
 check-jmt: .venv/installed
-	if [ -d "$(JMT)" ]; then $(BIN)/python -m benchmarks.jmt "$(JMT)"; fi
+	if [ -d "$(JMT)" ]; then $(BIN)/python -m benchmarks.jmt "$(JMT)" $(JMT_FLAGS); fi
 
 docs: .venv/installed
 	$(BIN)/mkdocs build
