@@ -19,6 +19,7 @@ from jaxsim.config.jmt.terms import (
 _UNKNOWN = "jaxsim has no such measure"
 # A model that has these features is refused, so in any other they are 0.
 _NEVER = "balking rate", "retrial rate", "retrial orbit size", "retrial orbit residence time"
+_AT_A_SOURCE = "no metric gives it without the jobs that wait at a blocked source"
 _PREEMPTIVE = "priority", "lifo-preemptive"
 
 
@@ -60,21 +61,23 @@ def _ratio(terms: MeasureTerms, sort: str, where: str, is_region: bool) -> Ratio
 def _of_the_system(terms: MeasureTerms, sort: str) -> Ratio:
     match sort:
         case "number of customers" | "customer number":
-            return terms.system("system_length"), {}
+            return terms.in_the_system(), {}
         case "throughput":
             return terms.system("system_throughput"), {}
         case "response time":
-            return _system_time(terms), {}
+            return _system_time(terms)
         case "power":  # even for one class, JMT divides by the time of all
+            if terms.model.stopped_sources:
+                raise LeftOutError(_AT_A_SOURCE)
             return terms.system("system_throughput"), {"system_response_time": 1}
         case "drop rate":
-            return terms.total("loss_rate", terms.queues), {}
+            return terms.total("loss_rate", terms.past_the_sources()), {}
         case "reneging rate":
             return _reneging(terms, list(terms.queues)), {}
     raise LeftOutError(_UNKNOWN)
 
 
-def _system_time(terms: MeasureTerms) -> Sum:
+def _system_time(terms: MeasureTerms) -> Ratio:
     """JMT gives a job's time to the class that it ends in, and jaxsim to all that it can take."""
     if len(chain := terms.chain()) > 1:
         references = terms.model.references
@@ -84,17 +87,24 @@ def _system_time(terms: MeasureTerms) -> Sum:
             if kind in chain and (references.get(kind) == at or terms.exits((at, kind)))
         }
         if terms.kind not in last:
-            return {}
+            return ZERO
         if len(last) > 1:
             raise LeftOutError("no metric gives the time of only the jobs that end in one class")
-    return terms.system("system_response_time")
+    if not terms.model.stopped_sources:
+        return terms.system("system_response_time"), {}
+    # Little's law gives it only if all who enter also finish.
+    if len(chain) > 1 or any(map(terms.may_lose, terms.places(terms.past_the_sources()))):
+        raise LeftOutError(_AT_A_SOURCE)
+    return terms.in_the_system(), terms.system("system_throughput")
 
 
 def _of_a_station(terms: MeasureTerms, sort: str, at: str) -> Ratio:
     is_join = terms.model.nodes[at].has("Join")
+    if at in terms.model.stopped_sources and sort != "throughput":
+        raise LeftOutError(_AT_A_SOURCE)
     match sort:
         case "number of customers" | "queue length":
-            return added(terms.total("queue_length", [at]), _awaiting(terms, at)), {}
+            return _present(terms, at), {}
         case "queue time":
             return ZERO if is_join else _queue_time(terms, at)
         case "response time" | "residence time":
@@ -102,6 +112,8 @@ def _of_a_station(terms: MeasureTerms, sort: str, at: str) -> Ratio:
         case "utilization" | "effective utilization":
             if is_join:
                 raise LeftOutError("no metric gives the chance that any copy waits at a join")
+            if at in terms.model.ways_out:  # a delay's is the number of jobs in it
+                return _present(terms, at), {}
             return terms.total("utilisation", [at]), {}
         case "throughput" | "throughput per sink":
             return _throughput(terms, at), {}
@@ -112,7 +124,7 @@ def _of_a_station(terms: MeasureTerms, sort: str, at: str) -> Ratio:
         case "reneging rate":
             return _reneging(terms, [at]), {}
         case "response time per sink":
-            return _time_to_a_sink(terms), {}
+            return _time_to_a_sink(terms)
         case "fork join number of customers":
             return _forked(terms, at), {}
         case "fork join response time":
@@ -124,20 +136,19 @@ def _reneging(terms: MeasureTerms, stations: list[str]) -> Sum:
     return terms.total("abandonment_rate", [s for s in stations if "patience" in terms.queues[s]])
 
 
-def _awaiting(terms: MeasureTerms, at: str) -> Sum:
-    """What JMT counts at a station beyond our `queue_length`: those who wait for a place in it."""
-    return added(terms.blocked([at]), terms.awaiting_room([at]))
+def _present(terms: MeasureTerms, at: str) -> Sum:
+    """JMT counts those who wait for a place in a station as being there."""
+    stations = [at, terms.model.ways_out[at]] if at in terms.model.ways_out else [at]
+    return added(
+        terms.total("queue_length", stations), terms.blocked(stations), terms.awaiting_room([at])
+    )
 
 
 def _queue_time(terms: MeasureTerms, at: str) -> Ratio:
     """It begins when the job has a place in the station."""
     queue = terms.queues[at]
     if terms.model.nodes[at].has("PSServer"):  # the time there, less the job's own service
-        delayed = added(
-            terms.total("queue_length", [at]),
-            terms.total("busy_servers", [at], -1),
-            terms.total("held_length", [at], -1),
-        )
+        delayed = terms.total("queue_length", [at]) | terms.total("busy_servers", [at], -1)
         return delayed, terms.total("throughput", [at])
     if queue.get("discipline") in _PREEMPTIVE:
         raise LeftOutError("under preemption JMT averages over stays in the line, not over jobs")
@@ -145,18 +156,18 @@ def _queue_time(terms: MeasureTerms, at: str) -> Ratio:
 
 
 def _time_at(terms: MeasureTerms, at: str, per_visit: bool) -> Ratio:
-    awaiting = _awaiting(terms, at)
+    present = _present(terms, at)
+    counts_as_ours = present == terms.total("queue_length", [at])
     if "patience" in terms.queues[at]:
-        if awaiting or not per_visit:
+        if not (counts_as_ours and per_visit):
             raise LeftOutError("no metric gives this time for only those who do not renege")
         return terms.total("served_response_time", [at]), {}
-    present = added(terms.total("queue_length", [at]), awaiting)
     if terms.model.nodes[at].has("Join"):  # JMT times each copy, but counts one visit for the job
         if per_visit:
             return present, _copies_in(terms, at)
         return present, scaled(terms.jobs_finished(), _copies_joined(terms, at))
     per = terms.total("throughput", [at]) if per_visit else terms.jobs_finished()
-    if awaiting:
+    if not counts_as_ours:
         return present, per
     # The metric of this ratio has a narrower interval than its two parts give.
     return terms.total("response_time" if per_visit else "residence_time", [at]), {}
@@ -190,11 +201,11 @@ def _arrivals(terms: MeasureTerms, at: str) -> Sum:
     return terms.total("arrival_rate", [at])
 
 
-def _time_to_a_sink(terms: MeasureTerms) -> Sum:
+def _time_to_a_sink(terms: MeasureTerms) -> Ratio:
     model = terms.model
     outputs = {name for at in model.stations for name in model.nodes[at].outputs}
     if terms.kind in model.customers:
-        return {}
+        return ZERO
     if sum(model.nodes[name].has("JobSink") for name in outputs) > 1 or (
         model.customers and not terms.kind
     ):
@@ -218,10 +229,7 @@ def _copies_joined(terms: MeasureTerms, join: str) -> float:
     counts = {sum(model.routes[fork].targets.values()) for fork in forks} or {1}
     on_the_way = {place for fork in forks for place in model.between(fork) if place[0] != join}
     may_stray = any(
-        terms.exits(place)
-        or "lose" in (terms.rule(place), terms.region_rule(place))
-        or "patience" in terms.queues[place[0]]
-        or model.nodes[place[0]].has("Fork", "Join")
+        terms.exits(place) or terms.may_lose(place) or model.nodes[place[0]].has("Fork", "Join")
         for place in on_the_way
     )
     others_come = forks and set(terms.senders([*on_the_way, *own])) - on_the_way - set(forks)

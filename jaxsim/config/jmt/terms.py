@@ -57,6 +57,19 @@ class MeasureTerms:
     def system(self, metric: str) -> Sum:
         return {f"class_{metric}.{self.kind}" if self.kind else metric: 1}
 
+    def past_the_sources(self) -> list[str]:
+        """A source that is stopped turns arrivals away in our model, where JMT draws none."""
+        return [at for at in self.queues if at not in self.model.stopped_sources]
+
+    def in_the_system(self) -> Sum:
+        sources = self.model.stopped_sources
+        unsent = self.total("queue_length", sources, -1) | self.total("held_length", sources)
+        return self.system("system_length") | unsent
+
+    def may_lose(self, place: Place) -> bool:
+        drops = "lose" in (self.rule(place), self.region_rule(place))
+        return drops or "patience" in self.queues[place[0]]
+
     def rule(self, place: Place) -> str | None:
         """What a job does that finds its station full, if that can be."""
         return rule_if_full(self.queues[place[0]], place[1])
