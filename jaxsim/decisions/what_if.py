@@ -49,6 +49,9 @@ def analyse_each(
             warnings.warn(f"{parameter} = {point:g}: {text}", stacklevel=2)
         on_point()
     first = next(iter(found.values()))
+    for note in first.notes:
+        if note.startswith("left out"):
+            warnings.warn(note, stacklevel=2)
     rung = max((each.rung for each in found.values()), key=RUNGS.index)
     labels = {name: entries for each in found.values() for name, entries in each.labels.items()}
 

@@ -61,6 +61,7 @@ def _ratio(terms: MeasureTerms, sort: str, where: str, is_region: bool) -> Ratio
 def _of_the_system(terms: MeasureTerms, sort: str) -> Ratio:
     match sort:
         case "number of customers" | "customer number":
+            _check_copies_keep_class(terms)
             return terms.in_the_system(), {}
         case "throughput":
             return terms.system("system_throughput"), {}
@@ -102,6 +103,8 @@ def _of_a_station(terms: MeasureTerms, sort: str, at: str) -> Ratio:
     is_join = terms.model.nodes[at].has("Join")
     if at in terms.model.stopped_sources and sort != "throughput":
         raise LeftOutError(_AT_A_SOURCE)
+    if is_join and sort != "throughput":
+        _check_copies_keep_class(terms)
     match sort:
         case "number of customers" | "queue length":
             return _present(terms, at), {}
@@ -213,6 +216,16 @@ def _time_to_a_sink(terms: MeasureTerms) -> Ratio:
     return _system_time(terms)
 
 
+def _check_copies_keep_class(terms: MeasureTerms) -> None:
+    """In JMT a copy waits at its join in its own class, and its job stays in the one it had."""
+    model = terms.model
+    for fork, routes in model.routes.items():
+        if routes.routing == "fork":
+            kinds = {fork[1], *(kind for _, kind in model.between(fork))}
+            if terms.kind in kinds and len(kinds) > 1:
+                raise LeftOutError("copies change their class between a fork and its join")
+
+
 def _copies_in(terms: MeasureTerms, join: str) -> Sum:
     own = terms.places([join])
     return terms.flow(terms.senders(own), own)
@@ -244,6 +257,7 @@ def _forked(terms: MeasureTerms, at: str) -> Sum:
     forks = [place for place, routes in model.routes.items() if routes.routing == "fork"]
     if {name for name, _ in forks} != {at}:
         raise LeftOutError("no metric counts the jobs of one fork among several")
+    _check_copies_keep_class(terms)
     inside = {name for fork in forks for name, _ in model.between(fork)}
     elsewhere = [name for name in terms.queues if name not in {at, *inside}]
     return added(

@@ -6,6 +6,7 @@ import numpy as np
 import pytest
 
 import jaxsim
+from jaxsim.estimates.measures import with_measures
 from tests.config.jmt.writing import (
     ENGINE,
     buffer,
@@ -286,7 +287,18 @@ def test_a_measure_that_is_out_of_reach_has_a_reason_and_no_sum(text, words, loa
     assert only.sum is None and words in only.left_out
 
 
-def test_a_result_that_lacks_a_metric_names_the_measure(load, command, tmp_path):
-    load(one_queue(ONE, measure(QUEUE, "Desk"), size=3, more=patience(1)))
-    code, out, _ = command("sample", tmp_path / "model.jsimg", "-n", 100)
-    assert code == 0 and "left out Desk: Queue Time: this result has no served_waiting" in out
+def test_a_result_that_lacks_a_metric_names_the_measure(load):
+    model = load(one_queue(ONE, measure(QUEUE, "Desk"), size=3, more=patience(1)))
+    states_only = jaxsim.Summary({}, {})
+    assert with_measures(model, states_only).notes == (
+        "left out Desk: Queue Time: this result has no served_waiting_time.Desk",
+    )
+
+
+def test_a_what_if_analysis_names_what_is_left_out(load, command, tmp_path):
+    fields = {"Type": "Arrival rates", "Class": "A", "Is single class": "true", "Steps": 2, "To": 1}
+    what_if = "".join(f'<field name="{name}" value="{value}"/>' for name, value in fields.items())
+    asked = measures("Desk", "Cache Hit Rate", QUEUE)
+    load(one_queue(exponential(2), *asked, f'<parametric enabled="true">{what_if}</parametric>'))
+    with pytest.warns(UserWarning, match="left out Desk: Cache Hit Rate"):
+        assert command("sweep", tmp_path / "model.jsimg")[0] == 0
