@@ -8,7 +8,6 @@ from jaxsim.config.jmt.nodes import Place
 from jaxsim.config.jmt.routing import drops
 from jaxsim.core.errors import shown
 
-_BY_JOB = "class_system_response_time", "class_residence_time"
 _OF_LEAVING = "system", "sink", "drop", "residence"
 
 
@@ -25,7 +24,8 @@ def without_drops(model: JsimFile, measures: list[dict[str, Any]]) -> list[dict[
         sort = name.rpartition(": ")[2].lower()
         return name.startswith(sinks) or any(word in sort for word in _OF_LEAVING)
 
-    return [{"name": each["name"]} if differs(each["name"]) else each for each in measures]
+    left_out = {"left_out": "JMT drops the jobs whose routing is disabled"}
+    return [{"name": m["name"]} | left_out if differs(m["name"]) else m for m in measures]
 
 
 def _dropping(model: JsimFile) -> list[Place]:
@@ -35,16 +35,9 @@ def _dropping(model: JsimFile) -> list[Place]:
     return [(name, kind) for name, kind in dict.fromkeys(leaving) if drops(model.nodes[name], kind)]
 
 
-def differences(model: JsimFile, table: dict[str, Any]) -> Iterator[str]:
+def differences(model: JsimFile) -> Iterator[str]:
     for name, kind in _dropping(model):
         yield (
             f"station {shown(name)} drops class {shown(kind)}, whose routing is disabled; the "
             "measures of drops, sinks, residence and the whole system are left out"
-        )
-    moves = [(place, to) for place, routes in model.routes.items() for to in routes.targets]
-    asked = (name for measure in table.get("measure", ()) for name in measure.get("sum", ()))
-    if any(place[1] != to[1] for place, to in moves) and any(n.startswith(_BY_JOB) for n in asked):
-        yield (
-            "classes switch, so a class's residence and system response times are per job of all "
-            "the classes that switch into one another; JMT counts the jobs otherwise"
         )
