@@ -111,6 +111,12 @@ class JsimFile:
                 left += [(to, depth) for to in self.routes[place].targets if depth]
         return {place for place, _ in seen}
 
+    def kinds_of_copies(self, fork: Place) -> set[str]:
+        """The classes that they take in JMT, where no copy switches back as it comes to a join."""
+        senders = [place for place in self.between(fork) if not self.nodes[place[0]].has("Join")]
+        written = (self._routes(self.nodes[name], kind) for name, kind in (fork, *senders))
+        return {kind for routes in written for _, kind in routes.targets}
+
     def _explore(self, starts: list[Place]) -> dict[Place, Routes]:
         if starts:
             return reached_routes(starts, self.nodes, self._routes)
