@@ -43,7 +43,10 @@ def measures_of(model: JsimFile, table: dict[str, Any]) -> list[dict[str, Any]]:
 
 def _ratio(terms: MeasureTerms, sort: str, where: str, is_region: bool) -> Ratio:
     model = terms.model
-    if (terms.kind and terms.kind not in model.kinds) or sort.removeprefix("system ") in _NEVER:
+    if sort.removeprefix("system ") in _NEVER:
+        return ZERO
+    # A class that copies take only on their last step to a join has no place in our model.
+    if terms.kind not in ("", *model.kinds) and not (where and _copies_switch(terms)):
         return ZERO
     if sort.startswith("system ") or sort == "customer number":
         return _of_the_system(terms, sort.removeprefix("system "))
@@ -216,14 +219,18 @@ def _time_to_a_sink(terms: MeasureTerms) -> Ratio:
     return _system_time(terms)
 
 
+def _copies_switch(terms: MeasureTerms) -> bool:
+    """Whether copies change to or from this class between a fork and its join."""
+    model = terms.model
+    forks = (place for place, routes in model.routes.items() if routes.routing == "fork")
+    taken = ({fork[1], *model.kinds_of_copies(fork)} for fork in forks)
+    return bool(terms.kind) and any(terms.kind in kinds and len(kinds) > 1 for kinds in taken)
+
+
 def _check_copies_keep_class(terms: MeasureTerms) -> None:
     """In JMT a copy waits at its join in its own class, and its job stays in the one it had."""
-    model = terms.model
-    for fork, routes in model.routes.items():
-        if routes.routing == "fork":
-            kinds = {fork[1], *(kind for _, kind in model.between(fork))}
-            if terms.kind in kinds and len(kinds) > 1:
-                raise LeftOutError("copies change their class between a fork and its join")
+    if _copies_switch(terms):
+        raise LeftOutError("copies change their class between a fork and its join")
 
 
 def _copies_in(terms: MeasureTerms, join: str) -> Sum:

@@ -250,6 +250,13 @@ def test_a_join_times_each_copy_and_counts_one_visit(load):
     assert_simulated(load(forked(*asked)), [0.875, 0.875, 0, 1])
 
 
+def with_a_switched_copy(*asked):
+    """The copy that has been to Right becomes class B."""
+    text = forked(open_class("B"), switch(A=(0, 1), B=(0, 1)), *asked)
+    detour = 'source="Right" target="Switch"/><connection source="Switch"'
+    return text.replace('source="Right"', detour)
+
+
 def two_desks(routing, *asked, **keys):
     parts = [
         closed_class("A", 2, "Think"),
@@ -264,6 +271,8 @@ def two_desks(routing, *asked, **keys):
     [
         (forked(measure("Utilization", "Join")), "any copy waits"),
         (forked(measure(RESIDENCE, "Join"), size=2), "number of copies"),
+        (with_a_switched_copy(measure(RESPONSE, "Join", "B")), "copies change their class"),
+        (with_a_switched_copy(measure(NUMBER, "Join", "A")), "copies change their class"),
         (one_queue(ONE, measure(QUEUE, "Desk"), put="LCFSPRStrategy"), "preemption"),
         (one_queue(ONE, measure("Cache Hit Rate", "Desk")), "no such measure"),
         (one_queue(ONE, measure(NUMBER, "Gone")), "no such station"),
