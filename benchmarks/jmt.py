@@ -32,7 +32,6 @@ PART = (
     "CacheModel_In_JMT/closed_",
     "CacheModel_In_JMT/open_1class_1stat_",
     "CacheModel_In_JMT/open_1class_3stat_fork.",
-    "CacheModel_In_JMT/open_3class_4stat.",
     "Queuing-Model-Simulations/",
     "Performance-Evaluation/A18.",
     "Applications/JSIMgraph.",
