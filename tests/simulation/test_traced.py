@@ -167,7 +167,7 @@ def test_long_sums_keep_their_digits_in_float32():
 @pytest.mark.parametrize(
     ("call", "message"),
     [
-        (lambda x: simulate(KEY, CHANNEL, x), "steps is traced; under jit or vmap it must be"),
+        (lambda x: simulate(KEY, CHANNEL, x), "steps is traced, but under jit, vmap or grad"),
         (lambda x: simulate(KEY, CHANNEL, start=x), "start is traced as float32; convert it"),
         (lambda x: simulate(KEY, queues(), start=[x > 0] * 3), "start holds 3 numbers"),
         (lambda x: simulate(KEY, CHANNEL, start=-1), "start is -1"),

@@ -35,7 +35,15 @@ def _dropping(model: JsimFile) -> list[Place]:
     return [(name, kind) for name, kind in dict.fromkeys(leaving) if drops(model.nodes[name], kind)]
 
 
-def differences(model: JsimFile) -> Iterator[str]:
+def _has_trace(node: object) -> bool:
+    if isinstance(node, dict):
+        return node.get("law") == "values" or _has_trace(list(node.values()))
+    return isinstance(node, list) and any(map(_has_trace, node))
+
+
+def differences(model: JsimFile, table: dict[str, Any]) -> Iterator[str]:
+    if _has_trace(table):
+        yield "a trace's times are drawn at random, not in order, so any pattern in them is lost"
     for name, kind in _dropping(model):
         yield (
             f"station {shown(name)} drops class {shown(kind)}, whose routing is disabled; the "

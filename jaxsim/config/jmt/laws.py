@@ -1,6 +1,7 @@
 """JMT's distributions as our tables of laws. Its parameters go by position."""
 
 import math
+import re
 from typing import Any
 from xml.etree.ElementTree import Element
 
@@ -13,6 +14,7 @@ from jaxsim.config.jmt.elements import (
     leaves,
     number,
     parts,
+    text_of,
     value_of,
 )
 from jaxsim.core.errors import InputError, shown
@@ -89,11 +91,8 @@ def law_of(strategy: Element, is_service: bool) -> Law | None:
 
 
 def _distribution(name: str, given: list[Element]) -> Law:
-    if name == "Replayer":
-        raise lacking(
-            "trace that is replayed in order",
-            'give it a law in JMT; to draw its times at random, convert and set law = "values"',
-        )
+    if name == "Replayer" and given:
+        return {"law": "values", "file": re.split(r"[\\/:]", text_of(given[0]))[-1]}
     if name in ("MAPDistr", "PhaseTypeDistr") and len(given) == 2:
         first, second = (
             [[number(text, name) for text in leaves(row)] for row in parts(matrix)]
@@ -112,6 +111,8 @@ def _distribution(name: str, given: list[Element]) -> Law:
 
 
 def mean_of(law: Law) -> float:
+    if law["law"] == "values":
+        raise lacking("mean for a trace here")
     return 1 / rate if (rate := time_law(law)[0]) else 0.0
 
 
@@ -124,8 +125,8 @@ def stretched(law: Law, factor: float) -> Law:
     """With every time multiplied."""
     if factor == 1:
         return law
-    if factor <= 0:
-        raise lacking("what-if analysis that makes a time 0")
+    if factor <= 0 or law["law"] == "values":
+        raise lacking("what-if analysis that stretches a trace, or makes a time 0")
     scales = dict.fromkeys(_TIMES, factor) | dict.fromkeys(_RATES, 1 / factor)
     return {
         key: (np.array(value) * scales[key]).tolist() if key in scales else value

@@ -41,7 +41,7 @@ def jmt_table(data: bytes) -> dict[str, Any]:
             "enabled"
         ) == "true":
             what_if = partial(what_if_of, model, element)
-        for text in differences(model):
+        for text in differences(model, table):
             warnings.warn(text, stacklevel=4)
     else:
         raise InputError(

@@ -9,7 +9,7 @@ import pytest
 
 import jaxsim
 from jaxsim.config.loading import model_table
-from tests.config.jmt.parts import region, switch, text, turns, what_if
+from tests.config.jmt.parts import region, switch, turns, what_if
 from tests.config.jmt.test_reading import matrix, repairman
 from tests.config.jmt.writing import (
     ENGINE,
@@ -317,7 +317,6 @@ def test_disabled_routing_leaves_out_the_measures_that_count_its_drops(file):
 REFUSED = {
     "'In'.*stops a source": one_queue(ONE, arrivals=law("Erlang", 1, 2), **BAS),
     "'Desk'.*in a region": one_queue(ONE, region(3, "Desk"), **BAS),
-    "'Desk'.*replayed in order": one_queue(law("Replayer", text("times.txt"))),
     "'Think'.*shares or interrupts": repairman(**BAS).replace('"Delay"', '"PSServer"'),
     "'Join'.*quorum": assembly("PartialJoin", 1),
     "'In'.*1,024 turns": two_desks(turns(Fast=10**9, Slow=1)),

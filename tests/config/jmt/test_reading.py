@@ -287,6 +287,19 @@ def test_encodings(declared, saved, file):
     assert jaxsim.solve(jaxsim.load(path)).labels["throughput"] == (name,)
 
 
+def test_a_trace_is_looked_for_beside_the_model_only(file, tmp_path, command):
+    (tmp_path / "far").mkdir()
+    (trace := tmp_path / "far" / "times.txt").write_text("9\n")
+    path = file(one_queue(law("Replayer", parameter("java.lang.String", "fileName", trace))))
+    with pytest.warns(UserWarning, match="at random"):
+        with pytest.raises(jaxsim.InputError, match=r"times\.txt"):
+            jaxsim.load(path)
+        (tmp_path / "times.txt").write_text("0.5\n1.5\n")
+        code = command("convert", path, converted := tmp_path / "far" / "model.toml")[0]
+    assert code == 0
+    assert jaxsim.solve(jaxsim.load(converted))["utilisation.Desk"].mean == pytest.approx(0.5)
+
+
 def test_reneging_is_patience(file):
     patience = by_class(f"{ENGINE}.Impatience", {"A": law("Exponential", 1, strategy="Reneging")})
     found = jaxsim.solve(
