@@ -27,6 +27,8 @@ class StateSpace(Generic[State]):
         entries: What the numbers of a state are, for messages.
     """
 
+    entries = ""
+
     def __init__(
         self,
         initial: State,
