@@ -67,6 +67,7 @@ def test_many_servers_that_still_fill_get_no_intervals():
         "agents",
         servers=1100,
         arrival_rate=1000,
+        discipline="lifo",  # whose steps are costly, so that this effort is too little
         service={"law": "lognormal", "mean": 1, "scv": 1},
         patience={"law": "deterministic", "mean": 1},
     )

@@ -85,7 +85,8 @@ def test_a_large_loss_system_follows_erlangs_formula_as_its_arrays_grow():
     agents = jaxsim.Queue("agents", servers=300, capacity=300, arrival_rate=310, service=LOGNORMAL)
     simulator = replace(jaxsim.open_network([agents]).simulator(), records=128)
     assert "indexed" in simulator.features.flags
-    found = jaxsim.simulate(KEY, simulator, 1 << 22, warm_up=1 << 14, confidence=FOUR_SIGMA)
+    runs = {"method": "replication", "replications": 256, "warm_up": 1 << 14}
+    found = jaxsim.simulate(KEY, simulator, 1 << 23, **runs, confidence=FOUR_SIGMA)
     lost = 1.0
     for servers in range(1, 301):
         lost = 310 * lost / (servers + 310 * lost)
