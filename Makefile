@@ -3,7 +3,7 @@ JMT ?= ../shared/jmt
 JMT_FLAGS ?=
 BIN := .venv/bin
 PYTEST := -m pytest -q -n 2 --dist loadfile
-TEST_TOOLS := pytest pytest-xdist hypothesis ViennaRNA pandas
+TEST_TOOLS := pytest pytest-xdist hypothesis ViennaRNA pandas xarray
 # Most of a test's time goes to compiling, which these cut by a third. Newer JAX lacks the second.
 LESS_OPTIMISED := --xla_backend_optimization_level=1
 OLDER_GENERATOR := --xla_cpu_use_fusion_emitters=false
@@ -31,6 +31,7 @@ test-slow: .venv/installed
 test-newest: build/newest/installed
 	build/newest/bin/python $(PYTEST) tests/storage/test_stored.py tests/cli tests/core tests/exact \
 		tests/jaxprs tests/cftp/test_fused.py tests/times tests/decisions/test_transient.py \
+		tests/gradients/test_in_time.py tests/gradients/test_own_chains.py \
 	 -k "test_stored or not (slow or plain_chain)"
 
 test-lowest: build/lowest/installed
