@@ -83,5 +83,5 @@ build/lowest/installed: pyproject.toml
 build/gpu/installed: pyproject.toml
 	$$(.ci/newest-python) -m venv $(@D)
 	$(@D)/bin/python -m pip install --quiet --editable . \
-		jax-cuda13-plugin jax-cuda13-pjrt nvidia-cuda-nvcc nvidia-cuda-nvdisasm
+		jax-cuda13-plugin jax-cuda13-pjrt nvidia-cuda-nvcc nvidia-cuda-nvdisasm ViennaRNA
 	touch $@
