@@ -4,33 +4,21 @@ from collections.abc import Callable, Iterator
 from functools import partial
 
 import jax
-import jax.numpy as jnp
 import numpy as np
 from jax import Array
 
 import jaxsim
 from benchmarks.measure import CONFIGS, Figure, seconds
-from benchmarks.suites.lattices import two_colour_sweep
 from tests.gradients.random_chains import KINDS, difference, random_chain
+from tests.models.chains.own_chains import bond, ising, ising_weight
 
 KEY = jax.random.key(0)
 CHAINS, RUNS = 4, 150
 
 
-def bond(spins: Array) -> Array:
-    signs = 2.0 * spins - 1
-    return (signs * jnp.roll(signs, 1, 0) + signs * jnp.roll(signs, 1, 1)).mean() / 2
-
-
-def log_weight(spins: Array, beta: Array) -> Array:
-    return beta * 2 * spins.size * bond(spins)
-
-
 def ising_slope() -> Figure:
-    down = np.zeros((8, 8), int)
-    shape = {"noise": down.shape, "lowest": down, "highest": 1}
-    ising = jaxsim.recurrence(two_colour_sweep, **shape, parameters=0.3, log_weight=log_weight)
-    slope = partial(jaxsim.sweep, KEY, ising, "parameters", [0.3], bond, 16_000)
+    lattice = ising((8, 8), 0.3, log_weight=ising_weight)
+    slope = partial(jaxsim.sweep, KEY, lattice, "parameters", [0.3], bond, 16_000)
     found = slope().gradient
     half_width = float(found.high[0] - found.low[0]) / 2
     needed = seconds(slope) * max(1, half_width / 0.05) ** 2

@@ -19,17 +19,16 @@ from jaxsim.core.dynamics import BlockDynamics
 from jaxsim.core.errors import InputError, NoGradientError, located
 from jaxsim.core.metric import Metric
 from jaxsim.core.model import Model
-from jaxsim.core.parallel import outside_traces
 from jaxsim.estimates.intervals import Estimate, Moments, exact_estimate, metric_estimate
 from jaxsim.estimates.summary import metric_ranges
-from jaxsim.exact.adjoint import _ratio, traced_means
+from jaxsim.exact.adjoint import ratio_or_nan, traced_means
 from jaxsim.exact.transient import traced_laws_in_time
 from jaxsim.gradients.in_time import all_series, group_slopes, require_slopes_in_time
 from jaxsim.gradients.intervals import slope_estimate
 from jaxsim.gradients.moving import MovingLeaves
+from jaxsim.models.chains.adjoint import structure_of
 from jaxsim.models.chains.markov_chain import MarkovChain
 from jaxsim.models.chains.parameters import as_arrays
-from jaxsim.models.chains.rate_matrix import move_targets
 from jaxsim.simulation.in_time import states_in_time
 from jaxsim.simulation.paths import simulable
 
@@ -58,9 +57,7 @@ def traced_moves(model: Model) -> ListedMoves | None:
     if isinstance(model, SolvesItself):
         return model.traced_moves()
     assert isinstance(model, Listable)
-    blank = jax.tree.map(lambda leaf: np.ones(np.shape(leaf), np.float32), model)
-    states = outside_traces(blank.states)
-    targets = outside_traces(lambda: move_targets(blank, states))
+    states, targets, _ = structure_of(model)
     return ListedMoves(states, targets, _rates_in(model, states))
 
 
@@ -113,7 +110,7 @@ def simulated_estimates(model: Model, course: TimeCourse) -> dict[str, Estimate]
 
     def estimate(name: str, metric: Metric) -> Estimate:
         sums = values[name].mean(axis=1) + changes[name]
-        mean = sums[:, 0] if metric.per is None else _ratio(sums[:, 0], sums[:, 1])
+        mean = sums[:, 0] if metric.per is None else ratio_or_nan(sums[:, 0], sums[:, 1])
         given = lax.stop_gradient((as_arrays(metric), values[name]))
         ends = on_host(limits, jnp.zeros((2, *mean.shape)), *given, throw=False)
         return Estimate(mean, *(mean + lax.stop_gradient(end - mean) for end in ends))

@@ -24,11 +24,11 @@ def traced_means(model: Model, states: np.ndarray, law: Array) -> dict[str, Arra
     means = {}
     for name, metric in model.metrics().items():
         sums = jnp.tensordot(law, jax.vmap(series_of(metric))(states), 1, precision=FULL_PRECISION)
-        means[name] = sums[0] if len(sums) == 1 else _ratio(*sums)
+        means[name] = sums[0] if len(sums) == 1 else ratio_or_nan(*sums)
     return means
 
 
-def _ratio(numerator: Array, denominator: Array) -> Array:
+def ratio_or_nan(numerator: Array, denominator: Array) -> Array:
     """An entry that is undefined must not spoil the derivatives of the others."""
     return jnp.where(
         denominator > 0, numerator / jnp.where(denominator > 0, denominator, 1), jnp.nan

@@ -31,13 +31,12 @@ from jaxsim.estimates.intervals import Estimate, exact_estimate
 from jaxsim.estimates.measures import measured_metrics, with_measures
 from jaxsim.estimates.summary import Summary, metric_labels, metric_series
 from jaxsim.exact.adjoint import traced_formula, traced_means
-from jaxsim.models.chains.adjoint import Structure, traced_law
+from jaxsim.models.chains.adjoint import structure_of, traced_law
 from jaxsim.models.chains.rate_matrix import (
     MAX_STATES,
     MAX_WORK,
     check_size,
     move_entries,
-    move_targets,
     on_host,
     rate_matrix,
     recurrent_class,
@@ -270,10 +269,7 @@ def _solve_traced(model: Model) -> Solution:
         and model.state_count() <= MAX_STATES
         and _listed_entries(model) <= _TRACED_ENTRIES
     ):
-        blank = jax.tree.map(lambda leaf: np.ones(np.shape(leaf), np.float32), model)
-        structure = outside_traces(
-            lambda: Structure(states := blank.states(), move_targets(blank, states))
-        )
+        structure = structure_of(model)
         law = traced_law(jax.vmap(model.moves)(jnp.asarray(structure.states))[1], structure)
         return _solution(
             model,

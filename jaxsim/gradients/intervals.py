@@ -23,7 +23,7 @@ from jaxsim.estimates.intervals import (
     metric_estimate,
     plain_estimate,
 )
-from jaxsim.gradients.series import Series
+from jaxsim.gradients.series import Series, series_values
 from jaxsim.gradients.terms import gradient_terms
 
 _LARGEST_SHARE = 0.1
@@ -45,7 +45,7 @@ def value_and_slopes(
     require_coalesced(samples.coalesced, samples.horizon)
     series, constants = function
     if direction is None:
-        values = np.moveaxis(np.asarray(_values(series, constants, samples.states)), 0, -1)
+        values = np.moveaxis(np.asarray(series_values(series, constants, samples.states)), 0, -1)
         return metric_estimate(Moments.of(*values), metric, confidence), []
     model = jax.tree.map(lambda leaf: jnp.asarray(leaf, float), model)
     terms = gradient_terms(root, model, direction, series, constants, samples, coupled)
@@ -59,18 +59,13 @@ def value_and_slopes(
 
 
 @partial(jax.jit, static_argnums=0)
-def _values(series: Series, constants: list[Array], states: object) -> Array:
-    return jax.vmap(partial(series, constants))(states)
-
-
-@partial(jax.jit, static_argnums=0)
 def _own_slopes(
     series: Series, constants: list[Array], tangents: list[Array], states: object
 ) -> Array:
+    values_at = partial(series_values, series, states=states)
+
     def along(tangent: list[Array]) -> Array:
-        return jax.jvp(lambda changed: _values(series, changed, states), (constants,), (tangent,))[
-            1
-        ]
+        return jax.jvp(values_at, (constants,), (tangent,))[1]
 
     return jax.vmap(along, out_axes=1)(tangents)
 

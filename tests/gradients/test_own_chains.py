@@ -12,7 +12,14 @@ import jaxsim
 from jaxsim.jaxprs.thresholds import Thresholds
 from tests.gradients.random_chains import KINDS, difference, random_chain
 from tests.laws import FOUR_SIGMA, KEY, covers, standard_errors
-from tests.models.chains.own_chains import bond, immigration, ising, ising_law, ising_weight
+from tests.models.chains.own_chains import (
+    bond,
+    heat_bath,
+    immigration,
+    ising,
+    ising_law,
+    ising_weight,
+)
 
 KEYS = jax.random.split(KEY, 24)
 
@@ -54,14 +61,6 @@ def ising_slope(beta):
         return law @ np.asarray(jax.vmap(bond)(states), float)
 
     return difference(mean, np.array([beta]), 1e-3)[0]
-
-
-def heat_bath(spins, event):
-    row, column, level = event
-    rows, columns = spins.shape
-    up = spins[row - 1, column] + spins[(row + 1) % rows, column]
-    up += spins[row, column - 1] + spins[row, (column + 1) % columns]
-    return spins.at[row, column].set(up >= level)
 
 
 def heat_bath_rates(beta, shape=(2, 4)):

@@ -14,8 +14,10 @@ from jax import Array, lax
 from scipy import sparse
 from scipy.sparse import csgraph
 
+from jaxsim.core.abilities import Listable
 from jaxsim.core.callbacks import on_host
-from jaxsim.models.chains.rate_matrix import matrix_of_moves, recurrent_class
+from jaxsim.core.parallel import outside_traces
+from jaxsim.models.chains.rate_matrix import matrix_of_moves, move_targets, recurrent_class
 from jaxsim.models.chains.stationary import long_run_law, solve_balance, stationary_law
 
 
@@ -65,6 +67,12 @@ class Structure(NamedTuple):
         place = int(np.searchsorted(rows, held))
         found[rows] = solve_balance(matrix[rows][:, rows], place, right[rows], transposed)
         return found
+
+
+def structure_of(model: Listable) -> Structure:
+    """The model may be traced, since its rates play no part."""
+    blank = jax.tree.map(lambda leaf: np.ones(np.shape(leaf), np.float32), model)
+    return outside_traces(lambda: Structure(states := blank.states(), move_targets(blank, states)))
 
 
 def _reached(matrix: sparse.csr_array, starts: "np.ndarray | list[int]") -> np.ndarray:

@@ -32,6 +32,14 @@ def two_colour_sweep(spins, uniforms, beta):
     return spins
 
 
+def heat_bath(spins, event):
+    row, column, level = event
+    rows, columns = spins.shape
+    up = spins[row - 1, column] + spins[(row + 1) % rows, column]
+    up += spins[row, column - 1] + spins[row, (column + 1) % columns]
+    return spins.at[row, column].set(up >= level)
+
+
 def bond(spins):
     signs = 2.0 * spins - 1
     return (signs * jnp.roll(signs, 1, 0) + signs * jnp.roll(signs, 1, 1)).mean() / 2

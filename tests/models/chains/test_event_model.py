@@ -6,16 +6,9 @@ import pytest
 import jaxsim
 from jaxsim.models.chains import event_model
 from tests.laws import KEY, SIGNIFICANCE, agreement, assert_lowers, chi_square
+from tests.models.chains.own_chains import heat_bath
 
 pytestmark = pytest.mark.usefixtures("never_solved")
-
-
-def heat_bath(spins, event):
-    row, column, level = event
-    rows, columns = spins.shape
-    up = spins[row - 1, column] + spins[(row + 1) % rows, column]
-    up += spins[row, column - 1] + spins[row, (column + 1) % columns]
-    return spins.at[row, column].set(up >= level)
 
 
 def contrary(spins, event):

@@ -36,7 +36,7 @@ def transition_matrix(rules: StepRules, parameters: object, states: np.ndarray) 
                 "its chances cannot be worked out, as the step has too many outcomes, or "
                 "compares sums or products of uniforms; pass log_weight, or use jaxsim sample"
             )
-        images, done, axes, cuts = _in_batches(rules, parameters, states[rows], lows, highs)
+        images, done, axes, cuts = _examine_all(rules, parameters, states[rows], lows, highs)
         chances = np.prod(highs - lows, axis=1)
         targets = index.find(
             index.code(images[done].reshape(done.sum(), states[0].size).astype(np.int32))
@@ -54,23 +54,26 @@ def transition_matrix(rules: StepRules, parameters: object, states: np.ndarray) 
     return matrix
 
 
-def _in_batches(rules: StepRules, parameters: object, *cells: np.ndarray) -> list[np.ndarray]:
+def in_batches(examine: Callable[..., tuple[Array, ...]], *cells: np.ndarray) -> list[np.ndarray]:
+    """`examine` of all the rows, a fixed number at a time so that it compiles once."""
     count, parts = len(cells[0]), []
     for first in range(0, count, _CELLS_AT_ONCE):
         rows = np.arange(first, first + _CELLS_AT_ONCE)
-        try:
-            parts.append(
-                _examine(rules, parameters, *(c.take(rows, 0, mode="clip") for c in cells))
-            )
-        except CannotBoundError as error:
-            problem = f"its chances cannot be worked out from a step that has {error.args[0]}"
-            raise InputError(f"{problem}; pass log_weight, or use jaxsim sample") from None
-        except TypeError as error:
-            raise InputError(
-                f"its chances are found in float64, where the step fails ({str(error)[:80]}); "
-                "convert with astype(state.dtype), not astype(int)"
-            ) from None
+        parts.append(examine(*(each.take(rows, 0, mode="clip") for each in cells)))
     return [np.concatenate(column)[:count] for column in zip(*parts, strict=True)]
+
+
+def _examine_all(rules: StepRules, parameters: object, *cells: np.ndarray) -> list[np.ndarray]:
+    try:
+        return in_batches(partial(_examine, rules, parameters), *cells)
+    except CannotBoundError as error:
+        problem = f"its chances cannot be worked out from a step that has {error.args[0]}"
+        raise InputError(f"{problem}; pass log_weight, or use jaxsim sample") from None
+    except TypeError as error:
+        raise InputError(
+            f"its chances are found in float64, where the step fails ({str(error)[:80]}); "
+            "convert with astype(state.dtype), not astype(int)"
+        ) from None
 
 
 @partial(jax.jit, static_argnums=0)

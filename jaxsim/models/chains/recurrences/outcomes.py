@@ -18,10 +18,11 @@ from jaxsim.core.errors import NoGradientError
 from jaxsim.core.parallel import outside_traces
 from jaxsim.models.chains.parameters import FrozenParameters
 from jaxsim.models.chains.rate_matrix import StateIndex
+from jaxsim.models.chains.recurrences.chances import in_batches
 from jaxsim.models.chains.recurrences.law import all_states
 from jaxsim.models.chains.recurrences.rules import StepRules
 
-_MOST_BOXES, _BOXES_AT_ONCE = 1 << 20, 1 << 9
+_MOST_BOXES = 1 << 20
 # A sliver that rounding leaves between two boxes is no wider than this.
 _THINNEST = 1e-14
 KINK = (
@@ -82,13 +83,13 @@ def _boxes(rules: StepRules, parameters: object, states: np.ndarray) -> list[np.
     change = jax.tree.map(lambda leaf: random.uniform(1, 2, np.shape(leaf)), parameters)
     rows = np.arange(len(states))
     lows, highs = np.zeros((len(rows), draws)), np.ones((len(rows), draws))
-    found, count = [], 0
+    examine, found, count = partial(_examine, rules, parameters, change), [], 0
     while len(rows):
         if (count := count + len(rows)) > _MOST_BOXES:
             raise _too_many()
         # Not the middle, where a threshold of a half would lie.
         points = lows + (highs - lows) * np.sqrt(0.3)
-        images, low, high, kinks = _in_batches(rules, parameters, change, states[rows], points)
+        images, low, high, kinks = in_batches(examine, states[rows], points)
         if kinks.any() or np.isnan(low + high).any():
             raise NoGradientError(KINK)
         low, high = np.maximum(low, lows), np.minimum(high, highs)
@@ -109,16 +110,6 @@ def _around(
     low, high = np.concatenate(lows), np.concatenate(highs)
     is_left = np.all(high - low > _THINNEST, axis=1)
     return np.tile(rows, len(lows))[is_left], low[is_left], high[is_left]
-
-
-def _in_batches(
-    rules: StepRules, parameters: object, change: object, states: np.ndarray, points: np.ndarray
-) -> list[np.ndarray]:
-    parts = []
-    for first in range(0, len(states), _BOXES_AT_ONCE):
-        rows = np.arange(first, first + _BOXES_AT_ONCE).clip(max=len(states) - 1)
-        parts.append(_examine(rules, parameters, change, states[rows], points[rows]))
-    return [np.concatenate(column)[: len(states)] for column in zip(*parts, strict=True)]
 
 
 @partial(jax.jit, static_argnums=0)
